@@ -1,0 +1,1 @@
+"""Lanes, vector math, noise and compilation: the only code that touches LLVM."""

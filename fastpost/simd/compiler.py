@@ -1,0 +1,165 @@
+"""From `@njit` kernels to machine code, optimised once.
+
+numba optimises and assembles every function that it compiles, and again inside each caller.
+Kernels nest five deep, so that would take most of the time. Here numba only types and lowers
+them. The whole *stage* is then optimised and assembled once, to an object file that can be
+cached. This is the one module that leans on numba's compiler classes.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba import njit, types
+from numba.core import config
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaWarning
+from numba.core.registry import cpu_target
+
+_ENTRY = "fastpost_stage"
+
+
+class _LoweredLibrary(JITCodeLibrary):
+    """A library that stops at linked, unoptimised LLVM code."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _Lowering(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        context = self.state.targetctx  # A copy, made for this function.
+        self.state.library = _LoweredLibrary(context.codegen(), "fastpost")
+        assemble = context.get_executable
+
+        def get_executable(library: Any, *rest: Any) -> Any:
+            if isinstance(library, _LoweredLibrary):
+                library.finalize()
+                return object().__dir__  # numba wants a distinct built-in, and never calls it.
+            return assemble(library, *rest)
+
+        context.get_executable = get_executable
+
+
+OPTIONS = {
+    "pipeline_class": _Lowering,
+    "error_model": "numpy",
+    "fastmath": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
+# Kernels can be called from kernels only, and reach Python as part of a stage.
+kernel: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, boundscheck=False, **OPTIONS)
+outlined: Callable[[Callable[..., Any]], Any] = njit(boundscheck=False, **OPTIONS)
+checked: Callable[[Callable[..., Any]], Any] = njit(boundscheck=True, **OPTIONS)
+checked_inline: Callable[[Callable[..., Any]], Any] = njit(
+    forceinline=True, boundscheck=True, **OPTIONS
+)
+parallel: Callable[[Callable[..., Any]], Any] = njit(parallel=True, boundscheck=False, **OPTIONS)
+
+
+@functools.cache
+def processor() -> tuple[str, str, str]:
+    """The target's triple, name and features. numba's NUMBA_CPU_* settings apply."""
+    triple, name, features = cpu_target.target_context.codegen().magic_tuple()
+    return triple, name, features
+
+
+def register_width() -> int:
+    """How many doubles the widest vector register holds."""
+    features = processor()[2].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def _machine() -> Any:
+    triple, name, features = processor()
+    if register_width() == 8:
+        features += ",-prefer-256-bit"
+    return llvm.Target.from_triple(triple).create_target_machine(
+        cpu=name, features=features, opt=2, codemodel="jitdefault", jit=True,
+        reloc="static" if triple.startswith("x86") else "default",
+    )  # fmt: skip
+
+
+def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
+    """Type and lower a kernel. Raises numba's error if it cannot."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumbaWarning)
+        function.compile(tuple(arguments))
+    return function.overloads[tuple(arguments)]
+
+
+def assemble(function: Any, arguments: Sequence[types.Type]) -> tuple[bytes, list[str], bool]:
+    """A stage's object code, the symbols that it needs, and whether another process can use it."""
+    result = lower(function, arguments)
+    with global_compiler_lock:
+        module = result.library._final_module.clone()
+        for symbol in (*module.functions, *module.global_variables):
+            if symbol.name == result.fndesc.llvm_func_name:
+                symbol.name, symbol.linkage = _ENTRY, llvm.Linkage.external
+            elif not symbol.is_declaration and not symbol.name.startswith("llvm."):
+                symbol.linkage = llvm.Linkage.internal
+        machine = _machine()
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        # The code is in vectors already. Looking for more would only take time.
+        tuning.loop_vectorization = tuning.slp_vectorization = False
+        tuning.loop_unrolling = True
+        passes = llvm.create_pass_builder(machine, tuning)
+        passes.getModulePassManager().run(module, passes)
+        if config.DUMP_ASSEMBLY:
+            print(machine.emit_assembly(module))
+        needs = [
+            symbol.name
+            for symbol in (*module.functions, *module.global_variables)
+            if symbol.is_declaration and not symbol.name.startswith("llvm.")
+        ]
+        return machine.emit_object(module), needs, not result.library.has_dynamic_globals
+
+
+class Stage:
+    """Loaded machine code, which takes integers and addresses and returns an integer."""
+
+    def __init__(self, code: bytes, needs: Sequence[str], owner: object = None) -> None:
+        self._owner = owner  # Of any memory whose address is written into the code.
+        with global_compiler_lock:
+            cpu_target.target_context.codegen()
+            if not all(map(llvm.address_of_symbol, needs)):
+                cpu_target.target_context.refresh()  # Loads numba's runtime, which is slow.
+            missing = [name for name in needs if not llvm.address_of_symbol(name)]
+            if missing:
+                raise LookupError(f"compiled code needs the unknown symbols {missing}")
+            # An engine of its own, so that no symbol can collide with another stage's.
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self.address: int = self._engine.get_function_address(_ENTRY)
+
+    def __call__(self, *arguments: int) -> int:
+        """Run without the GIL. Gives −1 if the stage raised."""
+        result, exception = ctypes.c_int64(), ctypes.c_void_p()
+        function = _prototype(len(arguments))(self.address)
+        raised = function(ctypes.byref(result), ctypes.byref(exception), *arguments)
+        return -1 if raised else result.value
+
+
+@functools.cache
+def _prototype(count: int) -> Any:
+    return ctypes.CFUNCTYPE(
+        ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *[ctypes.c_int64] * count
+    )

@@ -1,0 +1,110 @@
+"""Raw addresses inside kernels, by which separately compiled stages reach one another."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from . import views
+from .lanes import Lane
+from .vector import DOUBLE, INT32, INT64
+
+
+def pointer_to(kind: types.Type) -> Any:
+    """A kernel function from an address to a pointer or a record."""
+
+    @intrinsic
+    def at(context: Any, address: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+            return builder.inttoptr(values[0], context.get_value_type(kind))
+
+        return kind(types.intp), lower
+
+    return at
+
+
+doubles_at = pointer_to(types.CPointer(types.float64))
+integers_at = pointer_to(types.CPointer(types.int64))
+
+
+@intrinsic
+def take_ticket(context: Any, address: Any) -> Any:
+    """Add one to the counter at `address`, atomically, and return its old value."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        counter = builder.inttoptr(values[0], INT64.as_pointer())
+        return builder.atomic_rmw("add", counter, INT64(1), "monotonic")
+
+    return types.int64(types.intp), lower
+
+
+@intrinsic
+def call_stage(context: Any, address: Any, arguments: Any) -> Any:
+    """Call the compiled stage at `address`. It returns an integer, or −1 if it raises."""
+    kinds = [types.unliteral(kind) for kind in arguments]
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        convention = context.call_conv
+        pointer = convention.get_function_type(types.int64, kinds).as_pointer()
+        stage = builder.inttoptr(values[0], pointer)
+        operands = cgutils.unpack_tuple(builder, values[1])
+        status, result = convention.call_function(builder, stage, types.int64, kinds, operands)
+        return builder.select(status.is_error, INT64(-1), result)
+
+    return types.int64(types.intp, arguments), lower
+
+
+def _array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:
+    array, strides = context.make_array(kind)(context, builder), [INT64(8)]
+    for extent in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], extent))
+    start = builder.inttoptr(address, array.data.type)
+    populate_array(array, start, shape, strides, INT64(8), meminfo=None)
+    return array._getvalue()
+
+
+def array_at(shape: tuple[int, ...], readonly: bool = False) -> Any:
+    """A kernel function from an address to the NumPy array of doubles that lies there."""
+    kind = types.Array(types.float64, len(shape), "C", readonly=readonly)
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        return _array(context, builder, kind, values[0], [INT64(n) for n in shape])
+
+    return intrinsic(lambda context, address: (kind(types.intp), lower))
+
+
+def unpacker(entries: Sequence[tuple[types.Type, int, int]]) -> Any:
+    """A kernel function `unpack(table, rows)` that gives a tuple of parameters.
+
+    Each entry is a type, a position and a width. With width 0 the value is in the 64-bit words at
+    `table`: a number, or an array's address and shape. Otherwise it differs between lanes, and
+    the position is its row after `rows`.
+    """
+    result = types.Tuple([kind for kind, _, _ in entries])
+
+    def lower(context: Any, builder: Any, signature: Any, addresses: list[Any]) -> Any:
+        table = builder.inttoptr(addresses[0], INT64.as_pointer())
+        rows = builder.inttoptr(addresses[1], DOUBLE.as_pointer())
+
+        def word(position: int) -> ir.Value:
+            return builder.load(builder.gep(table, [INT32(position)]))
+
+        def read(kind: types.Type, position: int, width: int) -> ir.Value:
+            if isinstance(kind, Lane):
+                return views.load(builder, rows, INT64(position), width).value
+            if width:
+                return builder.load(builder.gep(rows, [INT32(position * width)]))
+            if not isinstance(kind, types.Array):
+                return builder.bitcast(word(position), context.get_value_type(kind))
+            shape = [word(position + 1 + i) for i in range(kind.ndim)]
+            return _array(context, builder, kind, word(position), shape)
+
+        return context.make_tuple(builder, result, [read(*entry) for entry in entries])
+
+    return intrinsic(lambda context, table, rows: (result(types.intp, types.intp), lower))

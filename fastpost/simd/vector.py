@@ -1,0 +1,159 @@
+"""LLVM vectors with Python's operators, so that code generators read like formulas.
+
+No instruction carries a fast-math flag, and fused multiply-adds are written out. A lane's
+result therefore does not depend on the width.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+
+
+def _instruction(real: str, integer: str = "", *, swap: bool = False) -> Callable[..., Vector]:
+    def emit(self: Vector, other: Vector | float) -> Vector:
+        operands = [self.value, self.like(other).value]
+        name = real if self.element == DOUBLE else integer
+        return self.wrap(getattr(self.builder, name)(*operands[:: -1 if swap else 1]))
+
+    return emit
+
+
+class Vector:
+    """A vector of doubles, of unsigned 64-bit integers or of bits, in a function being built."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+        self.width: int = value.type.count
+        self.element = value.type.element
+
+    @classmethod
+    def splat(cls, builder: ir.IRBuilder, scalar: ir.Value, width: int) -> Vector:
+        blank = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
+        first = builder.insert_element(blank, scalar, INT32(0))
+        zeros = ir.Constant(ir.VectorType(INT32, width), None)
+        return cls(builder, builder.shuffle_vector(first, blank, zeros))
+
+    @classmethod
+    def constant(cls, builder: ir.IRBuilder, value: float, width: int) -> Vector:
+        return cls.splat(builder, DOUBLE(value), width)
+
+    def wrap(self, value: ir.Value) -> Vector:
+        return Vector(self.builder, value)
+
+    def like(self, other: Vector | float) -> Vector:
+        if isinstance(other, Vector):
+            return other
+        return Vector.splat(self.builder, self.element(other), self.width)
+
+    __add__ = __radd__ = _instruction("fadd", "add")
+    __sub__, __rsub__ = _instruction("fsub", "sub"), _instruction("fsub", "sub", swap=True)
+    __mul__ = __rmul__ = _instruction("fmul", "mul")
+    __truediv__, __rtruediv__ = _instruction("fdiv"), _instruction("fdiv", swap=True)
+    __and__, __or__, __xor__ = (_instruction("", name) for name in ("and_", "or_", "xor"))
+    __lshift__, __rshift__ = _instruction("", "shl"), _instruction("", "lshr")
+
+    def __neg__(self) -> Vector:
+        return self.wrap(self.builder.fneg(self.value))
+
+    def __invert__(self) -> Vector:
+        return self ^ 1 if self.element == BIT else self ^ -1
+
+    def __abs__(self) -> Vector:
+        return self.intrinsic("fabs")
+
+    def compare(self, relation: str, other: Vector | float) -> Vector:
+        """As in Python, only `!=` holds for a NaN."""
+        if self.element != DOUBLE:
+            emit = self.builder.icmp_unsigned
+        else:
+            emit = self.builder.fcmp_unordered if relation == "!=" else self.builder.fcmp_ordered
+        return self.wrap(emit(relation, self.value, self.like(other).value))
+
+    def __lt__(self, other: Vector | float) -> Vector:
+        return self.compare("<", other)
+
+    def __gt__(self, other: Vector | float) -> Vector:
+        return self.compare(">", other)
+
+    def select(self, a: Vector | float, b: Vector | float) -> Vector:
+        """`a` in the lanes where this mask is set, else `b`. Numbers are doubles."""
+        yes, no = (
+            v if isinstance(v, Vector) else Vector.constant(self.builder, v, self.width)
+            for v in (a, b)
+        )
+        return self.wrap(self.builder.select(self.value, yes.value, no.value))
+
+    def any(self) -> ir.Value:
+        packed = self.builder.bitcast(self.value, ir.IntType(self.width))
+        return self.builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    def bits(self) -> Vector:
+        return self.wrap(self.builder.bitcast(self.value, ir.VectorType(INT64, self.width)))
+
+    def doubles(self) -> Vector:
+        return self.wrap(self.builder.bitcast(self.value, ir.VectorType(DOUBLE, self.width)))
+
+    def intrinsic(self, name: str, *others: Vector | float) -> Vector:
+        operands = [self.value, *(self.like(other).value for other in others)]
+        kind = ir.FunctionType(self.value.type, [v.type for v in operands])
+        symbol = f"llvm.{name}.v{self.width}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
+        return self.wrap(self.builder.call(function, operands))
+
+    def fma(self, factor: Vector | float, addend: Vector | float) -> Vector:
+        return self.intrinsic("fma", factor, addend)
+
+    def polynomial(self, coefficients: Sequence[float]) -> Vector:
+        result = self.like(coefficients[-1])
+        for coefficient in reversed(coefficients[:-1]):
+            result = result.fma(self, coefficient)
+        return result
+
+    def libm(self, name: str, *others: Vector) -> Vector:
+        """Call the C library's `name` for one lane after another."""
+
+        def loop(*operands: Vector) -> Vector:
+            builder = operands[0].builder
+            kind = ir.FunctionType(DOUBLE, [DOUBLE] * len(operands))
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            result = operands[0].value
+            for lane in map(INT32, range(self.width)):
+                scalars = [builder.extract_element(v.value, lane) for v in operands]
+                result = builder.insert_element(result, builder.call(function, scalars), lane)
+            return Vector(builder, result)
+
+        return subroutine(f"libm.{name}", loop, [self, *others], "noinline")
+
+    def unless(self, rare: Vector, mend: Callable[[], Vector]) -> Vector:
+        """This value, but `mend()` in the `rare` lanes. The common path only tests the mask."""
+        builder, before = self.builder, self.builder.block
+        with builder.if_then(rare.any(), likely=False):
+            mended, inside = rare.select(mend(), self), builder.block
+        result = builder.phi(self.value.type)
+        result.add_incoming(self.value, before)
+        result.add_incoming(mended.value, inside)
+        return self.wrap(result)
+
+
+def subroutine(
+    name: str, body: Callable[..., Vector], operands: Sequence[Vector], inlining: str
+) -> Vector:
+    """Call `body` as a pure LLVM function, which is generated once for each module."""
+    first = operands[0]
+    symbol = f"fastpost.{name}.{first.width}"
+    function: Any = first.builder.module.globals.get(symbol)
+    if function is None:
+        kind = ir.FunctionType(first.value.type, [v.value.type for v in operands])
+        function = ir.Function(first.builder.module, kind, symbol)
+        function.linkage = "linkonce_odr"
+        for attribute in (inlining, "readnone", "nounwind"):
+            function.attributes.add(attribute)
+        builder = ir.IRBuilder(function.append_basic_block())
+        builder.ret(body(*(Vector(builder, arg) for arg in function.args)).value)
+    return first.wrap(first.builder.call(function, [v.value for v in operands]))

@@ -1,0 +1,56 @@
+"""Fit the polynomials of the vector math, and write fastpost/simd/coefficients.py.
+
+Run from the project's root: python tools/fit_coefficients.py
+
+Each is a Chebyshev fit, in 60 digits, of what remains of the function once its leading
+Taylor terms are taken out. Those terms are exact, so the fit's error is scaled down.
+"""
+
+from pathlib import Path
+
+import mpmath as mp
+
+mp.mp.dps = 60
+MARGIN = mp.mpf("1.001")  # Rounding can put a reduced argument just past its interval.
+
+
+def series(term):
+    return lambda z: mp.fsum(term(k) * z**k for k in range(60))
+
+
+def fit(term, low, high, count):
+    return [float(c) for c in reversed(mp.chebyfit(series(term), [low, high], count))]
+
+
+def split(value, parts):
+    """Doubles whose exact sum is `value` to 53 bits for each part."""
+    pieces = []
+    for _ in range(parts):
+        pieces.append(float(value - mp.fsum(pieces)))
+    return pieces
+
+
+def main():
+    angle = (mp.pi / 4 * MARGIN) ** 2
+    half_ln2 = mp.log(2) / 2 * MARGIN
+    ratio = ((mp.sqrt(2) - 1) / (mp.sqrt(2) + 1) * MARGIN) ** 2
+    tables = {
+        "SIN": ("sin r = r + r³ P(r²), |r| ≤ π/4",
+                fit(lambda k: -(-1) ** k / mp.factorial(2 * k + 3), 0, angle, 6)),
+        "COS": ("cos r = 1 − r²/2 + r⁴ P(r²), |r| ≤ π/4",
+                fit(lambda k: (-1) ** k / mp.factorial(2 * k + 4), 0, angle, 6)),
+        "EXP": ("exp r = 1 + r + r² P(r), |r| ≤ ln(2)/2",
+                fit(lambda k: 1 / mp.factorial(k + 2), -half_ln2, half_ln2, 11)),
+        "LOG": ("log m = 2s + s³ P(s²), s = (m − 1)/(m + 1), 1/√2 ≤ m ≤ √2",
+                fit(lambda k: mp.mpf(2) / (2 * k + 3), 0, ratio, 7)),
+        "HALF_PI": ("π/2 as a sum", split(mp.pi / 2, 3)),
+        "LN2": ("ln 2 as a sum", split(mp.log(2), 2)),
+    }  # fmt: skip
+    lines = ['"""Polynomials, lowest power first. Written by tools/fit_coefficients.py."""']
+    for name, (comment, values) in tables.items():
+        lines += ["", f"# {comment}", f"{name} = (", *(f"    {v!r}," for v in values), ")"]
+    Path("fastpost/simd/coefficients.py").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
