@@ -1,0 +1,94 @@
+"""Checks of users' arguments. Each message names the argument, its value and what would do."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, threshold=8, precision=6, separator=", ")
+    return reprlib.repr(value)
+
+
+def real(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
+    """A finite float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name}={shown(value)} is not a number; give one real number")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if above is not None and not above < number < math.inf:
+        raise ValueError(f"{name}={shown(value)} will not do; give a finite number above {above:g}")
+    if least is not None and not least <= number < math.inf:
+        raise ValueError(
+            f"{name}={shown(value)} will not do; give a finite number, {least:g} or more"
+        )
+    if not math.isfinite(number):
+        raise ValueError(f"{name}={shown(value)} will not do; give a finite number")
+    return number
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    """An integer, which may be written as a float such as 1e4."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    wanted = f"give a whole number from {least} to {most:,}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name}={shown(value)} is not a number; {wanted}")
+    number: Any = value
+    if not least <= number <= most or number != int(number):
+        raise ValueError(f"{name}={shown(value)} will not do; {wanted}")
+    return int(number)
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """A new C-contiguous array of floats."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or all(isinstance(v, numbers.Real) for v in array.flat):
+            return np.array(array, dtype=float, order="C")
+    except ValueError:
+        pass
+    raise TypeError(f"{name}={shown(value)} will not do; give a real number or an array of them")
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence with the choice that `word` most resembles, and all of them."""
+    names = list(choices)
+    close = difflib.get_close_matches(word[:100], names, n=1, cutoff=0.5)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{hint}The choices are: {', '.join(names) or 'none'}."
+
+
+def temperature(kT: Any, sigma: Any) -> tuple[float, float]:
+    """kT and σ from at most one of them."""
+    if kT is not None and sigma is not None:
+        raise ValueError(f"kT={shown(kT)} and sigma={shown(sigma)} say the same; give only one")
+    if sigma is not None:
+        sigma = real("sigma", sigma, least=0)
+        return real("sigma²/2", sigma * sigma / 2), sigma
+    kT = 1.0 if kT is None else real("kT", kT, least=0)
+    return kT, math.sqrt(2 * kT)
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a module that comes with an extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        message = f"this needs {module}; install it with: pip install 'fastpost[{extra}]'"
+        raise ImportError(message) from error

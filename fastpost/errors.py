@@ -1,0 +1,52 @@
+"""What a run can raise or warn of."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class AccuracyWarning(UserWarning):
+    """A number may mislead. The message says why, and what would do."""
+
+
+class TrajectoryError(RuntimeError):
+    """A trajectory could not go on.
+
+    Attributes:
+        trajectory: Its index.
+        step: How many steps it had completed, burn-in included.
+        position: Its last good position. For "observable", the point where that was not finite.
+        reason: "diverged", "newton", "radius" or "observable".
+    """
+
+    def __init__(
+        self, message: str, trajectory: int, step: int, position: np.ndarray, reason: str
+    ) -> None:
+        super().__init__(message)
+        self.trajectory, self.step, self.position, self.reason = trajectory, step, position, reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.trajectory, self.step, self.position, self.reason)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a run. `partial` is the result so far, or None if it was still burning in."""
+
+    def __init__(self, message: str = "", partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""What is simulated: potentials, observables and the coefficients of methods."""

@@ -1,0 +1,62 @@
+"""The Hessian's eigenvalues at a point, from Python, with or without a Hessian function."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .evaluate import evaluate
+from .function import band_entries, generic_point
+from .potential import Potential
+
+_DENSE = 64
+
+
+def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
+    """The Hessian at x: an array, or a sparse matrix if it is large and banded."""
+    if V.dim <= _DENSE or V._band == V.dim - 1:
+        return V.hessian(x)
+    from scipy.sparse import csr_array
+
+    i, j, position = band_entries(V.dim, V._band)
+    stored = evaluate(V._function("hessian"), V._params, x[None])[0]
+    return csr_array((stored[position], (i, j)), shape=(V.dim, V.dim))
+
+
+def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float]:
+    """The least and greatest eigenvalue, to about 1%, or NaN. `length` scales any differences."""
+    step = 1e-5 * length + 1e-8 * abs(x).max()
+
+    def product(v: np.ndarray) -> np.ndarray:
+        ahead, behind = V.gradient(np.stack([x + step * v.T, x - step * v.T]))
+        return (ahead - behind).T / (2 * step)
+
+    try:
+        with np.errstate(all="ignore"):
+            H = hessian_matrix(V, x) if "hessian" in V._functions else None
+            if V.dim > _DENSE:
+                return _lanczos(product if H is None else H.dot, V.dim)
+            H = product(np.eye(V.dim)) if H is None else H
+            values = np.linalg.eigvalsh(H) if np.isfinite(H).all() else [math.nan]
+    except (ValueError, np.linalg.LinAlgError):  # The user's function may refuse this point.
+        return math.nan, math.nan
+    return float(values[0]), float(values[-1])
+
+
+def _lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
+    """Extreme Ritz values. ARPACK would iterate far longer, for digits that nothing here needs."""
+    v, last = np.sin(1e3 * generic_point(dim) ** 2), np.zeros(dim)
+    v, beta = v / np.linalg.norm(v), 0.0
+    T = np.zeros((steps + 1, steps + 1))
+    for k in range(steps):
+        w = product(v) - beta * last
+        T[k, k] = w @ v
+        w -= T[k, k] * v
+        T[k + 1, k] = beta = float(np.linalg.norm(w))
+        if not beta > 1e-6 * abs(T[k, k]):
+            break
+        v, last = w / beta, v
+    values = np.linalg.eigvalsh(T[: k + 1, : k + 1])
+    return float(values[0]), float(values[-1])

@@ -1,0 +1,79 @@
+"""Observables: one function or a list of them, as one flat vector of values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..simd.bound import binder
+from ..simd.compiler import kernel
+from ..simd.views import splitter
+from .evaluate import evaluate
+from .function import Function, Lanes, Routine
+from .parameters import Parameters
+from .potential import Potential
+from .routines import generated
+from .user import UserFunction
+
+MAX_VALUES = 2**20
+MAX_FUNCTIONS = 256
+
+
+def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
+    function = UserFunction("observable", given, V.dim, V._params)
+    value = function.raw(x, V._params)
+    if value is not None:
+        function.shape = checks.real_array(f"the value of {function.label}", value).shape
+    function.flattened(value)
+    return function
+
+
+class _Joined(Function):
+    def __init__(self, parts: list[Function]) -> None:
+        super().__init__(
+            "observable", "the observables", parts[0].dim, (sum(f.size for f in parts),)
+        )
+        self.parts = parts
+
+    def rebound(self, params: Parameters) -> Function:
+        return _Joined([part.rebound(params) for part in self.parts])
+
+    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
+        return np.concatenate([evaluate(part, params, x[None])[0] for part in self.parts])
+
+    def key(self, params: Parameters) -> str:
+        return repr([part.key(params) for part in self.parts])
+
+    def routine(self, params: Parameters, lanes: Lanes) -> Routine:
+        binds = {
+            f"bind{i}": binder(value=part.routine(params, lanes).kernel)
+            for i, part in enumerate(self.parts)
+        }
+        calls = "".join(
+            f"\n {name}(table, rows).value(x, outs[{i}])" for i, name in enumerate(binds)
+        )
+        split = splitter(lanes.width, [part.out_shape for part in self.parts])
+        source = f"def f(x, table, rows, out):\n outs = split(out){calls}"
+        return Routine(kernel(generated(source, split=split, **binds)))
+
+
+def observable(given: Any, V: Potential, x: np.ndarray) -> Function:
+    """What the user gave as `observable`. Its shape is that of its value at x."""
+    if not isinstance(given, list | tuple):
+        function = _single(given, V, x)
+    elif 0 < len(given) <= MAX_FUNCTIONS:
+        function = _Joined([_single(item, V, x) for item in given])
+    else:
+        raise ValueError(
+            f"observable is a list of {len(given)}; give 1 to {MAX_FUNCTIONS}, "
+            "or one function that returns an array"
+        )
+    if not 0 < function.size <= MAX_VALUES:
+        raise ValueError(f"{function.label} gives {function.size} values; give 1 to {MAX_VALUES:,}")
+    return function
+
+
+def parts(function: Function) -> list[Function]:
+    return function.parts if isinstance(function, _Joined) else [function]

@@ -1,0 +1,188 @@
+"""A user's function, frozen together with all that it refers to.
+
+Globals, closure values and helpers are copied when the snapshot is taken, so later edits cannot
+reach it. Its digest covers the same content, and is the same in every process.
+"""
+
+from __future__ import annotations
+
+import dis
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing.templates import builtin_registry
+
+from ..simd.cache import VOLATILE
+
+_LIBRARIES = {"numpy", "numba", "scipy", "fastpost", *sys.stdlib_module_names}
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
+# Objects known only by their address, which must therefore never be reused.
+_opaque: dict[int, Any] = {}
+
+
+def python_function(function: Any) -> Any:
+    return function.py_func if isinstance(function, Dispatcher) else function
+
+
+def _in_library(value: Any) -> bool:
+    is_module = isinstance(value, types.ModuleType)
+    name = getattr(value, "__name__" if is_module else "__module__", None)
+    if not isinstance(name, str) or name.startswith("fastpost.potentials"):
+        return False
+    top = name.partition(".")[0]
+    if top in sys.stdlib_module_names:  # A user's own `code.py` or `random.py` is no library.
+        file = getattr(sys.modules.get(top), "__file__", None)
+        return file is None or file.startswith((sys.base_prefix, sys.base_exec_prefix))
+    return top in _LIBRARIES
+
+
+@functools.lru_cache(maxsize=1024)
+def _read_code(code: types.CodeType) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    """A digest of the code, the globals that it loads, and every name in it."""
+    loads = [i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL"]
+    names, constants = list(code.co_names), []
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            digest, inner_loads, inner_names = _read_code(constant)
+            loads, names = [*loads, *inner_loads], [*names, *inner_names]
+            constants.append(digest)
+        else:
+            unordered = isinstance(constant, frozenset)
+            constants.append(repr(sorted(map(repr, constant)) if unordered else constant))
+    arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    table = getattr(code, "co_exceptiontable", b"")
+    content = (code.co_code, table, constants, code.co_names, arguments, code.co_freevars)
+    digest = hashlib.sha256(repr(content).encode()).hexdigest()
+    return digest, tuple(dict.fromkeys(loads)), tuple(dict.fromkeys(names))
+
+
+class _Copier:
+    """Copies a function and what it refers to, and describes all that it copies."""
+
+    def __init__(self, wrap: Callable[[Any], Any], replace: Mapping[int, Any]) -> None:
+        self.wrap, self.replace = wrap, replace
+        self.seen: dict[Any, Any] = {}
+        self.modules: dict[int, Any] = {}
+        self.names: dict[str, None] = {}
+        self.words: list[Any] = []
+        self.elements = 0
+
+    def function(self, original: types.FunctionType) -> Any:
+        if original in self.seen:
+            self.words.append(("again", list(self.seen).index(original)))
+            return self.seen[original]
+        code = original.__code__
+        digest, loads, names = _read_code(code)
+        self.words.append(digest)
+        self.names.update(dict.fromkeys(names))
+        scope = {"__builtins__": __builtins__, "__name__": original.__module__ or "__main__"}
+        cells = tuple(types.CellType() for _ in code.co_freevars)
+        copy = types.FunctionType(code, scope, original.__name__, None, cells)
+        copy.__defaults__ = self.value(original.__defaults__)
+        if original.__kwdefaults__:
+            copy.__kwdefaults__ = {k: self.value(v) for k, v in original.__kwdefaults__.items()}
+        self.seen[original] = self.wrap(copy)
+        for name in loads:
+            if name in original.__globals__:
+                self.words.append(name)
+                scope[name] = self.value(original.__globals__[name])
+            elif id(getattr(sys.modules["builtins"], name, None)) in self.replace:
+                scope[name] = self.value(getattr(sys.modules["builtins"], name))
+        for cell, source in zip(cells, original.__closure__ or (), strict=True):
+            if source != types.CellType():
+                cell.cell_contents = self.value(source.cell_contents)
+        return self.seen[original]
+
+    def value(self, value: Any) -> Any:
+        value = python_function(value)
+        if id(value) in self.replace:
+            return self.replace[id(value)]
+        if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject:
+            self.words.append((value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()))
+            self.elements += value.size
+            if isinstance(value, np.ndarray):
+                value = value.copy()
+                value.flags.writeable = False
+        elif isinstance(value, _PLAIN):
+            self.words.append(value)
+        elif isinstance(value, (tuple, list)):
+            self.words.append((type(value).__name__, getattr(value, "_fields", len(value))))
+            items = [self.value(item) for item in value]
+            return getattr(type(value), "_make", type(value))(items)
+        elif type(value) is dict:
+            self.words.append(("dict", len(value)))
+            return {self.value(key): self.value(item) for key, item in value.items()}
+        elif isinstance(value, np.ufunc) or (_is_named(value) and _in_library(value)):
+            self.words.append((getattr(value, "__module__", None), value.__name__))
+        elif isinstance(value, types.ModuleType):
+            self.words.append("module")
+            return self.modules.setdefault(id(value), (value, types.ModuleType("frozen")))[1]
+        elif isinstance(value, types.FunctionType) and not _is_overloaded(value):
+            return self.function(value)
+        else:
+            _opaque[id(value)] = value
+            self.words.append(f"{VOLATILE}{id(value)}")
+        return value
+
+    def fill_modules(self) -> None:
+        """Give the copies of users' modules every attribute that some function names."""
+        while missing := [
+            (module, copy, name)
+            for module, copy in self.modules.values()
+            for name in self.names
+            if name in vars(module) and name not in vars(copy)
+        ]:
+            for module, copy, name in missing:
+                self.words.append(name)
+                setattr(copy, name, self.value(vars(module)[name]))
+
+
+def _is_named(value: Any) -> bool:
+    """Whether its name says all there is to say about it."""
+    if isinstance(value, types.ModuleType):
+        return True
+    home = sys.modules.get(getattr(value, "__module__", None) or "")
+    return getattr(home, str(getattr(value, "__name__", "")), None) is value
+
+
+def _is_overloaded(function: Any) -> bool:
+    return any(value is function for value, _ in builtin_registry.globals)
+
+
+class Snapshot:
+    """A frozen copy of a function, its `digest`, and the count of array `elements` it refers to."""
+
+    def __init__(self, function: Any) -> None:
+        copier = _Copier(lambda copy: copy, {})
+        self.function = copier.function(python_function(function))
+        copier.fill_modules()
+        self.elements = copier.elements
+        text = repr(copier.words)
+        self.digest = VOLATILE * (VOLATILE in text) + hashlib.sha256(text.encode()).hexdigest()
+
+    def rebuild(
+        self, wrap: Callable[[Any], Any] = lambda f: f, replace: Mapping[int, Any] | None = None
+    ) -> Any:
+        """Another copy, with every function wrapped, and objects of the given ids replaced."""
+        copier = _Copier(wrap, replace or {})
+        function = copier.function(self.function)
+        copier.fill_modules()
+        return function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _restore, (cloudpickle.dumps(self.function),)
+
+
+@functools.lru_cache(maxsize=64)
+def _restore(content: bytes) -> Snapshot:
+    import cloudpickle
+
+    return Snapshot(cloudpickle.loads(content))
