@@ -1,0 +1,1 @@
+"""The time-stepping loops, as `@njit` kernels for any number of lanes."""

@@ -1,0 +1,107 @@
+"""The stage that takes a block through one batch of steps, and stops the lanes that fail."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba import types
+
+from ..model.function import Lanes
+from ..model.potential import Potential
+from ..simd import cache
+from ..simd.algebra import dot
+from ..simd.bound import binder
+from ..simd.compiler import Stage, outlined
+from ..simd.lanes import any_lane, where
+from ..simd.memory import doubles_at
+from ..simd.views import View, empty_like, splitter, view_at
+from .block import (
+    ALIVE,
+    DIVERGED,
+    FAILED_AT,
+    FIXED_ROWS,
+    HUGE,
+    LENGTH,
+    NEAR_SINGULAR,
+    NEWTON,
+    RADIUS,
+    SPREAD,
+    STATUS,
+    job_at,
+)
+from .scheme import Scheme
+
+SMALL_PIVOT = 0.1
+
+
+def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
+    return {name: (V.dim, V._band if name == "lu" else None) for name in ("x", *scheme.memory)}
+
+
+def state_sizes(V: Potential, scheme: Scheme) -> dict[str, int]:
+    return {name: View(1, *shape).size for name, shape in state_shapes(V, scheme).items()}
+
+
+def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) -> Any:
+    width, dim, streams = lanes.width, V.dim, scheme.streams
+    bind = binder(**{role: V._function(role).routine(V._params, lanes).kernel for role in roles})
+    step = scheme.build(*scheme.structure)
+    split = splitter(width, list(state_shapes(V, scheme).values()))
+    rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
+    state_at = view_at(width, sum(state_sizes(V, scheme).values()))
+
+    @outlined
+    def advance(
+        address: int, block: int, even: int, odd: int, points: int, start: int, stop: int, due: int
+    ) -> int:
+        """Steps `start` to `stop`, of which `due` is the first observed. Gives how many were."""
+        job, rows = job_at(address), rows_at(block, 0)
+        V, m = bind(job.table, block), doubles_at(job.coefficients)
+        stored = state_at(block, job.state_row)
+        local = empty_like(stored)
+        local[:] = stored
+        state = split(local)
+        x = state[0]
+        q, eta, new = empty_like(x), empty_like(x), empty_like(x)
+        spread, length, singular = rows[SPREAD], rows[LENGTH], rows[NEAR_SINGULAR]
+        alive = rows[STATUS] == ALIVE
+        count = 0
+        for n in range(start, stop):
+            noise, row = odd if n & 1 else even, ((n >> 1) - (start >> 1)) * streams * dim
+            q[:] = spread * point_at(noise, row)
+            if streams == 2:
+                eta[:] = spread * point_at(noise, row + dim)
+            bar = point_at(points, count * dim)
+            wanted = n == due and job.raw == 0
+            failed, least = step(V, m, state, q, eta, new, bar, wanted, length, alive)
+            singular += alive & (least < SMALL_PIVOT)
+            if n == due:
+                if job.raw:
+                    bar[:] = x
+                due += job.every
+                count += 1
+
+            size = dot(new, new)
+            stopped = alive & (failed | (~(size <= job.radius2) & (job.closing == 0)))
+            if any_lane(stopped):
+                reason = where(failed, NEWTON, where(size <= HUGE, RADIUS, DIVERGED))
+                rows[STATUS] = where(stopped, reason, rows[STATUS])
+                rows[FAILED_AT] = where(stopped, n, rows[FAILED_AT])
+                alive &= ~stopped
+            x[alive] = new
+        rows[NEAR_SINGULAR] = singular
+        stored[:] = local
+        return count
+
+    return advance
+
+
+def advance_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
+    roles = ("gradient", "hessian") if scheme.memory else ("gradient",)
+    functions = [V._function(role).key(V._params) for role in roles]
+    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure, scheme.streams)
+    return cache.stage(
+        f"advance {lanes} {method} {functions}",
+        "the method's step",
+        lambda: (_kernel(V, scheme, lanes, roles), [types.intp] * 8),
+    )

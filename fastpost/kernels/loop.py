@@ -1,0 +1,106 @@
+"""The loop over blocks and batches: make the noise, advance, observe. It serves every problem."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from numba import prange, types
+
+from ..simd import cache
+from ..simd.blocks import to_blocks
+from ..simd.compiler import Stage, outlined, parallel
+from ..simd.lanes import any_lane
+from ..simd.memory import call_stage, integers_at, take_ticket
+from ..simd.noise import normal_pair
+from ..simd.views import view_at
+from .block import ALIVE, FIXED_ROWS, JOB, ORIGIN, STATUS, TRAJECTORY, job_at
+
+_ACROSS = 16  # A block of one lane makes this many pairs of normals at once.
+_BATCH_BYTES = 8 * 1024  # Of noise, so that it stays in the first cache with the points.
+_TICKET = JOB.fields["ticket"][1]  # type: ignore[index]
+
+
+@functools.lru_cache(maxsize=64)
+def batch_counters(width: int, dim: int, streams: int) -> tuple[int, np.ndarray]:
+    """The steps in a batch, and what each of its pairs of normals adds to the two counter words."""
+    pairs = max(1, min(128, _BATCH_BYTES // (16 * width * dim * streams)))
+    pair, stream, coordinate = np.indices((pairs, streams, dim), dtype=np.int64).reshape(3, -1)
+    counters = np.stack([pair, coordinate << 4 | stream], axis=1)
+    if width == 1:
+        counters = to_blocks(counters.view(float), _ACROSS).view(np.int64)
+    return 2 * pairs, counters
+
+
+def work_bytes(width: int, dim: int, streams: int) -> int:
+    """The size of each of a thread's three buffers: even noise, odd noise and points."""
+    steps = batch_counters(width, dim, streams)[0]
+    return 8 * _ACROSS * (steps * streams * dim * width // _ACROSS + 1)
+
+
+def noise_kernel(width: int) -> Any:
+    """`fill(job, block, even, odd, pair, count)` makes `count` normals for each of the two steps."""
+    rows_at, lane_at = view_at(width, FIXED_ROWS), view_at(_ACROSS if width == 1 else width, 1)
+
+    def across_lanes(job: Any, block: int, even: int, odd: int, pair: int, count: int) -> None:
+        rows, add = rows_at(block, 0), integers_at(job.counters)
+        low, high, key = rows[ORIGIN], rows[TRAJECTORY], job.key
+        for j in range(count):
+            first, second = normal_pair(low, high, pair + add[2 * j], add[2 * j + 1], key)
+            lane_at(even, j)[0], lane_at(odd, j)[0] = first, second
+
+    def across_time(job: Any, block: int, even: int, odd: int, pair: int, count: int) -> None:
+        rows = integers_at(block)
+        for j in range((count + _ACROSS - 1) // _ACROSS):
+            low, high = lane_at(job.counters, 2 * j)[0], lane_at(job.counters, 2 * j + 1)[0]
+            first, second = normal_pair(low, high, pair + rows[ORIGIN], rows[TRAJECTORY], job.key)
+            lane_at(even, j)[0], lane_at(odd, j)[0] = first, second
+
+    return outlined(across_time if width == 1 else across_lanes)
+
+
+def _loop(width: int) -> Any:
+    fill, rows_at = noise_kernel(width), view_at(width, FIXED_ROWS)
+
+    @outlined
+    def loop(address: int, work: int, size: int) -> int:
+        job = job_at(address)
+        even, odd, points = work, work + size, work + 2 * size
+        while True:
+            index = take_ticket(address + _TICKET)
+            if index >= job.block_count:
+                return 0
+            block, out = job.blocks + index * job.block_bytes, job.out + index * job.out_bytes
+            n, due, draws = job.start, job.first, 0
+            while n < job.stop and any_lane(rows_at(block, 0)[STATUS] == ALIVE):
+                end = min(job.stop, (n & ~1) + job.batch)
+                fill(job, block, even, odd, n >> 1, (((end + 1) >> 1) - (n >> 1)) * job.normals)
+                count = call_stage(job.advance, (address, block, even, odd, points, n, end, due))
+                if count > 0:
+                    count = call_stage(job.observe, (address, block, points, count, draws, out))
+                if count < 0:
+                    job.raised = 1
+                    return 0
+                n, due, draws = end, due + count * job.every, draws + count
+
+    return loop
+
+
+def loop_stage(width: int) -> Stage:
+    """`loop(job, work, size)` takes blocks until none is left. Each thread has its own `work`."""
+    return cache.stage(f"loop {width}", "the main loop", lambda: (_loop(width), [types.intp] * 3))
+
+
+def _spread(address: int, loop: int, work: int, size: int, threads: int) -> int:
+    for thread in prange(threads):
+        call_stage(loop, (address, work + 3 * size * np.int64(thread), size))
+    return 0
+
+
+def parallel_stage() -> Stage:
+    """`spread(job, loop, work, size, threads)` runs the loop on numba's threads."""
+    from numba.np.ufunc.parallel import _launch_threads
+
+    _launch_threads()
+    return cache.stage("spread", "the threads' loop", lambda: (parallel(_spread), [types.intp] * 5))

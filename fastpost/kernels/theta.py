@@ -1,0 +1,140 @@
+"""The θ family. With f = −∇V:
+
+    X' = X + h(1−θ) f(X + aQ) + hθ f(X' + aQ) + Q
+    X̄  = X + bh[(1−θ) f(X) + θ f(X̄)] + cQ
+
+An explicit step costs one gradient. An implicit one costs a Newton solve for Y = X' + aQ, and
+a second one for X̄ if b is not 0.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..model.methods import Theta
+from ..simd.compiler import kernel
+from ..simd.lanes import any_lane
+from ..simd.views import empty_like
+from .lu import factor, substitute
+from .newton import solve_inline, solve_outline
+from .scheme import MEMORY, Scheme
+
+
+def explicit(drift: bool, fresh_noise: bool) -> Any:
+    @kernel
+    def step(
+        V: Any, m: Any, state: Any, q: Any, eta: Any,
+        new: Any, bar: Any, wanted: bool, length: Any, active: Any,
+    ) -> Any:  # fmt: skip
+        h, a, b, c = m[0], m[2], m[3], m[4]
+        x = state[0]
+        y, g = empty_like(x), empty_like(x)
+        y[:] = x + a * q
+        V.gradient(y, g)
+        new[:] = x + q - h * g
+        if wanted:
+            bar[:] = x + c * (eta if fresh_noise else q)
+            if drift:
+                V.gradient(x, g)
+                bar[:] = bar - b * h * g
+        return active & False, 1.0
+
+    return step
+
+
+def implicit_solver(small: bool, strict: bool) -> Any:
+    """A kernel that moves the state's Y on, to the solution of Y + t∇V(Y) = r."""
+    solve = solve_inline if small else solve_outline
+
+    @kernel
+    def advance(V: Any, state: Any, t: float, r: Any, length: Any, active: Any) -> Any:
+        _, y, last_r, J = state
+        last_y, change = empty_like(y), empty_like(y)
+        last_y[:] = y
+        # The last solve's matrix turns the change in r into a first correction, at no cost.
+        change[:] = r - last_r
+        substitute(J, change)
+        y[active] = y + change
+        last_r[:] = r
+        return solve(V, y, t, r, J, last_y, length, active, strict)
+
+    return advance
+
+
+def postprocessing_solver(small: bool) -> Any:
+    """A kernel that overwrites r with the solution of Z + bt∇V(Z) = r, starting from the new Y."""
+    solve = solve_inline if small else solve_outline
+
+    @kernel
+    def postprocess(
+        V: Any, state: Any, t: float, b: float, r: Any, length: Any, active: Any
+    ) -> Any:
+        _, y, last_r, J = state
+        z, K = empty_like(y), empty_like(J)
+        # t∇V(Y) = last_r − Y is known, so Z's first correction needs no evaluation either.
+        z[:] = r - b * last_r - (1.0 - b) * y
+        substitute(J, z)
+        z[:] = y + z
+        failed, _ = solve(V, z, b * t, r, K, y, length, active, False)
+        r[:] = z
+        return failed
+
+    return postprocess
+
+
+@kernel
+def _factor_first(V: Any, y: Any, t: float, J: Any) -> None:
+    """No solve precedes the first step, so J is still zero there."""
+    first = J[0, 0] == 0.0
+    if any_lane(first):
+        K = empty_like(J)
+        V.hessian(y, K)
+        factor(K, 1.0, t)
+        J[first] = K
+
+
+def implicit(small: bool, partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Any:
+    advance, postprocess = implicit_solver(small, jacobian), postprocessing_solver(small)
+
+    @kernel
+    def step(
+        V: Any, m: Any, state: Any, q: Any, eta: Any,
+        new: Any, bar: Any, wanted: bool, length: Any, active: Any,
+    ) -> Any:  # fmt: skip
+        h, theta, a, b, c = m[0], m[1], m[2], m[3], m[4]
+        x, y, _, J = state
+        r, g = empty_like(x), empty_like(x)
+        if jacobian:
+            _factor_first(V, y, h * theta, J)
+        if wanted:
+            g[:] = eta if fresh_noise else q
+            if jacobian:
+                substitute(J, g)
+            bar[:] = x + c * g
+
+        r[:] = x + a * q
+        if partly:
+            V.gradient(r, g)
+            r[:] = r - h * (1.0 - theta) * g
+        r[:] = r + q
+        failed, least = advance(V, state, h * theta, r, length, active)
+        new[:] = y - a * q
+
+        if drift:
+            if wanted:
+                if partly:
+                    V.gradient(x, g)
+                    bar[:] = bar - b * h * (1.0 - theta) * g
+                failed |= postprocess(V, state, h * theta, b, bar, length, active & ~failed)
+        return failed, least
+
+    return step
+
+
+def scheme(method: Theta, h: float, dim: int) -> Scheme:
+    coefficients = (h, method.theta, method.a, method.b, method.c)
+    drift, fresh = method.b != 0, method.fresh_noise
+    if not method.implicit:
+        return Scheme(explicit, (drift, fresh), coefficients, streams=1 + fresh)
+    structure = (dim <= 4, method.theta < 1, drift, method.jacobian, fresh)
+    return Scheme(implicit, structure, coefficients, MEMORY, streams=1 + fresh)
