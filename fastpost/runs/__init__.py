@@ -1,0 +1,1 @@
+"""Runs: their settings, the driver of the kernels, error bars and results."""

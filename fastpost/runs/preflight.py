@@ -1,0 +1,101 @@
+"""Tries a potential's functions at x0, and checks them against each other, before any step."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..model.curvature import curvatures, hessian_matrix
+from ..model.evaluate import evaluate
+from ..model.function import generic_point
+from ..model.potential import Potential
+from ..model.user import UserFunction
+from .settings import Settings
+
+
+def preflight(settings: Settings) -> tuple[list[str], float]:
+    """Raises if the run cannot start. Gives warnings, and the least curvature at x0."""
+    V, x = settings.V, settings.x0[0]
+    key = ("preflight", x.tobytes(), settings.method.implicit)
+    if V._memo.get("preflight", [None])[0] != key:
+        V._memo["preflight"] = key, _examine(settings, x)
+    found: tuple[list[str], float] = V._memo["preflight"][1]
+    return found
+
+
+def _examine(settings: Settings, x: np.ndarray) -> tuple[list[str], float]:
+    V, implicit = settings.V, settings.method.implicit
+    if implicit and "hessian" not in V._functions:
+        V._derive_hessian(str(settings.method))
+    for role in ("gradient", "hessian")[: 1 + implicit]:
+        function = V._function(role)
+        if not np.isfinite(evaluate(function, V._params, x[None])).all():
+            raise ValueError(
+                f"{function.label} is not finite at x0={checks.shown(x)}; "
+                "start from another x0, or mend the function"
+            )
+    cautions = []
+    # Away from x0, which is often a point of symmetry where mistakes cancel.
+    point = x + settings.length * (generic_point(V.dim) - 0.2)
+    for check, role in ((_check_gradient, "energy"), (_check_hessian, "hessian")):
+        if isinstance(V._functions.get(role), UserFunction) and (implicit or role == "energy"):
+            evaluate(V._function(role), V._params, x[None])
+            with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+                cautions += check(V, point, settings.length)
+    return cautions, curvatures(V, x, settings.length)[0] if implicit else 0.0
+
+
+def _directions(dim: int) -> np.ndarray:
+    return np.eye(dim) if dim <= 12 else np.sin(1e3 * generic_point(dim))[None]
+
+
+def _differences(
+    f: Callable[[np.ndarray], Any], x: np.ndarray, length: float, slope: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """f's derivative along each direction, and a bound on its error. `slope` is |f'| |x|."""
+    step = 1e-4 * length + 1e-7 * abs(x).max()
+    moves = step * np.array([1.0, -1.0, 2.0, -2.0])[:, None, None] * _directions(len(x))
+    values = f(x + moves)
+    near, far = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / (4 * step)
+    rounding = 1e-14 * (abs(values).max() + slope) / step
+    return near, 10 * abs(near - far) + rounding + 1e-5 * abs(near)
+
+
+def _check_gradient(V: Potential, x: np.ndarray, length: float) -> list[str]:
+    g = V.gradient(x)
+    given = _directions(V.dim) @ g
+    found, error = _differences(V.energy, x, length, abs(g) @ abs(x))
+    wrong = abs(given - found) > error + 1e-7 * abs(g).max()
+    if not wrong.any():
+        return []
+    label = V._function("gradient").label
+    if (abs(given + found) <= error + 1e-7 * abs(g).max()).all():
+        return [f"{label} is minus the derivative of the energy: a force. Change its sign"]
+    k = int(wrong.argmax())
+    entry = f"entry {k}" if len(given) == V.dim else "its value along one direction"
+    return [
+        f"{label} does not match the energy at x={checks.shown(x)}: {entry} is "
+        f"{given[k]:.6g}, and finite differences give {found[k]:.6g}"
+    ]
+
+
+def _check_hessian(V: Potential, x: np.ndarray, length: float) -> list[str]:
+    H, directions = hessian_matrix(V, x), _directions(V.dim)
+    given = (H @ directions.T).T
+    found, error = _differences(V.gradient, x, length, (abs(H) @ abs(x)).max())
+    wrong = abs(given - found) > error + 1e-9 * abs(given).max()
+    if not wrong.any():
+        return []
+    k, i = np.argwhere(wrong)[0]
+    entry = f"entry [{i}, {k}]" if len(directions) == V.dim else f"a weighted sum of row {i}"
+    force = (abs(given + found) <= error + 1e-9 * abs(given).max()).all()
+    return [
+        f"{V._function('hessian').label} does not match the gradient at x={checks.shown(x)}: "
+        f"{entry} is {given[k, i]:.6g}, and finite differences give {found[k, i]:.6g}"
+        + ". The signs are opposite: is the gradient a force?"
+        * bool(force)
+    ]

@@ -1,0 +1,153 @@
+"""Where postprocessed points go. A sink sets up a stage's output, and makes a *tally* of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..kernels.observe import path_stage, sums_stage
+from ..model.function import Function, Lanes
+from ..model.potential import Potential
+from ..simd.blocks import aligned, from_blocks
+from ..simd.compiler import Stage
+from .cells import Cells, cell_sizes, power_for
+
+
+@dataclass(frozen=True)
+class Span:
+    """Each trajectory has `segments` lanes, which take `draws` draws each, from draw `first` on."""
+
+    first: int
+    draws: int
+    segments: int = 1
+
+
+class Sink(ABC):
+    every = 1
+    raw = False  # Take X in place of X̄.
+    last_only = False
+    doubles_per_trajectory = 0
+
+    @abstractmethod
+    def stage(self, V: Potential, lanes: Lanes) -> Stage: ...
+
+    @abstractmethod
+    def buffers(self, span: Span, blocks: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The stage's settings, and its zeroed output, with a first axis for the blocks."""
+
+    @abstractmethod
+    def tally(self, out: np.ndarray, span: Span, trajectories: int, kept: int) -> Any:
+        """The tally of each trajectory's first `kept` segments."""
+
+    @abstractmethod
+    def then(self, earlier: Any, later: Any) -> Any:
+        """Two tallies, one after the other. `earlier` stays valid."""
+
+    @abstractmethod
+    def stack(self, tallies: Sequence[Any]) -> Any:
+        """Tallies of the same draws, from consecutive sets of trajectories."""
+
+    def empty(self, trajectories: int) -> Any:
+        return None
+
+    def max_draws(self, lanes: int) -> int:
+        return 2**62
+
+
+class Sums(Sink):
+    """Averages of an observable. Cells double in length as the run grows, so memory is flat."""
+
+    def __init__(
+        self, observable: Function, trajectories: int, points: int = 1, last_only: bool = False
+    ) -> None:
+        self.observable, self.last_only = observable, last_only
+        share = 2**15 // (trajectories * points * max(1, observable.size // 16))
+        self.limit = 1 if last_only else min(1024, max(share, 256 // trajectories, 16))
+        self.doubles_per_trajectory = 10 * self.limit * observable.size
+
+    def stage(self, V: Potential, lanes: Lanes) -> Stage:
+        return sums_stage(self.observable, V._params, lanes)
+
+    def _power(self, span: Span) -> int:
+        if span.segments == 1:
+            return power_for(span.first + span.draws, self.limit)
+        # All lanes must meet the ends of their cells together, however many of them are kept.
+        common = (span.draws & -span.draws).bit_length() - 1
+        return min(common, power_for(span.first + span.draws, self.limit))
+
+    def buffers(self, span: Span, blocks: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        power = self._power(span)
+        position = span.first & ((1 << power) - 1)
+        cells = ((position + span.draws - 1) >> power) + 1
+        out = aligned(blocks, cells, 3, self.observable.size, width)
+        return np.array([power, position], dtype=np.int64), out
+
+    def tally(self, out: np.ndarray, span: Span, trajectories: int, kept: int) -> Cells:
+        starts, counts = cell_sizes(span.first, span.first + span.draws, self._power(span))
+        lanes = from_blocks(out, trajectories * span.segments)
+        pieces = lanes.reshape(trajectories, span.segments, -1)[:, :kept]
+        pieces = pieces.reshape(trajectories, kept * len(counts), 3, -1)
+        if kept > 1:
+            starts = (starts + span.draws * np.arange(kept)[:, None]).ravel()
+            counts = np.tile(counts, kept)
+        with np.errstate(all="ignore"):
+            offset = pieces[:, :, 1] / counts[:, None]
+            squares = np.maximum(pieces[:, :, 2] - offset * pieces[:, :, 1], 0.0)
+            mean = pieces[:, :, 0] + offset
+        power = power_for(span.first + kept * span.draws, self.limit)
+        return Cells.of_pieces(starts, counts, mean, squares, power)
+
+    def then(self, earlier: Cells, later: Cells) -> Cells:
+        return earlier.then(later, self.limit)
+
+    def stack(self, tallies: Sequence[Cells]) -> Cells:
+        mean, squares = ([getattr(t, name) for t in tallies] for name in ("mean", "squares"))
+        return replace(tallies[0], mean=np.concatenate(mean), squares=np.concatenate(squares))
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """`count` draws at the front of `x` [trajectory, draw, i], which may have room for more."""
+
+    x: np.ndarray
+    count: int
+
+
+class Path(Sink):
+    """Keeps every point that it is given."""
+
+    def __init__(self, dim: int, draws: int, every: int, raw: bool) -> None:
+        self.dim, self.draws, self.every, self.raw = dim, draws, every, raw
+
+    def stage(self, V: Potential, lanes: Lanes) -> Stage:
+        return path_stage(lanes.width)
+
+    def empty(self, trajectories: int) -> Drawn:
+        return Drawn(np.empty((trajectories, self.draws, self.dim)), 0)
+
+    def max_draws(self, lanes: int) -> int:
+        return max(2, 2**22 // (lanes * self.dim))
+
+    def buffers(self, span: Span, blocks: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([span.draws], dtype=np.int64), np.zeros(
+            (blocks, width, span.draws, self.dim)
+        )
+
+    def tally(self, out: np.ndarray, span: Span, trajectories: int, kept: int) -> Drawn:
+        lanes = out.reshape(-1, span.draws, self.dim)[: trajectories * span.segments]
+        count = kept * span.draws
+        return Drawn(lanes.reshape(trajectories, -1, self.dim)[:, :count], count)
+
+    def then(self, earlier: Drawn, later: Drawn) -> Drawn:
+        count = earlier.count + later.count
+        if count > earlier.x.shape[1]:
+            return Drawn(np.concatenate((earlier.x, later.x), axis=1), count)
+        earlier.x[:, earlier.count : count] = later.x
+        return Drawn(earlier.x, count)
+
+    def stack(self, tallies: Sequence[Drawn]) -> Drawn:
+        return Drawn(np.concatenate([tally.x for tally in tallies]), tallies[0].count)
