@@ -11,10 +11,12 @@ from ..simd.bound import binder
 from ..simd.compiler import kernel
 from ..simd.views import splitter
 from .evaluate import evaluate
+from .formula import Formula
 from .function import Function, Lanes, Routine
 from .parameters import Parameters
 from .potential import Potential
 from .routines import generated
+from .traced import TracedFunction
 from .user import UserFunction
 
 MAX_VALUES = 2**20
@@ -22,6 +24,9 @@ MAX_FUNCTIONS = 256
 
 
 def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
+    if isinstance(given, str):
+        formula = Formula(given, V._params, V.dim)
+        return TracedFunction("observable", f"the observable {checks.shown(given)}", formula, V.dim, V._params)
     function = UserFunction("observable", given, V.dim, V._params)
     value = function.raw(x, V._params)
     if value is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from . import automatic
 from .evaluate import evaluate
 from .function import Function, Lanes, band_entries
 from .parameters import Parameters
@@ -26,8 +27,9 @@ class Potential:
         gradient: ∇V, as an `@njit` or a plain function. Its first argument is x. Further ones are
             looked up by name in `params`. A last one that names no parameter is the output, which
             arrives filled with zeros. Without one, the function returns its value.
-        hessian: The matrix of second derivatives, in the same form. Implicit methods use it.
-        energy: V itself. Runs only check the gradient against it.
+        hessian: The matrix of second derivatives, in the same form, for implicit methods.
+            By default it is derived from the gradient.
+        energy: V itself, for `quadrature` and plots. Runs check the gradient against it.
         dim: The number of coordinates.
         params: Numbers and NumPy arrays, by name.
         bandwidth: The Hessian is zero for |i − j| > bandwidth. Work and memory are then linear
@@ -48,22 +50,40 @@ class Potential:
     ) -> None:
         self._dim = checks.whole("dim", dim, 1, MAX_DIM)
         self._params = Parameters(params)
-        self._bandwidth = (
-            None if bandwidth is None else checks.whole("bandwidth", bandwidth, 0, MAX_DIM)
-        )
-        self._band = (
-            self._dim - 1 if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
-        )
+        self._bandwidth = None if bandwidth is None else checks.whole("bandwidth", bandwidth, 0, MAX_DIM)
+        band = self._dim - 1 if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
         self._name = None if name is None else str(name)
         given = {"gradient": gradient, "hessian": hessian, "energy": energy}
         self._functions: dict[str, Function] = {
-            role: UserFunction(
-                role, function, self._dim, self._params, self._band if role == "hessian" else None
+            role: function if isinstance(function, Function) else UserFunction(
+                role, function, self._dim, self._params, band if role == "hessian" else None
             )
             for role, function in given.items()
             if function is not None or role == "gradient"
         }
         self._memo: dict[Any, Any] = {}
+
+    @classmethod
+    def from_energy(
+        cls,
+        energy: str | Callable[..., Any],
+        *,
+        dim: int | None = None,
+        params: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> Potential:
+        """A potential with exact derivatives, from V alone. It always runs in lanes.
+
+        Args:
+            energy: A formula such as "x^4/4 - k*x^2/2", or a function of x and of parameters by
+                name. A function may use loops, NumPy and `where`, but no `if` on a coordinate.
+            dim: By default, the highest coordinate that is used.
+        """
+        if dim is not None:
+            dim = checks.whole("dim", dim, 1, MAX_DIM)
+        value, gradient = automatic.from_energy(energy, dim, Parameters(params))
+        name = energy if name is None and isinstance(energy, str) else name
+        return cls(gradient, energy=value, dim=value.dim, params=params, name=name)  # type: ignore[arg-type]
 
     @property
     def dim(self) -> int:
@@ -100,9 +120,16 @@ class Potential:
         return other
 
     def _function(self, role: str) -> Function:
+        if role == "hessian" and role not in self._functions:
+            band = None if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
+            self._functions[role] = automatic.hessian(self._functions["gradient"], self._params, band)
         if role not in self._functions:
             raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
         return self._functions[role]
+
+    @property
+    def _band(self) -> int:
+        return self._function("hessian").band or 0
 
     def _at(self, role: str, x: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
         points = checks.real_array("x", x)

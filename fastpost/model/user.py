@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dis
 import inspect
 import linecache
@@ -19,8 +20,11 @@ from . import routines
 from .function import Function, Lanes, Routine, band_entries, generic_point
 from .parameters import Parameters
 from .snapshot import Snapshot, python_function
+from .traced import TracedFunction
 
+UNKNOWN_LINE = "an unknown line"
 _HEAVY = 200_000  # Rough count of operations beyond which Python is slower than compiling.
+_SMALL = 10_000  # Operations up to which NumPy-style code is written out, to run in lanes.
 
 
 def quoted_line(file: str, line: int) -> str:
@@ -31,7 +35,7 @@ def quoted_line(file: str, line: int) -> str:
 def line_of(error: BaseException) -> str:
     """The innermost line of the user's code that an exception passed through."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if routines.is_users(f.filename)]
-    return quoted_line(frames[-1].filename, frames[-1].lineno or 0) if frames else "an unknown line"
+    return quoted_line(frames[-1].filename, frames[-1].lineno or 0) if frames else UNKNOWN_LINE
 
 
 class BandedOutput:
@@ -93,9 +97,9 @@ class UserFunction(Function):
         self.output = unknown.pop() if fills else None
         self.names = [name for name in self.arguments if name != self.output]
         if unknown:
-            raise ValueError(self._not_a_parameter(unknown[0], params))
+            raise ValueError(self.not_a_parameter(unknown[0], params))
 
-    def _not_a_parameter(self, name: str, params: Parameters) -> str:
+    def not_a_parameter(self, name: str, params: Parameters) -> str:
         return (
             f"{self.label} takes `{name}`, which is not in params; give params={{{name!r}: ...}}. "
             + checks.nearest(name, params)
@@ -154,7 +158,7 @@ class UserFunction(Function):
             return result
         if result is not None and result is not out:
             raise ValueError(
-                self._not_a_parameter(self.output, params)
+                self.not_a_parameter(self.output, params)
                 + " If it is the output, fill it and return nothing."
             )
         if self._rebinds_output() and not np.any(getattr(out, "stored", out)):
@@ -187,7 +191,7 @@ class UserFunction(Function):
         if result is None:
             raise ValueError(f"{self.label} returns nothing; return its value")
         array = (
-            checks.real_array(f"the value of {self.label}", result) if dtype is float else result
+            result if dtype is object else checks.real_array(f"the value of {self.label}", result)
         )
         if array.shape != self.shape and not array.size == math.prod(self.shape) == 1:
             raise ValueError(
@@ -199,7 +203,7 @@ class UserFunction(Function):
         i, j, position = band_entries(self.dim, self.band)
         stored = np.zeros(self.size, dtype)
         stored[position] = array[i, j]
-        if dtype is float and np.count_nonzero(array) > np.count_nonzero(stored):
+        if dtype is not object and np.count_nonzero(array) > np.count_nonzero(stored):
             raise ValueError(f"{self.label} is not zero outside bandwidth={self.band}; widen it")
         return stored
 
@@ -215,7 +219,13 @@ class UserFunction(Function):
             (name, params.position[name, name in self.integers], np.ndim(params[name]))
             for name in self.names
         ]
-        return repr((self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds))
+        # A traced function has the shapes of its parameters built in.
+        shapes = [np.shape(params[name]) for name in self.names if self._is_small(params)]
+        return repr((self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds, shapes))
+
+    def _is_small(self, params: Parameters) -> bool:
+        data = sum(np.size(params[name]) for name in self.names)
+        return not self.integers and self.dim <= 64 and data <= _SMALL // 4
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
         key = (self.key(params), lanes)
@@ -228,6 +238,10 @@ class UserFunction(Function):
             return Routine(routines.in_lanes(self, params, lanes))
         except Exception as error:
             obstacle = f"{self.label} at {self._blamed(error)}"
+        if self._is_small(params):
+            with contextlib.suppress(Exception):
+                traced = TracedFunction(self.role, self.label, self, self.dim, params, limit=_SMALL)
+                return traced.routine(params, lanes)
         try:
             return Routine(routines.lane_by_lane(self, params, lanes), obstacle)
         except Exception as error:

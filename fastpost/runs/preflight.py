@@ -29,8 +29,6 @@ def preflight(settings: Settings) -> tuple[list[str], float]:
 
 def _examine(settings: Settings, x: np.ndarray) -> tuple[list[str], float]:
     V, implicit = settings.V, settings.method.implicit
-    if implicit and "hessian" not in V._functions:
-        V._derive_hessian(str(settings.method))
     for role in ("gradient", "hessian")[: 1 + implicit]:
         function = V._function(role)
         if not np.isfinite(evaluate(function, V._params, x[None])).all():

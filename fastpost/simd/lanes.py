@@ -110,25 +110,6 @@ def _define(
         return emit(*(Vector(builder, value) for value in values)).value
 
 
-def _define_power(function: Any) -> None:
-    def infer(*arguments: types.Type) -> Any:
-        width = _width(arguments, (Lane, *Lane.accepts))
-        if not width or len(arguments) != 2:
-            return None
-        uniform = isinstance(arguments[1], SCALARS)
-        return Lane(width)(Lane(width), types.float64 if uniform else Lane(width))
-
-    declare(function, infer)
-
-    @lower_builtin(function, Lane, Lane)
-    @lower_builtin(function, Lane, types.float64)
-    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        base = Vector(builder, values[0])
-        if isinstance(signature.args[1], Lane):
-            return base.libm("pow", Vector(builder, values[1])).value
-        return vmath.uniform_power(base, values[1]).value
-
-
 def _register() -> None:
     aliases: dict[str, list[Any]] = {
         "absolute": [abs],
@@ -138,6 +119,7 @@ def _register() -> None:
         "subtract": [operator.sub, operator.isub],
         "multiply": [operator.mul, operator.imul],
         "divide": [operator.truediv, operator.itruediv],
+        "power": [operator.pow, operator.ipow, pow, math.pow],
         "remainder": [operator.mod, operator.imod],
     }
     for arity, table in ((1, vmath.UNARY), (2, vmath.BINARY)):
@@ -146,10 +128,8 @@ def _register() -> None:
             c_name = "" if name == "remainder" else name.replace("arc", "a")
             spellings = [getattr(np, name, None), getattr(math, c_name, None)]
             for function in spellings + aliases.get(name, []):
-                if function is not None and name != "power":
+                if function is not None:
                     _define(function, emit, arity)
-    for function in (operator.pow, operator.ipow, pow, math.pow, np.power):
-        _define_power(function)
     for name, emit in vmath.RELATIONS.items():
         _define(getattr(operator, name), emit, 2, result=Mask)
     for name in ("and", "or", "xor"):
@@ -175,7 +155,8 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     Unlike `if`, this keeps a function in vector lanes. Both values are computed, and the one
     not chosen may be NaN.
     """
-    return np.where(condition, a, b)[()]
+    chosen = np.where(condition, a, b)
+    return chosen[()] if isinstance(chosen, np.ndarray) else chosen
 
 
 @overload(where)

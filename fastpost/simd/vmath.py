@@ -12,10 +12,8 @@ import sys
 from collections.abc import Callable
 from functools import partial, wraps
 
-from llvmlite import ir
-
 from .coefficients import COS, EXP, HALF_PI, LN2, LOG, SIN
-from .vector import DOUBLE, INT64, Vector, subroutine
+from .vector import Vector, subroutine
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
 _ROUND = 1.5 * 2.0**52
@@ -144,28 +142,24 @@ def log1p(x: Vector) -> Vector:
     return log_normal(u) + (x - (u - 1.0)) / u
 
 
-def uniform_power(x: Vector, exponent: ir.Value) -> Vector:
-    """x to a scalar power: by multiplication and a square root for multiples of ½ below 64.
+def _power(x: Vector, p: Vector) -> Vector:
+    twice = abs(p) * 2.0
+    simple = (twice < 128.0) & twice.compare("==", twice.intrinsic("floor"))
+    bits = (twice + _ROUND).bits()
+    result = (bits & 1).compare("!=", 0).select(x.intrinsic("sqrt"), 1.0)
+    square = x
+    for bit in range(1, 7):
+        result = (bits & (1 << bit)).compare("!=", 0).select(result * square, result)
+        square = square * square
+    return (p < 0.0).select(1.0 / result, result).unless(~simple, lambda: x.libm("pow", p))
+
+
+def power(x: Vector, p: Vector) -> Vector:
+    """By multiplication and a square root for multiples of ½ below 64, and else by the C library.
 
     There is no loop, so a constant exponent folds to just the operations that it needs.
     """
-
-    def body(x: Vector, p: Vector) -> Vector:
-        twice = abs(p) * 2.0
-        simple = (twice < 128.0) & twice.compare("==", twice.intrinsic("floor"))
-        bits = (twice + _ROUND).bits()
-        result = (bits & 1).compare("!=", 0).select(x.intrinsic("sqrt"), 1.0)
-        square = x
-        for bit in range(1, 7):
-            result = (bits & (1 << bit)).compare("!=", 0).select(result * square, result)
-            square = square * square
-        return (p < 0.0).select(1.0 / result, result).unless(~simple, lambda: x.libm("pow", p))
-
-    if exponent.type == INT64:
-        exponent = x.builder.sitofp(exponent, DOUBLE)
-    return subroutine(
-        "power", body, [x, Vector.splat(x.builder, exponent, x.width)], "alwaysinline"
-    )
+    return subroutine("power", _power, [x, p], "alwaysinline")
 
 
 def _remainder(a: Vector, b: Vector) -> Vector:
@@ -206,7 +200,7 @@ BINARY: dict[str, Callable[..., Vector]] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
-    "power": _libm("pow"),
+    "power": power,
     "remainder": _remainder,
     "fmod": _libm("fmod"),
     "arctan2": _libm("atan2"),
@@ -220,5 +214,5 @@ BINARY: dict[str, Callable[..., Vector]] = {
 }
 RELATIONS: dict[str, Callable[..., Vector]] = {
     name: partial(lambda relation, a, b: a.compare(relation, b), relation)
-    for name, relation in dict(lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!=").items()
+    for name, relation in zip(("lt", "le", "gt", "ge", "eq", "ne"), ("<", "<=", ">", ">=", "==", "!="), strict=True)
 }
