@@ -29,7 +29,7 @@ from .block import (
     STATUS,
     job_at,
 )
-from .scheme import Scheme
+from .scheme import Now, Scheme
 
 SMALL_PIVOT = 0.1
 
@@ -72,8 +72,8 @@ def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) 
             if streams == 2:
                 eta[:] = spread * point_at(noise, row + dim)
             bar = point_at(points, count * dim)
-            wanted = n == due and job.raw == 0
-            failed, least = step(V, m, state, q, eta, new, bar, wanted, length, alive)
+            now = Now(q, eta, spread, length, alive, n == due and job.raw == 0)
+            failed, least = step(V, m, state, now, new, bar)
             singular += alive & (least < SMALL_PIVOT)
             if n == due:
                 if job.raw:
@@ -99,7 +99,7 @@ def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) 
 def advance_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
     roles = ("gradient", "hessian") if scheme.memory else ("gradient",)
     functions = [V._function(role).key(V._params) for role in roles]
-    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure, scheme.streams)
+    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure)
     return cache.stage(
         f"advance {lanes} {method} {functions}",
         "the method's step",

@@ -32,8 +32,8 @@ JOB = np.dtype(
             "blocks", "block_count", "block_bytes", "ticket", "out", "out_bytes",
             # Steps `start` to `stop` are taken. `first`, `first + every` ... are observed.
             "start", "stop", "first", "every", "raw", "closing",
-            # The noise: its key, the counters of a batch, and their number.
-            "key", "counters", "normals", "batch",
+            # The noise: its key, a batch's counters, and how many finer steps' noise a step sums.
+            "key", "counters", "normals", "batch", "share",
             # Parameters, the method's coefficients, and the settings of the sink.
             "table", "coefficients", "sink", "dim", "state_row",
             # Set by a stage that raised.

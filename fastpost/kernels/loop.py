@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -40,15 +41,24 @@ def work_bytes(width: int, dim: int, streams: int) -> int:
 
 
 def noise_kernel(width: int) -> Any:
-    """`fill(job, block, even, odd, pair, count)` makes `count` normals for each of the two steps."""
+    """`fill(job, block, even, odd, pair, count)`: `count` normals for even steps and for odd."""
     rows_at, lane_at = view_at(width, FIXED_ROWS), view_at(_ACROSS if width == 1 else width, 1)
 
     def across_lanes(job: Any, block: int, even: int, odd: int, pair: int, count: int) -> None:
         rows, add = rows_at(block, 0), integers_at(job.counters)
         low, high, key = rows[ORIGIN], rows[TRAJECTORY], job.key
-        for j in range(count):
-            first, second = normal_pair(low, high, pair + add[2 * j], add[2 * j + 1], key)
-            lane_at(even, j)[0], lane_at(odd, j)[0] = first, second
+        if job.share == 1:
+            for j in range(count):
+                first, second = normal_pair(low, high, pair + add[2 * j], add[2 * j + 1], key)
+                lane_at(even, j)[0], lane_at(odd, j)[0] = first, second
+            return
+        half = job.share // 2
+        for j in range(2 * count):
+            total, start = 0.0, (pair + add[j & ~1]) * job.share + (j & 1) * half
+            for fine in range(start, start + half):
+                first, second = normal_pair(low, high, fine, add[j | 1], key)
+                total += first + second
+            lane_at(odd if j & 1 else even, j >> 1)[0] = total * (1 / math.sqrt(job.share))
 
     def across_time(job: Any, block: int, even: int, odd: int, pair: int, count: int) -> None:
         rows = integers_at(block)

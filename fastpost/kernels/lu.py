@@ -16,8 +16,9 @@ from ..simd.lanes import fma, where
 
 @kernel
 def factor(A: Any, shift: Any, t: Any) -> Any:
-    """Factor shift I + tA in place. Gives the least pivot, or NaN if one is not finite, and the trace.
+    """Factor shift I + tA in place, and give its least pivot and its trace.
 
+    The least pivot is NaN if any is not finite.
     A pivot that is not positive is replaced by one that is, which keeps Newton going downhill.
     """
     dim, band = len(A), A.bandwidth
@@ -49,6 +50,17 @@ def substitute(A: Any, v: Any) -> None:
         v[i] = entry
     for i in range(dim - 1, -1, -1):
         entry = v[i] * A[i, i]
+        for j in range(min(dim - 1, i + band), i, -1):
+            entry = fma(-A[j, i], v[j], entry)
+        v[i] = entry
+
+
+@kernel
+def whiten(A: Any, v: Any) -> None:
+    """Overwrite v with L⁻ᵀv, where LLᵀ is the Cholesky factorisation of a factored A."""
+    dim, band = len(A), A.bandwidth
+    for i in range(dim - 1, -1, -1):
+        entry = v[i] * math.sqrt(A[i, i])
         for j in range(min(dim - 1, i + band), i, -1):
             entry = fma(-A[j, i], v[j], entry)
         v[i] = entry

@@ -129,3 +129,47 @@ def _path(width: int) -> Any:
 
 def path_stage(width: int) -> Stage:
     return cache.stage(f"path {width}", "the sampler", lambda: (_path(width), _ARGUMENTS))
+
+
+def _counts(width: int) -> Any:
+    @outlined
+    def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
+        """The sink's settings are the distance between lanes' counts, and the number of axes.
+
+        For each axis follow its coordinate, bins, low end and high end. Slot 0 counts the outside.
+        """
+        job, x, counts = job_at(address), doubles_at(points), integers_at(out)
+        settings, rows, dim = doubles_at(job.sink), doubles_at(block), job.dim
+        for lane in range(width):
+            if rows[STATUS * width + lane] == SPARE:
+                continue
+            for k in range(count):
+                slot, inside = 0, True
+                for axis in range(int(settings[1])):
+                    i, bins = int(settings[2 + 4 * axis]), int(settings[3 + 4 * axis])
+                    low, high = settings[4 + 4 * axis], settings[5 + 4 * axis]
+                    value = x[(k * dim + i) * width + lane]
+                    if low <= value <= high:
+                        slot = slot * bins + min(
+                            int((value - low) * (bins / (high - low))), bins - 1
+                        )
+                        continue
+                    inside = False
+                    if not abs(value) < math.inf:
+                        _fail(
+                            job,
+                            block,
+                            points + 8 * k * dim * width,
+                            width,
+                            lane,
+                            draws + k,
+                            DIVERGED,
+                        )
+                counts[lane * int(settings[0]) + (slot + 1 if inside else 0)] += 1
+        return count
+
+    return observe
+
+
+def counts_stage(width: int) -> Stage:
+    return cache.stage(f"counts {width}", "the histogram", lambda: (_counts(width), _ARGUMENTS))

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..model.methods import Method, Theta
-from . import theta
+from ..model.methods import LinearCorrected, Method, PostThermal, PSKRock, Theta
+from . import corrected, rock, thermal, theta
 from .scheme import Scheme
 
 _SCHEMES: dict[type[Method], Callable[[Any, float, int], Scheme]] = {
     Theta: theta.scheme,
+    PostThermal: thermal.scheme,
+    PSKRock: rock.scheme,
+    LinearCorrected: corrected.scheme,
 }
 
 

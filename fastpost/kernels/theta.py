@@ -17,27 +17,24 @@ from ..simd.lanes import any_lane
 from ..simd.views import empty_like
 from .lu import factor, substitute
 from .newton import solve_inline, solve_outline
-from .scheme import MEMORY, Scheme
+from .scheme import MEMORY, Now, Scheme
 
 
 def explicit(drift: bool, fresh_noise: bool) -> Any:
     @kernel
-    def step(
-        V: Any, m: Any, state: Any, q: Any, eta: Any,
-        new: Any, bar: Any, wanted: bool, length: Any, active: Any,
-    ) -> Any:  # fmt: skip
+    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
         h, a, b, c = m[0], m[2], m[3], m[4]
-        x = state[0]
+        x, q = state[0], now.q
         y, g = empty_like(x), empty_like(x)
         y[:] = x + a * q
         V.gradient(y, g)
         new[:] = x + q - h * g
-        if wanted:
-            bar[:] = x + c * (eta if fresh_noise else q)
+        if now.wanted:
+            bar[:] = x + c * (now.eta if fresh_noise else q)
             if drift:
                 V.gradient(x, g)
                 bar[:] = bar - b * h * g
-        return active & False, 1.0
+        return now.active & False, 1.0
 
     return step
 
@@ -97,17 +94,14 @@ def implicit(small: bool, partly: bool, drift: bool, jacobian: bool, fresh_noise
     advance, postprocess = implicit_solver(small, jacobian), postprocessing_solver(small)
 
     @kernel
-    def step(
-        V: Any, m: Any, state: Any, q: Any, eta: Any,
-        new: Any, bar: Any, wanted: bool, length: Any, active: Any,
-    ) -> Any:  # fmt: skip
+    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
         h, theta, a, b, c = m[0], m[1], m[2], m[3], m[4]
-        x, y, _, J = state
+        (x, y, _, J), q = state, now.q
         r, g = empty_like(x), empty_like(x)
         if jacobian:
             _factor_first(V, y, h * theta, J)
-        if wanted:
-            g[:] = eta if fresh_noise else q
+        if now.wanted:
+            g[:] = now.eta if fresh_noise else q
             if jacobian:
                 substitute(J, g)
             bar[:] = x + c * g
@@ -117,15 +111,15 @@ def implicit(small: bool, partly: bool, drift: bool, jacobian: bool, fresh_noise
             V.gradient(r, g)
             r[:] = r - h * (1.0 - theta) * g
         r[:] = r + q
-        failed, least = advance(V, state, h * theta, r, length, active)
+        failed, least = advance(V, state, h * theta, r, now.length, now.active)
         new[:] = y - a * q
 
         if drift:
-            if wanted:
+            if now.wanted:
                 if partly:
                     V.gradient(x, g)
                     bar[:] = bar - b * h * (1.0 - theta) * g
-                failed |= postprocess(V, state, h * theta, b, bar, length, active & ~failed)
+                failed |= postprocess(V, state, h * theta, b, bar, now.length, now.active & ~failed)
         return failed, least
 
     return step

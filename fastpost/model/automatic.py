@@ -31,7 +31,9 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
 
         dim = dim or infer_dim(UserFunction("energy", energy, 1, params), params)
     if not dim:
-        raise ValueError(f"{checks.shown(energy)} does not show its number of coordinates; give dim")
+        raise ValueError(
+            f"{checks.shown(energy)} does not show its number of coordinates; give dim"
+        )
     if not isinstance(energy, str):
         source = UserFunction("energy", energy, dim, params)
         if source.output is not None:

@@ -47,8 +47,7 @@ def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float
 
 def _lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
     """Extreme Ritz values. ARPACK would iterate far longer, for digits that nothing here needs."""
-    v, last = np.sin(1e3 * generic_point(dim) ** 2), np.zeros(dim)
-    v, beta = v / np.linalg.norm(v), 0.0
+    v, last, beta = _rough_direction(dim), np.zeros(dim), 0.0
     T = np.zeros((steps + 1, steps + 1))
     for k in range(steps):
         w = product(v) - beta * last
@@ -60,3 +59,33 @@ def _lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
         v, last = w / beta, v
     values = np.linalg.eigvalsh(T[: k + 1, : k + 1])
     return float(values[0]), float(values[-1])
+
+
+def largest_curvatures(V: Potential, x: np.ndarray, length: float) -> np.ndarray:
+    """The largest |eigenvalue| at each of a stack of points, roughly, by the power method."""
+    step = 1e-5 * length + 1e-8 * abs(x).max(axis=-1, keepdims=True)
+    v = np.broadcast_to(_rough_direction(V.dim), x.shape)
+    with np.errstate(all="ignore"):
+        g = V.gradient(x)
+        for _ in range(16):
+            v = (V.gradient(x + step * v) - g) / step
+            size = np.linalg.norm(v, axis=-1, keepdims=True)
+            v = np.nan_to_num(v / size)
+    return np.nan_to_num(size[..., 0])
+
+
+def _rough_direction(dim: int) -> np.ndarray:
+    v = np.sin(1e3 * generic_point(dim) ** 2)
+    return v / np.linalg.norm(v)
+
+
+def is_quadratic(V: Potential, x: np.ndarray, length: float) -> bool:
+    """Whether the gradient is linear, to rounding, along a line through x."""
+    offsets = np.array([0.0, 1.0, 2.0, -2.0, -1.0])[:, None] * length * _rough_direction(V.dim)
+    try:
+        g = V.gradient(x + offsets)
+    except ValueError:
+        return False
+    slope = abs(g[1] - g[0]).max() / length
+    bend = abs(g[[2, 1, 3]] - 2 * g[[1, 0, 4]] + g[[0, 4, 0]]).max()
+    return bool(bend <= 1e-12 * (abs(g).max() + slope * abs(x).max()))

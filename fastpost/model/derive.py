@@ -31,7 +31,7 @@ _NAMES = {
     getattr(casadi, f"OP_{code.upper()}"): name
     for code, name in {
         **{name: name for name in (_SAME + "copysign erf add lt le eq ne").split()},
-        **{f"a{name}": f"arc{name}" for name in "sin cos tan tan2 sinh cosh tanh".split()},
+        **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
         "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "sq": "square",
         "inv": "reciprocal", "pow": "power", "constpow": "power", "twice": "twice",
         "assign": "positive", "if_else_zero": "gate",
@@ -90,7 +90,7 @@ def trace(
 
     A `matrix` is stored within `band`, or by default within the narrowest band that holds it.
     """
-    baked = getattr(source, "integers", frozenset())
+    baked: frozenset[str] = getattr(source, "integers", frozenset())
     names = [name for name in source.names if name not in baked]
     if dim > MAX_DIM or sum(np.size(params[name]) for name in names) > limit:
         raise Untraceable(f"it has over {MAX_DIM:,} coordinates or {limit:,} parameters")
@@ -116,7 +116,9 @@ def trace(
     band = needed if band is None else band
     stride, offset, _ = layout(dim, band)
     i, j = rows, columns
-    outputs = {(int(a[k] * stride + b[k] + offset), n) for k, n in results for a, b in ((i, j), (j, i))}
+    outputs = {
+        (int(a[k] * stride + b[k] + offset), n) for k, n in results for a, b in ((i, j), (j, i))
+    }
     return tape, sorted(outputs), band
 
 
@@ -140,7 +142,8 @@ def _read(
 ) -> tuple[list[Instruction], list[tuple[int, int]]]:
     """CasADi's instructions reuse their registers. Ours each give a new value."""
     tape: list[Instruction] = []
-    results, register = [], {}
+    results = []
+    register: dict[int, int] = {}
     for k in range(function.n_instructions()):
         code, reads = function.instruction_id(k), function.instruction_input(k)
         writes = function.instruction_output(k)

@@ -60,13 +60,17 @@ class Formula:
 
     def __init__(self, text: str, params: Mapping[str, Any], dim: int | None) -> None:
         if len(text) > MAX_LENGTH:
-            raise ValueError(f"a formula of {len(text):,} characters is over the limit of {MAX_LENGTH:,}")
+            raise ValueError(
+                f"a formula of {len(text):,} characters is over the limit of {MAX_LENGTH:,}"
+            )
         parser = _Parser(text, params, dim)
         self.text, self.steps, self.dim = text, parser.steps, parser.highest
         self.names = sorted({step[1] for step in self.steps if step[0] == "parameter"})
         for name in self.names:
             if (i := _coordinate(name)) is not None and i < (dim or self.dim):
-                raise ValueError(f"{name!r} is both a coordinate and a parameter; rename the parameter")
+                raise ValueError(
+                    f"{name!r} is both a coordinate and a parameter; rename the parameter"
+                )
 
     def evaluate(self, x: Any, values: Mapping[str, Any], apply: Callable[..., Any]) -> Any:
         results: list[Any] = []
@@ -155,7 +159,9 @@ class _Parser:
         if self.depth > MAX_DEPTH:
             self.fail(self.next, f"it is nested over {MAX_DEPTH} deep")
         if token := self.take("+", "-"):
-            result = self.operate(token, "negative" if token.text == "-" else "positive", self.signed())
+            result = self.operate(
+                token, "negative" if token.text == "-" else "positive", self.signed()
+            )
         else:
             result = self.atom()
             if token := self.take("^", "**"):
@@ -211,12 +217,20 @@ class _Parser:
         name = token.text
         if name in self.params:
             shape = np.shape(self.params[name])
-            if len(indices) != len(shape) or any(i >= n for i, n in zip(indices, shape, strict=True)):
+            if len(indices) != len(shape) or any(
+                i >= n for i, n in zip(indices, shape, strict=True)
+            ):
                 self.fail(token, f"{name} has shape {shape}; give an index within it for each axis")
             return self.emit("parameter", name, indices)
         if name in ("pi", "π") and not indices:
             return self.constant(token, math.pi)
-        i = indices[0] if name == "x" and len(indices) == 1 else None if indices else _coordinate(name)
+        i = (
+            indices[0]
+            if name == "x" and len(indices) == 1
+            else None
+            if indices
+            else _coordinate(name)
+        )
         if i is None:
             self.fail(
                 token,

@@ -26,7 +26,9 @@ MAX_FUNCTIONS = 256
 def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
     if isinstance(given, str):
         formula = Formula(given, V._params, V.dim)
-        return TracedFunction("observable", f"the observable {checks.shown(given)}", formula, V.dim, V._params)
+        return TracedFunction(
+            "observable", f"the observable {checks.shown(given)}", formula, V.dim, V._params
+        )
     function = UserFunction("observable", given, V.dim, V._params)
     value = function.raw(x, V._params)
     if value is not None:
@@ -35,7 +37,7 @@ def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
     return function
 
 
-class _Joined(Function):
+class Joined(Function):
     def __init__(self, parts: list[Function]) -> None:
         super().__init__(
             "observable", "the observables", parts[0].dim, (sum(f.size for f in parts),)
@@ -43,7 +45,7 @@ class _Joined(Function):
         self.parts = parts
 
     def rebound(self, params: Parameters) -> Function:
-        return _Joined([part.rebound(params) for part in self.parts])
+        return Joined([part.rebound(params) for part in self.parts])
 
     def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
         return np.concatenate([evaluate(part, params, x[None])[0] for part in self.parts])
@@ -69,7 +71,7 @@ def observable(given: Any, V: Potential, x: np.ndarray) -> Function:
     if not isinstance(given, list | tuple):
         function = _single(given, V, x)
     elif 0 < len(given) <= MAX_FUNCTIONS:
-        function = _Joined([_single(item, V, x) for item in given])
+        function = Joined([_single(item, V, x) for item in given])
     else:
         raise ValueError(
             f"observable is a list of {len(given)}; give 1 to {MAX_FUNCTIONS}, "
@@ -81,4 +83,4 @@ def observable(given: Any, V: Potential, x: np.ndarray) -> Function:
 
 
 def parts(function: Function) -> list[Function]:
-    return function.parts if isinstance(function, _Joined) else [function]
+    return function.parts if isinstance(function, Joined) else [function]

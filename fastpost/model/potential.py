@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,8 @@ from .evaluate import evaluate
 from .function import Function, Lanes, band_entries
 from .parameters import Parameters
 from .user import UserFunction
+
+T = TypeVar("T")
 
 MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
 MAX_MATRIX_ENTRIES = 2**25
@@ -50,12 +52,16 @@ class Potential:
     ) -> None:
         self._dim = checks.whole("dim", dim, 1, MAX_DIM)
         self._params = Parameters(params)
-        self._bandwidth = None if bandwidth is None else checks.whole("bandwidth", bandwidth, 0, MAX_DIM)
+        self._bandwidth = (
+            None if bandwidth is None else checks.whole("bandwidth", bandwidth, 0, MAX_DIM)
+        )
         band = self._dim - 1 if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
         self._name = None if name is None else str(name)
         given = {"gradient": gradient, "hessian": hessian, "energy": energy}
         self._functions: dict[str, Function] = {
-            role: function if isinstance(function, Function) else UserFunction(
+            role: function
+            if isinstance(function, Function)
+            else UserFunction(
                 role, function, self._dim, self._params, band if role == "hessian" else None
             )
             for role, function in given.items()
@@ -122,10 +128,19 @@ class Potential:
     def _function(self, role: str) -> Function:
         if role == "hessian" and role not in self._functions:
             band = None if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
-            self._functions[role] = automatic.hessian(self._functions["gradient"], self._params, band)
+            self._functions[role] = automatic.hessian(
+                self._functions["gradient"], self._params, band
+            )
         if role not in self._functions:
             raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
         return self._functions[role]
+
+    def _remember(self, topic: str, key: Any, compute: Callable[[], T]) -> T:
+        """The last answer on this topic, if it was for this key."""
+        found: tuple[Any, T] | None = self._memo.get(topic)
+        if found is None or found[0] != key:
+            found = self._memo[topic] = key, compute()
+        return found[1]
 
     @property
     def _band(self) -> int:

@@ -39,10 +39,7 @@ def _logaddexp(a: Any, b: Any) -> Any:
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{
         name: getattr(casadi, name.replace("arc", "a"))
-        for name in (
-            "sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh "
-            "exp expm1 log log1p sqrt floor ceil sign fabs fmin fmax fmod copysign erf"
-        ).split()
+        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh", "exp", "expm1", "log", "log1p", "sqrt", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod", "copysign", "erf"]
     },
     "add": operator.add, "subtract": operator.sub, "multiply": operator.mul,
     "divide": operator.truediv, "power": operator.pow, "float_power": operator.pow,
@@ -73,7 +70,9 @@ def apply(name: str, *operands: Any) -> Any:
     symbol = next((v for v in operands if isinstance(v, Symbol)), None)
     if symbol is None:
         exact = getattr(np, name, None)
-        return exact(*operands)[()] if exact else float(OPERATIONS[name](*map(expression, operands)))
+        return (
+            exact(*operands)[()] if exact else float(OPERATIONS[name](*map(expression, operands)))
+        )
     if name not in OPERATIONS:
         raise Untraceable(f"{name} has no derivative here")
     symbol.budget.left -= 1

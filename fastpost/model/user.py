@@ -44,7 +44,7 @@ class BandedOutput:
     def __init__(self, dim: int, band: int, dtype: type = float) -> None:
         self.shape, self.bandwidth = (dim, dim), band
         self._stride, self._offset, size = layout(dim, band)
-        self.stored = np.zeros(size, dtype)
+        self.stored: np.ndarray = np.zeros(size, dtype)
 
     def _position(self, index: Any) -> int:
         if not (isinstance(index, tuple) and all(isinstance(i, int | np.integer) for i in index)):
@@ -201,7 +201,7 @@ class UserFunction(Function):
         if self.band is None or self.band == self.dim - 1:
             return array.ravel()
         i, j, position = band_entries(self.dim, self.band)
-        stored = np.zeros(self.size, dtype)
+        stored: np.ndarray = np.zeros(self.size, dtype)
         stored[position] = array[i, j]
         if dtype is not object and np.count_nonzero(array) > np.count_nonzero(stored):
             raise ValueError(f"{self.label} is not zero outside bandwidth={self.band}; widen it")
@@ -221,7 +221,9 @@ class UserFunction(Function):
         ]
         # A traced function has the shapes of its parameters built in.
         shapes = [np.shape(params[name]) for name in self.names if self._is_small(params)]
-        return repr((self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds, shapes))
+        return repr(
+            (self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds, shapes)
+        )
 
     def _is_small(self, params: Parameters) -> bool:
         data = sum(np.size(params[name]) for name in self.names)

@@ -14,6 +14,7 @@ import os
 import sys
 import tempfile
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -34,7 +35,7 @@ _SUFFIX = ".stage"
 VOLATILE = "volatile:"
 
 _loaded: OrderedDict[str, Stage] = OrderedDict()
-compilations = 0  # In this process.
+compilations, seconds = 0, 0.0  # In this process.
 
 
 def directory() -> Path | None:
@@ -116,17 +117,18 @@ def _announced(purpose: str) -> Iterator[None]:
 
 def stage(description: str, purpose: str, build: Callable[[], tuple[Any, Sequence[Any]]]) -> Stage:
     """The stage that `description` determines. `build` gives its kernel and argument types."""
-    global compilations
+    global compilations, seconds
     with global_compiler_lock:
         if description not in _loaded:
             folder = None if VOLATILE in description else directory()
             name = hashlib.sha256(_environment() + description.encode()).hexdigest() + _SUFFIX
             found = None if folder is None else _read(folder / name)
             if found is None:
+                began = time.perf_counter()
                 with _announced(purpose):
                     function, arguments = build()
                     code, needs, portable = assemble(function, arguments)
-                compilations += 1
+                compilations, seconds = compilations + 1, seconds + time.perf_counter() - began
                 found = Stage(code, needs, None if portable else function)
                 if folder is not None and portable:
                     _write(folder / name, code, needs)

@@ -34,7 +34,9 @@ _LOGIC = {
 _ARITHMETIC = {**vmath.UNARY, **vmath.BINARY, **vmath.RELATIONS}
 
 
-def _operate(tape: Sequence[Instruction], values: list[Vector], name: str, *operands: int) -> Vector:
+def _operate(
+    tape: Sequence[Instruction], values: list[Vector], name: str, *operands: int
+) -> Vector:
     if name in _LOGIC:
         return _LOGIC[name](*(values[i] for i in operands))  # type: ignore[operator]
     numbers = [_number(values[i]) for i in operands]

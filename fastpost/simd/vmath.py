@@ -214,5 +214,7 @@ BINARY: dict[str, Callable[..., Vector]] = {
 }
 RELATIONS: dict[str, Callable[..., Vector]] = {
     name: partial(lambda relation, a, b: a.compare(relation, b), relation)
-    for name, relation in zip(("lt", "le", "gt", "ge", "eq", "ne"), ("<", "<=", ">", ">=", "==", "!="), strict=True)
+    for name, relation in zip(
+        ("lt", "le", "gt", "ge", "eq", "ne"), ("<", "<=", ">", ">=", "==", "!="), strict=True
+    )
 }

@@ -1,0 +1,104 @@
+"""`post-thermal`: the step of `post-implicit`, with the thermal motion of stiff modes put back.
+
+With H⁺ the Hessian, shifted until I + 4hH⁺ is positive definite, and Y the last implicit point:
+
+    M = I + hH⁺(Y),   C = kT h [(I + hH⁺(Y)/2)⁻¹ − M⁻¹]      the covariance that Y lacks
+    G_k = ½ Σ_ij C_ij ∂_k H_ij(Y),   F = (2M⁻¹ − M⁻²) G       the slow part of its force
+
+    X' = X + h[f(X' + aQ) − F] + Q
+    Z  = X + bh[f(Z) − F] + cQ
+    X̄  = Z + [I − (I + bhH⁺(Z))⁻¹] ½σ√h L⁻ᵀη,   LLᵀ = I + hH⁺(Z)/2
+
+It has order two, and is exact for quadratic V. On top of `post-implicit` it costs dim + 2 Hessians.
+A random probe in place of the sum over j, or G in place of F, breaks down as the stiffness grows,
+and H in place of H⁺ gives rare huge outliers.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..model.methods import POST_IMPLICIT, PostThermal
+from ..simd.algebra import norm1
+from ..simd.compiler import kernel
+from ..simd.lanes import any_lane, where
+from ..simd.views import clear, empty_like
+from .lu import factor, substitute, whiten
+from .scheme import MEMORY, Now, Scheme
+from .theta import implicit_solver, postprocessing_solver
+
+
+@kernel
+def _factor_two(H: Any, h: float, share: float, half: Any, other: Any, now: Now) -> None:
+    """Factor I + hH⁺/2 into `half`, and I + share hH⁺ into `other`."""
+    s = 0.0 * now.length
+    while True:
+        half[:] = H
+        indefinite = now.active & (factor(half, 1.0 + s, 4.0 * h)[0] <= 0.0)
+        if not any_lane(indefinite):
+            break
+        s = where(indefinite, 2.0 * s + 0.5, s)
+    half[:] = H
+    factor(half, 1.0 + s / 8.0, h / 2.0)
+    other[:] = H
+    factor(other, 1.0 + share * s / 4.0, share * h)
+
+
+@kernel
+def _entropic_force(V: Any, y: Any, h: float, J: Any, now: Now, F: Any) -> None:
+    H, half, M, moved = empty_like(J), empty_like(J), empty_like(J), empty_like(J)
+    column, z = empty_like(y), empty_like(y)
+    V.hessian(y, H)
+    _factor_two(H, h, 1.0, half, M, now)
+    dim, band = len(H), H.bandwidth
+    distance = 1e-6 * now.length + 1e-9 * norm1(y)
+    clear(F)
+    for j in range(dim):
+        clear(z)
+        z[j] = 0.5 * now.spread * now.spread
+        column[:] = z
+        substitute(half, column)
+        substitute(M, z)
+        column[:] = column - z
+        weight = norm1(column) / distance
+        z[:] = y + where(weight > 0.0, 1.0 / weight, 0.0) * column
+        V.hessian(z, moved)
+        for k in range(max(0, j - band), min(dim, j + band + 1)):
+            F[k] += 0.5 * weight * (moved[k, j] - H[k, j])
+    substitute(M, F)
+    z[:] = F
+    substitute(M, z)
+    F[:] = 2.0 * F - z
+
+
+def thermal(small: bool) -> Any:
+    advance, postprocess = implicit_solver(small, False), postprocessing_solver(small)
+
+    @kernel
+    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
+        h, a, b, c = m[0], m[1], m[2], m[3]
+        (x, y, _, J), q = state, now.q
+        F, r = empty_like(x), empty_like(x)
+        _entropic_force(V, y, h, J, now, F)
+        r[:] = x + (1.0 + a) * q - h * F
+        failed, least = advance(V, state, h, r, now.length, now.active)
+        new[:] = y - a * q
+        if now.wanted:
+            bar[:] = x + c * q - b * h * F
+            failed |= postprocess(V, state, h, b, bar, now.length, now.active & ~failed)
+            H, half, K = empty_like(J), empty_like(J), empty_like(J)
+            V.hessian(bar, H)
+            _factor_two(H, h, b, half, K, now)
+            r[:] = 0.5 * now.eta
+            whiten(half, r)
+            F[:] = r
+            substitute(K, F)
+            bar[:] = bar + r - F
+        return failed, least
+
+    return step
+
+
+def scheme(method: PostThermal, h: float, dim: int) -> Scheme:
+    base = POST_IMPLICIT
+    return Scheme(thermal, (dim <= 4,), (h, base.a, base.b, base.c), MEMORY, streams=2)
