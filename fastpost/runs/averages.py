@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..model.observable import observable as check_observable
 from ..model.potential import Potential
-from .outcome import average_of, execute
+from .outcome import average_of
 from .results import Average
+from .session import execute
 from .settings import Options, check
 from .sinks import Sums
 
@@ -51,7 +52,7 @@ def time_average(
     """
     settings = check(V, x0, h, trajectories, options)
     phi = check_observable(observable, V, settings.x0[0])
-    return execute(settings, Sums(phi, settings.trajectories), average_of)
+    return execute(settings, lambda *_: Sums(phi, settings.trajectories), average_of)
 
 
 def ensemble_average(
@@ -70,4 +71,6 @@ def ensemble_average(
     """
     settings = check(V, x0, h, trajectories, options, reject=True)
     phi = check_observable(observable, V, settings.x0[0])
-    return execute(settings, Sums(phi, settings.trajectories, last_only=True), average_of)
+    return execute(
+        settings, lambda *_: Sums(phi, settings.trajectories, last_only=True), average_of
+    )

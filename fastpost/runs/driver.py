@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from ..kernels.block import ALIVE, STATUS
 from . import machine
 from .chunks import Leg, Pace
+from .executors import Local, Remote, spread
 from .plan import Plan, initial_state
 from .settings import Settings
 from .travel import close, joined, travel
@@ -37,6 +39,11 @@ class Run:
     def finished(self) -> bool:
         return self.at.step >= self.plan.end or self.stopped
 
+    @property
+    def has_result(self) -> bool:
+        """Whether it has failed, or has come far enough to be closed."""
+        return self.stopped or self.at.step > (0 if self.plan.sink.last_only else self.plan.burn)
+
     def bare(self) -> Leg:
         return Leg(self.at.step, self.at.state)
 
@@ -49,13 +56,23 @@ class Run:
             return self.at
         plan = self.plan
         if plan.sink.last_only and self.at.step < plan.end:
-            plan = Plan(*plan.__reduce__()[1])
-            plan.burn = self.at.step
+            plan = replace(plan, burn=self.at.step)
         return joined(plan, self.at, close(plan, self.bare(), self.threads, self.pace))
 
 
-def drive(runs: Sequence[Run], after_leg: Callable[[], None]) -> None:
-    for run in runs:
-        while not run.finished:
-            run.absorb(*travel(run.plan, run.bare(), run.plan.end, run.threads, run.pace, 0.02))
-            after_leg()
+def drive(runs: Sequence[Run], after_leg: Callable[[], None] = lambda: None) -> None:
+    waiting = sorted(
+        (run for run in runs if not run.finished), key=lambda run: run.at.step - run.plan.end
+    )
+    if not waiting:
+        return
+    executor, threads = waiting[0].points[0].executor, waiting[0].threads
+    if executor is not None:
+        spread(waiting, Remote(executor), after_leg)
+    elif len(waiting) > 1 and threads > 1:
+        spread(waiting, Local(threads), after_leg)
+    else:
+        for run in waiting:
+            while not run.finished:
+                run.absorb(*travel(run.plan, run.bare(), run.plan.end, threads, run.pace, 0.02))
+                after_leg()

@@ -15,18 +15,15 @@ import numpy as np
 from ..kernels.advance import advance_stage
 from ..kernels.block import JOB, SPARE, STATUS
 from ..kernels.loop import batch_counters, loop_stage, parallel_stage, work_bytes
+from ..model.function import ROLES
 from ..simd.blocks import aligned, from_blocks, to_blocks
-from .plan import Plan
+from .plan import Plan, raised_error
 from .sinks import Span
 
 CHUNK_SECONDS = 0.2  # Signals wait for a kernel, so none runs much longer than this.
 _WORTH_THREADS = 0.002
 _PROCESS = os.getpid()
 _NEVER = 2**62
-
-
-class KernelError(Exception):
-    """A stage raised: a user's function did, or memory ran out."""
 
 
 class Cancelled(Exception):
@@ -118,7 +115,7 @@ def launch(
         "out": out.ctypes.data, "out_bytes": out[0].nbytes,
         "start": start, "stop": stop, "every": sink.every, "raw": sink.raw, "closing": closing,
         "first": plan.burn + span.first * sink.every if span else _NEVER,
-        "key": plan.key, "counters": counters.ctypes.data, "batch": batch,
+        "key": plan.key, "share": plan.share, "counters": counters.ctypes.data, "batch": batch,
         "normals": V.dim * scheme.streams, "dim": V.dim, "state_row": plan.columns["x"].start,
         "table": V._params.table.ctypes.data, "coefficients": coefficients.ctypes.data,
         "sink": settings.ctypes.data, "radius2": plan.radius2,
@@ -137,7 +134,8 @@ def launch(
         job["ticket"], job["block_count"] = done, done + count
         busy += _run(job, width, work, used) * count / -(-count // used)
         if job["raised"][0]:
-            raise KernelError
+            x = state[min(done * width, len(state) - 1), plan.columns["x"]]
+            raise raised_error(plan, x, list(ROLES), "in compiled code")
         done += count
         seconds = busy / (done * (stop - start))
     return Landing(from_blocks(blocks, len(state)), out, seconds)

@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ..errors import warn
-from ..model.function import ROLES
-from ..model.methods import METHODS
+from ..model.methods import recorded
 from . import statistics
+from .cautions import step_size_cautions
 from .chunks import Leg
-from .driver import Run, drive
-from .failures import raised_error, step_size_cautions, survivors
-from .launch import KernelError
-from .plan import Plan, plan_for
-from .preflight import preflight
+from .failures import survivors
+from .plan import Plan
 from .results import Average
 from .settings import Settings
-from .sinks import Sink
-
-R = TypeVar("R")
 
 
 class Outcome:
@@ -38,13 +30,12 @@ class Outcome:
         self.plan, self.settings, self.tally = plan, settings, end.tally
         self.alive, self.cautions = survivors(plan, settings, end.state)
         kept = end.state if self.alive.all() else end.state[self.alive]
-        least = preflight(settings)[1]
-        self.cautions += step_size_cautions(plan, settings, kept, end.step, least)
+        self.cautions += step_size_cautions(plan, settings, kept, end.step)
         method = settings.method
         self.record: dict[str, Any] = {
             "steps": max(0, end.step - settings.burn),
             "h": settings.h,
-            "method": method.name if method.name in METHODS else method,
+            "method": recorded(method),
             "kT": settings.kT,
             "seed": settings.seed,
             "burn_in": settings.burn * settings.h,
@@ -71,7 +62,8 @@ def average_of(outcome: Outcome) -> Average:
         )
     elif not np.isfinite(summary.stderr).all():
         outcome.cautions.append("there is no error bar; give more trajectories than one")
-    shape = sink.observable.shape  # type: ignore[attr-defined]
+    assert sink.observable is not None
+    shape = sink.observable.shape
 
     def shaped(values: np.ndarray) -> Any:
         return values.reshape(shape) if shape else float(values[0])
@@ -82,21 +74,3 @@ def average_of(outcome: Outcome) -> Average:
         per_trajectory=outcome.for_all(summary.per_trajectory.reshape(-1, *shape)),
         _freedom=shaped(summary.freedom),
     )
-
-
-def execute(settings: Settings, sink: Sink, result_of: Callable[[Outcome], R]) -> R:
-    """Do one run, and warn of whatever may mislead in its result."""
-    plan = plan_for([settings], sink)
-    for caution in preflight(settings)[0]:
-        warn(caution)
-    run = Run(plan, [settings])
-    try:
-        drive([run], lambda: None)
-        outcome = Outcome(plan, settings, run.closed())
-    except KernelError:
-        x = run.at.state[0, plan.columns["x"]]
-        raise raised_error(plan, x, list(ROLES), "in compiled code") from None
-    result = result_of(outcome)
-    for caution in outcome.cautions:
-        warn(caution)
-    return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from ..kernels.advance import state_sizes
 from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, SPREAD, TRAJECTORY
 from ..kernels.scheme import Scheme
 from ..kernels.table import scheme_for
-from ..model.function import Lanes
+from ..model.function import Function, Lanes
 from ..model.methods import Method
-from ..model.potential import MAX_MATRIX_ENTRIES, Potential
+from ..model.observable import parts
+from ..model.potential import Potential
 from ..simd.compiler import register_width
 from .settings import Settings, noise_key, require_memory
 from .sinks import Sink
@@ -37,9 +38,10 @@ class Plan:
     radius2: float
     sink: Sink
     varying: tuple[str, ...] = ()
-    stages: dict[Any, Any] = field(default_factory=dict)
+    share: int = 1  # Follow the Brownian path of a run whose step is this many times smaller.
 
     def __post_init__(self) -> None:
+        self.stages: dict[int, Any] = {}
         self.scheme: Scheme = scheme_for(self.method, self.h, self.V.dim)
         self.columns: dict[str, slice] = {}
         self.rows = FIXED_ROWS + len(self.varying)
@@ -48,8 +50,7 @@ class Plan:
             self.rows += size
 
     def __reduce__(self) -> tuple[Any, ...]:
-        names = ("V", "method", "h", "key", "burn", "end", "radius2", "sink", "varying")
-        return Plan, tuple(getattr(self, name) for name in names)
+        return Plan, tuple(getattr(self, field.name) for field in fields(self))
 
     def lanes(self, width: int) -> Lanes:
         return Lanes(width, tuple((name, FIXED_ROWS + i) for i, name in enumerate(self.varying)))
@@ -72,11 +73,6 @@ def plan_for(points: Sequence[Settings], sink: Sink, varying: tuple[str, ...] = 
     radius2 = HUGE if first.radius is None else min(HUGE, first.radius * first.radius)
     burn = end if sink.last_only else first.burn
     plan = Plan(V, first.method, first.h, noise_key(first.seed), burn, end, radius2, sink, varying)
-    if "lu" in plan.columns and state_sizes(V, plan.scheme)["lu"] > MAX_MATRIX_ENTRIES:
-        raise ValueError(
-            f"dim={V.dim} gives {first.method} a matrix of over {MAX_MATRIX_ENTRIES:,} entries; "
-            "give the potential a small bandwidth, or use an explicit method"
-        )
     count = len(points) * first.trajectories
     size = 8.0 * count * (5 * plan.rows + sink.doubles_per_trajectory)
     require_memory(size, f"trajectories={first.trajectories}", "give fewer trajectories")
@@ -94,3 +90,24 @@ def initial_state(plan: Plan, points: Sequence[Settings], numbers: Sequence[int]
         for name in {"x", "y"} & plan.columns.keys():
             rows[:, plan.columns[name]] = point.x0
     return state.reshape(-1, plan.rows)
+
+
+def _functions(plan: Plan, role: str) -> list[Function]:
+    if role == "observable":
+        return parts(plan.sink.observable) if plan.sink.observable else []
+    return [plan.V._functions[role]] if role in plan.V._functions else []
+
+
+def raised_error(plan: Plan, x: np.ndarray, roles: list[str], where: str) -> Exception:
+    """Call the suspects again from Python, where an exception has a line and a message."""
+    suspects = [function for role in roles for function in _functions(plan, role)]
+    for function in suspects:
+        try:
+            function.interpret(x, plan.V._params)
+        except ValueError as error:
+            return error
+    labels = " or ".join(function.label for function in suspects)
+    return ValueError(
+        f"{labels} raised an exception, indexed out of bounds or gave the wrong length {where}; "
+        "make it valid at every point that a step may try"
+    )

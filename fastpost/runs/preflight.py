@@ -9,26 +9,28 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..model.curvature import curvatures, hessian_matrix
+from ..model.curvature import hessian_matrix, is_quadratic
 from ..model.evaluate import evaluate
 from ..model.function import generic_point
-from ..model.potential import Potential
+from ..model.methods import LinearCorrected, PostThermal
+from ..model.potential import MAX_MATRIX_ENTRIES, Potential
 from ..model.user import UserFunction
 from .settings import Settings
 
-
-def preflight(settings: Settings) -> tuple[list[str], float]:
-    """Raises if the run cannot start. Gives warnings, and the least curvature at x0."""
-    V, x = settings.V, settings.x0[0]
-    key = ("preflight", x.tobytes(), settings.method.implicit)
-    if V._memo.get("preflight", [None])[0] != key:
-        V._memo["preflight"] = key, _examine(settings, x)
-    found: tuple[list[str], float] = V._memo["preflight"][1]
-    return found
+MAX_THERMAL_DIM = 256
 
 
-def _examine(settings: Settings, x: np.ndarray) -> tuple[list[str], float]:
+def preflight(settings: Settings) -> list[str]:
+    """Raises if the run cannot start, and gives the texts of warnings."""
+    x, method = settings.x0[0], settings.method
+    key = (x.tobytes(), method.implicit, type(method))
+    return list(settings.V._remember("preflight", key, lambda: _examine(settings, x)))
+
+
+def _examine(settings: Settings, x: np.ndarray) -> list[str]:
     V, implicit = settings.V, settings.method.implicit
+    if implicit:
+        _check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:
         function = V._function(role)
         if not np.isfinite(evaluate(function, V._params, x[None])).all():
@@ -44,7 +46,23 @@ def _examine(settings: Settings, x: np.ndarray) -> tuple[list[str], float]:
             evaluate(V._function(role), V._params, x[None])
             with contextlib.suppress(ValueError), np.errstate(all="ignore"):
                 cautions += check(V, point, settings.length)
-    return cautions, curvatures(V, x, settings.length)[0] if implicit else 0.0
+    if isinstance(settings.method, LinearCorrected) and not is_quadratic(V, point, settings.length):
+        cautions.append(f"V is not quadratic, so {settings.method} has order one at best")
+    return cautions
+
+
+def _check_matrix(settings: Settings) -> None:
+    V, method = settings.V, settings.method
+    if V._function("hessian").size > MAX_MATRIX_ENTRIES:
+        raise ValueError(
+            f"dim={V.dim} gives {method} a matrix of over {MAX_MATRIX_ENTRIES:,} entries; "
+            "give the potential a small bandwidth, or use an explicit method such as 'psk-rock'"
+        )
+    if isinstance(method, PostThermal) and V.dim > MAX_THERMAL_DIM:
+        raise ValueError(
+            f"post-thermal takes dim Hessians a step, banded or not, and dim={V.dim} is over its "
+            f"limit of {MAX_THERMAL_DIM}; use 'psk-rock'"
+        )
 
 
 def _directions(dim: int) -> np.ndarray:

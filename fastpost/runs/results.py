@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from .. import checks
 from ..model.methods import Method
+from . import export, sample_files
 from .settings import Seed
 
 
 def with_error(mean: float, error: float) -> str:
     """`mean ± error`, to the error's second digit."""
     if not 0 < error < math.inf or not math.isfinite(mean):
-        return f"{mean:.10g} ± {error:g}"
+        return f"{mean:.{6 if error else 10}g} ± {error:g}"
     last = math.floor(math.log10(error)) - 1
     if -9 <= last <= 0 and abs(mean) < 1e12:
         return f"{mean:.{-last}f} ± {error:.{-last}f}"
@@ -44,6 +46,13 @@ class Result:
     burn_in: float
     rejected: int
     final: np.ndarray
+
+    def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        return {"final": (("trajectory", "coordinate"), self.final)}
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset`. Its attributes hold the method, h, kT, seed and version."""
+        return export.dataset(self._variables(), export.metadata(self))
 
     def _run_line(self) -> str:
         count = len(self.final)
@@ -87,6 +96,14 @@ class Average(Result):
         half = half if np.ndim(half) else float(half)
         return self.mean - half, self.mean + half
 
+    def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        axes = export.value_axes(np.ndim(self.mean))
+        return {
+            **{name: (axes, getattr(self, name)) for name in ("mean", "stderr", "ess", "rhat")},
+            "per_trajectory": (("trajectory", *axes), self.per_trajectory),
+            **super()._variables(),
+        }
+
     def __float__(self) -> float:
         if np.size(self.mean) != 1:
             raise TypeError(f"this average has {np.size(self.mean)} values; take one from its mean")
@@ -102,10 +119,84 @@ class Average(Result):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Samples(Result):
-    """Points `x` [trajectory, draw, i] at the times `t`, which count from the end of the burn-in."""
+    """Points `x` [trajectory, draw, i] at the times `t`, counted from the end of the burn-in."""
 
     x: np.ndarray
     t: np.ndarray
 
+    def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        x = (("trajectory", "draw", "coordinate"), self.x)
+        return {"x": x, "t": (("draw",), self.t), **super()._variables()}
+
+    def to_xarray(self) -> Any:
+        return super().to_xarray().set_coords("t")
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's `posterior` "x", with a chain for each trajectory that was kept."""
+        return export.posterior(self.x[~np.isnan(self.final[:, 0])], export.metadata(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a `.npz`, `.csv` or `.nc` file, with the method, h, kT, seed and version."""
+        sample_files.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Samples:
+        """Read what `save` wrote, in this release or an earlier one."""
+        return cls(**sample_files.load(path))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Traces against time, of up to 6 coordinates and 4 trajectories. Gives the axes."""
+        from ..plots.runs import traces
+
+        return traces(self, ax)
+
     def __str__(self) -> str:
         return f"{self.x.shape[1]:,} draws of dimension {self.x.shape[2]}\n{self._run_line()}"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Histogram(Result):
+    """The density of one coordinate, or of two as [first, second].
+
+    Attributes:
+        density: Normalised over all points, so it integrates to 1 − `outside`.
+        edges: Those of the bins: an array, or a pair of arrays for two coordinates.
+        outside: The share of points beyond the range.
+    """
+
+    coordinates: tuple[int, ...]
+    density: np.ndarray
+    edges: Any
+    outside: float
+
+    def _edges(self) -> tuple[np.ndarray, ...]:
+        return (self.edges,) if self.density.ndim == 1 else self.edges
+
+    def free_energy(self) -> np.ndarray:
+        """−kT log(density) in each bin, less its least value. It is inf in an empty bin."""
+        filled = self.density > 0
+        ratio = self.density.max(initial=1e-300) / np.where(filled, self.density, 1.0)
+        return np.where(filled, self.kT * np.log(ratio), np.inf)
+
+    def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        axes = tuple(f"x{i + 1}" for i in self.coordinates)
+        centres = {
+            a: ((a,), (e[1:] + e[:-1]) / 2) for a, e in zip(axes, self._edges(), strict=True)
+        }
+        values = {"density": (axes, self.density), "free_energy": (axes, self.free_energy())}
+        return {**centres, **values, "outside": ((), self.outside), **super()._variables()}
+
+    def plot(self, ax: Any = None, *, exact: Any = None, free_energy: bool = False) -> Any:
+        """The density, or the free energy. Gives the axes.
+
+        Args:
+            exact: A potential with an energy and dim ≤ 3, whose exact profile is drawn on top.
+        """
+        from ..plots.runs import histogram
+
+        return histogram(self, ax, exact, free_energy)
+
+    def __str__(self) -> str:
+        bins = " × ".join(map(str, self.density.shape))
+        names = " and ".join(f"x{i + 1}" for i in self.coordinates)
+        return f"{bins} bins of {names}, {100 * self.outside:.2g}% outside\n{self._run_line()}"

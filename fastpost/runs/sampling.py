@@ -12,8 +12,9 @@ from .. import checks
 from ..kernels.normals import normals
 from ..model.potential import MAX_DIM, Potential
 from . import machine
-from .outcome import Outcome, execute
+from .outcome import Outcome
 from .results import Samples
+from .session import execute
 from .settings import (
     MAX_STEPS,
     MAX_TRAJECTORIES,
@@ -57,7 +58,7 @@ def sample(
         x[~outcome.alive] = np.nan
         return Samples(**outcome.record, x=x, t=np.arange(x.shape[1]) * float(every) * settings.h)
 
-    return execute(settings, Path(V.dim, draws, every, not postprocess), samples_of)
+    return execute(settings, lambda *_: Path(V.dim, draws, every, not postprocess), samples_of)
 
 
 def standard_noise(

@@ -21,7 +21,7 @@ _WIDE_COST = 4  # A step of a full block costs about as much as this many of one
 
 
 def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
-    return 1 if trajectories <= max(2, threads) else plan.wide
+    return 1 if trajectories <= max(2, threads) and plan.share == 1 else plan.wide
 
 
 def segment_count(plan: Plan, state: np.ndarray, threads: int, pace: Pace) -> int:
@@ -76,7 +76,9 @@ def segmented_chunk(
         return None
 
     guess = np.repeat(at.state, segments, axis=0)
-    guess.view(np.int64)[:, ORIGIN] = np.tile(np.arange(segments) * (length // 2), count)
+    guess.view(np.int64)[:, ORIGIN] = np.tile(
+        np.arange(segments) * (length // 2 * plan.share), count
+    )
     guess = _in_chunks(plan, guess, start - pace.warmup, start, threads, pace)
     guess[:, NEAR_SINGULAR] = 0
     guess[::segments] = at.state

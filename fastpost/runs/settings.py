@@ -64,6 +64,12 @@ class Settings:
     executor: Any
 
     @property
+    def reach(self) -> float:
+        """Far beyond where the start and the noise could take a trajectory."""
+        diffusion = self.sigma * math.sqrt(self.h * (self.burn + self.steps))
+        return 1e3 * (float(abs(self.x0).max()) + diffusion)
+
+    @property
     def length(self) -> float:
         """A length typical of one step, in the problem's own units."""
         return self.sigma * math.sqrt(self.h) or float(abs(self.x0).max()) or 1.0

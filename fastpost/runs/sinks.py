@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..kernels.observe import path_stage, sums_stage
+from ..kernels.observe import counts_stage, path_stage, sums_stage
 from ..model.function import Function, Lanes
 from ..model.potential import Potential
 from ..simd.blocks import aligned, from_blocks
@@ -31,6 +32,7 @@ class Sink(ABC):
     raw = False  # Take X in place of X̄.
     last_only = False
     doubles_per_trajectory = 0
+    observable: Function | None = None
 
     @abstractmethod
     def stage(self, V: Potential, lanes: Lanes) -> Stage: ...
@@ -51,6 +53,17 @@ class Sink(ABC):
     def stack(self, tallies: Sequence[Any]) -> Any:
         """Tallies of the same draws, from consecutive sets of trajectories."""
 
+    @abstractmethod
+    def pack(self, tally: Any) -> dict[str, Any]:
+        """A tally as named arrays, for a checkpoint."""
+
+    @abstractmethod
+    def unpack(self, arrays: Mapping[str, np.ndarray]) -> Any: ...
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint's run must share with this one."""
+
     def empty(self, trajectories: int) -> Any:
         return None
 
@@ -60,6 +73,8 @@ class Sink(ABC):
 
 class Sums(Sink):
     """Averages of an observable. Cells double in length as the run grows, so memory is flat."""
+
+    observable: Function
 
     def __init__(
         self, observable: Function, trajectories: int, points: int = 1, last_only: bool = False
@@ -108,6 +123,23 @@ class Sums(Sink):
         mean, squares = ([getattr(t, name) for t in tallies] for name in ("mean", "squares"))
         return replace(tallies[0], mean=np.concatenate(mean), squares=np.concatenate(squares))
 
+    def pack(self, tally: Cells) -> dict[str, Any]:
+        return {
+            "draws": tally.last,
+            "power": tally.power,
+            "mean": tally.mean,
+            "squares": tally.squares,
+        }
+
+    def unpack(self, arrays: Mapping[str, np.ndarray]) -> Cells:
+        return Cells(
+            0, int(arrays["draws"]), int(arrays["power"]), arrays["mean"], arrays["squares"]
+        )
+
+    def identity(self) -> dict[str, Any]:
+        kind = "ensemble_average" if self.last_only else "time_average"
+        return {"kind of run": kind, "shape of the observable": list(self.observable.shape)}
+
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
@@ -151,3 +183,62 @@ class Path(Sink):
 
     def stack(self, tallies: Sequence[Drawn]) -> Drawn:
         return Drawn(np.concatenate([tally.x for tally in tallies]), tallies[0].count)
+
+    def pack(self, tally: Drawn) -> dict[str, Any]:
+        return {"path": tally.x[:, : tally.count]}
+
+    def unpack(self, arrays: Mapping[str, np.ndarray]) -> Drawn:
+        path = arrays["path"]
+        return self.then(self.empty(len(path)), Drawn(path, path.shape[1]))
+
+    def identity(self) -> dict[str, Any]:
+        return {"kind of run": "sample", "every": self.every, "postprocess": not self.raw}
+
+
+class Counts(Sink):
+    """A histogram. Its tally is [trajectory, slot] if trajectories may be rejected, else [1, slot].
+
+    Each of `axes` is a coordinate, its number of bins, and the low and high end of its range.
+    """
+
+    def __init__(self, axes: list[list[float]], separate: bool) -> None:
+        self.axes, self.separate = axes, separate
+        self.slots = 1 + math.prod(int(axis[1]) for axis in axes)
+        self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
+
+    def stage(self, V: Potential, lanes: Lanes) -> Stage:
+        return counts_stage(lanes.width)
+
+    def buffers(self, span: Span, blocks: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        separate = self.separate or span.segments > 1
+        settings = np.array(
+            [self.slots * separate, len(self.axes), *np.ravel(self.axes)], dtype=float
+        )
+        return settings, np.zeros((blocks, width if separate else 1, self.slots), dtype=np.int64)
+
+    def tally(self, out: np.ndarray, span: Span, trajectories: int, kept: int) -> np.ndarray:
+        counts = out.reshape(-1, self.slots)
+        if self.separate or span.segments > 1:
+            lanes = counts[: trajectories * span.segments].reshape(trajectories, -1, self.slots)
+            counts = lanes[:, :kept].sum(axis=1)
+        return self.stack([counts])
+
+    def then(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        return earlier + later
+
+    def stack(self, tallies: Sequence[np.ndarray]) -> np.ndarray:
+        counts = np.concatenate(tallies)
+        return counts if self.separate else counts.sum(axis=0, keepdims=True)
+
+    def pack(self, tally: np.ndarray) -> dict[str, Any]:
+        return {"counts": tally}
+
+    def unpack(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        return arrays["counts"]
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            "kind of run": "histogram",
+            "coordinates, bins and range": self.axes,
+            "on_failure": "reject" if self.separate else "raise",
+        }

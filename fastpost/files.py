@@ -1,0 +1,68 @@
+"""Writing files so that nothing is lost, and nothing in them is taken for a command."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+# What reading a damaged archive can raise.
+DAMAGE = (
+    ValueError, KeyError, IndexError, TypeError, AttributeError, EOFError, SyntaxError,
+    RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError,
+)  # fmt: skip
+
+
+def check_writable(name: str, path: str | os.PathLike[str]) -> Path:
+    """Raise now if `path` could not be written later."""
+    target = Path(path).expanduser()
+    try:
+        if target.is_dir():
+            raise IsADirectoryError(0, "It is a folder")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(0, "It is read-only")
+        if target.is_file() or not target.exists():
+            trial = _beside(target.resolve(), secrets.token_hex(4))
+            trial.touch()
+            trial.unlink()
+    except OSError as error:
+        raise ValueError(
+            f"{name}={str(path)!r} cannot be written: {error.strerror}. "
+            "Give a file in a folder that exists and that you may write to"
+        ) from error
+    return target
+
+
+def _beside(path: Path, tag: str) -> Path:
+    return path.with_name(f".{path.name}.{tag}.tmp")
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[Path]:
+    """Gives a temporary path, which takes the place of `path` only once it is whole and on disk."""
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_file():  # A pipe or a device.
+        yield given
+        return
+    target = given.resolve()
+    temporary = _beside(target, tag or secrets.token_hex(4))
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def cell(value: Any) -> Any:
+    """A CSV cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{value}" if risky else value

@@ -1,0 +1,107 @@
+"""Signs, in trajectories that survived, that h is too large for the potential."""
+
+from __future__ import annotations
+
+import math
+import statistics
+
+import numpy as np
+
+from ..kernels.block import NEAR_SINGULAR
+from ..model.curvature import curvatures, is_quadratic
+from ..model.methods import Method, PSKRock, theta_of
+from .plan import Plan
+from .settings import Settings
+
+_NEAR_SINGULAR_SHARE = 1e-3
+_CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
+FROZEN = 10.0  # hλ beyond which a mode counts as frozen.
+
+
+def stability_limit(method: Method) -> float:
+    """The greatest hλ at which a step is stable."""
+    if isinstance(method, PSKRock):
+        return method._coefficients.reach
+    theta = theta_of(method)
+    return 2 / (1 - 2 * theta.theta) if theta and theta.theta < 0.5 else math.inf
+
+
+def _at_x0(settings: Settings) -> tuple[float, float]:
+    V, x0 = settings.V, settings.x0[0]
+    return V._remember("curvatures", x0.tobytes(), lambda: curvatures(V, x0, settings.length))
+
+
+def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
+    """An instability need not overflow: it may grow slowly, or throw trajectories onto flat ground."""
+    h, limit, sizes = settings.h, stability_limit(settings.method), abs(x).max(axis=1)
+    far = sizes.max() > settings.reach / 100
+    if limit == math.inf or not (far or settings.V.dim <= _CHEAP):
+        return []
+    curvature, place = _at_x0(settings)[1], "at x0"
+    if not h * curvature > 5 * limit:  # A start that is only a little too steep does no harm.
+        last = x[sizes.argmax() if far else 0]
+        curvature, place = curvatures(settings.V, last, settings.length)[1], "where the run ends"
+    if not h * curvature > limit:
+        return []
+    return [
+        f"h={h:g} is unstable {place}, although nothing has overflowed; "
+        f"give h below {limit / curvature:.3g}, or use 'post-thermal'"
+    ]
+
+
+def _distorted(settings: Settings, x: np.ndarray) -> list[str]:
+    method = settings.method
+    if not isinstance(method, PSKRock) or settings.sigma == 0:
+        return []
+    stiffness = settings.h * max(
+        _at_x0(settings)[1], curvatures(settings.V, x[0], settings.length)[1]
+    )
+    excess = 2 * stiffness * method._coefficients.c**2
+    if not (excess > 1 and stiffness > FROZEN):
+        return []
+    return [
+        f"stiff modes are distorted: h λ_max reaches {stiffness:.3g}, where psk-rock is stable but "
+        f"gives them some {1 + excess:.2g} times their variance. Averages of stiff coordinates are "
+        "wrong, and so are those of slow ones wherever the stiffness varies. Compare with a "
+        "smaller h, or use 'post-thermal'"
+    ]
+
+
+def _near_singular(settings: Settings, share: float) -> list[str]:
+    theta = theta_of(settings.method)
+    t = settings.h * (theta.theta if theta else 1.0)
+    least_at_x0 = _at_x0(settings)[0]
+    # Each such step gives `post-jacobian` an outlier.
+    if share > (0 if theta and theta.jacobian else _NEAR_SINGULAR_SHARE):
+        where = f"in {100 * share:.2g}% of the steps"
+    elif 1 + t * least_at_x0 < 0.1:
+        where = f"at x0, where h must be well below {-settings.h / (t * least_at_x0):.3g}"
+    else:
+        return []
+    return [
+        f"h={settings.h:g} is too large for the negative curvature of V: the implicit equation "
+        f"was singular, or nearly, {where}. Give a smaller h"
+    ]
+
+
+def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
+    V, theta = settings.V, theta_of(settings.method)
+    if theta is None or settings.sigma == 0:
+        return []
+    stiffness = settings.h * statistics.median(curvatures(V, x, settings.length)[1] for x in y[:3])
+    if not stiffness > FROZEN or (theta.theta == 0.5 and is_quadratic(V, y[0], settings.length)):
+        return []
+    return [
+        f"stiff modes are frozen: h λ_max is {stiffness:.3g}, far above 1, and {settings.method} "
+        "loses their thermal motion. Averages of stiff coordinates are wrong, and so are those "
+        "of slow ones wherever the stiffness varies. Use 'post-thermal'"
+    ]
+
+
+def step_size_cautions(plan: Plan, settings: Settings, state: np.ndarray, steps: int) -> list[str]:
+    x = state[:, plan.columns["x"]]
+    found = _unstable(settings, x) + _distorted(settings, x)
+    if settings.method.implicit:
+        found += _near_singular(settings, state[:, NEAR_SINGULAR].mean() / max(steps, 1))
+        found += _frozen(settings, state[:, plan.columns["y"]])
+    return found

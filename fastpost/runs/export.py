@@ -1,0 +1,64 @@
+"""Results as xarray and ArviZ objects, with a record of the run."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .._version import __version__
+from .settings import Seed
+
+
+def seed_text(seed: Seed) -> str:
+    """As JSON, since a seed may be too long for any file's integers."""
+    if isinstance(seed, int):
+        return str(seed)
+    state = {"entropy": seed.entropy, "spawn_key": seed.spawn_key, "pool_size": seed.pool_size}
+    return json.dumps(state, default=lambda value: np.asarray(value).tolist())
+
+
+def seed_from(text: str) -> Seed:
+    value = json.loads(text)
+    return value if isinstance(value, int) else np.random.SeedSequence(**value)
+
+
+def stored_seed(seed: Seed) -> int | str:
+    return seed if isinstance(seed, int) and seed < 2**63 else seed_text(seed)
+
+
+def metadata(result: Any) -> dict[str, Any]:
+    return {
+        "method": str(result.method),
+        **{name: getattr(result, name) for name in ("h", "kT", "steps", "burn_in", "rejected")},
+        "seed": stored_seed(result.seed),
+        "version": __version__,
+    }
+
+
+def value_axes(ndim: int) -> tuple[str, ...]:
+    return ("observable",) if ndim == 1 else tuple(f"observable_{i}" for i in range(ndim))
+
+
+def dataset(variables: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
+    return checks.optional("xarray", "xarray").Dataset(variables, attrs=dict(attributes))
+
+
+def posterior(x: np.ndarray, attributes: Mapping[str, Any]) -> Any:
+    """A `DataTree`, or with ArviZ before 1.0, which is all that Python 3.11 has, `InferenceData`."""
+    try:
+        legacy = importlib.metadata.version("arviz").startswith("0.")
+    except importlib.metadata.PackageNotFoundError:
+        legacy = False
+    dims = {"x": ["coordinate"]}
+    if legacy:
+        data = checks.optional("arviz", "arviz").from_dict(posterior={"x": x}, dims=dims)
+    else:
+        from_dict = checks.optional("arviz_base", "arviz").from_dict
+        data = from_dict({"posterior": {"x": x}}, sample_dims=["chain", "draw"], dims=dims)
+    data.posterior.attrs.update(attributes)
+    return data
