@@ -1,0 +1,172 @@
+"""Integrals over the Gibbs density in up to three dimensions, one coordinate inside another."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..model.evaluate import evaluate
+from ..model.function import Function
+from ..model.observable import observable as check_observable
+from ..model.potential import Potential
+from ..runs.settings import check_potential
+from .panels import Axis, Profile, integrate
+
+ACCURACY = 1e-8
+MAX_DIM = 3
+_MAX_EVALUATIONS = 3e8
+_BATCH = 2048
+
+
+def _limits(box: Any, dim: int) -> np.ndarray:
+    if box is None:
+        return np.tile([-np.inf, np.inf], (dim, 1))
+    limits = checks.real_array("box", box)
+    limits = np.tile(limits, (dim, 1)) if limits.shape == (2,) else limits
+    if limits.shape != (dim, 2) or not (limits[:, 0] < limits[:, 1]).all():
+        raise ValueError(
+            f"box={checks.shown(box)} will not do; give (low, high) for each coordinate"
+        )
+    return limits
+
+
+class Gibbs:
+    """The density exp(−V/kT), within `box`. Coordinates are integrated last to first in `order`."""
+
+    def __init__(self, V: Potential, kT: float, box: Any = None, order: Sequence[int] = ()) -> None:
+        if check_potential(V).dim > MAX_DIM:
+            raise ValueError(f"dim={V.dim} is too large for quadrature; its limit is {MAX_DIM}")
+        if kT == 0:
+            raise ValueError("kT=0 has no density; give a kT above 0")
+        self.V, self.kT = V, kT
+        self.order = [*order, *(i for i in range(V.dim) if i not in order)]
+        self.limits = _limits(box, V.dim)
+        self.evaluations = 0
+        self.inside, low, high = self._survey()
+        self.axes = [Axis((low[i], high[i]), tuple(self.limits[i])) for i in self.order]
+
+    def _energy(self, x: np.ndarray) -> np.ndarray:
+        self.evaluations += len(x)
+        if self.evaluations > _MAX_EVALUATIONS:
+            raise ValueError(
+                f"the quadrature does not converge in {_MAX_EVALUATIONS:.0e} evaluations; "
+                "give a smoother observable, or a box"
+            )
+        F = evaluate(self.V._function("energy"), self.V._params, x)[:, 0] / self.kT
+        return np.where(np.isnan(F), np.inf, F)  # Outside the domain of V.
+
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Look along rays, at every scale, for the points that are low and those in a dip."""
+        low, high = self.limits.T
+        origin = np.where(np.isfinite(low + high), (low + high) / 2, np.clip(0, low, high))
+        rays = np.array([r for r in itertools.product((-1, 0, 1), repeat=self.V.dim) if any(r)])
+        radii = 1.0123 * 2.0 ** np.arange(-70, 50, 0.25)
+        x = np.clip(origin + rays[:, None] * radii[:, None], low, high)
+        F = self._energy(x.reshape(-1, self.V.dim)).reshape(x.shape[:2])
+        if not np.isfinite(F.min()):
+            raise ValueError(
+                "the density cannot be normalised: V is unbounded below, or never finite"
+            )
+        keep = F.min() + 30 >= F
+        if keep[:, -1][(abs(x[:, -1] - origin) > radii[-2]).any(axis=1)].any():
+            raise ValueError("the density cannot be normalised; give a confining V, or a box")
+        slack = 1e-9 * (1 + abs(F[:, 1:-1]))
+        keep[:, 1:-1] |= (F[:, 1:-1] + slack < np.minimum(F[:, :-2], F[:, 2:])) & (
+            F[:, 1:-1] < 1e12
+        )
+        # Long tails are left to grow panels of their own.
+        keep &= radii < 1e3 * radii[(keep & (F.min() + 3 >= F)).any(axis=0)].max()
+        first, last = x[keep].min(axis=0), x[keep].max(axis=0)
+        pad = 0.3 * np.maximum(last - first, np.maximum(abs(first), abs(last)) / 4)
+        pad = np.where(pad > 0, pad, pad.max())
+        best = x.reshape(-1, self.V.dim)[F.argmin()]
+        return best, np.maximum(first - pad, low), np.minimum(last + 1.07 * pad, high)
+
+    def profile(self, given: np.ndarray, phi: Function | None = None) -> Profile:
+        """Integrate over all the coordinates but the first ones in `order`, whose values are given."""
+        level = given.shape[1]
+        if level == self.V.dim:
+            x = given[:, np.argsort(self.order)]
+            F = self._energy(x)
+            if F.min() == -np.inf:
+                raise ValueError("the density cannot be normalised: V is unbounded below")
+            values = np.empty((0, len(x))) if phi is None else evaluate(phi, self.V._params, x).T
+            return Profile(F, values, abs(values))
+        parts = [
+            integrate(
+                lambda problem, t, batch=batch: self.profile(
+                    np.column_stack([batch[problem], t]), phi
+                ),  # type: ignore[misc]
+                len(batch),
+                self.axes[level],
+            )
+            for batch in np.split(given, range(_BATCH, len(given), _BATCH))
+        ]
+        return Profile(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+
+    def total(self, phi: Function | None = None) -> Profile:
+        return self.profile(np.empty((1, 0)), phi)
+
+    def move_on(self, pieces: int) -> None:
+        """Start the next pass from where this one found mass, and a little more, on other nodes."""
+        for axis in self.axes:
+            low, high = axis.seen if axis.seen[0] < axis.seen[1] else axis.start
+            start = np.clip([low - 0.23 * (high - low), high + 0.19 * (high - low)], *axis.limits)
+            if high - low < 1e3 * (axis.start[1] - axis.start[0]):
+                axis.start = start[0], start[1]
+            axis.pieces = pieces + (tuple(start) == axis.limits)
+
+
+def quadrature(
+    V: Potential,
+    observable: Any,
+    *,
+    kT: float | None = None,
+    sigma: float | None = None,
+    box: Any = None,
+) -> Any:
+    """The exact Gibbs average of an observable, for dim ≤ 3: a float, or an array for several.
+
+    It needs V's energy, and finds the region that matters by itself. Two passes on different
+    nodes must agree to 1e-8 of the average of |φ|. Like any quadrature, it can miss a narrow well
+    of which there is no sign nearby.
+
+    Args:
+        box: (low, high) for each coordinate. The density is cut off outside. Ends may be infinite.
+
+    Raises:
+        ValueError: The density cannot be normalised, or that accuracy is not reached.
+    """
+    with np.errstate(all="ignore"):
+        gibbs = Gibbs(V, checks.temperature(kT, sigma)[0], box)
+        phi = check_observable(observable, V, gibbs.inside)
+        last = gibbs.total(phi)
+        for pieces in (1, 3, 7):
+            gibbs.move_on(pieces)
+            result, gibbs.evaluations = gibbs.total(phi), 0
+            close = abs(result.mean - last.mean) <= ACCURACY / 2 * result.size
+            if close.all() and abs(result.F - last.F) < ACCURACY + 1e-14 * abs(result.F):
+                return result.mean.reshape(phi.shape) if phi.shape else float(result.mean[0, 0])
+            last = result
+    raise ValueError(f"the quadrature does not converge to {ACCURACY:g}; give a tighter box")
+
+
+class Marginal:
+    """The exact density of some coordinates, and the `bounds` within which it is not negligible."""
+
+    def __init__(self, V: Potential, kT: float, coordinates: Sequence[int]) -> None:
+        with np.errstate(all="ignore"):
+            self._gibbs = Gibbs(V, kT, order=coordinates)
+            self._total = self._gibbs.total().F[0]
+        self.bounds = [axis.seen for axis in self._gibbs.axes[: len(coordinates)]]
+
+    def free_energy(self, points: np.ndarray) -> np.ndarray:
+        """−log of the density, at points along the last axis."""
+        with np.errstate(all="ignore"):
+            self._gibbs.evaluations = 0
+            F = self._gibbs.profile(points.reshape(-1, points.shape[-1])).F
+        return (F - self._total).reshape(points.shape[:-1])

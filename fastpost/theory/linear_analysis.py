@@ -1,0 +1,112 @@
+"""Methods on the test problem V = γx²/2, as functions of z = −γh (Vilmart, 2014)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..model.methods import MAX_STAGES, Linear, LinearCorrected, Method, PSKRock, resolve
+from ..model.series import Z
+from ..runs.stiffness import MARGIN
+
+
+def _at(method: Method, z: ArrayLike) -> Linear:
+    z = np.asarray(z) if np.iscomplexobj(z) else checks.real_array("z", z)
+    with np.errstate(all="ignore"):
+        if not (isinstance(method, PSKRock) and method.stages is None):
+            return Linear(*(np.asarray(value)[()] for value in method._linear(z)))
+        stages = np.vectorize(method._stages_for, otypes=[int])(
+            MARGIN * np.nan_to_num(abs(z)).clip(0, 1e9)
+        )
+        stages = np.minimum(stages, MAX_STAGES)
+        values = np.zeros((len(Linear._fields), *z.shape), z.dtype)
+        for count in np.unique(stages):
+            values[:, stages == count] = replace(method, stages=count)._linear(z[stages == count])
+        return Linear(*values)
+
+
+def variance_ratio(method: str | Method, z: ArrayLike) -> Any:
+    """The stationary variance of X̄ over the exact one, R C² − 2zD², or inf where unstable.
+
+    `psk-rock` without a count of stages takes, at each z, the count that a run would.
+    """
+    z = checks.real_array("z", z)
+    A, _, R, C, D2 = _at(resolve(method), z)
+    with np.errstate(all="ignore"):
+        # A rounds to ±1 for tiny or huge z, where the sign of R still tells the sides apart.
+        stable = (abs(A) <= 1) & (z <= 0) & (R >= 0) & np.isfinite(R)
+        return np.where(stable, R * C * C - 2 * z * D2, np.where(np.isnan(z), np.nan, np.inf))[()]
+
+
+@dataclass(frozen=True)
+class LinearAnalysis:
+    """The step is X' = A(z) X + B(z) Q, and the postprocessor X̄ = C(z) X + D(z) Q."""
+
+    method: Method
+
+    def A(self, z: ArrayLike) -> Any:
+        return _at(self.method, z).A
+
+    def B(self, z: ArrayLike) -> Any:
+        return _at(self.method, z).B
+
+    def C(self, z: ArrayLike) -> Any:
+        return _at(self.method, z).C
+
+    def D(self, z: ArrayLike) -> Any:
+        """Where the postprocessor has two noises, the one that has their joint variance."""
+        method: Any = self.method
+        if not hasattr(method, "theta"):
+            return np.sqrt(_at(method, z).D2)
+        z = np.asarray(z)
+        return (
+            method.c / (1 - method.b * method.theta * z) / (1 - method.jacobian * method.theta * z)
+        )
+
+    def R(self, z: ArrayLike) -> Any:
+        """−2zB² / (1 − A²): the variance ratio of the step alone, without its postprocessor."""
+        return _at(self.method, z).R
+
+    @property
+    def order(self) -> float:
+        """The order for the invariant measure: an integer, or inf if the method is exact."""
+        _, _, R, C, D2 = self.method._linear(Z)
+        step, noise = (R * C * C - 1).terms, (2 * Z * D2).terms
+        wrong = abs(step - noise) > 1e-11 * (
+            abs(R.terms) + abs(step) + abs(noise) + 1e-3 * (R.terms == 0)
+        )
+        wrong &= abs(step - noise) > 1e-15
+        return int(wrong.argmax()) if wrong.any() else math.inf
+
+    @property
+    def a_stable(self) -> bool:
+        """Whether it is stable for every z < 0."""
+        return self.method.implicit and bool(abs(self.A(-1e9)) <= 1)
+
+    @property
+    def l_stable(self) -> bool:
+        """Whether, besides, X̄ goes to 0 in one step as z → −∞, noise and all."""
+        if not self.a_stable:
+            return False
+        A, B, _, C, D2 = _at(self.method, -1e12)
+        return bool(max(abs(A), abs(A * C), abs(B * C), D2**0.5) < 1e-5)
+
+
+def linear(method: str | Method) -> LinearAnalysis:
+    """The functions `A`, `B`, `C`, `D` and `R` of z, and `order`, `a_stable` and `l_stable`."""
+    return LinearAnalysis(resolve(method))
+
+
+def order_conditions(theta: float, a: float, b: float, c: float) -> tuple[float, float]:
+    """Two residuals. Both are zero where this member of the θ family has order two."""
+    return a * a + 2 * theta * a + b - c * c, a + b - c * c - 0.25 + theta / 2
+
+
+def linear_postprocessor(method: str | Method, order: int) -> np.ndarray:
+    """The coefficients, lowest first, of the C(z) that gives this method's step that order."""
+    return np.array(LinearCorrected(method, order)._polynomial)

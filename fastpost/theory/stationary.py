@@ -1,0 +1,135 @@
+"""What an endless run would give, in one dimension, from the method's transfer operator.
+
+The mean of u(X') over the noise is a Gauss–Hermite sum of u, interpolated on a uniform grid. That
+makes the operator a matrix, and the invariant measure its left eigenvector.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..model.evaluate import evaluate
+from ..model.methods import Method, Theta, resolve
+from ..model.observable import observable as check_observable
+from ..model.potential import Potential
+from ..runs.settings import check_potential
+
+_STENCIL = 8
+_ACCURACY = 1e-8
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+def _interval(g: Map, kT: float) -> tuple[float, float]:
+    """Where V is within 40 kT of its least value."""
+    radii = 2.0 ** np.arange(-70, 50, 1 / 16)
+    ends = []
+    for sign in (-1, 1):
+        soft = np.flatnonzero(sign * radii * g(sign * radii) < 100 * kT)
+        if not len(soft) or soft[-1] == len(radii) - 1:
+            raise ValueError("V does not confine a trajectory, so there is no stationary average")
+        ends.append(sign * radii[soft[-1] + 1])
+    x = np.linspace(ends[0], ends[1], 2**15)
+    energy = np.cumsum(g(x)) * (x[1] - x[0])
+    kept = x[energy < energy.min() + 40 * kT]
+    return kept[0], kept[-1]
+
+
+def _solve(g: Map, t: float, r: np.ndarray, width: float) -> np.ndarray:
+    """The y with y + t g(y) = r, by bisection."""
+    if t == 0:
+        return r
+    low, high = r - width, r + width
+    for _ in range(12):
+        short = (low + t * g(low) > r) | (high + t * g(high) < r)
+        if not short.any():
+            break
+        low, high = np.where(short, 2 * low - r, low), np.where(short, 2 * high - r, high)
+    for _ in range(64):
+        middle = (low + high) / 2
+        above = middle + t * g(middle) > r
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return (low + high) / 2
+
+
+def _invariant(grid: np.ndarray, landed: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    n = len(grid)
+    position = np.clip((landed - grid[0]) / (grid[1] - grid[0]), 0, n - 1)
+    first = np.clip(position.astype(int) - _STENCIL // 2 + 1, 0, n - _STENCIL)
+    operator = np.zeros(n * n)
+    for k in range(_STENCIL):
+        factors = [(position - first - j) / (k - j) for j in range(_STENCIL) if j != k]
+        cells = np.arange(n)[:, None] * n + first + k
+        operator += np.bincount(cells.ravel(), (np.prod(factors, axis=0) * weights).ravel(), n * n)
+    system = operator.reshape(n, n).T - np.eye(n)
+    system[n // 2] = 1
+    return np.linalg.solve(system, np.eye(n)[n // 2])
+
+
+def stationary_average(
+    V: Potential,
+    observable: Any,
+    *,
+    method: str | Method,
+    h: float,
+    kT: float | None = None,
+    sigma: float | None = None,
+) -> Any:
+    """The limit of `time_average` as T → ∞, free of noise, for dim 1 and the θ family.
+
+    Raises:
+        ValueError: The method is unstable at this h, its implicit equation has several
+            solutions, or two grids do not agree to 1e-8, as for an observable that jumps.
+    """
+    m, h = resolve(method), checks.real("h", h, above=0)
+    kT, sigma = checks.temperature(kT, sigma)
+    if check_potential(V).dim != 1 or not isinstance(m, Theta) or kT == 0:
+        raise ValueError(
+            f"dim={V.dim}, method={m} and kT={kT:g} will not do; "
+            "give dim 1, a member of the θ family and a kT above 0"
+        )
+
+    def g(x: np.ndarray) -> np.ndarray:
+        return V.gradient(x[..., None])[..., 0]
+
+    def attempt(low: float, high: float, points: int, nodes: int) -> tuple[np.ndarray, ...]:
+        xi, weights = np.polynomial.hermite_e.hermegauss(nodes)
+        kept = weights > 1e-20
+        q, weights = sigma * math.sqrt(h) * xi[kept], weights[kept] / weights.sum()
+        grid = np.linspace(low, high, points)
+        x, t = grid[:, None], h * m.theta
+        for step in (t, m.b * t):
+            if step and (np.diff(grid + step * g(grid)) <= 0).any():
+                raise ValueError(f"at h={h:g} the implicit equation has several solutions; lower h")
+        y = _solve(g, t, x + (1 + m.a) * q - (h - t) * g(x + m.a * q), high - low)
+        landed = np.nan_to_num(y - m.a * q, nan=np.inf)
+        measure = _invariant(grid, landed, weights)
+        leak = abs(measure) @ (((landed < low) | (landed > high)) @ weights)
+        if m.jacobian:  # J belongs to the step that led here, so average over that step too.
+            x, measure = landed.reshape(-1, 1), np.outer(measure, weights).ravel()
+            q = q / (1 + t * V.hessian(y.reshape(-1, 1))[:, 0])
+            x, q, measure = (v[abs(measure) > 1e-18] for v in (x, q, measure))
+        bar = _solve(g, m.b * t, x + m.c * q - m.b * (h - t) * g(x), high - low)
+        values = evaluate(phi, V._params, bar.reshape(-1, 1)).reshape(*bar.shape, -1)
+        return measure @ (weights @ values), measure @ (weights @ abs(values)), leak
+
+    with np.errstate(all="ignore"):
+        low, high = _interval(g, kT)
+        phi = check_observable(observable, V, np.array([(low + high) / 2]))
+        for _ in range(12):
+            last, size, leak = attempt(low, high, 300, 48)
+            if leak < 1e-12:
+                break
+            low, high = low - 0.2 * (high - low), high + 0.2 * (high - low)
+        else:
+            raise ValueError(f"{m} has no stationary average at h={h:g}: it explodes; lower h")
+        for points, nodes in ((500, 80), (1000, 160), (2000, 300)):
+            mean, size, _ = attempt(low, high, points, nodes)
+            if (abs(mean - last) <= _ACCURACY * size).all():
+                return mean.reshape(phi.shape) if phi.shape else float(mean[0])
+            last = mean
+    raise ValueError(f"the stationary average does not converge to {_ACCURACY:g}; is φ smooth?")
