@@ -1,6 +1,26 @@
-"""A catalogue of potentials, written as a user would write them."""
+"""A catalogue of potentials, written as a user would write them. All run in lanes."""
 
+from .classic import double_well, harmonic, muller_brown, prinz, rosenbrock
+from .fields import allen_cahn
+from .molecules import bead_chain, lennard_jones
 from .paper import coupled_quadratic, curved_well, spring, stiff_valley
 from .problems import PROBLEMS, Problem
+from .regression import logistic_regression
 
-__all__ = ["PROBLEMS", "Problem", "coupled_quadratic", "curved_well", "spring", "stiff_valley"]
+__all__ = [
+    "PROBLEMS",
+    "Problem",
+    "allen_cahn",
+    "bead_chain",
+    "coupled_quadratic",
+    "curved_well",
+    "double_well",
+    "harmonic",
+    "lennard_jones",
+    "logistic_regression",
+    "muller_brown",
+    "prinz",
+    "rosenbrock",
+    "spring",
+    "stiff_valley",
+]

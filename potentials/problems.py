@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -12,40 +12,107 @@ import numpy as np
 
 import fastpost as fp
 
-from . import paper
+from . import classic, fields, molecules, paper, regression
+
+Array = np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
 class Problem:
-    """A potential with an `observable` and a start `x0`."""
+    """A `potential` with an `observable` and a start `x0`. The command line can run one.
 
-    _make: Callable[[], fp.Potential]
-    observable: Any
-    x0: tuple[float, ...]
-    description: str
+    `exact(kT=1.0, **params)` computes the true average. It is None where there is no way to.
+
+    Args:
+        potential: A potential, or a function that makes it when it is first needed.
+        exact_by: A function like `fp.quadrature`, for `exact`.
+    """
+
+    def __init__(
+        self,
+        potential: fp.Potential | Callable[[], fp.Potential],
+        observable: Any,
+        x0: Any,
+        description: str = "",
+        exact_by: Callable[..., float] | None = None,
+    ) -> None:
+        self.observable, self.x0, self.description = observable, x0, description
+        self._potential, self._exact_by = potential, exact_by
+        self.exact: Any = None if exact_by is None else self._exact
 
     @cached_property
     def potential(self) -> fp.Potential:
-        return self._make()
+        return self._potential() if callable(self._potential) else self._potential
+
+    def _exact(self, kT: float = 1.0, **params: Any) -> float:
+        assert self._exact_by is not None
+        return self._exact_by(self.potential.with_params(**params), self.observable, kT=kT)
+
+    def __repr__(self) -> str:
+        return f"<Problem: {self.description}>"
 
 
-def _second_moment(x: np.ndarray) -> float:
-    return x[0] ** 2 + x[1] ** 2
+def _second_moment(x: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] ** 2
+    return total
 
 
-def _off_valley(x: np.ndarray) -> float:
+def _mean_square(x: Array) -> float:
+    return _second_moment(x) / len(x)
+
+
+def _off_valley(x: Array) -> float:
     return (x[1] + x[0] ** 2) ** 2
 
 
-def _stretch(x: np.ndarray) -> float:
+def _stretch(x: Array) -> float:
     return (paper.radius(x) - 1) ** 2
 
 
+def _end_to_end(x: Array) -> float:
+    return molecules.distance2(x, 0, len(x) // 2 - 1, 2)
+
+
+def _radial(V: fp.Potential, observable: Any, kT: float) -> float:
+    """The spring's average, over r = |x|, whose density has the extra factor r^(dim − 1)."""
+    params = {"entropy": (V.dim - 1) * kT}
+    radial = fp.Potential.from_energy("25*(1 - x)^4 - entropy*log(x)", params=params)
+    return float(fp.quadrature(radial, observable, kT=kT, box=(0, math.inf)))
+
+
+def _made_up_regression() -> fp.Potential:
+    """Forty evenly spaced cases, whose outcomes follow a logistic curve without randomness."""
+    u, n = np.linspace(-2, 2, 40), np.arange(40)
+    y = (n * 0.6180339887498949) % 1 < 1 / (1 + np.exp(-0.5 - 1.5 * u))
+    return regression.logistic_regression(np.column_stack([np.ones(40), u]), y)
+
+
+_HEXAGON = [0, 0, *(1.1 * f(k * math.pi / 3) for k in range(6) for f in (math.cos, math.sin))]
+
+_ZIGZAG = (-0.8, 0, 0, 0.6, 0.8, 0, 0.8, -1)
+_TABLE: dict[str, tuple[Any, ...]] = {
+    "coupled-quadratic": (paper.coupled_quadratic, _second_moment, (-3, -3), "|x|^2; linear"),
+    "curved-well": (paper.curved_well, _off_valley, (1, 2), "(x2 + x1^2)^2; not stiff"),
+    "stiff-valley": (paper.stiff_valley, _off_valley, (1, 2, 3), "(x2 + x1^2)^2; very stiff"),
+    "spring": (paper.spring, _stretch, [1] + [0] * 9, "(|x| - 1)^2, in 10 dimensions"),
+    "harmonic": (classic.harmonic, _second_moment, [0], "x^2"),
+    "double-well": (classic.double_well, "x^2", [1], "x^2"),
+    "muller-brown": (classic.muller_brown, "y", (-0.56, 1.44), "y; mixes at kT of 10 or more"),
+    "prinz": (classic.prinz, "x", [-0.74], "x, over four wells"),
+    "rosenbrock": (classic.rosenbrock, "y", (1, 1), "y, along a curved valley"),
+    "lennard-jones": (molecules.lennard_jones, _mean_square, _HEXAGON, "mean x_i^2, for 7 atoms"),
+    "bead-chain": (molecules.bead_chain, _end_to_end, _ZIGZAG, "end-to-end distance^2, 4 beads"),
+    "allen-cahn": (fields.allen_cahn, _mean_square, [0] * 100, "mean x_i^2, on 100 points"),
+    "logistic-regression": (_made_up_regression, "x2", (0, 1), "the slope, on made-up data"),
+}
+
+
+def _problem(name: str, potential: Any, observable: Any, x0: Any, description: str) -> Problem:
+    exact_by: Any = fp.quadrature if len(x0) <= 3 else _radial if name == "spring" else None
+    return Problem(potential, observable, tuple(map(float, x0)), description, exact_by)
+
+
 PROBLEMS: Mapping[str, Problem] = MappingProxyType(
-    {
-        "coupled-quadratic": Problem(paper.coupled_quadratic, _second_moment, (-3.0, -3.0), ""),
-        "curved-well": Problem(paper.curved_well, _off_valley, (1.0, 2.0), ""),
-        "stiff-valley": Problem(paper.stiff_valley, _off_valley, (1.0, 2.0, 3.0), ""),
-        "spring": Problem(paper.spring, _stretch, (1.0,) + (0.0,) * 9, ""),
-    }
+    {name: _problem(name, *row) for name, row in _TABLE.items()}
 )
