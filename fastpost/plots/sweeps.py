@@ -1,0 +1,100 @@
+"""Plots of sweeps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .style import axes, method_style, plain
+
+_LINES = ("-", "--", "-.", ":")
+
+
+def _text(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, int | float | np.number) else str(value)
+
+
+def _slope_guides(ax: Any, h: np.ndarray, errors: np.ndarray) -> None:
+    """Slopes 1 and 2, above and below the data."""
+    limits = ax.get_ylim()
+    ends = np.array([h.min(), h.max()])
+    for slope, pick, factor in ((1, np.nanmax, 1.8), (2, np.nanmedian, 0.15)):
+        heights = factor * pick(errors / h**slope) * ends**slope
+        ax.plot(
+            ends,
+            heights,
+            color="0.6",
+            lw=0.8,
+            ls=_LINES[2 * slope - 1],
+            label=f"slope {slope}",
+            zorder=0,
+        )
+        limits = limits[0], max(limits[1], 1.3 * heights[1])
+    ax.set_ylim(limits)
+
+
+def sweep_curves(sweep: Any, ax: Any) -> Any:
+    ax, grid = axes(ax), dict(sweep.axes)
+    errors = "h" in grid and bool((abs(sweep.error) > 0).any())
+    numeric = [
+        name for name in grid if all(isinstance(v, int | float | np.number) for v in grid[name])
+    ]
+    along = "h" if errors else max(numeric or grid, key=lambda name: len(grid[name]))
+    position, values = list(grid).index(along), grid.pop(along)
+    x = np.array(values, dtype=float) if along in numeric else np.arange(len(values))
+    order = np.argsort(x)
+    y, bars, exact = (
+        np.moveaxis(array.reshape(*sweep.status.shape, -1), position, -1)[..., order]
+        for array in (abs(sweep.error) if errors else sweep.mean, sweep.stderr, sweep.exact)
+    )
+    x, several = x[order], len(sweep._labels) > 1
+    others = [name for name in grid if name != "method"]
+    for index in np.ndindex(y.shape[:-1]):
+        at = {name: grid[name][i] for name, i in zip(grid, index, strict=False)}
+        rest = [i for name, i in zip([*grid, None], index, strict=True) if name != "method"]
+        variant = np.ravel_multi_index(rest, [*(len(grid[n]) for n in others), len(sweep._labels)])
+        method = at.pop("method", sweep._fixed["method"] if along != "method" else None)
+        style = {**method_style(method), "ls": _LINES[variant % 4] if along in numeric else ""}
+        if "method" not in grid and y[..., 0].size > 1:
+            style |= {"color": f"C{variant % 10}", "ls": "-" * (along in numeric)}
+        words = [str(method)] * (method is not None) + [f"{n} = {_text(v)}" for n, v in at.items()]
+        words += [sweep._labels[index[-1]]] * several
+        ax.errorbar(
+            x,
+            y[index],
+            bars[index],
+            ms=5,
+            lw=1.2,
+            elinewidth=0.7,
+            label=plain(", ".join(words)),
+            **style,
+        )
+        if not errors and np.isfinite(exact[index]).any():
+            ax.plot(x, exact[index], "k:", lw=1, label=None if any(index) else "exact")
+    what = "the averages" if several else sweep._labels[0]
+    ax.set_xlabel("step size $h$" if along == "h" else plain(along))
+    ax.set_ylabel(
+        plain(f"|error| in {what}" if errors else what if several else f"average of {what}")
+    )
+    if along not in numeric:
+        ax.set_xticks(x, [plain(_text(value)) for value in values], rotation=30, ha="right")
+    elif errors or (x.min() > 0 and x.max() > 50 * x.min()):
+        ax.set_xscale("log")
+        if x.max() < 200 * x.min():
+            _plain_ticks(ax)
+    if errors:
+        ax.set_yscale("log")
+        ax.set_ylim(np.nanmin(np.maximum(y, bars / 3)[y > 0]) / 2, np.nanmax(y) * 2)
+        _slope_guides(ax, x, y)
+    if y[..., 0].size <= 16 and ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _plain_ticks(ax: Any) -> None:
+    from matplotlib import ticker
+
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,111 @@
+"""Plots of what is known without a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..model.methods import METHODS, Method, resolve
+from ..model.potential import Potential
+from ..runs.histograms import check_coordinates, check_range
+from ..runs.settings import check_potential
+from ..theory import linear_analysis
+from ..theory.gibbs import Marginal
+from .style import axes, coordinate, method_style, plain
+
+
+def variance_ratio(
+    methods: str | Method | Iterable[str | Method] = tuple(METHODS),
+    z: ArrayLike | None = None,
+    ax: Any = None,
+) -> Any:
+    """`theory.variance_ratio` against −z = hλ, on log axes. A curve ends where it turns unstable."""
+    ax = axes(ax)
+    points = -np.geomspace(1e-2, 1e3, 400) if z is None else checks.real_array("z", z).ravel()
+    listed = [methods] if isinstance(methods, str | Method) else methods
+    for k, method in enumerate(map(resolve, listed)):
+        ratio = np.ma.masked_invalid(linear_analysis.variance_ratio(method, points))
+        marks = (k * len(points) // 80 % len(points), max(1, len(points) // 8))
+        ax.loglog(
+            -points, ratio, markevery=marks, lw=1.2, label=plain(method), **method_style(method)
+        )
+    ax.set(xlabel=r"$-z = h\lambda$", ylabel="sampled variance / exact variance", ylim=(1e-3, 1e3))
+    ax.legend(fontsize="small", ncols=2)
+    return ax
+
+
+def _critical_points(marginal: Marginal, grid: np.ndarray, F: np.ndarray) -> np.ndarray:
+    """The density's peaks, dips and saddles, by Newton's method from the grid's likelier points."""
+    spacing = grid[1, 1] - grid[0, 0]
+    x = grid[F.min() + 8 > F]
+    x = x[:: -(-len(x) // 120)]
+    stencil = 0.02 * spacing * np.moveaxis(np.mgrid[-1:2, -1:2], 0, -1)
+    for _ in range(40):
+        f = np.nan_to_num(marginal.free_energy(x[:, None, None] + stencil), posinf=1e100)
+        g = np.stack([f[:, 2, 1] - f[:, 0, 1], f[:, 1, 2] - f[:, 1, 0]], axis=1) / 2
+        mixed = (f[:, 2, 2] - f[:, 2, 0] - f[:, 0, 2] + f[:, 0, 0]) / 4
+        bends = f[:, 2, 1] + f[:, 0, 1] - 2 * f[:, 1, 1], f[:, 1, 2] + f[:, 1, 0] - 2 * f[:, 1, 1]
+        H = np.stack([bends[0], mixed, mixed, bends[1]], axis=1).reshape(-1, 2, 2)
+        move = 0.02 * (np.linalg.pinv(H) @ g[..., None])[..., 0]
+        size = np.linalg.norm(move, axis=1)
+        x = x - spacing * move * (10 / np.maximum(size, 10))[:, None]
+    found: list[np.ndarray] = []
+    for point in x[(size < 1e-2) & (f[:, 1, 1] < F.min() + 8)]:
+        if all(np.linalg.norm((point - other) / spacing) > 1 for other in found):
+            found.append(point)
+    return np.reshape(found if len(found) <= 24 else [], (-1, 2))  # More are a ring, not points.
+
+
+def gibbs_density(
+    V: Potential,
+    *,
+    kT: float | None = None,
+    sigma: float | None = None,
+    coordinates: Sequence[int] | None = None,
+    range: ArrayLike | None = None,
+    trajectory: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The exact density of one or two coordinates, for dim ≤ 3. Any other is integrated out.
+
+    For two it has four level curves, and crosses on its extrema and saddles.
+
+    Args:
+        range: (low, high) for each coordinate. By default, where the density is visible.
+        trajectory: `Samples`, or points as [draw, i], to draw on top.
+    """
+    default = (0, 1)[: check_potential(V).dim]
+    chosen = check_coordinates(default if coordinates is None else coordinates, V.dim)
+    marginal, ax = Marginal(V, checks.temperature(kT, sigma)[0], chosen), axes(ax)
+    ends = marginal.bounds if range is None else check_range(range, len(chosen))
+    for count in (61, 201)[range is not None :]:
+        lines = [np.linspace(low, high, count) for low, high in ends]
+        grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        F = marginal.free_energy(grid)
+        visible = grid[F.min() + 7 > F]
+        margin = 0.1 * np.ptp(visible, axis=0) + np.array([line[1] - line[0] for line in lines])
+        ends = list(zip(visible.min(axis=0) - margin, visible.max(axis=0) + margin, strict=True))
+    density = np.exp(-F)
+    ax.set(xlabel=coordinate(chosen[0]), title=plain(V.name or ""))
+    if len(chosen) == 1:
+        ax.plot(lines[0], density, "k")
+        ax.set_ylabel("density")
+        return ax
+    mesh = ax.pcolormesh(*lines, density.T, cmap="Blues", vmin=0, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="density")
+    ax.set(ylabel=coordinate(chosen[1]), xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
+    if trajectory is not None:
+        path = (
+            trajectory.x[0]
+            if hasattr(trajectory, "x")
+            else checks.real_array("trajectory", trajectory)
+        )
+        ax.plot(*path[:, chosen].T, color="#EE7733", lw=0.25, alpha=0.45, rasterized=True)
+    levels = density.max() * np.array([0.02, 0.15, 0.4, 0.75])
+    ax.contour(*lines, density.T, levels, colors="black", linewidths=0.7, zorder=3)
+    ax.plot(*_critical_points(marginal, grid, F).T, "x", color="#CC3311", ms=8, mew=2, zorder=4)
+    return ax

@@ -1,0 +1,176 @@
+"""Learns a problem's scales from short runs, and chooses a method and a first step size.
+
+Nothing here has a unit: every length and time comes from the potential and from kT.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels.block import NEAR_SINGULAR
+from ..model.curvature import curvatures, is_quadratic, largest_curvatures
+from ..model.methods import METHODS, Method, PostThermal, PSKRock, theta_of
+from ..model.potential import Potential
+from ..runs.cautions import stability_limit
+from ..runs.sinks import Path
+from .trials import Trials, positions
+
+STIFF = 200.0  # The ratio of curvatures beyond which an implicit step pays.
+MAX_THERMAL_DIM = 32
+_STEPS = 256
+_ROUNDS = 40
+_HEAT = 8.0
+_RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes still follows h.
+_EXPLICIT = METHODS["leimkuhler-matthews"]
+
+
+@dataclass
+class Probe:
+    """`h` is the largest step to try, from the starts `x`. `curvature` is the greatest seen."""
+
+    method: Method
+    h: float
+    x: np.ndarray
+    curvature: float
+    ratio: float = 1.0  # Of the greatest curvature to the least.
+    note: str = ""
+
+
+def _first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
+    """The secant curvature over the distance at which it stores kT. It is right even for x⁴ at 0."""
+    direction, g = np.sin(1.0 + np.arange(V.dim) ** 2), V.gradient(x)
+    direction /= np.linalg.norm(direction)
+    length = max(1e-9 * abs(x).max(), 1e-30)
+    with np.errstate(all="ignore"):
+        while length < 1e30:
+            change = abs(V.gradient(x + np.outer([length, -length], direction)) - g).max()
+            if not change * length < kT:
+                break
+            length *= 2
+    return float(np.fmax(kT / length**2, curvatures(V, x, length)[1]))
+
+
+def _walk(trials: Trials, probe: Probe, steps: int = _STEPS, **changes: Any) -> Any:
+    """Move the probe on. Gives the path and the share of near-singular steps, or None on failure."""
+    dim = trials.base.V.dim
+    every = steps // (_STEPS if dim <= 64 else 16)
+    sink = Path(dim, steps // every + 1, every, raw=False)
+    done = trials.once(sink, method=probe.method, h=probe.h, x0=probe.x, steps=steps, **changes)
+    if done is None:
+        return None
+    probe.x = positions(*done)
+    return done[1].tally.x, done[1].state[:, NEAR_SINGULAR].mean() / steps
+
+
+def _settle(trials: Trials, probe: Probe) -> None:
+    """Explicit steps, as large as is safe, until the curvature stops changing."""
+    V, failures = trials.base.V, 0
+    for _ in range(_ROUNDS):
+        walked = _walk(trials, probe)
+        if walked is None:
+            probe.h, failures = probe.h / 8, failures + 1
+            if failures == 8:
+                raise trials.last_failure()
+            continue
+        late = walked[0][:, -(len(walked[0][0]) // 2) :: 8]
+        length = math.sqrt(trials.base.kT * probe.h)
+        found = float(largest_curvatures(V, late, length).max())
+        before, probe.h = probe.h, min(4 * probe.h, 0.5 / max(found, 1e-300))
+        probe.curvature = found
+        if 0.5 < probe.h / before < 1.5:
+            return
+
+
+def _widen(trials: Trials, probe: Probe) -> None:
+    """Raise h until the slowest coordinate moves, or V's negative curvature begins to tell."""
+    for _ in range(_ROUNDS):
+        walked = _walk(trials, probe)
+        if walked is None or walked[1] > 0.01:
+            probe.h /= 2
+            return
+        path = walked[0][:, 1:]
+        mobility = (
+            (np.diff(path, axis=1) ** 2).mean(axis=(0, 1)) / path.var(axis=1).mean(axis=0) / 2
+        )
+        if mobility.min() * (path.shape[1] / _STEPS) > 0.05:
+            return
+        probe.h *= 2 if mobility.min() > 0.025 else 4
+
+
+def _is_thermal(trials: Trials, probe: Probe) -> bool:
+    """Whether ⟨|∇V|²⟩ = kT ⟨ΔV⟩ roughly holds, as it must. The stiffest modes decide both sides.
+
+    `post-thermal` treats a stiff mode as harmonic. Where that is wrong, it is so at every h.
+    """
+    V, small = trials.base.V, Probe(probe.method, probe.h / 16, probe.x, probe.curvature)
+    walked = _walk(trials, small, 4 * _STEPS)
+    if walked is None:
+        return True  # Failures have a remedy of their own.
+    x = walked[0][:, 8 :: 1 + V.dim // 8]
+    squares = (V.gradient(x) ** 2).sum(axis=-1)
+    expected = trials.base.kT * np.trace(V.hessian(x), axis1=-2, axis2=-1)
+    gaps = (squares - expected).mean(axis=1)
+    return bool(abs(gaps.mean()) < 0.1 * abs(expected).mean() + 4 * gaps.std() / len(gaps) ** 0.5)
+
+
+def _choose(V: Potential, ratio: float) -> Method:
+    if not ratio > STIFF:
+        return _EXPLICIT
+    try:
+        if V.dim <= MAX_THERMAL_DIM and V._function("hessian"):
+            return METHODS["post-thermal"]
+    except ValueError:
+        pass
+    return METHODS["psk-rock"]
+
+
+def _largest_step(trials: Trials, probe: Probe) -> None:
+    """Keep h where comparing step sizes can show the bias. Frozen modes hide it at every h."""
+    V, method = trials.base.V, probe.method
+    limit, theta = stability_limit(method) / 2, theta_of(method)
+    quadratic = is_quadratic(V, probe.x[0], math.sqrt(trials.base.kT / probe.curvature))
+    if isinstance(method, PSKRock):
+        limit = min(math.inf if method.stages is None else limit, 1e6 if quadratic else _RESOLVED)
+    elif theta and not (theta.theta == 0.5 and quadratic):
+        limit = min(limit, 2.0)
+    if limit > _RESOLVED:
+        _widen(trials, probe)
+    probe.h = min(2 * probe.h if limit > _RESOLVED else math.inf, limit / probe.curvature)
+    if isinstance(method, PostThermal) and probe.h * probe.curvature > 2:
+        if not _is_thermal(trials, probe):
+            probe.h, limit = 2 / probe.curvature, 2.0
+            probe.note = "stiff modes are not harmonic, so h had to resolve them"
+    if probe.ratio > STIFF and limit <= _RESOLVED and not probe.note:
+        probe.note = f"{method} had to resolve the stiff modes; 'post-thermal' need not"
+
+
+def _scatter(trials: Trials, probe: Probe) -> None:
+    """Heat half of the trajectories, so that if V has other wells, some start in those."""
+    kT = _HEAT * trials.base.kT
+    hot = Probe(probe.method, probe.h / 8, probe.x, probe.curvature)
+    for _ in range(3):
+        if _walk(trials, hot, 32 * _STEPS, kT=kT, sigma=math.sqrt(2 * kT), radius=None):
+            if _walk(trials, hot, 8 * _STEPS):
+                heated = np.arange(len(hot.x)) >= len(hot.x) // 2
+                probe.x = np.where(heated[:, None], hot.x, probe.x)
+                return
+        hot.h /= 4
+
+
+def probe(trials: Trials, method: Method | None) -> Probe:
+    base = trials.base
+    curvature = max(_first_curvature(base.V, x, base.kT) for x in np.unique(base.x0, axis=0)[:8])
+    found = Probe(_EXPLICIT, 0.25 / curvature, base.x0, curvature)
+    _settle(trials, found)
+    found.curvature = max(found.curvature, 0.125 / found.h)
+    length = math.sqrt(base.kT / found.curvature)
+    least, greatest = np.transpose([curvatures(base.V, x, length) for x in found.x[:16]])
+    found.ratio = float(np.nanmedian(greatest) / max(np.nanmedian(abs(least)), 1e-300))
+    found.method = method or _choose(base.V, found.ratio)
+    _largest_step(trials, found)
+    _scatter(trials, found)
+    return found

@@ -1,0 +1,150 @@
+"""The result of a sweep."""
+
+from __future__ import annotations
+
+import csv
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .._version import __version__
+from ..errors import warn
+from ..files import cell, replacing
+from ..runs import export
+from ..runs.results import with_error
+from ..runs.settings import Seed
+
+CLEAR = 3.0  # Standard errors by which an error must stand clear of the noise.
+_MAX_PRINTED = 200
+
+
+def _entry(value: Any) -> Any:
+    """An axis's value as a number, or else as text."""
+    if isinstance(value, int | float | np.number):
+        return value.item() if isinstance(value, np.number) else value
+    return checks.shown(np.asarray(value)) if np.ndim(value) else str(value)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Sweep:
+    """Arrays with an axis for each of `axes`, followed by those of the observable if it has any.
+
+    Attributes:
+        mean: NaN where a point failed.
+        exact: NaN if it was not given.
+        status: "ok", a `TrajectoryError`'s reason, "raised" or "interrupted".
+        warnings: A tuple of texts for each point.
+    """
+
+    axes: Mapping[str, tuple[Any, ...]]
+    mean: np.ndarray
+    stderr: np.ndarray
+    exact: np.ndarray
+    status: np.ndarray
+    warnings: np.ndarray
+    seed: Seed
+    _fixed: Mapping[str, Any]
+    _labels: tuple[str, ...]
+
+    @property
+    def error(self) -> np.ndarray:
+        """`mean − exact`."""
+        return self.mean - self.exact
+
+    def order(self) -> dict[Any, Any]:
+        """For each method, the slope of log |error| against log h: a float, or with more axes, an array.
+
+        Only errors of over three standard errors are fitted. With fewer than two of those, the
+        slope is NaN, and a warning says so.
+        """
+        if "h" not in self.axes or np.isnan(self.exact).all():
+            raise ValueError("an order needs errors against h; give sweep an 'h' axis and exact=")
+        names, log_h = list(self.axes), np.log(np.array(self.axes["h"], dtype=float))
+        clear = np.where(abs(self.error) > CLEAR * self.stderr, abs(self.error), np.nan)
+
+        def slope(errors: np.ndarray) -> float:
+            kept = np.isfinite(errors)
+            if len(set(log_h[kept])) < 2:
+                return math.nan
+            return float(np.polyfit(log_h[kept], np.log(errors[kept]), 1)[0])
+
+        slopes = np.apply_along_axis(slope, names.index("h"), clear)
+        names.remove("h")
+        by_method = np.moveaxis(slopes, names.index("method"), 0) if "method" in names else [slopes]
+        methods = self.axes.get("method", [self._fixed["method"]])
+        orders = {m: s if np.ndim(s) else float(s) for m, s in zip(methods, by_method, strict=True)}
+        if unknown := [str(method) for method, value in orders.items() if np.isnan(value).any()]:
+            warn(
+                f"too few errors stand clear of the noise to fit an order for {', '.join(unknown)}; "
+                "give a larger T, or larger values of h"
+            )
+        return orders
+
+    def _rows(self) -> Iterator[tuple[list[Any], str, list[float], tuple[int, ...]]]:
+        """For each point and value: its place, label, mean, stderr, exact and error, and index."""
+        numbers = np.stack([self.mean, self.stderr, self.exact, self.error], axis=-1)
+        for index in np.ndindex(self.status.shape):
+            place = [_entry(values[i]) for values, i in zip(self.axes.values(), index, strict=True)]
+            for label, row in zip(
+                self._labels, numbers[index].reshape(-1, 4).tolist(), strict=True
+            ):
+                yield place, label, row, index
+
+    def _attributes(self) -> dict[str, Any]:
+        swept = {"kT" if name == "sigma" else name for name in self.axes}
+        fixed = {name: _entry(value) for name, value in self._fixed.items() if name not in swept}
+        return {**fixed, "seed": export.stored_seed(self.seed), "version": __version__}
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """A row for each point and observable. Text that could pass for a formula starts with '."""
+        attributes = self._attributes()
+        columns = ["observable", "mean", "stderr", "exact", "error", "status", "warnings"]
+        with replacing(path) as new, new.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(map(cell, [*self.axes, *columns, *attributes]))
+            for place, label, row, index in self._rows():
+                notes = str(self.status[index]), " | ".join(self.warnings[index])
+                writer.writerow(map(cell, [*place, label, *row, *notes, *attributes.values()]))
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset`, with a dimension for each axis."""
+        grid = tuple(self.axes)
+        full = grid + export.value_axes(self.mean.ndim - len(grid))
+        variables = {
+            **{name: ((name,), [_entry(v) for v in values]) for name, values in self.axes.items()},
+            **{name: (full, getattr(self, name)) for name in ("mean", "stderr", "exact", "error")},
+            "status": (grid, self.status),
+        }
+        return export.dataset(variables, self._attributes())
+
+    def plot(self, ax: Any = None) -> Any:
+        """The error against h, if both are there, and else the mean against the longest axis."""
+        from ..plots.sweeps import sweep_curves
+
+        return sweep_curves(self, ax)
+
+    def __str__(self) -> str:
+        several, known = len(self._labels) > 1, not np.isnan(self.exact).all()
+        lines = [[*self.axes, *["observable"] * several, "mean", *["error"] * known, "status"]]
+        for place, label, (mean, stderr, _, error), index in self._rows():
+            status = str(self.status[index])
+            lines.append([
+                *(v if isinstance(v, str) else f"{v:g}" for v in place),
+                *[label] * several,
+                "" if math.isnan(mean) else with_error(mean, stderr),
+                *["" if math.isnan(error) else f"{error:+.2e}"] * known,
+                status + ", with a warning" * (status == "ok" and bool(self.warnings[index])),
+            ])  # fmt: skip
+        more = [f"... and {len(lines) - _MAX_PRINTED} more rows"] * (len(lines) > _MAX_PRINTED)
+        lines = [[" ".join(text.split()) for text in line] for line in lines[:_MAX_PRINTED]]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines] + more
+        )
+
+    __repr__ = __str__
