@@ -1,0 +1,24 @@
+"""Average an observable, with a given method, step size and length."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..runs.averages import ensemble_average, time_average
+from . import options, target
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    target.add_target(parser)
+    options.add_run(parser)
+    parser.add_argument("--ensemble", action="store_true", help="average only the last points")
+
+
+def run(arguments: argparse.Namespace) -> Any:
+    found = target.load(arguments)
+    if arguments.ensemble and arguments.trajectories is None:
+        raise ValueError("--ensemble needs many trajectories; give, say, --trajectories 10000")
+    average: Any = ensemble_average if arguments.ensemble else time_average
+    with options.keywords(arguments) as keywords:
+        return average(found.V, found.observable, x0=found.x0, **keywords)

@@ -1,0 +1,47 @@
+"""Results on standard output, as text or as one JSON object."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass
+class Report:
+    """A command's result, where no run gives one."""
+
+    text: str
+    members: dict[str, Any]
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | None) else str(value)
+
+
+def members(result: Any) -> dict[str, Any]:
+    if isinstance(result, Report):
+        return result.members
+    names = [field.name for field in dataclasses.fields(result)] + ["error"]
+    return {n: getattr(result, n) for n in names if not n.startswith("_") and hasattr(result, n)}
+
+
+def show(result: Any, cautions: list[str], as_json: bool) -> None:
+    text = json.dumps(_plain({"warnings": cautions, **members(result)})) if as_json else str(result)
+    print(text, flush=True)

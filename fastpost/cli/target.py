@@ -1,0 +1,159 @@
+"""TARGET: a problem's name, a formula, or model.py:name."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import difflib
+import functools
+import inspect
+import re
+import sys
+import types
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..model.potential import Potential
+from ..model.snapshot import python_function
+from ..model.user import UNKNOWN_LINE, line_of
+from ..potentials import PROBLEMS, Problem
+from .options import list_of, number
+
+
+@dataclass
+class Target:
+    """`exact` is the problem's own, if it is still that problem's observable."""
+
+    V: Potential
+    observable: Any
+    x0: Any
+    exact: Any
+    swept: dict[str, list[float]]
+
+
+def _rows(text: str) -> Any:
+    rows = [list_of(number)(row) for row in text.split(";")]
+    return rows if len(rows) > 1 else rows[0]
+
+
+def _assignment(text: str) -> tuple[str, list[float]]:
+    name, equals, values = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"{checks.shown(text)} will not do; write NAME=VALUE")
+    return name.strip(), list_of(number)(values)
+
+
+def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None:
+    add = parser.add_argument
+    add("target", metavar="TARGET", help="a problem's name, a formula for V, or model.py:name")
+    if observable:
+        add("--observable", action="append", help="a formula or model.py:name; may be repeated")
+    add("--x0", type=_rows, help="the start, as 1,2; or one for each trajectory, as '1,2;3,4'")
+    add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
+    add("--dim", type=number, help="for an energy; by default, the highest coordinate used")
+
+
+@contextlib.contextmanager
+def _users_code(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        line = line_of(error)
+        place = file if line == UNKNOWN_LINE or isinstance(error, SyntaxError) else line
+        raise ValueError(f"{type(error).__name__} in {place}: {error}") from error
+
+
+@functools.lru_cache(maxsize=8)
+def _module(path: Path, source: bytes) -> types.ModuleType:
+    module = types.ModuleType(f"fastpost_model_{len(sys.modules)}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.parent))
+    with _users_code(path.name):  # From the source: a .pyc may be stale within one second.
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _from_file(text: str) -> Any:
+    """What model.py:name stands for, or None if the text is not of that form."""
+    match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text.strip(), re.IGNORECASE)
+    if match is None:
+        return None
+    path = Path(match[1]).expanduser().resolve()
+    if not path.is_file():
+        raise ValueError(f"there is no file {match[1]!r}; give the path of a Python file")
+    names = vars(_module(path, path.read_bytes()))
+    if names.get(match[2]) is None:
+        listed = [n for n, v in names.items() if isinstance(v, Potential | Problem)]
+        listed = listed or [n for n, v in names.items() if callable(v) and not n.startswith("_")]
+        hint = checks.nearest(match[2] or "", listed)
+        raise ValueError(
+            f"{text.strip()!r} names nothing in that file; write {match[1]}:name. {hint}"
+        )
+    return names[match[2]]
+
+
+def _model(text: str, dim: Any, params: dict[str, Any]) -> Potential | Problem:
+    name = text.strip().lower().replace("_", "-")
+    if name in PROBLEMS:
+        return PROBLEMS[name]
+    found = _from_file(text)
+    if callable(found) and not _needs_arguments(found):
+        with _users_code(text):
+            found = found()
+    if isinstance(found, Potential | Problem):
+        return found
+    try:
+        return Potential.from_energy(text if found is None else found, dim=dim, params=params)
+    except ValueError as error:
+        if found is None and len(name) < 40 and difflib.get_close_matches(name, PROBLEMS):
+            raise ValueError(
+                f"{text!r} is no problem's name. {checks.nearest(name, PROBLEMS)}"
+            ) from error
+        raise
+
+
+def _needs_arguments(function: Any) -> bool:
+    listed = inspect.signature(python_function(function)).parameters.values()
+    return any(parameter.default is parameter.empty for parameter in listed)
+
+
+def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
+    given = dict(arguments.param)
+    model = _model(
+        arguments.target, arguments.dim, {name: values[0] for name, values in given.items()}
+    )
+    V = model.potential if isinstance(model, Problem) else model
+    if arguments.dim not in (None, V.dim):
+        raise ValueError(f"--dim {arguments.dim} will not do; this potential has dim={V.dim}")
+    fixed: dict[str, Any] = {}
+    swept: dict[str, list[float]] = {}
+    for name, values in given.items():
+        if shape := np.shape(V.params.get(name, 0.0)):
+            if len(values) != np.prod(shape):
+                raise ValueError(f"--param {name} has shape {shape}; give {np.prod(shape)} values")
+            fixed[name] = np.reshape(values, shape)
+        elif len(values) > 1 and not sweep:
+            raise ValueError(f"--param {name} has {len(values)} values; give one, or use `sweep`")
+        else:
+            fixed[name] = values[0]
+            swept |= {name: values} if len(values) > 1 else {}
+    V = V.with_params(**fixed)
+
+    observable, exact = getattr(model, "observable", None), getattr(model, "exact", None)
+    if texts := vars(arguments).get("observable"):
+        listed = [_from_file(text) or text.strip() for text in texts]
+        observable, exact = listed if len(listed) > 1 else listed[0], None
+    if observable is None and "observable" in arguments:
+        raise ValueError('this target has no observable; give one, as --observable "x^2"')
+    x0 = getattr(model, "x0", None) if arguments.x0 is None else arguments.x0
+    if x0 is None:
+        raise ValueError(
+            f"this target has no start; give --x0 with {V.dim} numbers, split by commas"
+        )
+    return Target(V, observable, x0, exact and functools.partial(exact, **fixed), swept)
