@@ -14,7 +14,7 @@ from ..simd.bound import binder
 from ..simd.compiler import Stage, outlined
 from ..simd.lanes import any_lane, where
 from ..simd.memory import doubles_at
-from ..simd.views import View, empty_like, splitter, view_at
+from ..simd.views import empty_like, size_of, splitter, view_at
 from .block import (
     ALIVE,
     DIVERGED,
@@ -39,7 +39,7 @@ def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | Non
 
 
 def state_sizes(V: Potential, scheme: Scheme) -> dict[str, int]:
-    return {name: View(1, *shape).size for name, shape in state_shapes(V, scheme).items()}
+    return {name: size_of(*shape) for name, shape in state_shapes(V, scheme).items()}
 
 
 def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) -> Any:
@@ -104,4 +104,6 @@ def advance_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
         f"advance {lanes} {method} {functions}",
         "the method's step",
         lambda: (_kernel(V, scheme, lanes, roles), [types.intp] * 8),
+        # Written out, a small matrix is never cleared, and half of it is never stored.
+        unroll=bool(scheme.memory) and 3 <= V.dim <= 12,
     )

@@ -11,32 +11,59 @@ import math
 from typing import Any
 
 from ..simd.compiler import kernel
-from ..simd.lanes import fma, where
+from ..simd.lanes import where
 
 
 @kernel
 def factor(A: Any, shift: Any, t: Any) -> Any:
     """Factor shift I + tA in place, and give its least pivot and its trace.
 
-    The least pivot is NaN if any is not finite.
-    A pivot that is not positive is replaced by one that is, which keeps Newton going downhill.
+    The least pivot is NaN if the diagonal is not finite. A pivot that is not positive is replaced
+    by one that is, which keeps Newton going downhill.
     """
-    dim, band = len(A), A.bandwidth
-    least, trace = math.inf, 0.0
-    for i in range(dim):
-        low = max(0, i - band)
-        pivot = fma(t, A[i, i], shift)
-        trace += abs(pivot)
+    trace = -0.0
+    for i in range(len(A)):
+        A[i, i] = shift + t * A[i, i]
+        trace += abs(A[i, i])
+    least = _factor_small(A, t) if len(A) <= 3 and A.bandwidth == len(A) - 1 else _factor(A, t)
+    return least + (trace - trace), trace
+
+
+@kernel
+def _factor(A: Any, t: Any) -> Any:
+    least = math.inf
+    for i in range(len(A)):
+        low, pivot = max(0, i - A.bandwidth), A[i, i]
         for j in range(low, i):
             entry = t * A[i, j]
             for k in range(low, j):
-                entry = fma(-A[k, i], A[j, k], entry)
+                entry -= A[k, i] * A[j, k]
             A[j, i] = entry
             A[i, j] = entry * A[j, j]
-            pivot = fma(-entry, A[i, j], pivot)
-        least = min(fma(0.0, pivot, least), pivot)
+            pivot -= entry * A[i, j]
+        least = min(pivot, least)
         A[i, i] = 1.0 / where(pivot > 0.0, pivot, 1.0 - pivot)
-    return least, trace
+    return least
+
+
+@kernel
+def _factor_small(A: Any, t: Any) -> Any:
+    """Multiplies rows by the pivot, so that no division waits for another. Entries grow fast."""
+    least, scale, shrink = math.inf, 1.0, 1.0
+    for i in range(len(A)):
+        for j in range(i):
+            A[i, j] = t * A[i, j]
+    for k in range(len(A)):
+        least = min(A[k, k] * shrink, least)
+        pivot = where(A[k, k] > 0.0, A[k, k], scale - A[k, k])
+        inverse = 1.0 / pivot
+        for i in range(len(A) - 1, k, -1):
+            for j in range(k + 1, i + 1):
+                A[i, j] = pivot * A[i, j] - A[i, k] * A[j, k]
+            A[i, k] *= inverse
+        A[k, k] = scale * inverse
+        scale, shrink = scale * pivot, shrink * inverse
+    return least
 
 
 @kernel
@@ -46,12 +73,12 @@ def substitute(A: Any, v: Any) -> None:
     for i in range(dim):
         entry = v[i]
         for j in range(max(0, i - band), i):
-            entry = fma(-A[i, j], v[j], entry)
+            entry -= A[i, j] * v[j]
         v[i] = entry
     for i in range(dim - 1, -1, -1):
         entry = v[i] * A[i, i]
         for j in range(min(dim - 1, i + band), i, -1):
-            entry = fma(-A[j, i], v[j], entry)
+            entry -= A[j, i] * v[j]
         v[i] = entry
 
 
@@ -62,5 +89,5 @@ def whiten(A: Any, v: Any) -> None:
     for i in range(dim - 1, -1, -1):
         entry = v[i] * math.sqrt(A[i, i])
         for j in range(min(dim - 1, i + band), i, -1):
-            entry = fma(-A[j, i], v[j], entry)
+            entry -= A[j, i] * v[j]
         v[i] = entry

@@ -1,11 +1,12 @@
 """Solves Y + t∇V(Y) = r for a local minimum of Φ(Y) = |Y − r|²/2 + tV(Y).
 
-A lane that has converged keeps evaluating the same point while it waits for the others, and
-takes its last correction afterwards. Its result is thus the same whoever its neighbours are.
+A lane that is near its solution keeps evaluating the same point while it waits for the others.
+Its result is thus the same whoever its neighbours are.
 """
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from ..simd.algebra import dot, norm1
@@ -15,14 +16,15 @@ from ..simd.views import empty_like
 from .lu import factor, substitute
 
 TOLERANCE = 1e-13
-PLAIN_ITERATIONS = 16
-CAREFUL_ITERATIONS = 1000
+_NEAR = 2.5e-5  # About the cube root: one more correction then reaches the tolerance.
+_ITERATIONS, _ROUNDS = 16, 8
+_CAREFUL_ITERATIONS = 1000
 
 
 @kernel
 def _negligible(size: Any, scale: Any, trace: Any) -> Any:
     """Rounding in a very stiff gradient puts a floor under the corrections."""
-    return size <= min(max(TOLERANCE, 1e-15 * trace), 1e-6) * scale
+    return size <= min(1e-6, max(TOLERANCE, 1e-15 * trace)) * scale
 
 
 @outlined
@@ -43,8 +45,8 @@ def _descend(V: Any, y: Any, t: float, r: Any, J: Any, length: Any, pending: Any
     """
     g, delta = empty_like(y), empty_like(y)
     solved = pending & False
-    shift = least = 0.0 * length
-    for _ in range(CAREFUL_ITERATIONS):
+    shift = 0.0 * length
+    for _ in range(_CAREFUL_ITERATIONS):
         V.gradient(y, g)
         V.hessian(y, J)
         least, trace = factor(J, 1.0 + shift, t)
@@ -52,7 +54,7 @@ def _descend(V: Any, y: Any, t: float, r: Any, J: Any, length: Any, pending: Any
         delta[:] = g
         substitute(J, delta)
         size = norm1(delta)
-        pending &= (least == least) & (norm1(g) < 1e308)
+        pending &= (least == least) & (norm1(g) < 1e308) & ((size == size) | (least <= 0.0))
         solved |= pending & (least > 0.0) & _negligible(size, norm1(y) + length, trace)
         pending &= ~solved
         if not any_lane(pending):
@@ -76,44 +78,64 @@ def _descend(V: Any, y: Any, t: float, r: Any, J: Any, length: Any, pending: Any
     return solved
 
 
-def _solve(
-    V: Any, y: Any, t: float, r: Any, J: Any, fallback: Any, length: Any, active: Any, strict: bool
-) -> Any:
-    """Newton's method from the guess y, or if that fails, the careful path from `fallback`.
+@functools.cache
+def newton(small: bool, strict: bool) -> Any:
+    """The kernel `solve(V, y, t, r, J, fallback, length, active)`.
 
-    Leaves I + tH factored in J. It is taken at the solution if `strict`, and else near it.
-    Gives the mask of failed lanes and J's least pivot.
+    It runs Newton's method from the guess y, or if that fails, the careful path from `fallback`.
+    It gives the mask of failed lanes, and the least pivot of I + tH, which it leaves factored in
+    J. That is taken at the solution if `strict`, and else near it.
     """
-    delta = empty_like(y)
-    pending = active
-    previous = least = 0.0 * length
-    for _ in range(PLAIN_ITERATIONS):
-        V.gradient(y, delta)
-        V.hessian(y, J)
-        delta[:] = r - y - t * delta
-        least, trace = factor(J, 1.0, t)
-        substitute(J, delta)
-        size, scale = norm1(delta), norm1(y) + length
-        done = _negligible(size, scale, trace)
-        if not strict:
-            # Convergence is quadratic, so the next correction would be size³ / previous².
-            ratio = size / previous
-            done |= (size * ratio * ratio <= TOLERANCE * scale) & (size <= 1e-7 * scale)
-        pending &= ~(done & (least > 0.0))
-        if not any_lane(pending):
-            y[active] = y + delta
-            return pending, least
-        y[pending] = y + delta
-        previous = size
-    # Copies, so that the arrays of the common path can stay in registers.
-    z, target, K = empty_like(y), empty_like(y), empty_like(J)
-    z[:] = fallback
-    target[:] = r
-    solved = _descend(V, z, t, target, K, length, pending)
-    y[active] = y + delta
-    y[pending] = z
-    J[pending] = K
-    return pending & ~solved, where(pending, 1.0, least)
 
+    def solve(
+        V: Any, y: Any, t: float, r: Any, J: Any, fallback: Any, length: Any, active: Any
+    ) -> Any:
+        z, delta = empty_like(y), empty_like(y)
+        z[:] = y
+        pending, lost = active, active & False
+        least = trace = size = 0.0 * length
+        for _ in range(_ROUNDS):
+            moving, near = pending, _NEAR * (norm1(z) + length)
+            for iteration in range(_ITERATIONS):
+                V.gradient(z, delta)
+                V.hessian(z, J)
+                delta[:] = r - z - t * delta
+                least, trace = factor(J, 1.0, t)
+                substitute(J, delta)
+                size = norm1(delta)
+                if strict:
+                    moving &= ~_negligible(size, norm1(z) + length, trace)
+                else:
+                    moving &= ~(size <= near)
+                if iteration == _ITERATIONS - 1 or not any_lane(moving):
+                    break
+                z[moving] = z + delta
+            lost |= pending & (moving | ~(least > 0.0))
+            pending &= ~lost
 
-solve_inline, solve_outline = kernel(_solve), outlined(_solve)
+            # So near the solution the same matrix will do, and the error falls by 2 last / size.
+            y[pending] = z + delta
+            V.gradient(y, delta)
+            delta[:] = r - y - t * delta
+            substitute(J, delta)
+            y[pending] = y + delta
+            last, scale = norm1(delta), norm1(y) + length
+            pending &= ~(
+                _negligible(last, scale, trace) | (2 * last * last <= TOLERANCE * scale * size)
+            )
+            if not any_lane(pending):
+                break
+            z[pending] = y
+        lost |= pending
+        if not any_lane(lost):
+            return lost, least
+        # Copies, so that the arrays of the common path can stay in registers.
+        start, target, K = empty_like(y), empty_like(y), empty_like(J)
+        start[:] = fallback
+        target[:] = r
+        solved = _descend(V, start, t, target, K, length, lost)
+        y[lost] = start
+        J[lost] = K
+        return lost & ~solved, where(lost, 1.0, least)
+
+    return kernel(solve) if small else outlined(solve)

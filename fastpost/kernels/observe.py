@@ -17,7 +17,7 @@ from ..simd import cache
 from ..simd.algebra import norm1
 from ..simd.bound import binder
 from ..simd.compiler import Stage, outlined
-from ..simd.lanes import any_lane, fma
+from ..simd.lanes import any_lane
 from ..simd.memory import doubles_at, integers_at
 from ..simd.views import address_of, clear, empty_like, scratch, view_at
 from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS, job_at
@@ -82,7 +82,7 @@ def _sums(function: Function, params: Parameters, lanes: Lanes) -> Any:
                 for i in range(size):
                     deviation = phi[i] - shift[i]
                     total[i] += deviation
-                    squares[i] = fma(deviation, deviation, squares[i])
+                    squares[i] += deviation * deviation
             stored = values_at(out, (3 * cell + 1) * size)
             stored[:] = stored + total
             stored = values_at(out, (3 * cell + 2) * size)

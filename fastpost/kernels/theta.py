@@ -16,7 +16,7 @@ from ..simd.compiler import kernel
 from ..simd.lanes import any_lane
 from ..simd.views import empty_like
 from .lu import factor, substitute
-from .newton import solve_inline, solve_outline
+from .newton import newton
 from .scheme import MEMORY, Now, Scheme
 
 
@@ -41,7 +41,7 @@ def explicit(drift: bool, fresh_noise: bool) -> Any:
 
 def implicit_solver(small: bool, strict: bool) -> Any:
     """A kernel that moves the state's Y on, to the solution of Y + t∇V(Y) = r."""
-    solve = solve_inline if small else solve_outline
+    solve = newton(small, strict)
 
     @kernel
     def advance(V: Any, state: Any, t: float, r: Any, length: Any, active: Any) -> Any:
@@ -53,26 +53,30 @@ def implicit_solver(small: bool, strict: bool) -> Any:
         substitute(J, change)
         y[active] = y + change
         last_r[:] = r
-        return solve(V, y, t, r, J, last_y, length, active, strict)
+        return solve(V, y, t, r, J, last_y, length, active)
 
     return advance
 
 
 def postprocessing_solver(small: bool) -> Any:
     """A kernel that overwrites r with the solution of Z + bt∇V(Z) = r, starting from the new Y."""
-    solve = solve_inline if small else solve_outline
+    solve = newton(small, False)
 
     @kernel
     def postprocess(
         V: Any, state: Any, t: float, b: float, r: Any, length: Any, active: Any
     ) -> Any:
         _, y, last_r, J = state
-        z, K = empty_like(y), empty_like(J)
+        z, w, K = empty_like(y), empty_like(y), empty_like(J)
         # t∇V(Y) = last_r − Y is known, so Z's first correction needs no evaluation either.
         z[:] = r - b * last_r - (1.0 - b) * y
         substitute(J, z)
-        z[:] = y + z
-        failed, _ = solve(V, z, b * t, r, K, y, length, active, False)
+        # (I + btH)⁻¹ is J⁻¹/b + (1 − 1/b) J⁻² for soft modes and for stiff ones, and nearly between.
+        w[:] = z
+        substitute(J, w)
+        ratio = 1.0 / min(max(b, 0.5), 2.0)
+        z[:] = y + ratio * z + (1.0 - ratio) * w
+        failed, _ = solve(V, z, b * t, r, K, y, length, active)
         r[:] = z
         return failed
 

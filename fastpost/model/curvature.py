@@ -27,9 +27,9 @@ def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
 
 def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float]:
     """The least and greatest eigenvalue, to about 1%, or NaN. `length` scales any differences."""
-    step = 1e-5 * length + 1e-8 * abs(x).max()
 
     def product(v: np.ndarray) -> np.ndarray:
+        step = 1e-5 * length + 1e-8 * abs(x).max()
         ahead, behind = V.gradient(np.stack([x + step * v.T, x - step * v.T]))
         return (ahead - behind).T / (2 * step)
 

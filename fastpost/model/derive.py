@@ -92,7 +92,7 @@ def trace(
     """
     baked: frozenset[str] = getattr(source, "integers", frozenset())
     names = [name for name in source.names if name not in baked]
-    if dim > MAX_DIM or sum(np.size(params[name]) for name in names) > limit:
+    if dim > MAX_DIM or params.count(names) > limit:
         raise Untraceable(f"it has over {MAX_DIM:,} coordinates or {limit:,} parameters")
     with _lock, np.errstate(all="ignore"):
         budget, x = Budget(limit), casadi.SX.sym("x", dim)

@@ -45,7 +45,7 @@ class Method:
     @property
     def name(self) -> str:
         """Its name in `METHODS`, or else its repr."""
-        return next((name for name, method in METHODS.items() if method == self), repr(self))
+        return _NAMES.get(self) or repr(self)
 
     def __str__(self) -> str:
         return self.name
@@ -222,6 +222,7 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "psk-rock": PSKRock(),
     }
 )
+_NAMES = {method: name for name, method in METHODS.items()}
 DEFAULT = "leimkuhler-matthews"
 
 
@@ -247,7 +248,7 @@ def theta_of(method: Method) -> Theta | None:
 
 def recorded(method: Method) -> str | Method:
     """As results give it: its name, or itself if it has none. Either will do as `method=`."""
-    return method.name if method.name in METHODS else method
+    return _NAMES.get(method, method)
 
 
 def parse(text: str) -> Method:

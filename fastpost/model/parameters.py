@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,11 @@ class Parameters(Mapping[str, Any]):
                     [form.ctypes.data, *form.shape] if form.ndim else [int(form.view(np.int64))]
                 )
         self.whole = frozenset(whole)
-        self.shapes = tuple((name, np.shape(self._values[name])) for name in sorted(self._values))
         self.table = np.array([*words, 0], dtype=np.int64)
+
+    def count(self, names: Iterable[str]) -> int:
+        """How many numbers these parameters hold."""
+        return sum(self._forms[name, False].size for name in names)
 
     def form(self, name: str, integer: bool = False) -> Any:
         return self._forms[name, integer]

@@ -86,12 +86,15 @@ class UserFunction(Function):
         self._routines: dict[Any, Routine] = {}
 
     def _read_signature(self, params: Parameters) -> None:
-        listed = list(inspect.signature(self.snapshot.function).parameters.values())
-        if not listed or any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in listed):
+        function = self.snapshot.function
+        code, defaults = function.__code__, len(function.__defaults__ or ())
+        if not code.co_argcount or code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS):
             raise TypeError(f"{self.label} must take x first, and name each further argument")
-        passed = [p for p in listed[1:] if p.name in params or p.default is p.empty]
-        self.arguments = [p.name for p in passed]
-        self.by_position = {p.name for p in passed if p.kind is p.POSITIONAL_ONLY}
+        listed = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
+        optional = {*code.co_varnames[code.co_argcount - defaults : code.co_argcount]}
+        optional.update(function.__kwdefaults__ or ())
+        self.arguments = [name for name in listed if name in params or name not in optional]
+        self.by_position = set(code.co_varnames[: code.co_posonlyargcount])
         unknown = [name for name in self.arguments if name not in params]
         fills = self.role != "observable" and unknown and unknown[-1] == self.arguments[-1]
         self.output = unknown.pop() if fills else None
@@ -211,7 +214,7 @@ class UserFunction(Function):
         return self.flattened(self.raw(x, params))
 
     def is_heavy(self, params: Parameters) -> bool:
-        data = self.snapshot.elements + sum(np.size(params[name]) for name in self.names)
+        data = self.snapshot.elements + params.count(self.names)
         return self.size + data * min(self.size // self.dim + 1, 32) > _HEAVY
 
     def key(self, params: Parameters) -> str:
@@ -226,8 +229,7 @@ class UserFunction(Function):
         )
 
     def _is_small(self, params: Parameters) -> bool:
-        data = sum(np.size(params[name]) for name in self.names)
-        return not self.integers and self.dim <= 64 and data <= _SMALL // 4
+        return not self.integers and self.dim <= 64 and params.count(self.names) <= _SMALL // 4
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
         key = (self.key(params), lanes)

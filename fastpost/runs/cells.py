@@ -59,9 +59,10 @@ class Cells:
         power: int,
     ) -> Cells:
         """From consecutive pieces, none of which straddles two cells."""
-        cell = starts >> power
+        cell, last = starts >> power, int(starts[-1] + counts[-1])
+        if cell[-1] - cell[0] + 1 == len(cell):
+            return cls(int(starts[0]), last, power, mean, squares)
         heads = np.flatnonzero(np.concatenate(([True], cell[1:] != cell[:-1])))
-        last = int(starts[-1] + counts[-1])
         return cls(int(starts[0]), last, power, *pool(counts, mean, squares, heads))
 
     def sizes(self) -> tuple[np.ndarray, np.ndarray]:

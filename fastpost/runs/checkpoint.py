@@ -22,7 +22,12 @@ from .export import seed_from, seed_text
 from .settings import Settings
 
 FORMAT, VERSION = "fastpost checkpoint", 1
-_ROWS: dict[str, Any] = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
+_ROWS: dict[str, Any] = {
+    "status": STATUS,
+    "failed_at": FAILED_AT,
+    "raised": RAISED,
+    "near_singular": NEAR_SINGULAR,
+}
 
 
 class Checkpoint:

@@ -24,6 +24,7 @@ CHUNK_SECONDS = 0.2  # Signals wait for a kernel, so none runs much longer than 
 _WORTH_THREADS = 0.002
 _PROCESS = os.getpid()
 _NEVER = 2**62
+_FIELDS = JOB.names or ()
 
 
 class Cancelled(Exception):
@@ -120,7 +121,7 @@ def launch(
         "table": V._params.table.ctypes.data, "coefficients": coefficients.ctypes.data,
         "sink": settings.ctypes.data, "radius2": plan.radius2,
     }  # fmt: skip
-    job = np.array([tuple(fields.get(name, 0) for name in JOB.names or ())], dtype=JOB)
+    job = np.array([tuple([fields.get(name, 0) for name in _FIELDS])], dtype=JOB)
 
     threads = min(threads, len(blocks))
     work = aligned(threads, 3, work_bytes(width, V.dim, scheme.streams) // 8)

@@ -45,6 +45,8 @@ class Outcome:
 
     def for_all(self, rows: np.ndarray) -> np.ndarray:
         """The survivors' rows, with rows of NaN for the rest."""
+        if len(rows) == len(self.alive):
+            return rows.copy()
         result = np.full((len(self.alive), *rows.shape[1:]), np.nan)
         result[self.alive] = rows
         return result

@@ -60,7 +60,8 @@ class Plan:
         """The width of a full block. Long vectors hide latency, but must fit in the caches."""
         if self.rows > 2**19:
             return 1
-        return 16 if self.rows <= 256 else max(4, register_width())
+        registers = 4 if self.V.dim <= 2 else 2 if self.rows <= 96 else 1
+        return max(4, registers * register_width())
 
     def draws_before(self, step: int) -> int:
         return max(0, -((self.burn - step) // self.sink.every))

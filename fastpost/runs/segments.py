@@ -8,6 +8,8 @@ proven segments are kept, so the path is the serial one whether or not the copie
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..kernels.block import ALIVE, FAILED_AT, NEAR_SINGULAR, ORIGIN, SPREAD, STATUS
@@ -21,7 +23,19 @@ _WIDE_COST = 4  # A step of a full block costs about as much as this many of one
 
 
 def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
-    return 1 if trajectories <= max(2, threads) and plan.share == 1 else plan.wide
+    if trajectories <= max(2, threads) and plan.share == 1:
+        return 1
+    half = plan.wide // 2
+    return half if plan.V.dim <= 2 and trajectories <= half * threads else plan.wide
+
+
+@functools.lru_cache(maxsize=64)
+def _best_fill(count: int, lanes: int) -> int:
+    segments = np.arange(1, lanes + 1)
+    turns = -(-count * segments // lanes)
+    filled = count * segments / (turns * lanes)
+    best = int((filled - 0.005 * turns).argmax())  # More turns mean shorter segments.
+    return best + 1 if filled[best] > 1.15 * filled[0] else 1
 
 
 def segment_count(plan: Plan, state: np.ndarray, threads: int, pace: Pace) -> int:
@@ -30,11 +44,8 @@ def segment_count(plan: Plan, state: np.ndarray, threads: int, pace: Pace) -> in
     if plan.end < MIN_STEPS or count >= 4 * lanes or not state[:, SPREAD].all():
         return 1
 
-    def filled(segments: int) -> float:
-        return count * segments / (-(-count * segments // lanes) * lanes)
-
-    best = next((s for s in range(1, 16 * lanes) if filled(s) > 0.93), lanes)
-    if filled(best) < 1.2 * filled(1):
+    best = _best_fill(count, lanes)
+    if best == 1:
         return 1
     risk = 2 * pace.warmup * _cost(plan, count, best, threads)
     return best if risk < _WASTE * plan.end + pace.saved else 1
@@ -47,7 +58,7 @@ def _cost(plan: Plan, count: int, segments: int, threads: int) -> float:
         -(-count * segments // (plan.wide * threads)),
         -(-count // (width * threads)),
     )
-    return turns / serial_turns * (_WIDE_COST if width < plan.wide else 1)
+    return turns / serial_turns * min(_WIDE_COST, plan.wide / width)
 
 
 def _segment_draws(plan: Plan, at: Leg, stop: int, segments: int, threads: int, pace: Pace) -> int:

@@ -63,13 +63,13 @@ class Settings:
     checkpoint: Path | None
     executor: Any
 
-    @property
+    @functools.cached_property
     def reach(self) -> float:
         """Far beyond where the start and the noise could take a trajectory."""
         diffusion = self.sigma * math.sqrt(self.h * (self.burn + self.steps))
         return 1e3 * (float(abs(self.x0).max()) + diffusion)
 
-    @property
+    @functools.cached_property
     def length(self) -> float:
         """A length typical of one step, in the problem's own units."""
         return self.sigma * math.sqrt(self.h) or float(abs(self.x0).max()) or 1.0

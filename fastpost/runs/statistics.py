@@ -34,26 +34,16 @@ def variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For `series` [trajectory, cell, value]: the variance of its mean, and degrees of freedom."""
     count, cells, _ = series.shape
     series = series - series[:1, :1]
-    spectrum = np.fft.rfft(series - series.mean(axis=(0, 1)), 2 * cells, axis=1)
-    power = (spectrum.real**2 + spectrum.imag**2).sum(axis=0)
+    spectrum = np.fft.rfft(series - series.sum(axis=(0, 1)) / (count * cells), 2 * cells, axis=1)
+    power = (abs(spectrum) ** 2).sum(axis=0)
     covariance = np.fft.irfft(power, axis=0)[: cells + cells % 2] / (count * cells)
     pairs = np.maximum(np.minimum.accumulate(covariance[::2] + covariance[1::2]), 0.0)
     # Cells that alternate in sign can make the sum negative. Credit them at most tenfold.
     total = np.maximum(2 * pairs.sum(axis=0) - covariance[0], covariance[0] / 10)
-    window = np.clip(4 * (pairs > 0).sum(axis=0) - 1, 1, cells)
+    window = np.minimum(abs(4 * (pairs > 0).sum(axis=0) - 1), cells)
     freedom = np.maximum(count * cells / window - 1, 1.0)
     # Taking off the estimated mean lowered every term of the sum by the variance that we seek.
     return total / (count * cells) * (1 + 1 / freedom), freedom
-
-
-def _pooled(counts: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each trajectory's mean and squares, then the mean and variance of all draws."""
-    each, within = (a[:, 0] for a in pool(counts, mean, squares, np.zeros(1, dtype=np.intp)))
-    offset = each - each[0]
-    centre = offset.mean(axis=0)
-    draws = counts.sum()
-    spread = within.sum(axis=0) + draws * ((offset - centre) ** 2).sum(axis=0)
-    return each, within, each[0] + centre, spread / max(1, draws * len(each) - 1)
 
 
 def _full(cells: Cells) -> np.ndarray:
@@ -62,21 +52,31 @@ def _full(cells: Cells) -> np.ndarray:
 
 def summarise(cells: Cells) -> Summary:
     counts, count = cells.sizes()[1], len(cells.mean)
+    middle = len(counts) // 2
     with np.errstate(all="ignore"):
-        each, _, mean, variance = _pooled(counts, cells.mean, cells.squares)
-        if len(counts) == 1:  # An ensemble: the draws are independent.
+        # The two halves of each trajectory, or for an ensemble, its one draw.
+        halves, squares = pool(
+            counts, cells.mean, cells.squares, np.array([0, middle][: len(counts)])
+        )
+        sizes = np.array([middle << cells.power, cells.last - (middle << cells.power)])[
+            -len(counts) :
+        ]
+        reference = halves[0, 0]
+        halves = halves - reference
+        each = sizes @ halves / cells.last
+        centre = each.sum(axis=0) / count
+        within, apart = squares.sum(axis=(0, 1)), ((halves - centre) ** 2).sum(axis=0)
+        variance = (within + sizes @ apart) / (count * cells.last - 1)
+        mean, each = reference + centre, reference + each
+        if not middle:
             ones = np.ones_like(mean)
-            stderr = np.sqrt(variance / count) if count > 1 else ones * math.nan
+            stderr = np.sqrt(variance / count)
             return Summary(mean, stderr, ones * count, ones * math.nan, ones * (count - 1), each)
         series = _full(cells)
         noise, freedom = variance_of_mean(series)
         noise *= (series.shape[1] << cells.power) / cells.last
         ess = np.where(noise > 0, variance / noise, float(count * cells.last))
-
-        heads = np.array([0, len(counts) // 2])
-        halves, squares = pool(counts, cells.mean, cells.squares, heads)
-        within = squares.sum(axis=(0, 1)) / max(1, count * (cells.last - 2))
-        between = (halves - mean).reshape(2 * count, -1).var(axis=0, ddof=1)
+        between = apart.sum(axis=0) / (2 * count - 1) * max(1, count * (cells.last - 2))
         rhat = np.where(between > 0, np.sqrt(1 - 2 / cells.last + between / within), 1.0)
     return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each)
 

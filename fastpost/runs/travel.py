@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def travel(
     plan: Plan, at: Leg, stop: int, threads: int, pace: Pace, seconds: float
 ) -> tuple[Leg, Pace]:
     """Go on to step `stop`, or until the first chunk that ends after `seconds` have passed."""
-    pace, began = copy.deepcopy(pace), time.perf_counter()
+    pace, began = replace(pace, seconds=dict(pace.seconds)), time.perf_counter()
     while at.step < stop:
         goal = min(stop, plan.burn) if at.step < plan.burn else stop
         segments = segment_count(plan, at.state, threads, pace) if pace.seconds else 1

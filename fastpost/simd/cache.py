@@ -115,7 +115,12 @@ def _announced(purpose: str) -> Iterator[None]:
         timer.cancel()
 
 
-def stage(description: str, purpose: str, build: Callable[[], tuple[Any, Sequence[Any]]]) -> Stage:
+def stage(
+    description: str,
+    purpose: str,
+    build: Callable[[], tuple[Any, Sequence[Any]]],
+    unroll: bool = False,
+) -> Stage:
     """The stage that `description` determines. `build` gives its kernel and argument types."""
     global compilations, seconds
     with global_compiler_lock:
@@ -127,7 +132,7 @@ def stage(description: str, purpose: str, build: Callable[[], tuple[Any, Sequenc
                 began = time.perf_counter()
                 with _announced(purpose):
                     function, arguments = build()
-                    code, needs, portable = assemble(function, arguments)
+                    code, needs, portable = assemble(function, arguments, unroll)
                 compilations, seconds = compilations + 1, seconds + time.perf_counter() - began
                 found = Stage(code, needs, None if portable else function)
                 if folder is not None and portable:

@@ -105,8 +105,13 @@ def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
     return function.overloads[tuple(arguments)]
 
 
-def assemble(function: Any, arguments: Sequence[types.Type]) -> tuple[bytes, list[str], bool]:
-    """A stage's object code, the symbols that it needs, and whether another process can use it."""
+def assemble(
+    function: Any, arguments: Sequence[types.Type], unroll: bool = False
+) -> tuple[bytes, list[str], bool]:
+    """A stage's object code, the symbols that it needs, and whether another process can use it.
+
+    With `unroll`, loops of constant length are written out even if they are long.
+    """
     result = lower(function, arguments)
     with global_compiler_lock:
         module = result.library._final_module.clone()
@@ -121,7 +126,11 @@ def assemble(function: Any, arguments: Sequence[types.Type]) -> tuple[bytes, lis
         tuning.loop_vectorization = tuning.slp_vectorization = False
         tuning.loop_unrolling = True
         passes = llvm.create_pass_builder(machine, tuning)
-        passes.getModulePassManager().run(module, passes)
+        llvm.set_option("", f"-unroll-threshold={1000 if unroll else 150}")
+        try:
+            passes.getModulePassManager().run(module, passes)
+        finally:
+            llvm.set_option("", "-unroll-threshold=300")  # LLVM's own, at numba's level.
         if config.DUMP_ASSEMBLY:
             print(machine.emit_assembly(module))
         needs = [

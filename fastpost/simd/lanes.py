@@ -141,12 +141,6 @@ def _register() -> None:
     for arity in (2, 3):
         _define(min, lambda *v: reduce(lambda a, b: (b < a).select(b, a), v), arity)
         _define(max, lambda *v: reduce(lambda a, b: (b > a).select(b, a), v), arity)
-    _define(fma, Vector.fma, 3)
-
-
-def fma(a: Any, b: Any, c: Any) -> Any:
-    """a b + c, rounded once. For kernels only."""
-    raise NotImplementedError("fma exists only in compiled code")
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:

@@ -34,21 +34,10 @@ _LOGIC = {
 _ARITHMETIC = {**vmath.UNARY, **vmath.BINARY, **vmath.RELATIONS}
 
 
-def _operate(
-    tape: Sequence[Instruction], values: list[Vector], name: str, *operands: int
-) -> Vector:
+def _operate(name: str, *operands: Vector) -> Vector:
     if name in _LOGIC:
-        return _LOGIC[name](*(values[i] for i in operands))  # type: ignore[operator]
-    numbers = [_number(values[i]) for i in operands]
-    # Products are fused whatever else uses them, so a gradient and its Hessian stay alike.
-    for side in (1, 0) if name in ("add", "subtract") else ():
-        if tape[operands[side]][0] == "multiply":
-            a, b = (_number(values[i]) for i in tape[operands[side]][1:])
-            other = numbers[1 - side]
-            if name == "add":
-                return a.fma(b, other)
-            return (-a).fma(b, other) if side else a.fma(b, -other)
-    return _ARITHMETIC[name](*numbers)
+        return _LOGIC[name](*operands)  # type: ignore[operator]
+    return _ARITHMETIC[name](*map(_number, operands))
 
 
 def player(
@@ -92,7 +81,9 @@ def player(
         values: list[Vector] = []
         for i, (name, *operands) in enumerate(tape):
             leaf: Any = leaves.get(name)
-            values.append(leaf(*operands) if leaf else _operate(tape, values, name, *operands))
+            values.append(
+                leaf(*operands) if leaf else _operate(name, *(values[k] for k in operands))
+            )
             for position in positions.get(i, ()):
                 store(out, INT64(position), _number(values[i]))
         return context.get_dummy_value()

@@ -110,6 +110,7 @@ class Vector:
         return self.intrinsic("fma", factor, addend)
 
     def polynomial(self, coefficients: Sequence[float]) -> Vector:
+        """By Horner's rule. Estrin's has a shorter chain, but its extra values spill to memory."""
         result = self.like(coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             result = result.fma(self, coefficient)

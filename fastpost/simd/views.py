@@ -48,6 +48,10 @@ def layout(dim: int, band: int) -> tuple[int, int, int]:
     return 2 * band, band, dim * (2 * band + 1)
 
 
+def size_of(dim: int, band: int | None) -> int:
+    return dim if band is None else layout(dim, band)[2]
+
+
 @register_model(View)
 class _ViewModel(models.StructModel):
     def __init__(self, manager: Any, kind: View) -> None:

@@ -162,6 +162,20 @@ def power(x: Vector, p: Vector) -> Vector:
     return subroutine("power", _power, [x, p], "alwaysinline")
 
 
+def _add(a: Vector, b: Vector, sign: int = 1) -> Vector:
+    """a ± b, fused with a product that was just formed.
+
+    LLVM could do this too, but is free to decide differently for each width.
+    """
+    if getattr(b.value, "opname", "") == "fmul":
+        left, right = map(b.wrap, b.value.operands)
+        return (left if sign > 0 else -left).fma(right, a)
+    if getattr(a.value, "opname", "") == "fmul":
+        left, right = map(a.wrap, a.value.operands)
+        return left.fma(right, b if sign > 0 else -b)
+    return a + b if sign > 0 else a - b
+
+
 def _remainder(a: Vector, b: Vector) -> Vector:
     r = a.libm("fmod", b)
     return (r.compare("!=", 0.0) & ((r < 0.0) ^ (b < 0.0))).select(r + b, r)
@@ -196,8 +210,8 @@ UNARY: dict[str, Callable[..., Vector]] = {
     "sign": lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
 }
 BINARY: dict[str, Callable[..., Vector]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
+    "add": _add,
+    "subtract": lambda a, b: _add(a, b, -1),
     "multiply": operator.mul,
     "divide": operator.truediv,
     "power": power,
