@@ -1,0 +1,156 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import fastpost as fp
+from fastpost.cli import main
+
+MODEL = """
+import fastpost as fp
+from fastpost.potentials import Problem
+print("loading")
+def energy(x, k):
+    return k * x[0] ** 2 / 2
+def square(x):
+    return x[0] ** 2
+V = fp.Potential.from_energy(energy, params={"k": 1.0})
+problem = Problem(V, square, [0.0])
+"""
+SHORT = "--h 0.1 --T 1e3 --seed 0"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "broken.py").write_text("V = 1 / 0\n")
+
+    def run(command):
+        try:
+            status = main(command.split())
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return status, json.loads(out) if "--json" in command and out else out, err
+
+    return run
+
+
+def test_a_formula_with_leading_minus_signs(run):
+    status, result, _ = run(f"average -x^2/2+x^4/4+y^2 --observable -x^2 --x0 -1,-1 {SHORT} --json")
+    V = fp.Potential.from_energy("-x^2/2+x^4/4+y^2")
+    expected = fp.time_average(V, "-x^2", x0=[-1, -1], h=0.1, T=1e3, seed=0)
+    assert status == 0 and result["final"] == expected.final.tolist()
+    assert result["mean"] == pytest.approx(expected.mean)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "model.py:problem --param k=2",
+        "model.py:V --observable model.py:square --x0 0 --param k=2",
+        "model.py:energy --observable x^2 --x0 0 --param k=2",
+        "harmonic --param A=2",
+        "harmonic --param A=2 --ensemble --trajectories 999 --method Theta(0,a=0.5,c=0.5)",
+    ],
+)
+def test_targets(run, target):
+    status, result, _ = run(f"average {target} {SHORT} --json")
+    assert status == 0 and abs(result["mean"] - 0.5) < 4 * result["stderr"]
+
+
+def test_list_and_text(run):
+    assert "stiff-valley" in run("list")[1] and "psk-rock" in run("list --json")[1]["methods"]
+    assert " ± " in run(f"average harmonic {SHORT}")[1].splitlines()[0]
+    assert "warning: the run is too short" in run("average harmonic --h 0.01 --T 1 --seed 0")[2]
+
+
+def test_sample(run):
+    assert run(f"sample harmonic {SHORT} --every 10 --out path.npz")[0] == 0
+    assert np.load("path.npz")["x"].shape == (1, 1001, 1)
+
+
+def test_sweep(run, tmp_path):
+    command = "sweep model.py:problem --h 0.4,3 --method euler,post-implicit --param k=1,2 --T 3e3"
+    status, result, _ = run(f"{command} --out table.csv --plot errors.png --json")
+    with open("table.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert status == 0 and list(result["axes"]) == ["method", "h", "k"]
+    assert [row["status"] for row in rows].count("diverged") == 2
+    assert float(rows[1]["exact"]) == pytest.approx(0.5)
+    assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_estimate(run):
+    status, result, _ = run("estimate harmonic --tol 0.01 --seed 0 --json")
+    assert status == 0 and result["converged"] and result["error"] <= 0.01
+    status, result, _ = run("estimate harmonic --tol 1e-9 --max-seconds 1 --json")
+    assert status == 1 and not result["converged"]
+
+
+def test_paper(run, tmp_path):
+    assert run("paper --quick --out figures")[0] == 0
+    assert len(list(tmp_path.glob("figures/*.png"))) == 4
+    with open("figures/coupled-quadratic-eps-1.csv") as file:
+        row = next(
+            r for r in csv.DictReader(file) if (r["method"], r["h"]) == ("implicit-euler", "0.5")
+        )
+    assert abs(float(row["mean"]) - 1.7323308) < 4 * float(row["stderr"])
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("average x^4 --observable x --x0 3 --h 0.5 --T 100", 1, "diverged"),
+        (f"average curved-wel {SHORT}", 2, "Did you mean 'curved-well'"),
+        (f"average 2x --observable x --x0 0 {SHORT}", 2, "column 2"),
+        (f"average x^2 --x0 0 {SHORT}", 2, "--observable"),
+        (f"average x^2 --observable x {SHORT}", 2, "--x0"),
+        (f"average harmonic --param B=1 {SHORT}", 2, "not a parameter"),
+        (f"average harmonic --method eulr {SHORT}", 2, "Did you mean 'euler'"),
+        (f"average harmonic --method exit(1) {SHORT}", 2, "will not do"),
+        ("average harmonic --h -1 --T 1", 2, "h=-1"),
+        ("average harmonic --h one --T 1", 2, "not a number"),
+        (f"average missing.py:V {SHORT}", 2, "no file"),
+        (f"average model.py:W {SHORT}", 2, "V, problem"),
+        (f"average broken.py:V {SHORT}", 2, "line 1: `V = 1 / 0`"),
+        (
+            "sample harmonic --h 1 --T 1e15 --every 1e15 --out nowhere/path.npz",
+            2,
+            "cannot be written",
+        ),
+        ("sample harmonic --h 1 --T 1e15 --every 1e15 --out path.txt", 2, ".npz"),
+        ("sweep harmonic --h 1,2 --T 1e15 --out nowhere/table.csv", 2, "cannot be written"),
+        ("sweep harmonic --h 1,2 --T 1e15 --plot errors.xyz", 2, ".png"),
+        ("paper --out model.py", 2, "cannot be made"),
+    ],
+)
+def test_failures(run, command, status, message):
+    found, out, err = run(command)
+    assert (found, out) == (status, "") and message in err and "Traceback" not in err
+
+
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_signals_print_the_result_so_far(tmp_path, sent):
+    path = tmp_path / "checkpoint"
+    command = [sys.executable, "-m", "fastpost", "average", "harmonic", "--h", "0.1", "--T", "1e12"]
+    with subprocess.Popen(
+        [*command, "--json", "--checkpoint", path],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not (path.exists() and os.path.getsize(path) > 12_000):
+            time.sleep(0.05)  # Until it holds the cells of a run that is under way.
+        process.send_signal(sent)
+        out, err = process.communicate(timeout=60)
+    result = json.loads(out)
+    assert process.returncode == 130 and b"Traceback" not in err
+    assert abs(result["mean"] - 1) < 6 * result["stderr"]  # Its seed and length are not fixed.

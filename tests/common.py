@@ -1,0 +1,62 @@
+"""Potentials and checks that many tests share, so that each kernel is compiled once."""
+
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+import fastpost as fp
+
+# For tests whose runs are too short, or whose steps too large, on purpose.
+unwarned = pytest.mark.filterwarnings("ignore::fastpost.AccuracyWarning")
+
+
+def _gradient(x, k, cubic, out):
+    out[0] = k * x[0] + cubic * x[0] ** 3
+
+
+def _hessian(x, k, cubic, out):
+    out[0, 0] = k + 3 * cubic * x[0] ** 2
+
+
+def _energy(x, k, cubic):
+    return k * x[0] ** 2 / 2 + cubic * x[0] ** 4 / 4
+
+
+OU = fp.Potential(_gradient, _hessian, _energy, dim=1, params={"k": 1.0, "cubic": 0.0})
+QUARTIC = OU.with_params(k=0, cubic=1)
+DOUBLE_WELL = OU.with_params(k=-1, cubic=1)
+DEEP_WELL = OU.with_params(k=-48, cubic=48)  # 12 (x² − 1)²
+FLAT = OU.with_params(k=0)
+
+
+def square(x):
+    return x[0] ** 2
+
+
+def first(x):
+    return x[0]
+
+
+def assert_within(result, expected, errors=4.0, reference_error=0.0):
+    """Within this many standard errors. At 4, a right result fails once in 16,000 seeds."""
+    distance = abs(result.mean - np.asarray(expected)) / np.hypot(result.stderr, reference_error)
+    assert np.all(distance < errors), f"{result.mean} is {distance} standard errors from {expected}"
+
+
+def python(source, cwd=None, env=None):
+    """Run a script in a process of its own, and give what it prints."""
+    command = [sys.executable, "-c", textwrap.dedent(source)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def assert_derivatives(V, x, step=1e-5):
+    """Against central differences of the energy, and of the gradient."""
+    moves = step * np.eye(V.dim)
+    for f, derivative in ((V.energy, V.gradient(x)), (V.gradient, V.hessian(x))):
+        found = [(f(x + move) - f(x - move)) / (2 * step) for move in moves]
+        np.testing.assert_allclose(derivative, found, atol=1e-6 * (1 + abs(derivative).max()))

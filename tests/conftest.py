@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def environment(tmp_path_factory):
+    """A cache that starts empty and that the workers share, and this checkout for subprocesses."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["FASTPOST_CACHE_DIR"] = str(shared / "cache")
+    os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
+    os.environ["MPLBACKEND"] = "Agg"

@@ -1,0 +1,78 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+
+import fastpost as fp
+from fastpost.model.evaluate import evaluate
+from fastpost.model.function import Lanes
+from fastpost.model.observable import observable
+
+ULP = {"sin": 2, "cos": 2, "exp": 2, "expm1": 2, "log": 2, "log1p": 2}
+ULP |= {"tan": 4, "sinh": 4, "cosh": 4, "tanh": 4, "log2": 4, "log10": 4}
+V = fp.Potential(lambda x: x[0], dim=1)
+
+
+def elementary(x):
+    t = x[0]
+    return (
+        math.sin(t), np.cos(t), math.exp(t), np.expm1(t), np.log(t), np.log1p(t),
+        np.tan(t), np.sinh(t), math.cosh(t), np.tanh(t), np.log2(t), np.log10(t),
+    )  # fmt: skip
+
+
+def operators(x):
+    t = x[0]
+    total = 0.0
+    total += t > 0.5
+    return (
+        t**2, t**-3, abs(t) ** 2.5, abs(t) ** 0.3, 2.0**t, t % 0.7, min(t, 0.2), max(t, -1, 0.1),
+        fp.where((t > 0) & (t < 1), t, 2), total, np.arctan(t), math.erf(t), np.logaddexp(0.0, t),
+        np.sign(t), np.floor(t), np.hypot(t, 2.0), 1 - t * t, t * 3 - 1,
+    )  # fmt: skip
+
+
+def in_lanes(function, points):
+    phi = observable(function, V, np.array([0.5]))
+    assert phi.routine(V._params, Lanes(8)).obstacle is None
+    return evaluate(phi, V._params, points[:, None])
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    near_zeros = np.pi / 2 * rng.integers(1, 10**8, 200)
+    sizes = 10.0 ** np.concatenate([rng.uniform(-320, 308, 400), rng.uniform(-3, 3, 1200)])
+    points = np.concatenate(
+        [sizes * rng.choice([-1, 1], 1600), near_zeros, rng.uniform(0.5, 2, 400)]
+    )
+    points = np.concatenate([points, [708.5, 709.7, -708.5, -744.0, -750.0]])
+    return points, in_lanes(elementary, points)
+
+
+@pytest.mark.parametrize("name", ULP)
+def test_error_bounds(table, name):
+    points, values = table[0], table[1][:, list(ULP).index(name)]
+    with np.errstate(all="ignore"):
+        rounded = getattr(np, name)(points)
+    finite = np.isfinite(rounded)
+    np.testing.assert_array_equal(values[~finite], rounded[~finite])
+    function = (lambda t: mpmath.log(t, 2)) if name == "log2" else getattr(mpmath, name)
+    with mpmath.workdps(40):
+        for t, value in zip(points[finite], values[finite], strict=True):
+            true = function(mpmath.mpf(max(t, -1e4) if name.startswith("exp") else t))
+            assert abs(value - true) <= ULP[name] * mpmath.mpf(math.ulp(float(true))), t
+
+
+def test_special_arguments():
+    points = np.tile([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324], 300)
+    with np.errstate(all="ignore"):
+        expected = np.transpose([getattr(np, name)(points) for name in ULP])
+    np.testing.assert_allclose(in_lanes(elementary, points), expected, rtol=1e-15, atol=1e-323)
+
+
+def test_operators_mean_what_they_do_in_python():
+    points = np.random.default_rng(1).normal(size=2000) * 3
+    expected = [operators(np.array([t])) for t in points]
+    np.testing.assert_allclose(in_lanes(operators, points), expected, rtol=1e-14, atol=1e-15)

@@ -1,0 +1,103 @@
+import csv
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+
+import fastpost as fp
+from tests.common import OU, QUARTIC, assert_within, square, unwarned
+
+RUN = {"x0": 0, "T": 2000, "trajectories": 10, "seed": 0, "burn_in": 10}
+
+
+def test_a_grid_has_its_axes_in_order():
+    over = {"kT": [0.5, 1, 2], "method": ["euler", "Implicit_Euler"], "k": [1, 2], "h": [0.2, 0.4]}
+    table = fp.sweep(OU, square, over, exact=lambda kT, k: kT / k, **RUN)
+    grid = itertools.product(*over.values())
+    expected = [kT / k * fp.theory.variance_ratio(method, -h * k) for kT, method, k, h in grid]
+    assert_within(table, np.reshape(expected, (3, 2, 2, 2)))
+    assert table.error[2, 0, 1, 0] == table.mean[2, 0, 1, 0] - 1 and (table.status == "ok").all()
+    assert (
+        table.to_xarray()["mean"].sel({"kT": 2, "method": "implicit-euler", "k": 1, "h": 0.4})
+        == table.mean[2, 1, 0, 1]
+    )
+    assert len(str(pickle.loads(pickle.dumps(table))).splitlines()) == 25
+
+
+@unwarned
+def test_points_have_their_own_noise_and_are_plain_runs():
+    run = {"x0": 1, "h": 0.1, "steps": 100, "seed": 1}
+    table = fp.sweep(OU, square, {"k": [1, 1, 1]}, trajectories=4, **run)
+    each = fp.time_average(OU, square, trajectories=12, **run).per_trajectory
+    np.testing.assert_allclose(table.mean, each.reshape(3, 4).mean(axis=1), rtol=1e-12)
+
+
+def branching(x, k, scale, n):
+    total = 0.0
+    for _ in range(n):
+        total += k * scale[0] * x[0] if k > 0 else 0.0
+    return total
+
+
+def test_parameters_that_cannot_differ_between_lanes():
+    V = fp.Potential(branching, dim=1, params={"k": 1.0, "scale": [1.0], "n": 1})
+    table = fp.sweep(V, "k*x^2", {"n": [1, 2], "scale": [[1], [0.5]], "k": [1, 3]}, h=0.1, **RUN)
+    assert_within(table, np.array([[1, 2], [0.5, 1]])[..., None])
+
+
+def test_ensembles_of_several_observables():
+    run = {"x0": 1, "h": 0.1, "steps": 5, "trajectories": 4000, "seed": 0, "method": "euler"}
+    table = fp.sweep(OU, ["x", "2*x"], {"sigma": [1, 2, 3]}, estimator="ensemble", **run)
+    assert table.mean.shape == (3, 2)
+    assert_within(table, [0.9**5, 2 * 0.9**5])
+
+
+def test_a_failed_point_is_recorded_and_warnings_are_summed_once():
+    with pytest.warns(fp.AccuracyWarning) as warned:
+        table = fp.sweep(QUARTIC, square, {"kT": [1, 1e4, 2e4, 0.5]}, h=0.02, **RUN)
+    assert list(table.status) == ["ok", "diverged", "diverged", "ok"]
+    assert list(np.isnan(table.mean)) == [False, True, True, False]
+    assert len(warned) == 1 and "2 like this" in str(warned[0].message)
+    assert "smaller h" in table.warnings[1][0] and table.warnings[0] == ()
+
+
+def test_orders():
+    over = {"method": ["implicit-euler", "post-noise", "trapezoid"], "h": [0.4, 0.3, 0.2]}
+    table = fp.sweep(OU, square, over, exact=1, **RUN | {"T": 4e5})
+    with pytest.warns(fp.AccuracyWarning, match="too few.*for trapezoid;"):
+        orders = table.order()
+    h = np.array(over["h"])
+    for k, method in enumerate(over["method"][:2]):
+        truth = np.polyfit(np.log(h), np.log(abs(fp.theory.variance_ratio(method, -h) - 1)), 1)[0]
+        error = np.linalg.norm(table.stderr[k] / table.error[k]) / np.log(2)
+        assert abs(orders[method] - truth) < 4 * error
+    assert np.isnan(orders["trapezoid"])
+
+
+@pytest.mark.parametrize(
+    ("over", "message"),
+    [
+        ({"kt": [1]}, "unknown axis"),
+        ({"kT": []}, "empty"),
+        ({}, "give a dict"),
+        ({"kT": 1}, "give a list"),
+        ({"kT": itertools.count(1)}, "10,000"),
+        ({"kT": range(1, 200), "k": range(200)}, "10,000"),
+        ({"kT": [1, -1]}, "kT=-1"),
+        ({"kT": [1], "sigma": [1]}, "only one"),
+        ({"h": [0.1]}, "both an axis and a keyword"),
+    ],
+)
+def test_bad_grids(over, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        fp.sweep(OU, square, over, x0=0, h=0.1, steps=1e15)
+
+
+def test_formula_text_stays_text_in_a_table(tmp_path):
+    table = fp.sweep(OU, ["-x^2", "+x"], {"k": [1]}, h=0.1, **RUN)
+    table.to_csv(tmp_path / "table.csv")
+    with (tmp_path / "table.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["observable"] for row in rows] == ["'-x^2", "'+x"]
+    assert float(rows[0]["mean"]) == table.mean[0, 0] < 0 and rows[0]["seed"] == "0"
