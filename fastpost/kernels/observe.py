@@ -29,7 +29,7 @@ _ARGUMENTS = [types.intp] * 6
 def _fail(
     job: Any, block: int, point: int, width: int, lane: int, draw: int, reason: float
 ) -> None:
-    """Stop a lane at this draw, unless it had failed before. A finite point becomes its position."""
+    """Stop a lane at this draw, unless it failed before. A finite point becomes its position."""
     rows, x, step = doubles_at(block), doubles_at(point), job.first + draw * job.every
     status = rows[STATUS * width + lane]
     if status == ALIVE or (status != SPARE and step < rows[FAILED_AT * width + lane]):

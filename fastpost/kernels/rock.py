@@ -5,7 +5,7 @@
     K_i = μ_i h f(K_{i−1}) + ν_i K_{i−1} + (1 − ν_i) K_{i−2}
     X'  = K_s,   X̄ = X + cQ
 
-It costs s + 2 gradients, with s about √(hλ/2). Use it where there is no Hessian, or no room for one.
+It costs s + 2 gradients, with s about √(hλ/2). It needs no Hessian, and no room for one.
 """
 
 from __future__ import annotations

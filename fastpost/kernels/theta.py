@@ -71,7 +71,7 @@ def postprocessing_solver(small: bool) -> Any:
         # t∇V(Y) = last_r − Y is known, so Z's first correction needs no evaluation either.
         z[:] = r - b * last_r - (1.0 - b) * y
         substitute(J, z)
-        # (I + btH)⁻¹ is J⁻¹/b + (1 − 1/b) J⁻² for soft modes and for stiff ones, and nearly between.
+        # (I + btH)⁻¹ is J⁻¹/b + (1 − 1/b) J⁻² for soft and stiff modes, and nearly so between.
         w[:] = z
         substitute(J, w)
         ratio = 1.0 / min(max(b, 0.5), 2.0)

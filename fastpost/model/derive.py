@@ -26,11 +26,12 @@ MAX_OPERATIONS = 50_000  # Of a tape. Compiling a longer one would take minutes.
 MAX_DIM = 2_000
 
 _lock = threading.RLock()  # CasADi's expressions are not safe across threads.
-_SAME = "sin cos tan sinh cosh tanh exp expm1 log log1p sqrt floor ceil sign fabs fmin fmax fmod "
+_SAME = """sin cos tan sinh cosh tanh exp expm1 log log1p sqrt floor ceil sign fabs fmin fmax fmod
+    copysign erf add lt le eq ne"""
 _NAMES = {
     getattr(casadi, f"OP_{code.upper()}"): name
     for code, name in {
-        **{name: name for name in (_SAME + "copysign erf add lt le eq ne").split()},
+        **{name: name for name in _SAME.split()},
         **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
         "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "sq": "square",
         "inv": "reciprocal", "pow": "power", "constpow": "power", "twice": "twice",

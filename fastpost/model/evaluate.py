@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..simd.blocks import aligned, from_blocks, to_blocks
 from ..simd.bound import binder
 from ..simd.compiler import outlined
 from ..simd.views import view_at
-from .function import RAISED, Function, Lanes
+from .function import RAISED, Function, Lanes, OnlyInPython
 from .parameters import Parameters
 
 _WORTH_COMPILING = 2000  # Points times coordinates.
@@ -39,12 +40,13 @@ def _stage(function: Function, params: Parameters, width: int) -> Any:
 def evaluate(function: Function, params: Parameters, points: np.ndarray) -> np.ndarray:
     """Flat values, a row for each point."""
     values = np.empty((len(points), function.size))
-    if (points.size < _WORTH_COMPILING or len(points) < 16) and not function.is_heavy(params):
-        for i, x in enumerate(points):
-            values[i] = function.interpret(x, params)
-        return values
     if not function.is_heavy(params):
-        function.interpret(points[0], params)  # For its checks of the shape.
+        few = points.size < _WORTH_COMPILING or len(points) < 16
+        with contextlib.suppress(OnlyInPython):
+            for i, x in enumerate(points if few else points[:1]):  # One, for its checks.
+                values[i] = function.interpret(x, params)
+            if few:
+                return values
     width = 8 if function.size < 2**14 else 1
     stage, rows = _stage(function, params, width), aligned(RAISED + 1, width)
     length = width * max(1, _SLICE_BYTES // (8 * width * (function.size + function.dim)))

@@ -20,6 +20,10 @@ STATUS, RAISED = 0, 1
 ROLES = {"gradient": 1, "hessian": 2, "energy": 3, "observable": 4}
 
 
+class OnlyInPython(ValueError):
+    """Python raised where compiled code gives inf or NaN."""
+
+
 @dataclass(frozen=True)
 class Lanes:
     """How a routine is run: its width, and the rows of parameters that differ between lanes."""

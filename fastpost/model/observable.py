@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..simd.compiler import kernel
 from ..simd.views import splitter
 from .evaluate import evaluate
 from .formula import Formula
-from .function import Function, Lanes, Routine
+from .function import Function, Lanes, OnlyInPython, Routine, generic_point
 from .parameters import Parameters
 from .potential import Potential
 from .routines import generated
@@ -30,7 +31,12 @@ def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
             "observable", f"the observable {checks.shown(given)}", formula, V.dim, V._params
         )
     function = UserFunction("observable", given, V.dim, V._params)
-    value = function.raw(x, V._params)
+    for point in (x, generic_point(V.dim), 10 * generic_point(V.dim), -generic_point(V.dim)):
+        with contextlib.suppress(OnlyInPython):
+            value = function.raw(point, V._params)
+            break
+    else:
+        value = function.raw(x, V._params)
     if value is not None:
         function.shape = checks.real_array(f"the value of {function.label}", value).shape
     function.flattened(value)

@@ -35,12 +35,11 @@ def _logaddexp(a: Any, b: Any) -> Any:
     return _choose(a > b, a, b) + casadi.log1p(casadi.exp(_choose(a > b, b - a, a - b)))
 
 
+_BUILT_IN = """sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh
+    exp expm1 log log1p sqrt floor ceil sign fabs fmin fmax fmod copysign erf"""
 # By their NumPy names.
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(casadi, name.replace("arc", "a"))
-        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "arcsin", "arccos", "arctan", "arctan2", "arcsinh", "arccosh", "arctanh", "exp", "expm1", "log", "log1p", "sqrt", "floor", "ceil", "sign", "fabs", "fmin", "fmax", "fmod", "copysign", "erf"]
-    },
+    **{name: getattr(casadi, name.replace("arc", "a")) for name in _BUILT_IN.split()},
     "add": operator.add, "subtract": operator.sub, "multiply": operator.mul,
     "divide": operator.truediv, "power": operator.pow, "float_power": operator.pow,
     "negative": operator.neg, "positive": lambda a: a, "conjugate": lambda a: a,

@@ -7,6 +7,7 @@ import dis
 import inspect
 import linecache
 import math
+import re
 import traceback
 import types
 from pathlib import Path
@@ -17,11 +18,12 @@ import numpy as np
 from .. import checks
 from ..simd.views import layout
 from . import routines
-from .function import Function, Lanes, Routine, band_entries, generic_point
+from .function import Function, Lanes, OnlyInPython, Routine, band_entries, generic_point
 from .parameters import Parameters
 from .snapshot import Snapshot, python_function
 from .traced import TracedFunction
 
+_DOMAIN = re.compile("math domain error|expected a ")  # Before Python 3.14, and since.
 UNKNOWN_LINE = "an unknown line"
 _HEAVY = 200_000  # Rough count of operations beyond which Python is slower than compiling.
 _SMALL = 10_000  # Operations up to which NumPy-style code is written out, to run in lanes.
@@ -154,9 +156,10 @@ class UserFunction(Function):
             with np.errstate(all="ignore"):
                 result = self.call(self.snapshot.function, point, values, out)
         except Exception as error:
-            if str(error).startswith(("math domain", "math range")):  # Compiled, these give NaN.
-                return np.full(self.shape, math.nan)
-            raise ValueError(self._fault(error, x)) from error
+            lenient = isinstance(error, ZeroDivisionError | OverflowError) or _DOMAIN.match(
+                str(error)
+            )
+            raise (OnlyInPython if lenient else ValueError)(self._fault(error, x)) from error
         if self.output is None:
             return result
         if result is not None and result is not out:
@@ -249,10 +252,11 @@ class UserFunction(Function):
         try:
             return Routine(routines.lane_by_lane(self, params, lanes), obstacle)
         except Exception as error:
-            self.interpret(generic_point(self.dim), params)
+            with contextlib.suppress(OnlyInPython):
+                self.interpret(generic_point(self.dim), params)
             raise TypeError(
                 f"numba cannot compile {self.label} at {self._blamed(error)}. "
-                "Keep to numbers, NumPy arrays, and the math and NumPy functions that numba supports"
+                "Keep to numbers, arrays, and the math and NumPy functions that numba supports"
             ) from error
 
     def _blamed(self, error: Exception) -> str:

@@ -19,8 +19,8 @@ def _slope_guides(ax: Any, h: np.ndarray, errors: np.ndarray) -> None:
     """Slopes 1 and 2, above and below the data."""
     limits = ax.get_ylim()
     ends = np.array([h.min(), h.max()])
-    for slope, pick, factor in ((1, np.nanmax, 1.8), (2, np.nanmedian, 0.15)):
-        heights = factor * pick(errors / h**slope) * ends**slope
+    for slope, share, factor in ((1, 0.8, 2.5), (2, 0.4, 0.2)):
+        heights = factor * np.nanquantile(errors / h**slope, share) * ends**slope
         ax.plot(
             ends,
             heights,

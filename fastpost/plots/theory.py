@@ -23,7 +23,7 @@ def variance_ratio(
     z: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:
-    """`theory.variance_ratio` against −z = hλ, on log axes. A curve ends where it turns unstable."""
+    """`theory.variance_ratio` against −z = hλ, on log axes. A curve ends where unstable."""
     ax = axes(ax)
     points = -np.geomspace(1e-2, 1e3, 400) if z is None else checks.real_array("z", z).ravel()
     listed = [methods] if isinstance(methods, str | Method) else methods

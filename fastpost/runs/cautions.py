@@ -32,7 +32,7 @@ def _at_x0(settings: Settings) -> tuple[float, float]:
 
 
 def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
-    """An instability need not overflow: it may grow slowly, or throw trajectories onto flat ground."""
+    """An instability need not overflow: it may grow slowly, or throw X onto flatter ground."""
     h, limit, sizes = settings.h, stability_limit(settings.method), abs(x).max(axis=1)
     far = sizes.max() > settings.reach / 100
     if limit == math.inf or not (far or settings.V.dim <= _CHEAP):
@@ -57,11 +57,11 @@ def _distorted(settings: Settings, x: np.ndarray) -> list[str]:
         _at_x0(settings)[1], curvatures(settings.V, x[0], settings.length)[1]
     )
     excess = 2 * stiffness * method._coefficients.c**2
-    if not (excess > 1 and stiffness > FROZEN):
+    if not (excess > 2 and stiffness > FROZEN):
         return []
     return [
         f"stiff modes are distorted: h λ_max reaches {stiffness:.3g}, where psk-rock is stable but "
-        f"gives them some {1 + excess:.2g} times their variance. Averages of stiff coordinates are "
+        f"gives them over {excess:.2g} times their variance. Averages of stiff coordinates are "
         "wrong, and so are those of slow ones wherever the stiffness varies. Compare with a "
         "smaller h, or use 'post-thermal'"
     ]

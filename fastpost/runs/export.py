@@ -49,7 +49,7 @@ def dataset(variables: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
 
 
 def posterior(x: np.ndarray, attributes: Mapping[str, Any]) -> Any:
-    """A `DataTree`, or with ArviZ before 1.0, which is all that Python 3.11 has, `InferenceData`."""
+    """A `DataTree`, or `InferenceData` with ArviZ before 1.0, as on Python 3.11."""
     try:
         legacy = importlib.metadata.version("arviz").startswith("0.")
     except importlib.metadata.PackageNotFoundError:

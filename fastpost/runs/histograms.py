@@ -110,7 +110,7 @@ def histogram(
         outside = float(slots[0] / slots.sum())
         if given is None and outside > _MANY_OUTSIDE:
             outcome.cautions.append(
-                f"{outside:.2%} of the points lie beyond the range that a pilot run chose; give range"
+                f"{outside:.2%} of the points lie beyond the range of a pilot run; give range"
             )
         return Histogram(
             **outcome.record,

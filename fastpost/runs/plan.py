@@ -13,7 +13,7 @@ from ..kernels.advance import state_sizes
 from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, SPREAD, TRAJECTORY
 from ..kernels.scheme import Scheme
 from ..kernels.table import scheme_for
-from ..model.function import Function, Lanes
+from ..model.function import Function, Lanes, OnlyInPython
 from ..model.methods import Method
 from ..model.observable import parts
 from ..model.potential import Potential
@@ -105,6 +105,8 @@ def raised_error(plan: Plan, x: np.ndarray, roles: list[str], where: str) -> Exc
     for function in suspects:
         try:
             function.interpret(x, plan.V._params)
+        except OnlyInPython:
+            continue
         except ValueError as error:
             return error
     labels = " or ".join(function.label for function in suspects)

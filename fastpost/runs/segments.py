@@ -34,7 +34,7 @@ def _best_fill(count: int, lanes: int) -> int:
     segments = np.arange(1, lanes + 1)
     turns = -(-count * segments // lanes)
     filled = count * segments / (turns * lanes)
-    best = int((filled - 0.005 * turns).argmax())  # More turns mean shorter segments.
+    best = int((filled - 0.02 * turns).argmax())  # More turns mean shorter segments.
     return best + 1 if filled[best] > 1.15 * filled[0] else 1
 
 
@@ -47,6 +47,8 @@ def segment_count(plan: Plan, state: np.ndarray, threads: int, pace: Pace) -> in
     best = _best_fill(count, lanes)
     if best == 1:
         return 1
+    if not pace.proven:  # Trying costs least in one turn.
+        best = min(best, max(2, lanes // count))
     risk = 2 * pace.warmup * _cost(plan, count, best, threads)
     return best if risk < _WASTE * plan.end + pace.saved else 1
 

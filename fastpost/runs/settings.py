@@ -98,8 +98,8 @@ def steps_in(name: str, time: float, h: float) -> int:
     ratio = time / h
     if ratio > MAX_STEPS:
         raise ValueError(
-            f"{name}={time:g} at h={h:g} takes {ratio:.3g} steps, over the limit of {MAX_STEPS:.3g}; "
-            f"give a smaller {name} or a larger h"
+            f"{name}={time:g} at h={h:g} takes {ratio:.3g} steps, over the limit of "
+            f"{MAX_STEPS:.3g}; give a smaller {name} or a larger h"
         )
     nearest = round(ratio)
     return max(time > 0, nearest if abs(ratio - nearest) <= 1e-9 * ratio else math.ceil(ratio))

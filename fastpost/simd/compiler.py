@@ -24,6 +24,8 @@ from numba.core.errors import NumbaWarning
 from numba.core.registry import cpu_target
 
 _ENTRY = "fastpost_stage"
+# numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
+_ADDRESS = "numba.dynamic.globals"
 
 
 class _LoweredLibrary(JITCodeLibrary):
@@ -118,7 +120,7 @@ def assemble(
         for symbol in (*module.functions, *module.global_variables):
             if symbol.name == result.fndesc.llvm_func_name:
                 symbol.name, symbol.linkage = _ENTRY, llvm.Linkage.external
-            elif not symbol.is_declaration and not symbol.name.startswith("llvm."):
+            elif not symbol.is_declaration and not symbol.name.startswith(("llvm.", _ADDRESS)):
                 symbol.linkage = llvm.Linkage.internal
         machine = _machine()
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -138,7 +140,8 @@ def assemble(
             for symbol in (*module.functions, *module.global_variables)
             if symbol.is_declaration and not symbol.name.startswith("llvm.")
         ]
-        return machine.emit_object(module), needs, not result.library.has_dynamic_globals
+        portable = not any(symbol.name.startswith(_ADDRESS) for symbol in module.global_variables)
+        return machine.emit_object(module), needs, portable
 
 
 class Stage:

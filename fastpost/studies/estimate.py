@@ -108,6 +108,7 @@ class _Search:
     def equilibrate(self, found: Probe) -> float:
         """Run until the trajectories have forgotten their starts. Gives the correlation time."""
         V, size, steps = self.trials.base.V, self.phi.size, 1024
+        self.note = found.note
         watched = np.unique(np.linspace(0, V.dim - 1, _WATCHED).astype(int))
         both = Joined([self.phi, check_observable(_coordinates(watched), V, found.x[0])])
         while True:

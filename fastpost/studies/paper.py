@@ -21,7 +21,7 @@ _LINEAR = [*_IMPLICIT[:2], "post-noise", *_IMPLICIT[2:]]
 
 
 class Experiments:
-    """Each experiment writes its figure and tables to `out`. `quick` makes runs 100 times shorter."""
+    """Each writes its figure and tables to `out`. `quick` makes runs 100 times shorter."""
 
     def __init__(self, catalogue: Any, out: Path, quick: bool, **options: Any) -> None:
         self.catalogue, self.out, self.quick, self.options = catalogue, out, quick, options

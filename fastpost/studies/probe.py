@@ -41,7 +41,7 @@ class Probe:
 
 
 def _first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
-    """The secant curvature over the distance at which it stores kT. It is right even for x⁴ at 0."""
+    """The secant curvature over the distance at which it stores kT, which suits x⁴ at 0 too."""
     direction, g = np.sin(1.0 + np.arange(V.dim) ** 2), V.gradient(x)
     direction /= np.linalg.norm(direction)
     length = max(1e-9 * abs(x).max(), 1e-30)
@@ -55,7 +55,7 @@ def _first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
 
 
 def _walk(trials: Trials, probe: Probe, steps: int = _STEPS, **changes: Any) -> Any:
-    """Move the probe on. Gives the path and the share of near-singular steps, or None on failure."""
+    """Move the probe on. Gives the path and the share of near-singular steps, or else None."""
     dim = trials.base.V.dim
     every = steps // (_STEPS if dim <= 64 else 16)
     sink = Path(dim, steps // every + 1, every, raw=False)

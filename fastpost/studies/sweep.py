@@ -76,7 +76,7 @@ def _point(
 
 
 def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
-    """The parameters that may differ between the lanes of a block: not arrays, counts or indices."""
+    """The parameters that may differ between lanes: not arrays, counts or indices."""
     sources = [getattr(f, "source", f) for f in (*V._functions.values(), *parts(phi))]
     whole = {name for source in sources for name in getattr(source, "integers", ())}
     return tuple(n for n in names if n not in (*KEYWORDS, *whole) and not np.ndim(V.params[n]))

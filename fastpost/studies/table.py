@@ -57,7 +57,7 @@ class Sweep:
         return self.mean - self.exact
 
     def order(self) -> dict[Any, Any]:
-        """For each method, the slope of log |error| against log h: a float, or with more axes, an array.
+        """For each method, the slope of log |error| against log h; an array over any other axes.
 
         Only errors of over three standard errors are fitted. With fewer than two of those, the
         slope is NaN, and a warning says so.
@@ -86,7 +86,7 @@ class Sweep:
         return orders
 
     def _rows(self) -> Iterator[tuple[list[Any], str, list[float], tuple[int, ...]]]:
-        """For each point and value: its place, label, mean, stderr, exact and error, and index."""
+        """For each point and value: place, label, [mean, stderr, exact, error], and index."""
         numbers = np.stack([self.mean, self.stderr, self.exact, self.error], axis=-1)
         for index in np.ndindex(self.status.shape):
             place = [_entry(values[i]) for values, i in zip(self.axes.values(), index, strict=True)]

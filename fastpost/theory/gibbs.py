@@ -87,7 +87,7 @@ class Gibbs:
         return best, np.maximum(first - pad, low), np.minimum(last + 1.07 * pad, high)
 
     def profile(self, given: np.ndarray, phi: Function | None = None) -> Profile:
-        """Integrate over all the coordinates but the first ones in `order`, whose values are given."""
+        """Integrate over all coordinates but the first in `order`, whose values are given."""
         level = given.shape[1]
         if level == self.V.dim:
             x = given[:, np.argsort(self.order)]
