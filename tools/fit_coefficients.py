@@ -6,7 +6,9 @@ Each is a Chebyshev fit, in 60 digits, of what remains of the function once its 
 Taylor terms are taken out. Those terms are exact, so the fit's error is scaled down.
 """
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import mpmath as mp
 
@@ -14,23 +16,23 @@ mp.mp.dps = 60
 MARGIN = mp.mpf("1.001")  # Rounding can put a reduced argument just past its interval.
 
 
-def series(term):
+def series(term: Callable[[int], Any]) -> Callable[[Any], Any]:
     return lambda z: mp.fsum(term(k) * z**k for k in range(60))
 
 
-def fit(term, low, high, count):
+def fit(term: Callable[[int], Any], low: Any, high: Any, count: int) -> list[float]:
     return [float(c) for c in reversed(mp.chebyfit(series(term), [low, high], count))]
 
 
-def split(value, parts):
+def split(value: Any, parts: int) -> list[float]:
     """Doubles whose exact sum is `value` to 53 bits for each part."""
-    pieces = []
+    pieces: list[float] = []
     for _ in range(parts):
         pieces.append(float(value - mp.fsum(pieces)))
     return pieces
 
 
-def main():
+def main() -> None:
     angle = (mp.pi / 4 * MARGIN) ** 2
     half_ln2 = mp.log(2) / 2 * MARGIN
     ratio = ((mp.sqrt(2) - 1) / (mp.sqrt(2) + 1) * MARGIN) ** 2

@@ -28,7 +28,7 @@ class Failed(Exception):
 
 
 def shield_minus_signs(argv: Sequence[str]) -> list[str]:
-    """argparse takes -3,-3 and -x^2 for options, unless they hold a space."""
+    """argparse takes -3,-3 and -x^2 for options, unless a space comes first."""
     shielded: list[str] = []
     for word in argv:
         if re.match(r"-(?!-|h$).", word) is None:
@@ -36,7 +36,7 @@ def shield_minus_signs(argv: Sequence[str]) -> list[str]:
         elif shielded and re.fullmatch("--(out|plot|checkpoint)", shielded[-1]):
             shielded[-1] += f"={word}"
         else:
-            shielded.append(f"{word} ")
+            shielded.append(f" {word}")
     return shielded
 
 

@@ -50,7 +50,12 @@ def _assignment(text: str) -> tuple[str, list[float]]:
 
 def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None:
     add = parser.add_argument
-    add("target", metavar="TARGET", help="a problem's name, a formula for V, or model.py:name")
+    add(
+        "target",
+        type=str.strip,
+        metavar="TARGET",
+        help="a problem's name, a formula for V, or model.py:name",
+    )
     if observable:
         add("--observable", action="append", help="a formula or model.py:name; may be repeated")
     add("--x0", type=_rows, help="the start, as 1,2; or one for each trajectory, as '1,2;3,4'")
@@ -151,6 +156,11 @@ def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
         observable, exact = listed if len(listed) > 1 else listed[0], None
     if observable is None and "observable" in arguments:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
+    formulas = [arguments.target, *(texts or ())]
+    if V.name == arguments.target and not any(map(_from_file, formulas)):
+        for name in given.keys() - set(re.findall(r"\w+", " ".join(formulas))):
+            hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
+            raise ValueError(f"no formula uses --param {name}; {hint}")
     x0 = getattr(model, "x0", None) if arguments.x0 is None else arguments.x0
     if x0 is None:
         raise ValueError(

@@ -89,3 +89,15 @@ def is_quadratic(V: Potential, x: np.ndarray, length: float) -> bool:
     slope = abs(g[1] - g[0]).max() / length
     bend = abs(g[[2, 1, 3]] - 2 * g[[1, 0, 4]] + g[[0, 4, 0]]).max()
     return bool(bend <= 1e-12 * (abs(g).max() + slope * abs(x).max()))
+
+
+def is_anharmonic(V: Potential, x: np.ndarray, kT: float, stiff: float) -> bool:
+    """Whether some curvature above `stiff` changes by a quarter within its mode's motion."""
+    try:
+        values, vectors = np.linalg.eigh(V.hessian(x))
+        kept = values > stiff
+        moves = (vectors[:, kept] * 2 * np.sqrt(kT / values[kept])).T
+        work = np.sum((V.gradient(x + moves) - V.gradient(x - moves)) * moves, axis=1)
+    except (ValueError, np.linalg.LinAlgError):
+        return False
+    return bool((abs(work / (8 * kT) - 1) > 0.25).any())

@@ -17,7 +17,7 @@ from ..simd.tape import Instruction
 from ..simd.views import layout
 from .formula import Formula
 from .parameters import Parameters
-from .symbols import Budget, Untraceable, apply, expression, stand_ins, symbols
+from .symbols import Budget, Symbol, Untraceable, apply, expression, stand_ins, symbols
 
 if TYPE_CHECKING:
     from .user import UserFunction
@@ -28,11 +28,12 @@ MAX_DIM = 2_000
 _lock = threading.RLock()  # CasADi's expressions are not safe across threads.
 _SAME = """sin cos tan sinh cosh tanh exp expm1 log log1p sqrt floor ceil sign fabs fmin fmax fmod
     copysign erf add lt le eq ne"""
+_INVERSE = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 _NAMES = {
     getattr(casadi, f"OP_{code.upper()}"): name
     for code, name in {
         **{name: name for name in _SAME.split()},
-        **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
+        **{f"a{name}": f"arc{name}" for name in _INVERSE},
         "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "sq": "square",
         "inv": "reciprocal", "pow": "power", "constpow": "power", "twice": "twice",
         "assign": "positive", "if_else_zero": "gate",
@@ -93,7 +94,8 @@ def trace(
     """
     baked: frozenset[str] = getattr(source, "integers", frozenset())
     names = [name for name in source.names if name not in baked]
-    if dim > MAX_DIM or params.count(names) > limit:
+    formula = isinstance(source, Formula)
+    if (dim > MAX_DIM and (order or not formula)) or params.count(names) > limit:
         raise Untraceable(f"it has over {MAX_DIM:,} coordinates or {limit:,} parameters")
     with _lock, np.errstate(all="ignore"):
         budget, x = Budget(limit), casadi.SX.sym("x", dim)
@@ -101,7 +103,11 @@ def trace(
         values = {name: params.form(name, True) for name in baked}
         for name, vector in zip(names, inputs, strict=True):
             values[name] = symbols(vector, np.shape(params[name]), budget)
-        result = casadi.vertcat(*map(expression, _run(source, symbols(x, (dim,), budget), values)))
+        if isinstance(source, Formula):  # It may use a few of very many coordinates.
+            point = {step[1]: Symbol(x[step[1]], budget) for step in source.steps if step[0] == "x"}
+        else:
+            point = symbols(x, (dim,), budget)
+        result = casadi.vertcat(*map(expression, _run(source, point, values)))
         result = _derivative(casadi.cse(result), x, order, matrix, limit)
         rows, columns = (np.array(v, dtype=int) for v in result.sparsity().get_triplet())
         function = casadi.Function("f", [x, *inputs], [result])

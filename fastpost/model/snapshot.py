@@ -6,12 +6,15 @@ reach it. Its digest covers the same content, and is the same in every process.
 
 from __future__ import annotations
 
+import contextlib
 import dis
 import functools
 import hashlib
+import secrets
 import sys
 import types
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -125,9 +128,13 @@ class _Copier:
             return self.modules.setdefault(id(value), (value, types.ModuleType("frozen")))[1]
         elif isinstance(value, types.FunctionType) and not _is_overloaded(value):
             return self.function(value)
-        else:
-            _opaque[id(value)] = value
+        elif isinstance(value, types.FunctionType) or type(value).__module__.startswith("numba"):
+            _opaque[id(value)] = value  # Compiled elsewhere, and fixed.
             self.words.append(f"{VOLATILE}{id(value)}")
+        else:  # An object whose state we cannot read. Nothing compiled for it is used again.
+            self.words.append(f"{VOLATILE}{secrets.token_hex()}")
+            with contextlib.suppress(Exception):
+                return deepcopy(value)
         return value
 
     def fill_modules(self) -> None:

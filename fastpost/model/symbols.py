@@ -203,6 +203,8 @@ def _extreme(name: str, builtin: Callable[..., Any]) -> Callable[..., Any]:
     def extreme(*values: Any, **keywords: Any) -> Any:
         items = list(values if len(values) > 1 else values[0])
         if any(isinstance(item, Symbol) for item in items):
+            if keywords.get("key") is not None:
+                raise Untraceable("min and max with a key branch on a coordinate; use fp.where")
             return functools.reduce(functools.partial(apply, name), items)
         return builtin(items, **keywords)
 

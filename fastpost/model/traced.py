@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
 import operator
 from typing import TYPE_CHECKING, Any
@@ -12,13 +13,14 @@ import numpy as np
 from ..simd.compiler import kernel, outlined
 from ..simd.tape import player
 from .formula import Formula
-from .function import Function, Lanes, Routine
+from .function import Function, Lanes, Routine, generic_point
 from .parameters import Parameters
 
 if TYPE_CHECKING:
     from .user import UserFunction
 
 _INLINE = 600  # A longer tape is compiled once, not at each place where a kernel uses it.
+_STEPWISE = ("lt", "le", "sign", "floor", "ceil")
 _PYTHON = {
     **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
     "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "erf": math.erf,
@@ -53,6 +55,8 @@ class TracedFunction(Function):
         self.source, self.order, self._options = source, order, options
         self._shapes = _shape_of_params(source, params)
         self._digest = hashlib.sha256(repr((self.tape, self.outputs)).encode()).hexdigest()
+        if not order and isinstance(source, Function):
+            self._check(source, params)
 
     def rebound(self, params: Parameters) -> Function:
         source = self.source
@@ -65,7 +69,39 @@ class TracedFunction(Function):
         arguments = (self.role, self.label, source, self.dim, params, self.order)
         return TracedFunction(*arguments, **self._options)
 
-    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
+    def _check(self, source: Function, params: Parameters) -> None:
+        """Some Python code does one thing with numbers, and another with symbols."""
+        x = generic_point(self.dim) * np.resize([1, -1], self.dim)
+        try:
+            expected = source.interpret(x, params)
+        except ValueError:
+            return
+        scale = abs(expected[np.isfinite(expected)]).max(initial=0)
+        wrong = abs(self.interpret(x, params) - expected) > 1e-6 * scale
+        if scale > 1e-300 and wrong.any():
+            raise ValueError("it gives one value when it is traced, and another on numbers")
+
+    def jump(
+        self, line: np.ndarray, params: Parameters, kT: float
+    ) -> tuple[np.ndarray, float] | None:
+        """The first place, along these points, where an energy jumps within reach of kT."""
+        steps = [i for i, instruction in enumerate(self.tape) if instruction[0] in _STEPWISE]
+
+        def read(x: np.ndarray) -> tuple[list[float], float]:
+            values = self._values(x, params)
+            return [values[i] for i in steps], values[self.outputs[0][1]]
+
+        for a, b in itertools.pairwise(line if steps and self.outputs else ()):
+            side, start = read(a)[0], read(line[0])[1]
+            if read(b)[0] != side:
+                for _ in range(48):
+                    a, b = ((a + b) / 2, b) if read((a + b) / 2)[0] == side else (a, (a + b) / 2)
+                low, high = sorted((read(a)[1], read(b)[1]))
+                if high - low > 0.05 * kT + 1e-9 * abs(low) and low < start + 30 * kT:
+                    return a, high - low
+        return None
+
+    def _values(self, x: np.ndarray, params: Parameters) -> list[float]:
         values: list[Any] = []
         with np.errstate(all="ignore"):
             for name, *operands in self.tape:
@@ -77,7 +113,10 @@ class TracedFunction(Function):
                     operation: Any = _PYTHON.get(name) or getattr(np, name)
                     value = operation(*[values[i] for i in operands])
                 values.append(float(value))
-        result = np.zeros(self.size)
+        return values
+
+    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
+        values, result = self._values(x, params), np.zeros(self.size)
         for position, i in self.outputs:
             result[position] = values[i]
         return result

@@ -76,7 +76,7 @@ class UserFunction(Function):
         if not isinstance(function, types.FunctionType):
             raise TypeError(
                 f"{role}={checks.shown(function)} is not a Python or @njit function; "
-                "wrap it in a def or a lambda, and pass its constants in params"
+                "write it as a def or a lambda, with its constants in params"
             )
         shape = {"gradient": (dim,), "hessian": (dim, dim)}.get(role, ())
         name = function.__name__

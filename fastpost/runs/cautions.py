@@ -8,7 +8,7 @@ import statistics
 import numpy as np
 
 from ..kernels.block import NEAR_SINGULAR
-from ..model.curvature import curvatures, is_quadratic
+from ..model.curvature import curvatures, is_anharmonic, is_quadratic
 from ..model.methods import Method, PSKRock, theta_of
 from .plan import Plan
 from .settings import Settings
@@ -86,8 +86,15 @@ def _near_singular(settings: Settings, share: float) -> list[str]:
 
 def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
     V, theta = settings.V, theta_of(settings.method)
-    if theta is None or settings.sigma == 0:
+    if settings.sigma == 0:
         return []
+    if theta is None:
+        if not is_anharmonic(V, y[0], settings.kT, FROZEN / settings.h):
+            return []
+        return [
+            "stiff modes are not harmonic, and post-thermal restores them as if they were. "
+            "Averages that depend on them are wrong until h λ_max is near 1"
+        ]
     stiffness = settings.h * statistics.median(curvatures(V, x, settings.length)[1] for x in y[:3])
     if not stiffness > FROZEN or (theta.theta == 0.5 and is_quadratic(V, y[0], settings.length)):
         return []

@@ -123,7 +123,7 @@ class Checkpoint:
                 x = identity.probe_points(run.points[0])
             self._probes[f"{i}/probes"] = x
             for name, function in identity.functions_of(run.plan).items():
-                self._probes[f"{i}/probed_{name}"] = identity.behaviour(function, run.plan, x)
+                self._probes[f"{i}/probed_{name}"] = identity.behaviour(function, run.plan.V, x)
         if self._stored:
             self._compare()
             for i, run in enumerate(runs):

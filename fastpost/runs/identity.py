@@ -16,6 +16,7 @@ from ..model.evaluate import evaluate
 from ..model.formula import Formula
 from ..model.function import Function, generic_point
 from ..model.observable import parts
+from ..model.potential import Potential
 from ..simd.cache import VOLATILE
 from .plan import Plan
 from .settings import Settings
@@ -57,14 +58,22 @@ def probe_points(point: Settings) -> np.ndarray:
     return point.x0[0] + point.length * scales * generic_point(point.V.dim)
 
 
-def behaviour(function: Function, plan: Plan, points: np.ndarray) -> np.ndarray:
+def behaviour(function: Function, V: Potential, points: np.ndarray) -> np.ndarray:
     values = np.full((len(points), function.size), np.nan)
     for row, x in zip(values, points, strict=True):
         try:
-            row[:] = evaluate(function, plan.V._params, x[None])[0]
+            row[:] = evaluate(function, V._params, x[None])[0]
         except ValueError:  # Beyond the function's domain.
             continue
     return values
+
+
+def variation(function: Function, point: Settings) -> np.ndarray:
+    """The least by which each value is seen to change, far and near; 0 if it seems constant."""
+    values = behaviour(function, point.V, probe_points(point))
+    with np.errstate(invalid="ignore"):
+        gaps = abs(values - values[0])
+    return np.nan_to_num(np.where(gaps > 0, gaps, np.inf).min(axis=0), posinf=0.0)
 
 
 def alike(a: np.ndarray, b: np.ndarray) -> bool:

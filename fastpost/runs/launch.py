@@ -49,7 +49,7 @@ def _may_use_prange(threads: int) -> bool:
     return original and on_main and threads <= numba.config.NUMBA_NUM_THREADS
 
 
-def _run(job: np.ndarray, width: int, work: np.ndarray, threads: int) -> float:
+def _run(job: np.ndarray, width: int, work: np.ndarray, threads: int, owned: Any) -> float:
     loop, size = loop_stage(width), work[0, 0].nbytes
     spread = parallel_stage() if threads > 1 and _may_use_prange(threads) else None
     start = time.perf_counter()
@@ -57,28 +57,17 @@ def _run(job: np.ndarray, width: int, work: np.ndarray, threads: int) -> float:
         spread(job.ctypes.data, loop.address, work.ctypes.data, size, threads)
         return time.perf_counter() - start
 
-    def serve(buffers: np.ndarray) -> None:
+    def serve(buffers: np.ndarray, owned: Any) -> None:
         loop(job.ctypes.data, buffers.ctypes.data, size)
 
-    helpers = [threading.Thread(target=serve, args=(work[i],)) for i in range(1, threads)]
-    try:
-        for helper in helpers:
-            helper.start()
-        serve(work[0])
-    finally:
-        _join(helpers)
+    # After Ctrl-C a helper may outlive its caller, so it holds all the memory that it uses.
+    helpers = [threading.Thread(target=serve, args=(work[i], owned)) for i in range(1, threads)]
+    for helper in helpers:
+        helper.start()
+    serve(work[0], owned)
+    for helper in helpers:
+        helper.join()
     return time.perf_counter() - start
-
-
-def _join(helpers: list[threading.Thread]) -> None:
-    """Wait even through Ctrl-C: the helpers write to memory that our caller is about to free."""
-    try:
-        for helper in helpers:
-            if helper.ident is not None:
-                helper.join()
-    except KeyboardInterrupt:
-        _join(helpers)
-        raise
 
 
 def launch(
@@ -125,6 +114,7 @@ def launch(
 
     threads = min(threads, len(blocks))
     work = aligned(threads, 3, work_bytes(width, V.dim, scheme.streams) // 8)
+    owned = (plan, blocks, out, settings, counters, coefficients)
     done, busy = 0, 0.0
     while done < len(blocks):
         if getattr(cancelled, "event", None) and cancelled.event.is_set():
@@ -133,7 +123,7 @@ def launch(
         used = min(threads, left) if each * left > _WORTH_THREADS else 1
         count = min(left, used * max(1, round(CHUNK_SECONDS / each)) if each else 1)
         job["ticket"], job["block_count"] = done, done + count
-        busy += _run(job, width, work, used) * count / -(-count // used)
+        busy += _run(job, width, work, used, owned) * count / -(-count // used)
         if job["raised"][0]:
             x = state[min(done * width, len(state) - 1), plan.columns["x"]]
             raise raised_error(plan, x, list(ROLES), "in compiled code")

@@ -12,6 +12,7 @@ from . import statistics
 from .cautions import step_size_cautions
 from .chunks import Leg
 from .failures import survivors
+from .identity import variation
 from .plan import Plan
 from .results import Average
 from .settings import Settings
@@ -65,6 +66,12 @@ def average_of(outcome: Outcome) -> Average:
     elif not np.isfinite(summary.stderr).all():
         outcome.cautions.append("there is no error bar; give more trajectories than one")
     assert sink.observable is not None
+    if settings.sigma and (still := summary.stderr == 0).any():
+        if variation(sink.observable, settings)[still].any():
+            outcome.cautions.append(
+                "the observable never changed in this run, although it does elsewhere, so an error "
+                "bar of 0 means nothing. The event may be rare; give a far larger T"
+            )
     shape = sink.observable.shape
 
     def shaped(values: np.ndarray) -> Any:

@@ -14,6 +14,7 @@ from ..model.evaluate import evaluate
 from ..model.function import generic_point
 from ..model.methods import LinearCorrected, PostThermal
 from ..model.potential import MAX_MATRIX_ENTRIES, Potential
+from ..model.traced import TracedFunction
 from ..model.user import UserFunction
 from .settings import Settings
 
@@ -23,14 +24,14 @@ MAX_THERMAL_DIM = 256
 def preflight(settings: Settings) -> list[str]:
     """Raises if the run cannot start, and gives the texts of warnings."""
     x, method = settings.x0[0], settings.method
-    key = (x.tobytes(), method.implicit, type(method))
+    key = (x.tobytes(), settings.kT > 0, method.implicit, type(method))
     return list(settings.V._remember("preflight", key, lambda: _examine(settings, x)))
 
 
 def _examine(settings: Settings, x: np.ndarray) -> list[str]:
     V, implicit = settings.V, settings.method.implicit
     if implicit:
-        _check_matrix(settings)
+        check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:
         function = V._function(role)
         if not np.isfinite(evaluate(function, V._params, x[None])).all():
@@ -48,10 +49,10 @@ def _examine(settings: Settings, x: np.ndarray) -> list[str]:
                 cautions += check(V, point, settings.length)
     if isinstance(settings.method, LinearCorrected) and not is_quadratic(V, point, settings.length):
         cautions.append(f"V is not quadratic, so {settings.method} has order one at best")
-    return cautions
+    return cautions + _check_continuity(settings, x)
 
 
-def _check_matrix(settings: Settings) -> None:
+def check_matrix(settings: Settings) -> None:
     V, method = settings.V, settings.method
     if V._function("hessian").size > MAX_MATRIX_ENTRIES:
         raise ValueError(
@@ -63,6 +64,21 @@ def _check_matrix(settings: Settings) -> None:
             f"post-thermal takes dim Hessians a step, banded or not, and dim={V.dim} is over its "
             f"limit of {MAX_THERMAL_DIM}; use 'psk-rock'"
         )
+
+
+def _check_continuity(settings: Settings, x: np.ndarray) -> list[str]:
+    V, energy = settings.V, settings.V._functions.get("energy")
+    if not isinstance(energy, TracedFunction) or len(energy.tape) > 2000 or settings.kT == 0:
+        return []
+    distances = settings.length * np.append(0, 2.0 ** np.arange(-2, 10))[:, None]
+    for direction in (generic_point(V.dim), *_directions(V.dim)[:3]):
+        for sign in (1, -1):
+            if found := energy.jump(x + sign * distances * direction, V._params, settings.kT):
+                return [
+                    f"the energy jumps by {found[1]:.3g} at x={checks.shown(found[0].round(9))}. "
+                    "Trajectories feel only its gradient, and ignore that; make it continuous"
+                ]
+    return []
 
 
 def _directions(dim: int) -> np.ndarray:

@@ -84,7 +84,7 @@ def summarise(cells: Cells) -> Summary:
 def _transient(series: np.ndarray) -> tuple[int, int] | None:
     """How many cells at the start shift some mean by more than noise can, and which mean."""
     cells = series.shape[1]
-    if cells < 16:
+    if cells < 8:
         return None
     late = series[:, cells // 2 :]
     noise = variance_of_mean(late)[0] * late.shape[1] / cells

@@ -17,7 +17,8 @@ from ..model.observable import Joined
 from ..model.observable import observable as check_observable
 from ..model.potential import Potential
 from ..runs import statistics
-from ..runs.preflight import preflight
+from ..runs.identity import variation
+from ..runs.preflight import check_matrix, preflight
 from ..runs.results import with_error
 from ..runs.settings import Seed, check, check_potential
 from ..runs.sinks import Sums
@@ -83,7 +84,7 @@ class _Search:
         self, trials: Trials, phi: Function, tol: float, rtol: float, patient: bool
     ) -> None:
         self.trials, self.phi, self.tol, self.rtol, self.patient = trials, phi, tol, rtol, patient
-        self.failures, self.note = 0, ""
+        self.failures, self.note, self.slowest = 0, "", math.inf
         nothing = np.full(phi.size, math.nan)
         self.record(trials.base.method, math.nan, 0.0, 0, nothing, nothing)
 
@@ -123,6 +124,7 @@ class _Search:
             times = np.where(summary.stderr > 0, summary.ess / len(found.x), math.inf)
             if times.min() >= 16 and summary.rhat.max() <= statistics.MAX_RHAT:
                 self.note = found.note
+                self.slowest = float(steps * h / min(times.min(), steps))
                 return float(steps * h / min(times[:size].min(), steps))
             k = int(summary.rhat.argmax())
             which = "the observable" if k < size else f"x{watched[(k - size) % len(watched)] + 1}"
@@ -149,6 +151,11 @@ class _Search:
         """Gives the factor by which h must shrink, or None once the tolerance is met."""
         began = self.trials.seconds
         while reading := ladder.extend(steps):
+            if (still := reading.stderr == 0).any():
+                # An event that has not happened in n independent tries has a chance below 3/n.
+                tries = len(ladder.x) * ladder.steps * ladder.h / self.slowest
+                change = variation(self.phi, replace(self.trials.base, h=self.slowest))
+                reading = replace(reading, noise=np.where(still, 3 * change / tries, reading.noise))
             error = reading.bias + reading.noise
             if not np.isfinite(error).all():
                 raise GiveUp("the observable is too large for its variance to be computed")
@@ -224,7 +231,11 @@ def estimate(
     seconds = DEFAULT_SECONDS if max_seconds is None else max_seconds
     seconds = seconds if seconds == math.inf else checks.real("max_seconds", seconds, above=0)
     rows = checks.real_array("x0", x0)
-    count = len(rows) if rows.ndim == 2 and len(rows) else 1
+    count = (
+        max(1, len(rows))
+        if rows.ndim == 2 or (rows.ndim == 1 and check_potential(V).dim == 1)
+        else 1
+    )
     options = {
         "steps": 1, "kT": kT, "sigma": sigma, "seed": seed, "threads": threads,
         "progress": progress, "executor": executor, "method": method,
@@ -232,6 +243,8 @@ def estimate(
     base = check(check_potential(V), rows, 1.0, count, options)
     if base.kT == 0:
         raise ValueError("kT=0 has no density; give a kT above 0")
+    if base.method.implicit:
+        check_matrix(base)
     total = TRAJECTORIES * -(-2 * count // TRAJECTORIES)
     base = replace(base, trajectories=total, x0=base.x0[np.arange(total) % count])
     phi = check_observable(observable, V, base.x0[0])

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..kernels.block import NEAR_SINGULAR
-from ..model.curvature import curvatures, is_quadratic, largest_curvatures
+from ..model.curvature import curvatures, is_anharmonic, is_quadratic, largest_curvatures
 from ..model.methods import METHODS, Method, PostThermal, PSKRock, theta_of
 from ..model.potential import Potential
-from ..runs.cautions import stability_limit
+from ..runs.cautions import FROZEN, stability_limit
 from ..runs.sinks import Path
 from .trials import Trials, positions
 
@@ -101,22 +101,6 @@ def _widen(trials: Trials, probe: Probe) -> None:
         probe.h *= 2 if mobility.min() > 0.025 else 4
 
 
-def _is_thermal(trials: Trials, probe: Probe) -> bool:
-    """Whether ⟨|∇V|²⟩ = kT ⟨ΔV⟩ roughly holds, as it must. The stiffest modes decide both sides.
-
-    `post-thermal` treats a stiff mode as harmonic. Where that is wrong, it is so at every h.
-    """
-    V, small = trials.base.V, Probe(probe.method, probe.h / 16, probe.x, probe.curvature)
-    walked = _walk(trials, small, 4 * _STEPS)
-    if walked is None:
-        return True  # Failures have a remedy of their own.
-    x = walked[0][:, 8 :: 1 + V.dim // 8]
-    squares = (V.gradient(x) ** 2).sum(axis=-1)
-    expected = trials.base.kT * np.trace(V.hessian(x), axis1=-2, axis2=-1)
-    gaps = (squares - expected).mean(axis=1)
-    return bool(abs(gaps.mean()) < 0.1 * abs(expected).mean() + 4 * gaps.std() / len(gaps) ** 0.5)
-
-
 def _choose(V: Potential, ratio: float) -> Method:
     if not ratio > STIFF:
         return _EXPLICIT
@@ -141,7 +125,7 @@ def _largest_step(trials: Trials, probe: Probe) -> None:
         _widen(trials, probe)
     probe.h = min(2 * probe.h if limit > _RESOLVED else math.inf, limit / probe.curvature)
     if isinstance(method, PostThermal) and probe.h * probe.curvature > 2:
-        if not _is_thermal(trials, probe):
+        if any(is_anharmonic(V, x, trials.base.kT, FROZEN / probe.h) for x in probe.x[:2]):
             probe.h, limit = 2 / probe.curvature, 2.0
             probe.note = "stiff modes are not harmonic, so h had to resolve them"
     if probe.ratio > STIFF and limit <= _RESOLVED and not probe.note:

@@ -75,21 +75,27 @@ def _point(
     return check(V.with_params(**params) if params else V, x0, h, count, options, reject=ensemble)
 
 
+def _sources(V: Potential, phi: Function) -> list[Any]:
+    return [getattr(f, "source", f) for f in (*V._functions.values(), *parts(phi))]
+
+
 def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
     """The parameters that may differ between lanes: not arrays, counts or indices."""
-    sources = [getattr(f, "source", f) for f in (*V._functions.values(), *parts(phi))]
-    whole = {name for source in sources for name in getattr(source, "integers", ())}
+    whole = {name for source in _sources(V, phi) for name in getattr(source, "integers", ())}
     return tuple(n for n in names if n not in (*KEYWORDS, *whole) and not np.ndim(V.params[n]))
 
 
 def _preflight(points: Sequence[Settings]) -> list[str]:
-    """If only some points cannot start, they fail in their first step, and the rest go on."""
-    for point in points[:-1][:16]:
+    """At both ends of the grid. Points that alone cannot start fail in their first step."""
+    found, errors = [], []
+    for point in dict.fromkeys([points[0], points[len(points) // 2], points[-1]]):
         try:
-            return preflight(point)
-        except ValueError:
-            continue
-    return preflight(points[-1])
+            found.append(preflight(point))
+        except ValueError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    return next(filter(None, found), [])
 
 
 def _exact(
@@ -189,6 +195,10 @@ def sweep(
         8.0 * len(points) * count * (sizes + 16 + V.dim), "this sweep", "give fewer points"
     )
     swept = [name for name in axes if name not in KEYWORDS]
+    for name in set(swept).difference(*(source.names for source in _sources(V, phi))):
+        raise ValueError(
+            f"neither the potential nor the observable uses the axis {name!r}; drop it"
+        )
     truth = _exact(exact, points, swept, grid + phi.shape)
     if "method" in axes:
         stride = math.prod(grid[list(axes).index("method") + 1 :])
@@ -203,20 +213,21 @@ def sweep(
                 i for name, i in zip(axes, index, strict=True) if name in set(swept) - set(varying)
             ]
             groups.setdefault((point.method, point.h, *fixed), []).append(number)
-        runs, cautions = [], {}
+        runs = []
+        cautions: dict[int, list[str]] = {}
         for numbers in groups.values():
             members = [points[number] for number in numbers]
-            cautions.update(dict.fromkeys(_preflight(members)))
+            cautions |= dict.fromkeys(numbers, _preflight(members))
             sink = Sums(phi.rebound(members[0].V._params), count, len(points), ensemble)
             runs.append(Run(plan_for(members, sink, varying), members, numbers))
-        for caution in list(cautions)[:2]:
+        for caution in next(filter(None, cautions.values()), []):
             warn(caution)
 
         def result() -> Sweep:
             mean, stderr = np.full((2, len(points), *phi.shape), np.nan)
             status, warnings = np.empty((2, len(points)), dtype=object)
             for number, average, *notes in itertools.chain(*map(_results, runs)):
-                status[number], warnings[number] = notes[0], tuple(notes[1])
+                status[number], warnings[number] = notes[0], (*cautions[number], *notes[1])
                 if average is not None:
                     mean[number], stderr[number] = average.mean, average.stderr
             table = Sweep(

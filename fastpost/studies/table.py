@@ -80,8 +80,8 @@ class Sweep:
         orders = {m: s if np.ndim(s) else float(s) for m, s in zip(methods, by_method, strict=True)}
         if unknown := [str(method) for method, value in orders.items() if np.isnan(value).any()]:
             warn(
-                f"too few errors stand clear of the noise to fit an order for {', '.join(unknown)}; "
-                "give a larger T, or larger values of h"
+                "too few errors stand clear of the noise to fit an order for "
+                f"{', '.join(unknown)}; give a larger T, or larger values of h"
             )
         return orders
 

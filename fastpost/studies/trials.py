@@ -31,7 +31,6 @@ class Trials:
     def __init__(self, base: Settings, max_seconds: float) -> None:
         self.base, self.max_seconds = base, max_seconds
         self.bar = Bar(base.progress, "fastpost estimate")
-        self.steps = 0  # Of all trajectories so far.
         self._number = 0
         self._began = time.perf_counter() - cache.seconds
         self._failed: tuple[Run, Leg] | None = None
@@ -60,7 +59,6 @@ class Trials:
 
         ends = []
         for run in runs:
-            self.steps += len(run.at.state) * (run.plan.end - run.at.step)
             drive([run], after_leg)
             ends.append(run.closed())
             if (ends[-1].state[:, STATUS] != ALIVE).any():

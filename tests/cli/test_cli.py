@@ -58,6 +58,7 @@ def test_a_formula_with_leading_minus_signs(run):
         "model.py:V --observable model.py:square --x0 0 --param k=2",
         "model.py:energy --observable x^2 --x0 0 --param k=2",
         "harmonic --param A=2",
+        "-h*x^2 --param h=-1 --observable x^2 --x0 0",
         "harmonic --param A=2 --ensemble --trajectories 999 --method Theta(0,a=0.5,c=0.5)",
     ],
 )
@@ -116,6 +117,7 @@ def test_paper(run, tmp_path):
         (f"average harmonic --param B=1 {SHORT}", 2, "not a parameter"),
         (f"average harmonic --method eulr {SHORT}", 2, "Did you mean 'euler'"),
         (f"average harmonic --method exit(1) {SHORT}", 2, "will not do"),
+        (f"average x^2 --observable x --x0 0 --param kT=2 {SHORT}", 2, "give --kT"),
         ("average harmonic --h -1 --T 1", 2, "h=-1"),
         ("average harmonic --h one --T 1", 2, "not a number"),
         (f"average missing.py:V {SHORT}", 2, "no file"),

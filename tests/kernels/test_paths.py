@@ -140,5 +140,7 @@ def test_banded_and_dense_agree(trajectories):
 def test_thousands_of_banded_coordinates_solve_their_equation():
     V, x0 = potentials.allen_cahn(10_000), np.sin(np.arange(10_000) / 500)
     x = fp.sample(V, x0=x0, h=0.5, steps=1, seed=1, method="implicit-euler").final[0]
+    run = fp.time_average(V, "x9000", x0=x0, h=0.5, steps=1, seed=1, method="implicit-euler")
+    assert run.mean == pytest.approx((x0[8999] + x[8999]) / 2)
     noise = fp.standard_noise(1, 1, 1, 10_000)[0, 0]
     np.testing.assert_allclose(x, x0 - 0.5 * V.gradient(x) + noise, atol=1e-10)

@@ -196,3 +196,19 @@ def test_a_derived_hessian_finds_its_band():
     x = fp.sample(V, x0=x0, h=1, steps=1, kT=0, method="implicit-euler").final[0]
     np.testing.assert_allclose(x + V.gradient(x), x0, atol=1e-12)
     assert V._band == 1
+
+
+@pytest.mark.parametrize(
+    "energy",
+    [lambda x: min(x[0], x[0] - 9, key=abs) ** 2, lambda x: x[0] ** (2 + isinstance(x[0], float))],
+)
+def test_code_that_means_something_else_when_traced(energy):
+    with pytest.raises(ValueError, match="cannot differentiate"):
+        from_energy(energy, dim=1)
+
+
+def test_a_jump_is_warned_of_and_a_kink_is_not():
+    run = {"x0": 1, "h": 0.01, "steps": 1}
+    assert fp.sample(from_energy("x^2 + where(x < 0, -3*x, 0)"), **run).rejected == 0
+    with pytest.raises(fp.AccuracyWarning, match="jumps by 2 at"):
+        fp.sample(from_energy("x^2/2 + 2*(x > 0)"), **run)

@@ -1,5 +1,6 @@
 import math
 import pickle
+import types
 
 import numpy as np
 import pytest
@@ -224,3 +225,16 @@ def test_what_numba_cannot_compile_gets_one_short_message():
 def test_bad_definitions(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_an_object_that_changes_between_potentials():
+    settings = types.SimpleNamespace(k=1.0)
+
+    def gradient(x):
+        return settings.k * x
+
+    first = fp.Potential(gradient, dim=1)
+    settings.k = 5.0
+    potentials = first, fp.Potential(gradient, dim=1)
+    finals = [fp.sample(V, x0=1, h=0.1, steps=1, kT=0).final[0, 0] for V in potentials]
+    assert finals == pytest.approx([0.9, 0.5])

@@ -80,3 +80,15 @@ def test_one_draw_has_no_error_bar():
 )
 def test_printing(mean, error, text):
     assert with_error(mean, error) == text
+
+
+def test_a_dominant_start_among_thousands_of_trajectories():
+    with pytest.warns(fp.AccuracyWarning, match="start dominates"):
+        fp.time_average(OU, square, x0=3, h=0.05, T=200, trajectories=4096, seed=0)
+
+
+def test_an_event_that_never_happened():
+    with pytest.warns(fp.AccuracyWarning, match="never changed"):
+        fp.time_average(OU, "x > 6", x0=0, h=0.1, T=1e3, seed=0)
+    result = fp.estimate(OU, "x > 6", x0=[-1, 1], tol=1e-4, seed=0)
+    assert result.converged and 1e-9 < result.error <= 1e-4  # Its chance is 1e-9.

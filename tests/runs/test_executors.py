@@ -57,7 +57,8 @@ def test_a_potential_defined_in_main_travels():
         helper = numba.njit(lambda t: K * t)
         V = fp.Potential(numba.njit(lambda x: helper(x[0])), dim=1)
         run = dict(x0=0, h=0.1, steps=1e4, seed=1, trajectories=2)
-        with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        spawn = multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(1, spawn) as pool:
             remote = fp.time_average(V, lambda x: K * x[0], executor=pool, **run)
         print((remote.final == fp.time_average(V, lambda x: K * x[0], **run).final).all())
     """

@@ -160,3 +160,10 @@ def test_psk_rock_chooses_its_stages_and_names_those_that_would_do():
         fp.time_average(V, square, method=fp.PSKRock(2), **run)
     with pytest.warns(fp.AccuracyWarning, match="distorted"):
         fp.sample(OU.with_params(k=1e5), method="psk-rock", **run)
+
+
+def test_post_thermal_warns_of_a_stiff_mode_that_is_not_harmonic():
+    with pytest.warns(fp.AccuracyWarning, match="not harmonic"):
+        fp.sample(
+            OU.with_params(k=1e6, cubic=1e12), x0=0, h=0.1, steps=10, seed=0, method="post-thermal"
+        )

@@ -101,3 +101,13 @@ def test_formula_text_stays_text_in_a_table(tmp_path):
         rows = list(csv.DictReader(file))
     assert [row["observable"] for row in rows] == ["'-x^2", "'+x"]
     assert float(rows[0]["mean"]) == table.mean[0, 0] < 0 and rows[0]["seed"] == "0"
+
+
+def test_a_parameter_that_the_gradient_forgets():
+    V = fp.Potential(
+        lambda x: x[0], energy=lambda x, k: k * x[0] ** 2 / 2, dim=1, params={"k": 1, "a": 1}
+    )
+    with pytest.warns(fp.AccuracyWarning, match="does not match"):
+        assert "does not match" in fp.sweep(V, square, {"k": [1, 10]}, h=0.1, **RUN).warnings[1][0]
+    with pytest.raises(ValueError, match="uses the axis 'a'"):
+        fp.sweep(V, square, {"a": [1, 2]}, h=0.1, **RUN)
