@@ -1,0 +1,63 @@
+"""The four workloads, and the timing that all benchmarks share."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import textwrap
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import fastpost as fp
+from fastpost.potentials import PROBLEMS
+
+
+class Workload(NamedTuple):
+    """`mean` is what the method converges to, and `steps` take fastpost about a second."""
+
+    problem: str
+    method: str
+    h: float
+    x0: list[float]
+    mean: float
+    steps: int
+
+    def __str__(self) -> str:
+        return f"{self.problem}, {self.method}"
+
+    def run(self, trajectories: int = 256, threads: int = 1, **changes: Any) -> fp.Average:
+        problem = PROBLEMS[self.problem]
+        keywords = {
+            "V": problem.potential, "observable": problem.observable, "x0": self.x0, "h": self.h,
+            "method": self.method, "steps": self.steps // trajectories, "seed": 0, **changes,
+        }  # fmt: skip
+        return fp.time_average(trajectories=trajectories, threads=threads, **keywords)
+
+
+WORKLOADS = [
+    Workload("curved-well", "leimkuhler-matthews", 0.01, [1.0, -0.5], 0.3805, 2**27),
+    Workload("curved-well", "post-implicit", 0.05, [1.0, -0.5], 0.37804, 2**25),
+    Workload("stiff-valley", "post-implicit", 0.05, [0.7, -0.49, 0.7], 0.001134, 2**24),
+    Workload("spring", "post-implicit", 0.05, [0.4] * 10, 0.15735, 10 * 2**20),
+]
+
+
+def best_times(*calls: Callable[[], Any], rounds: int = 4) -> list[float]:
+    """Each call's least time. They take turns, so that a noisy spell hits all alike."""
+    times = [[_seconds(call) for call in calls] for _ in range(rounds + 1)]
+    return [min(column) for column in zip(*times[1:], strict=True)]  # The first round compiles.
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def in_new_process(source: str, env: dict[str, str] | None = None) -> tuple[str, float]:
+    """What a script prints, and the seconds from its start to its end."""
+    start = time.perf_counter()
+    command = [sys.executable, "-W", "ignore", "-c", textwrap.dedent(source)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, env=env)
+    return done.stdout, time.perf_counter() - start
