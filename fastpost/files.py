@@ -57,6 +57,9 @@ def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         os.replace(temporary, target)
+    except OSError as error:
+        error.filename = error.filename and str(path)
+        raise
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

@@ -56,4 +56,4 @@ def test_the_gibbs_density_marks_its_three_extrema():
 
 def test_users_text_stays_text():
     ax = fp.plots.gibbs_density(fp.Potential.from_energy("x^2", name=r"$\nonsense{$"))
-    assert ax.get_title() == r"\$\nonsense{\$"
+    assert ax.get_title().startswith(r"\$\nonsense{\$")

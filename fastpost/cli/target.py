@@ -130,9 +130,10 @@ def _needs_arguments(function: Any) -> bool:
 
 def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
     given = dict(arguments.param)
-    model = _model(
-        arguments.target, arguments.dim, {name: values[0] for name, values in given.items()}
-    )
+    dim = arguments.dim
+    if dim is None and arguments.x0 and _from_file(arguments.target):
+        dim = len(arguments.x0[0] if isinstance(arguments.x0[0], list) else arguments.x0)
+    model = _model(arguments.target, dim, {name: values[0] for name, values in given.items()})
     V = model.potential if isinstance(model, Problem) else model
     if arguments.dim not in (None, V.dim):
         raise ValueError(f"--dim {arguments.dim} will not do; this potential has dim={V.dim}")
@@ -157,7 +158,11 @@ def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
     if observable is None and "observable" in arguments:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
     formulas = [arguments.target, *(texts or ())]
-    if V.name == arguments.target and not any(map(_from_file, formulas)):
+    if (
+        isinstance(model, Potential)
+        and V.name == arguments.target
+        and not any(map(_from_file, formulas))
+    ):
         for name in given.keys() - set(re.findall(r"\w+", " ".join(formulas))):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
             raise ValueError(f"no formula uses --param {name}; {hint}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import checks
 from .formula import Formula
 from .function import Function
 from .parameters import Parameters
@@ -31,18 +30,15 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
 
         dim = dim or infer_dim(UserFunction("energy", energy, 1, params), params)
     if not dim:
-        raise ValueError(
-            f"{checks.shown(energy)} does not show its number of coordinates; give dim"
-        )
+        raise ValueError("the energy does not show how many coordinates it has; give dim")
     if not isinstance(energy, str):
         source = UserFunction("energy", energy, dim, params)
         if source.output is not None:
             raise ValueError(source.not_a_parameter(source.output, params))
     try:
-        return (
-            TracedFunction("energy", "the energy", source, dim, params),
-            TracedFunction("gradient", "the energy's gradient", source, dim, params, 1),
-        )
+        # The gradient goes first: its limits of size are the tighter ones.
+        gradient = TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
+        return TracedFunction("energy", "the energy", source, dim, params), gradient
     except Exception as error:
         raise ValueError(
             f"cannot differentiate {_reason(source, error)}. "

@@ -62,8 +62,11 @@ def _lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
 
 
 def largest_curvatures(V: Potential, x: np.ndarray, length: float) -> np.ndarray:
-    """The largest |eigenvalue| at each of a stack of points, roughly, by the power method."""
-    step = 1e-5 * length + 1e-8 * abs(x).max(axis=-1, keepdims=True)
+    """The largest |eigenvalue| at each of a stack of points, roughly, by the power method.
+
+    It takes differences over `length`, so that a kink counts for as much as a step feels of it.
+    """
+    step = length + 1e-8 * abs(x).max(axis=-1, keepdims=True)
     v = np.broadcast_to(_rough_direction(V.dim), x.shape)
     with np.errstate(all="ignore"):
         g = V.gradient(x)

@@ -94,11 +94,12 @@ def trace(
     """
     baked: frozenset[str] = getattr(source, "integers", frozenset())
     names = [name for name in source.names if name not in baked]
-    formula = isinstance(source, Formula)
-    if (dim > MAX_DIM and (order or not formula)) or params.count(names) > limit:
+    if (dim > MAX_DIM and (order or not isinstance(source, Formula))) or params.count(
+        names
+    ) > limit:
         raise Untraceable(f"it has over {MAX_DIM:,} coordinates or {limit:,} parameters")
     with _lock, np.errstate(all="ignore"):
-        budget, x = Budget(limit), casadi.SX.sym("x", dim)
+        budget, x = Budget(limit, strict=order > matrix), casadi.SX.sym("x", dim)
         inputs = [casadi.SX.sym("p", np.size(params[name])) for name in names]
         values = {name: params.form(name, True) for name in baked}
         for name, vector in zip(names, inputs, strict=True):

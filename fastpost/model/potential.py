@@ -111,9 +111,7 @@ class Potential:
         """A copy with other values of some parameters. Nothing is compiled again."""
         for name in values:
             if name not in self._params:
-                raise ValueError(
-                    f"{name!r} is not a parameter. {checks.nearest(name, self._params)}"
-                )
+                raise ValueError(f"{name!r} is not in params. {checks.nearest(name, self._params)}")
         params = Parameters({**self._params, **values})
         for name, value in values.items():
             if np.ndim(params[name]) != np.ndim(self._params[name]):

@@ -41,7 +41,7 @@ def blamed_line(error: Exception) -> tuple[str, int] | None:
 
 def generated(source: str, **scope: Any) -> Any:
     """The function `f` that our own `source` defines. It holds no user's text but identifiers."""
-    scope["__name__"] = __name__
+    scope["__name__"] = "generated"  # Not ours, so that a snapshot looks inside.
     exec(compile(source, _GENERATED, "exec"), scope)
     return scope["f"]
 

@@ -15,6 +15,8 @@ from typing import Any
 import casadi
 import numpy as np
 
+_MAX_MATRIX = (12, 5)  # Rows, for solve and inv, and for det.
+
 
 class Untraceable(TypeError):
     """The code asked for a coordinate's value, or used an operation that has no derivative here."""
@@ -23,8 +25,9 @@ class Untraceable(TypeError):
 class Budget:
     """Stops a trace that grows too long. Every symbol of one trace shares it."""
 
-    def __init__(self, operations: int) -> None:
+    def __init__(self, operations: int, strict: bool = False) -> None:
         self.limit = self.left = operations
+        self.strict = strict  # Derivatives must be NaN wherever the value is.
 
 
 def _choose(condition: Any, a: Any, b: Any) -> Any:
@@ -60,6 +63,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+# Beyond its domain log x is NaN, but 1/x is not, and a trajectory would carry on there.
+_DOMAINS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("log", "log2", "log10"), lambda a: a >= 0),
+    "log1p": lambda a: a >= -1,
+    "arctanh": lambda a: casadi.fabs(a) <= 1,
+}
+
+
 def expression(value: Any) -> Any:
     return value.expression if isinstance(value, Symbol) else casadi.SX(float(value))
 
@@ -77,7 +88,10 @@ def apply(name: str, *operands: Any) -> Any:
     symbol.budget.left -= 1
     if symbol.budget.left < 0:
         raise Untraceable(f"it takes over {symbol.budget.limit:,} operations")
-    return Symbol(OPERATIONS[name](*map(expression, operands)), symbol.budget)
+    arguments = list(map(expression, operands))
+    if symbol.budget.strict and name in _DOMAINS:
+        arguments[0] /= _DOMAINS[name](arguments[0])
+    return Symbol(OPERATIONS[name](*arguments), symbol.budget)
 
 
 def _plain(value: Any) -> Any:
@@ -111,6 +125,23 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return np.sqrt(total) if order == 2 else total ** (1 / order)
 
 
+def _linear_algebra(function: Any, arguments: Any, keywords: Any) -> Any:
+    arrays, name = [np.asarray(a, dtype=object) for a in arguments], function.__name__
+    symbol = next((v for a in arrays for v in a.flat if isinstance(v, Symbol)), None)
+    if symbol is None:
+        return _wrapped(
+            function(*(a.astype(float) if a.ndim else a[()] for a in arrays), **keywords)
+        )
+    if name not in ("solve", "inv", "det") or len(arrays[0]) > _MAX_MATRIX[name == "det"]:
+        raise Untraceable(f"np.linalg.{name} has no derivative here, at this size; precompute it")
+    matrices = [
+        casadi.blockcat([list(map(expression, row)) for row in a.reshape(len(a), -1)])
+        for a in arrays
+    ]
+    result = casadi.densify(getattr(casadi, name)(*matrices))
+    return symbols(casadi.vec(result.T), () if name == "det" else arrays[-1].shape, symbol.budget)
+
+
 class _Dispatch:
     """NumPy's two protocols, for a symbol and for an array of them."""
 
@@ -125,9 +156,8 @@ class _Dispatch:
             return _norm(*_plain(arguments), **keywords)
         if function is np.where:
             return _wrapped(_elementwise("where", 3)(*_plain(arguments)))
-        if function.__module__.startswith("numpy.linalg"):  # These work only on constants.
-            floats = [np.array(_plain(a), dtype=float) if np.ndim(a) else a for a in arguments]
-            return _wrapped(function(*floats, **keywords))
+        if function.__module__.startswith("numpy.linalg"):
+            return _linear_algebra(function, _plain(arguments), keywords)
         arrays = [np.array(a, dtype=object).view(Symbols) if a is self else a for a in arguments]
         call = function._implementation
         return _wrapped(call(*(arrays if isinstance(self, Symbol) else arguments), **keywords))

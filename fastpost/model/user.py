@@ -18,6 +18,7 @@ import numpy as np
 from .. import checks
 from ..simd.views import layout
 from . import routines
+from .callables import as_function
 from .function import Function, Lanes, OnlyInPython, Routine, band_entries, generic_point
 from .parameters import Parameters
 from .snapshot import Snapshot, python_function
@@ -37,6 +38,7 @@ def quoted_line(file: str, line: int) -> str:
 def line_of(error: BaseException) -> str:
     """The innermost line of the user's code that an exception passed through."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if routines.is_users(f.filename)]
+    frames = [f for f in frames if "site-packages" not in f.filename] or frames
     return quoted_line(frames[-1].filename, frames[-1].lineno or 0) if frames else UNKNOWN_LINE
 
 
@@ -72,7 +74,7 @@ class UserFunction(Function):
     def __init__(
         self, role: str, function: Any, dim: int, params: Parameters, band: int | None = None
     ) -> None:
-        function = python_function(function)
+        function = as_function(python_function(function))
         if not isinstance(function, types.FunctionType):
             raise TypeError(
                 f"{role}={checks.shown(function)} is not a Python or @njit function; "
@@ -107,7 +109,7 @@ class UserFunction(Function):
     def not_a_parameter(self, name: str, params: Parameters) -> str:
         return (
             f"{self.label} takes `{name}`, which is not in params; give params={{{name!r}: ...}}. "
-            + checks.nearest(name, params)
+            "Coordinates are x[0], x[1] ... of the first argument. " + checks.nearest(name, params)
         )
 
     def _find_integers(self, params: Parameters) -> frozenset[str]:

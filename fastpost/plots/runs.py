@@ -39,7 +39,7 @@ def traces(samples: Samples, ax: Any) -> Any:
 
 def histogram(result: Histogram, ax: Any, exact: Any, free_energy: bool) -> Any:
     ax, edges = axes(ax), result._edges()
-    name = "free energy" if free_energy else "density"
+    name = "free energy, in the units of V" if free_energy else "density"
     values = np.ma.masked_invalid(result.free_energy() if free_energy else result.density)
     fine = [np.linspace(e[0], e[-1], 400 // len(edges) ** 2) for e in edges]
     if exact is not None:
@@ -48,13 +48,13 @@ def histogram(result: Histogram, ax: Any, exact: Any, free_energy: bool) -> Any:
         truth = result.kT * (F - F.min()) if free_energy else np.exp(-F)
     ax.set_xlabel(coordinate(result.coordinates[0]))
     if len(edges) == 2:
-        mesh = ax.pcolormesh(*edges, values.T, cmap="Blues_r" if free_energy else "Blues")
+        mesh = ax.pcolormesh(*edges, values.T, cmap="viridis" if free_energy else "Blues")
         ax.figure.colorbar(mesh, ax=ax, label=name)
         ax.set_ylabel(coordinate(result.coordinates[1]))
         if exact is not None:
             levels = values.max() * np.array([0.1, 0.3, 0.5, 0.7])
             ax.contour(*fine, truth.T, levels, colors="black", linewidths=0.7)
-            ax.set_title(f"sampled {name}, with level curves of the exact one")
+            ax.set_title("sampled, with level curves of the exact profile")
         return ax
     label, colour = (
         plain(f"{result.method}, h = {result.h:g}"),

@@ -58,7 +58,9 @@ def sweep_curves(sweep: Any, ax: Any) -> Any:
         style = {**method_style(method), "ls": _LINES[variant % 4] if along in numeric else ""}
         if "method" not in grid and y[..., 0].size > 1:
             style |= {"color": f"C{variant % 10}", "ls": "-" * (along in numeric)}
-        words = [str(method)] * (method is not None) + [f"{n} = {_text(v)}" for n, v in at.items()]
+        words = [str(method)] * ("method" in grid or not (at or several or method is None)) + [
+            f"{n} = {_text(v)}" for n, v in at.items()
+        ]
         words += [sweep._labels[index[-1]]] * several
         ax.errorbar(
             x,
@@ -88,7 +90,7 @@ def sweep_curves(sweep: Any, ax: Any) -> Any:
         ax.set_ylim(np.nanmin(np.maximum(y, bars / 3)[y > 0]) / 2, np.nanmax(y) * 2)
         _slope_guides(ax, x, y)
     if y[..., 0].size <= 16 and ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", framealpha=0.6)
     return ax
 
 

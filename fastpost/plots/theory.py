@@ -31,7 +31,13 @@ def variance_ratio(
         ratio = np.ma.masked_invalid(linear_analysis.variance_ratio(method, points))
         marks = (k * len(points) // 80 % len(points), max(1, len(points) // 8))
         ax.loglog(
-            -points, ratio, markevery=marks, lw=1.2, label=plain(method), **method_style(method)
+            -points,
+            ratio,
+            markevery=marks,
+            lw=1.2,
+            zorder=3 - k / 100,
+            label=plain(method),
+            **method_style(method),
         )
     ax.set(xlabel=r"$-z = h\lambda$", ylabel="sampled variance / exact variance", ylim=(1e-3, 1e3))
     ax.legend(fontsize="small", ncols=2)
@@ -76,11 +82,17 @@ def gibbs_density(
 
     Args:
         range: (low, high) for each coordinate. By default, where the density is visible.
-        trajectory: `Samples`, or points as [draw, i], to draw on top.
+        trajectory: `Samples`, or points as [draw, i], to draw on top, or in one coordinate
+            to count. kT defaults to that of the samples.
     """
     default = (0, 1)[: check_potential(V).dim]
     chosen = check_coordinates(default if coordinates is None else coordinates, V.dim)
-    marginal, ax = Marginal(V, checks.temperature(kT, sigma)[0], chosen), axes(ax)
+    kT = getattr(trajectory, "kT", None) if kT is None and sigma is None else kT
+    kT = checks.temperature(kT, sigma)[0]
+    if trajectory is not None:
+        points = trajectory.x[0] if hasattr(trajectory, "x") else trajectory
+        path = checks.real_array("trajectory", points).reshape(-1, V.dim)[:, chosen]
+    marginal, ax = Marginal(V, kT, chosen), axes(ax)
     ends = marginal.bounds if range is None else check_range(range, len(chosen))
     for count in (61, 201)[range is not None :]:
         lines = [np.linspace(low, high, count) for low, high in ends]
@@ -90,22 +102,35 @@ def gibbs_density(
         margin = 0.1 * np.ptp(visible, axis=0) + np.array([line[1] - line[0] for line in lines])
         ends = list(zip(visible.min(axis=0) - margin, visible.max(axis=0) + margin, strict=True))
     density = np.exp(-F)
-    ax.set(xlabel=coordinate(chosen[0]), title=plain(V.name or ""))
+    ax.set(xlabel=coordinate(chosen[0]), title=plain(f"{V.name or 'V'}, kT = {kT:g}"))
     if len(chosen) == 1:
         ax.plot(lines[0], density, "k")
+        if trajectory is not None:
+            ax.hist(path[np.isfinite(path)], bins=60, density=True, color="#EE7733", alpha=0.45)
         ax.set_ylabel("density")
         return ax
     mesh = ax.pcolormesh(*lines, density.T, cmap="Blues", vmin=0, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="density")
     ax.set(ylabel=coordinate(chosen[1]), xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
     if trajectory is not None:
-        path = (
-            trajectory.x[0]
-            if hasattr(trajectory, "x")
-            else checks.real_array("trajectory", trajectory)
+        ax.plot(
+            *path.T,
+            color="#EE7733",
+            lw=0.25 if len(path) > 5000 else 0.7,
+            alpha=0.5,
+            rasterized=True,
         )
-        ax.plot(*path[:, chosen].T, color="#EE7733", lw=0.25, alpha=0.45, rasterized=True)
     levels = density.max() * np.array([0.02, 0.15, 0.4, 0.75])
     ax.contour(*lines, density.T, levels, colors="black", linewidths=0.7, zorder=3)
-    ax.plot(*_critical_points(marginal, grid, F).T, "x", color="#CC3311", ms=8, mew=2, zorder=4)
+    ax.plot(
+        *_critical_points(marginal, grid, F).T,
+        "x",
+        color="#CC3311",
+        ms=8,
+        mew=2,
+        zorder=4,
+        label="extrema and saddles",
+    )
+    if len(ax.lines[-1].get_xdata()):
+        ax.legend(loc="lower center", fontsize="small")
     return ax

@@ -10,12 +10,33 @@ import numpy as np
 from ..kernels.block import NEAR_SINGULAR
 from ..model.curvature import curvatures, is_anharmonic, is_quadratic
 from ..model.methods import Method, PSKRock, theta_of
+from ..model.user import UserFunction
 from .plan import Plan
 from .settings import Settings
 
 _NEAR_SINGULAR_SHARE = 1e-3
 _CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
 FROZEN = 10.0  # hλ beyond which a mode counts as frozen.
+
+
+DOMAIN_ADVICE = (
+    "A step can jump over a barrier such as −log x. Change variables so that V is defined "
+    "everywhere, as by x = exp(u), or give a smaller h or the method 'implicit-euler'"
+)
+
+
+def _outside_domain(settings: Settings, x: np.ndarray) -> list[str]:
+    """A gradient that was written by hand may be finite where V is not."""
+    V = settings.V
+    if not isinstance(V._functions.get("energy"), UserFunction) or V.dim > _CHEAP:
+        return []
+    try:
+        undefined = np.isnan(V.energy(x[:15])).any()
+    except ValueError:
+        undefined = True
+    return [f"trajectories have ended where the energy is undefined. {DOMAIN_ADVICE}"] * bool(
+        undefined
+    )
 
 
 def stability_limit(method: Method) -> float:
@@ -108,6 +129,7 @@ def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
 def step_size_cautions(plan: Plan, settings: Settings, state: np.ndarray, steps: int) -> list[str]:
     x = state[:, plan.columns["x"]]
     found = _unstable(settings, x) + _distorted(settings, x)
+    found += _outside_domain(settings, state[:, plan.columns.get("y", plan.columns["x"])])
     if settings.method.implicit:
         found += _near_singular(settings, state[:, NEAR_SINGULAR].mean() / max(steps, 1))
         found += _frozen(settings, state[:, plan.columns["y"]])

@@ -8,12 +8,23 @@ from .. import checks
 from ..errors import TrajectoryError
 from ..kernels.block import ALIVE, FAILED_AT, RAISED, REASONS, STATUS
 from ..model.function import ROLES
+from .cautions import DOMAIN_ADVICE
 from .plan import Plan, raised_error
 from .settings import Settings
 from .stiffness import stability_advice
 
 
-def _remedy(reason: str, settings: Settings, thorough: bool) -> str:
+def _left_the_domain(settings: Settings, position: np.ndarray) -> bool:
+    if abs(position).max() > settings.reach:
+        return False
+    moves = np.outer([0, 1, -1, 3, -3], settings.length * np.ones_like(position))
+    try:
+        return bool(np.isnan(settings.V.gradient(position + moves)).any())
+    except ValueError:
+        return False
+
+
+def _remedy(reason: str, settings: Settings, position: np.ndarray, thorough: bool) -> str:
     if reason == "radius":
         return (
             f"it left the ball of reject_radius={settings.radius:g}. Give a larger radius or a "
@@ -30,6 +41,8 @@ def _remedy(reason: str, settings: Settings, thorough: bool) -> str:
             "check that the gradient and the Hessian are finite and right near there"
         )
     check = "check that the gradient is finite there, and that it is +∇V and not the force"
+    if _left_the_domain(settings, position):
+        return f"V or its gradient is not finite within a step of there. {DOMAIN_ADVICE}"
     if settings.method.implicit:
         return f"it diverged. Give a smaller h than {settings.h:g}, and {check}"
     return (
@@ -53,7 +66,7 @@ def first_failure(
     reason = REASONS[state[m, STATUS]]
     if reason == "observable" and abs(position).max() > settings.reach:
         reason = "diverged"  # The observable only overflowed first.
-    message = f"trajectory {m} failed {place}: {_remedy(reason, settings, thorough)}"
+    message = f"trajectory {m} failed {place}: {_remedy(reason, settings, position, thorough)}"
     return TrajectoryError(message, m, step, position, reason)
 
 

@@ -47,7 +47,7 @@ def along_pilot(settings: Settings) -> float:
         drive([run])
         end = run.closed()
         if (end.state[:, STATUS] == ALIVE).all():
-            found = largest_curvatures(V, end.tally.x, settings.length)
+            found = largest_curvatures(V, end.tally.x, 1e-5 * settings.length)
             late = found[:, found.shape[1] // 2 :]
             # A long run goes further into the tail: as far again, on a logarithmic scale.
             beyond = late.max() / max(np.median(late), late.max() / 30, 1e-300)
@@ -88,8 +88,11 @@ def stability_advice(settings: Settings, thorough: bool) -> str:
     curvature, place = at_start(settings), "at x0"
     if thorough and (rock or not h * curvature > reach):
         curvature, place = along_pilot(settings), "where trajectories go"
-    if not curvature > 0:
-        return f"Give a smaller h than {h:g}"
+    if not h * curvature > reach / 2:
+        return (
+            f"h={h:g} seems stable {place}, so V may not confine them, or the gradient may have "
+            "the wrong sign. If not, give a smaller h"
+        )
     limit = f"The largest stable h is about {reach / curvature:.3g} {place}"
     if isinstance(method, PSKRock):
         stages = max(

@@ -154,6 +154,9 @@ def probe(trials: Trials, method: Method | None) -> Probe:
     length = math.sqrt(base.kT / found.curvature)
     least, greatest = np.transpose([curvatures(base.V, x, length) for x in found.x[:16]])
     found.ratio = float(np.nanmedian(greatest) / max(np.nanmedian(abs(least)), 1e-300))
+    # Between kinks V may be flat, and yet the trajectories stay together: nothing there is slow.
+    spread = found.x.var(axis=0).max() / base.kT
+    found.ratio = min(found.ratio, 8 * spread * float(np.nanmedian(greatest)))
     found.method = method or _choose(base.V, found.ratio)
     _largest_step(trials, found)
     _scatter(trials, found)

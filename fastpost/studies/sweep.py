@@ -44,7 +44,8 @@ def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, li
     for name, values in over.items():
         if name not in known:
             raise ValueError(
-                f"over has the unknown axis {name!r}. {checks.nearest(str(name), known)}"
+                f"over has the unknown axis {name!r}, which is not in V.params. "
+                + checks.nearest(str(name), known)
             )
         if known.count(name) > 1:
             raise ValueError(
@@ -101,6 +102,8 @@ def _preflight(points: Sequence[Settings]) -> list[str]:
 def _exact(
     exact: Any, points: Sequence[Settings], swept: Sequence[str], shape: tuple[int, ...]
 ) -> Any:
+    if isinstance(exact, str | Potential):
+        raise TypeError("exact must be a number, an array or a function; fp.quadrature gives one")
     if callable(exact):
         takes = inspect.signature(exact).parameters
         anything = any(p.kind is p.VAR_KEYWORD for p in takes.values())

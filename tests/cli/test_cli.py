@@ -114,7 +114,7 @@ def test_paper(run, tmp_path):
         (f"average 2x --observable x --x0 0 {SHORT}", 2, "column 2"),
         (f"average x^2 --x0 0 {SHORT}", 2, "--observable"),
         (f"average x^2 --observable x {SHORT}", 2, "--x0"),
-        (f"average harmonic --param B=1 {SHORT}", 2, "not a parameter"),
+        (f"average harmonic --param B=1 {SHORT}", 2, "not in params"),
         (f"average harmonic --method eulr {SHORT}", 2, "Did you mean 'euler'"),
         (f"average harmonic --method exit(1) {SHORT}", 2, "will not do"),
         (f"average x^2 --observable x --x0 0 --param kT=2 {SHORT}", 2, "give --kT"),

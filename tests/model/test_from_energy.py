@@ -212,3 +212,13 @@ def test_a_jump_is_warned_of_and_a_kink_is_not():
     assert fp.sample(from_energy("x^2 + where(x < 0, -3*x, 0)"), **run).rejected == 0
     with pytest.raises(fp.AccuracyWarning, match="jumps by 2 at"):
         fp.sample(from_energy("x^2/2 + 2*(x > 0)"), **run)
+
+
+def test_a_gaussian_by_its_covariance():
+    def energy(x, S):
+        return x @ np.linalg.solve(S, x) + x @ np.linalg.inv(S)[0] + np.log(np.linalg.det(S))
+
+    S, x = np.array([[2.0, 0.3, 0], [0.1, 1, 0.2], [0, 0.4, 3]]), np.array([1.0, -2, 0.5])
+    V = from_energy(energy, dim=3, params={"S": S})
+    assert V.energy(x) == pytest.approx(energy(x, S))
+    assert_derivatives(V, x)

@@ -1,3 +1,4 @@
+import functools
 import math
 import pickle
 import types
@@ -238,3 +239,21 @@ def test_an_object_that_changes_between_potentials():
     potentials = first, fp.Potential(gradient, dim=1)
     finals = [fp.sample(V, x0=1, h=0.1, steps=1, kT=0).final[0, 0] for V in potentials]
     assert finals == pytest.approx([0.9, 0.5])
+
+
+class Model:
+    k = 1.0
+
+    def __call__(self, x, out):
+        out[:] = x**3 - self.k * x
+
+    def gradient(self, x, k, /, scale=1.0):
+        return scale * (x**3 - k * x)
+
+
+@pytest.mark.parametrize("gradient", [Model(), Model().gradient, functools.partial(filling, k=1.0)])
+def test_methods_and_partials(gradient):
+    paths = [
+        fp.sample(fp.Potential(g, dim=2, params={"k": 1}), **RUN).x for g in (gradient, returning)
+    ]
+    np.testing.assert_allclose(*paths, atol=1e-12)

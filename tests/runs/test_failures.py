@@ -167,3 +167,18 @@ def test_post_thermal_warns_of_a_stiff_mode_that_is_not_harmonic():
         fp.sample(
             OU.with_params(k=1e6, cubic=1e12), x0=0, h=0.1, steps=10, seed=0, method="post-thermal"
         )
+
+
+def test_a_step_out_of_the_domain():
+    V, run = fp.Potential.from_energy("x - 2*log(x)"), {"x0": 1, "h": 0.2, "T": 1e5, "seed": 0}
+    with pytest.raises(fp.TrajectoryError, match="Change variables"):
+        fp.time_average(V, "x", **run)
+    assert fp.sample(V, method="implicit-euler", **run).x.min() > 0
+    by_hand = fp.Potential(lambda x: 1 - 2 / x[0], energy=lambda x: x[0] - 2 * np.log(x[0]), dim=1)
+    with pytest.warns(fp.AccuracyWarning, match="energy is undefined"):
+        fp.sample(by_hand, **run)
+
+
+def test_a_force_in_place_of_the_gradient_is_suspected():
+    with pytest.raises(fp.TrajectoryError, match=r"seems stable.*wrong sign"):
+        fp.time_average(OU.with_params(k=-1), square, x0=0, h=0.05, T=2e4, seed=1)

@@ -23,8 +23,16 @@ FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
         (FUNNEL, "x", {"x0": [0, 0]}, -0.5, "post-thermal"),
         (OU.with_params(k=1e-3), square, {"x0": 0, "kT": 4e-21}, 4e-18, "leimkuhler-matthews"),
         (QUARTIC, [square, "x^4"], {"x0": 30, "method": "euler"}, [0.6759782, 1], "euler"),
+        (
+            fp.Potential.from_energy("x^2/2 + abs(y)"),
+            "y^2",
+            {"x0": [1, 1]},
+            2,
+            "leimkuhler-matthews",
+        ),
+        (fp.Potential.from_energy("abs(x)"), "x^2", {"x0": 0}, 2, "leimkuhler-matthews"),
     ],
-    ids=["curved-well", "stiff-valley", "funnel", "metres", "euler"],
+    ids=["curved-well", "stiff-valley", "funnel", "metres", "euler", "kink", "laplace"],
 )
 def test_it_meets_the_tolerance(V, observable, options, exact, method):
     result = fp.estimate(V, observable, rtol=0.01, seed=0, **options)
