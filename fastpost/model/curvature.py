@@ -16,6 +16,8 @@ _DENSE = 64
 
 def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
     """The Hessian at x: an array, or a sparse matrix if it is large and banded."""
+    if V._band == V.dim - 1:
+        return evaluate(V._function("hessian"), V._params, x[None]).reshape(V.dim, V.dim)
     if V.dim <= _DENSE or V._band > V.dim // 4:
         return V.hessian(x)
     from scipy.sparse import csr_array

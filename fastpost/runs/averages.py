@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..model.observable import observable as check_observable
 from ..model.potential import Potential
+from .conduct import execute
 from .outcome import average_of
 from .results import Average
-from .session import execute
 from .settings import Options, check
 from .sinks import Sums
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..kernels.block import NEAR_SINGULAR
 from ..model.curvature import curvatures, is_anharmonic, is_quadratic
+from ..model.evaluate import evaluate
 from ..model.methods import Method, PSKRock, theta_of
 from ..model.user import UserFunction
 from .plan import Plan
@@ -31,7 +32,7 @@ def _outside_domain(settings: Settings, x: np.ndarray) -> list[str]:
     if not isinstance(V._functions.get("energy"), UserFunction) or V.dim > _CHEAP:
         return []
     try:
-        undefined = np.isnan(V.energy(x[:15])).any()
+        undefined = np.isnan(evaluate(V._functions["energy"], V._params, x[:15])).any()
     except ValueError:
         undefined = True
     return [f"trajectories have ended where the energy is undefined. {DOMAIN_ADVICE}"] * bool(

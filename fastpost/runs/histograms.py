@@ -14,11 +14,11 @@ from .. import checks
 from ..kernels.block import ALIVE, STATUS
 from ..model.potential import Potential
 from .checkpoint import Checkpoint
+from .conduct import execute
 from .driver import Run, drive
 from .outcome import Outcome
 from .plan import plan_for
 from .results import Histogram
-from .session import execute
 from .settings import Options, Settings, check
 from .sinks import Counts, Path
 

@@ -12,9 +12,9 @@ from .. import checks
 from ..kernels.normals import normals
 from ..model.potential import MAX_DIM, Potential
 from . import machine
+from .conduct import execute
 from .outcome import Outcome
 from .results import Samples
-from .session import execute
 from .settings import (
     MAX_STEPS,
     MAX_TRAJECTORIES,

@@ -19,6 +19,7 @@ from .sinks import Span
 
 MIN_STEPS = 2**15  # A shorter run ends before segments could pay.
 _WASTE = 0.03  # The share of a run that may go on finding out that copies do not meet.
+_CHEAP_STEPS = 50_000  # Of a small system, these take less time than compiling for one lane.
 _WIDE_COST = 4  # A step of a full block costs about as much as this many of one lane.
 
 
@@ -50,7 +51,8 @@ def segment_count(plan: Plan, state: np.ndarray, threads: int, pace: Pace) -> in
     if not pace.proven:  # Trying costs least in one turn.
         best = min(best, max(2, lanes // count))
     risk = 2 * pace.warmup * _cost(plan, count, best, threads)
-    return best if risk < _WASTE * plan.end + pace.saved else 1
+    allowance = max(_WASTE * plan.end, _CHEAP_STEPS if plan.rows <= 256 else 0)
+    return best if risk < allowance + pace.saved else 1
 
 
 def _cost(plan: Plan, count: int, segments: int, threads: int) -> float:

@@ -52,21 +52,23 @@ def close(plan: Plan, at: Leg, threads: int, pace: Pace) -> Leg:
     """
     n, state = at.step, at.state.copy()
     width = max(pace.seconds) if pace.seconds else _width(plan, state, threads, pace)
-    tally = None
+    tally, restless = None, np.ones(len(state), dtype=bool)
     if (n - plan.burn) % plan.sink.every == 0:
         span = Span(plan.draws_before(n), 1)
         landing = pace.launch(plan, state, n, n + 1, width, threads, span, closing=True)
         failed = landing.state[:, STATUS] != ALIVE
+        x = plan.columns["x"]
+        restless = ~(abs(landing.state[:, x] - state[:, x]).max(axis=1) < 8 * state[:, LENGTH])
         state[failed] = landing.state[failed]
         tally = plan.sink.tally(landing.out, span, len(state), 1)
-    if not plan.method.implicit:
-        _look_ahead(plan, state, n, width, threads, pace)
+    if not plan.method.implicit and restless.any():
+        state[restless] = _look_ahead(plan, state[restless], n, width, threads, pace)
     return Leg(n, state, tally)
 
 
 def _look_ahead(
     plan: Plan, state: np.ndarray, n: int, width: int, threads: int, pace: Pace
-) -> None:
+) -> np.ndarray:
     """A trajectory a few steps short of overflow is finite, and would swamp an average.
 
     So take those steps, without noise, and mark the trajectories that explode in them.
@@ -77,3 +79,4 @@ def _look_ahead(
     if (doomed := (ahead[:, STATUS] == DIVERGED) & (state[:, STATUS] == ALIVE)).any():
         doomed &= abs(ahead[:, x]).max(axis=1) > 1e3 * state[:, LENGTH]
         state[doomed, STATUS], state[doomed, FAILED_AT] = DIVERGED, n
+    return state

@@ -21,12 +21,12 @@ from ..model.observable import observable as check_observable
 from ..model.observable import parts
 from ..model.potential import Potential
 from ..runs.chunks import Leg
+from ..runs.conduct import checkpointed, conduct, settled
 from ..runs.driver import Run
 from ..runs.outcome import Outcome, average_of
 from ..runs.plan import plan_for
 from ..runs.preflight import preflight
 from ..runs.results import Average
-from ..runs.session import conduct, session, settled
 from ..runs.settings import Settings, check, check_potential, check_seed, require_memory
 from ..runs.sinks import Sums
 from .table import Sweep
@@ -208,7 +208,7 @@ def sweep(
         axes["method"] = [recorded(points[i * stride].method) for i in range(len(axes["method"]))]
     method = recorded(points[0].method)
 
-    with session(points[0]) as checkpoint:
+    with checkpointed(points[0]) as checkpoint:
         groups: dict[Any, list[int]] = {}
         for number, index in enumerate(indices):
             point = points[number] = settled(points[number], checkpoint, number)

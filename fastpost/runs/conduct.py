@@ -23,7 +23,7 @@ R = TypeVar("R")
 
 
 @contextlib.contextmanager
-def session(settings: Settings) -> Iterator[Checkpoint]:
+def checkpointed(settings: Settings) -> Iterator[Checkpoint]:
     checkpoint = Checkpoint(settings.checkpoint)
     try:
         checkpoint.open()
@@ -81,7 +81,7 @@ def execute(
     result_of: Callable[[Outcome], R],
 ) -> R:
     """Do one run, and warn of whatever may mislead in its result."""
-    with session(settings) as checkpoint:
+    with checkpointed(settings) as checkpoint:
         for caution in preflight(settings):
             warn(caution)
         settings = settled(settings, checkpoint)
