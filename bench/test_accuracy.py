@@ -22,7 +22,7 @@ GOAL = 1e-3 * EXACT
 
 def soonest(peer, step_sizes, order, seconds):
     """`order` is that of the bias, or None if there is none."""
-    cost = best_times(functools.partial(peer, step_sizes[-1], 512), rounds=2)[0] / 512
+    cost = best_times(functools.partial(peer, step_sizes[-1], 2048), rounds=2)[0] / 2048
     steps, rows = max(4096, int(seconds / cost) // 32 * 32), []
     for h in step_sizes:
         start = time.perf_counter()
