@@ -151,7 +151,7 @@ def _accuracy(results: Results) -> None:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     ax = figure.subplots()
     colours = [method_style(n[9:])["color"] if n.startswith("fastpost") else "0.8" for n in order]
-    ax.bar_label(ax.barh(order, seconds, color=colours), fmt="%.2g", padding=3)
+    ax.bar_label(ax.barh(order, seconds, color=colours), fmt="%.3g", padding=3)
     ax.set(xscale="log", xlabel="seconds to a relative error of 1e-3 on curved-well, on one thread")
     ax.set_xlim(seconds[0] / 3, seconds[-1] * 4)
     ax.invert_yaxis()
