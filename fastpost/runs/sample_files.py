@@ -42,6 +42,10 @@ def save(samples: Any, path: str | os.PathLike[str]) -> None:
             _save_csv(samples, record, temporary)
 
 
+def _header(dim: int) -> str:
+    return ",".join(["trajectory", "t", *(f"x{i + 1}" for i in range(dim))])
+
+
 def _save_csv(samples: Any, record: dict[str, Any], path: Path) -> None:
     count, draws, dim = samples.x.shape
     # No comma, so that a spreadsheet keeps each of these lines in one cell.
@@ -50,7 +54,7 @@ def _save_csv(samples: Any, record: dict[str, Any], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for name, value in notes.items():
             file.write(f"# {name}: " + json.dumps(value).replace(",", r"\u002c") + "\n")
-        file.write(",".join(["trajectory", "t", *(f"x{i + 1}" for i in range(dim))]) + "\n")
+        file.write(_header(dim) + "\n")
         for m, x in enumerate(samples.x):
             for start in range(0, draws, 2**14):
                 rows = np.column_stack([v[start : start + 2**14] for v in (samples.t, x)]).tolist()
@@ -72,6 +76,11 @@ def _load_csv(path: Path) -> dict[str, Any]:
             raise ValueError("its last line has no end")
     rows = rows.reshape(stored["trajectories"], stored["draws"], line.count(",") + 1)
     final = np.array(stored["final"].split(), dtype=float).reshape(len(rows), -1)
+    if line.replace(" ", "").strip() != _header(final.shape[1]):
+        raise ValueError("its columns have been changed")
+    in_order = (rows[:, :, 0] == np.arange(len(rows))[:, None]) & (rows[:, :, 1] == rows[0, :, 1])
+    if not (in_order.all() and (np.diff(rows[0, :, 1]) > 0).all()):
+        raise ValueError("its rows have been changed or sorted")
     return {**stored, "x": rows[:, :, 2:].copy(), "t": rows[0, :, 1].copy(), "final": final}
 
 
@@ -103,7 +112,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
             }
     except (*DAMAGE, OSError) as error:
         raise ValueError(
-            f"{str(path)!r} is damaged, or Samples.save did not write it ({error!r}); "
+            f"{str(path)!r} is damaged, or Samples.save did not write it ({str(error)[:100]}); "
             "use another copy"
         ) from error
     raise ValueError(
