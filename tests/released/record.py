@@ -1,0 +1,170 @@
+"""Records what a release offers and stores, through its public interface alone.
+
+With that release installed, `python -m tests.released.record` writes tests/released/<version>/.
+Those files are never made again: test_released.py holds every later release to them.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import pickle
+import re
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+import fastpost as fp
+from fastpost import potentials
+from fastpost.cli import main
+
+RUN = {"x0": [1, 0], "h": 0.05, "seed": 3, "trajectories": 3, "burn_in": 0.5}
+COMMANDS = ("estimate", "average", "sample", "sweep", "paper", "list")
+# Functions are pickled as bytecode, which only the same Python can run.
+WITH_BYTECODE = "functions-python{}.{}".format(*sys.version_info)
+
+
+def energy(x, A):
+    return x @ A @ x / 2 + fp.where(x[0] > 0, x[0] ** 4, 0)
+
+
+def gradient(x, k, out):
+    for i in range(len(x)):
+        out[i] = k * x[i] + x[i] ** 3
+
+
+def from_formula():
+    return fp.Potential.from_energy("k*x^2/2 + y^2 + sin(x*y)/4", params={"k": 2})
+
+
+def from_function():
+    return fp.Potential.from_energy(energy, dim=2, params={"A": [[2, 0.5], [0.5, 1]]})
+
+
+CHECKPOINTS = {
+    "formula": lambda **run: fp.time_average(from_formula(), ["x^2", "y"], **run),
+    "function": lambda **run: fp.sample(from_function(), method="post-thermal", **run),
+    "catalogue": lambda **run: fp.time_average(
+        potentials.curved_well(), lambda x: x[0], method="psk-rock", **run
+    ),
+}
+
+
+def results():
+    V, run = from_formula(), {**RUN, "steps": 40}
+    over = {"method": ["euler", fp.Theta(0, 0.1)], "h": [0.4, 0.2], "k": [1, 2]}
+    average = fp.time_average(V, "x^2", **run)
+    return {
+        "average": average,
+        "averages": fp.time_average(V, ["x^2", "y"], method="psk-rock", **run),
+        "ensemble": fp.ensemble_average(V, "x^2", **run | {"seed": np.random.SeedSequence(5)}),
+        "samples": fp.sample(V, every=10, method=fp.Theta(0, 0.1, c=0.3), **run),
+        "histogram": fp.histogram(V, bins=5, **run),
+        "histogram of two": fp.histogram(V, coordinates=(1, 0), bins=3, **run),
+        "estimate": fp.estimate(V, "x^2", x0=[1, 0], tol=0.05, seed=0),
+        "sweep": fp.sweep(V, ["x^2", "y^2"], over, x0=[1, 0], steps=2000, exact=0.4, seed=1),
+        "error": fp.TrajectoryError("it diverged", 2, 7, np.array([1.0, 2.0]), "diverged"),
+        "interrupted": fp.Interrupted("interrupted", average),
+        "warning": fp.AccuracyWarning("too short"),
+        **fp.METHODS,
+        "theta": fp.Theta(0.75, 0.1, 0.2, 0.3, jacobian=True, fresh_noise=True),
+        "rock": fp.PSKRock(7, 0.1),
+        "corrected": fp.LinearCorrected("euler", 3),
+        "analysis": fp.theory.linear("post-implicit"),
+        "potential": V,
+    }
+
+
+def functions():
+    return {
+        "traced": from_function(),
+        "by hand": fp.Potential(gradient, dim=2, params={"k": 1}, bandwidth=0),
+        "catalogue": potentials.curved_well(),
+        "problem": potentials.Problem(from_function(), "x^2", [1, 0], "mine", fp.quadrature),
+    }
+
+
+def described(value):
+    """All that a user can read from a value, as JSON."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): described(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [described(item) for item in value]
+    if isinstance(value, int | float | str | None):
+        return value
+    if isinstance(value, fp.Potential):
+        x = [0.3, -0.7]
+        path = fp.sample(value, **RUN, steps=3, method="post-implicit").x
+        return described([value.params, value.gradient(x), value.hessian(x), path])
+    if isinstance(value, potentials.Problem):
+        return described([value.potential, value.observable, value.x0, value.exact(kT=2)])
+    if isinstance(value, np.random.SeedSequence):
+        return described(value.state)
+    names = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    members = {n: getattr(value, n) for n in names or vars(value) if not n.startswith("_")}
+    for name in ("interval", "free_energy", "order"):
+        if callable(getattr(value, name, None)):
+            members[name] = getattr(value, name)()
+    return described({"class": type(value).__name__, "str": str(value), **members})
+
+
+def public():
+    """Every public object, by the name that a user writes."""
+    found = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (fp, fp.theory, fp.plots, potentials)
+        for name in module.__all__
+    }
+    kinds = {name: value for name, value in found.items() if inspect.isclass(value)}
+    kinds["fastpost.theory.linear()"] = type(fp.theory.linear("euler"))
+    for name, kind in kinds.items():
+        own = set(dir(kind)) - set(dir(BaseException))
+        found |= {f"{name}.{n}": getattr(kind, n) for n in sorted(own) if not n.startswith("_")}
+    return found
+
+
+def arguments(value):
+    """Each argument's name, kind and default."""
+    with contextlib.suppress(TypeError, ValueError):
+        listed = inspect.signature(value).parameters.values()
+        return [[p.name, p.kind.name, repr(p.default)] for p in listed if p.name[0] != "_"]
+    return []
+
+
+def flags(command):
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    return sorted(set(re.findall(r"--\w[\w-]*", out.getvalue().partition("\n\n")[0])))
+
+
+def record(folder):
+    folder.mkdir()
+    expected = {
+        "names": {name: arguments(value) for name, value in public().items()},
+        "flags": {command: flags(command) for command in COMMANDS},
+    }
+    for name, objects in (("results", results()), (WITH_BYTECODE, functions())):
+        expected[name] = described(objects)
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(objects))
+    names = {name: v for name, v in public().items() if inspect.isclass(v) or inspect.isfunction(v)}
+    (folder / "names.pickle").write_bytes(pickle.dumps(names))
+    for name, run in CHECKPOINTS.items():
+        run(**RUN, steps=20, checkpoint=folder / f"checkpoint-{name}.npz")
+        (folder / f"checkpoint-{name}.npz.lock").unlink(missing_ok=True)
+        expected[f"checkpoint-{name}"] = described(run(**RUN, steps=30).final)
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(value, ensure_ascii=False)}"
+        for name, value in expected.items()
+    ]
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fp.AccuracyWarning)
+    record(Path(__file__).parent / fp.__version__)
