@@ -9,8 +9,8 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
+from fastpost.engine import checkpoint, progress, segments
 from fastpost.potentials import PROBLEMS
-from fastpost.runs import checkpoint, progress, segments
 
 from .workloads import WORKLOADS, best_times, in_new_process
 

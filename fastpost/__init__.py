@@ -1,18 +1,24 @@
 """Averages over the Gibbs density exp(−V/kT), by postprocessed integrators of Brownian dynamics."""
 
-from . import plots, theory
+from . import _moved, plots, theory  # noqa: F401
 from ._version import __version__
 from .errors import AccuracyWarning, Interrupted, TrajectoryError
-from .model.methods import METHODS, LinearCorrected, PSKRock, Theta
+from .methods.corrected import LinearCorrected
+from .methods.names import METHODS
+from .methods.rock import PSKRock
+from .methods.theta import Theta
 from .model.potential import Potential
+from .results.average import Average
+from .results.estimate import Estimate
+from .results.histogram import Histogram
+from .results.samples import Samples
+from .results.sweep import Sweep
 from .runs.averages import ensemble_average, time_average
 from .runs.histograms import histogram
-from .runs.results import Average, Histogram, Samples
 from .runs.sampling import sample, standard_noise
 from .simd.lanes import where
-from .studies.estimate import Estimate, estimate
+from .studies.estimate import estimate
 from .studies.sweep import sweep
-from .studies.table import Sweep
 from .theory.gibbs import quadrature
 
 __all__ = [

@@ -66,6 +66,22 @@ def real_array(name: str, value: Any) -> np.ndarray:
     raise TypeError(f"{name}={shown(value)} will not do; give a real number or an array of them")
 
 
+def coordinates(given: Any, dim: int) -> tuple[int, ...]:
+    listed = [given] if np.ndim(given) == 0 else list(given)
+    found = tuple(whole("coordinates", i, 0, dim - 1) for i in listed[:3])
+    if len(found) not in (1, 2) or len(set(found)) < len(found):
+        raise ValueError(f"coordinates={shown(given)} will not do; give one, or two that differ")
+    return found
+
+
+def ranges(given: Any, count: int) -> list[list[float]]:
+    ends = real_array("range", given)
+    ends = np.tile(ends, (count, 1)) if ends.shape == (2,) else ends
+    if ends.shape != (count, 2) or not (np.isfinite(np.diff(ends)) & (np.diff(ends) > 0)).all():
+        raise ValueError(f"range={shown(given)} will not do; give (low, high) for each coordinate")
+    return ends.tolist()  # type: ignore[no-any-return]
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence with the choice that `word` most resembles, and all of them."""
     names = list(choices)

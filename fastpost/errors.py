@@ -13,14 +13,15 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class AccuracyWarning(UserWarning):
-    """A number may mislead. The message says why, and what would do."""
+    """A number may mislead. The message says why, and what to change."""
 
 
 class TrajectoryError(RuntimeError):
     """A trajectory could not go on.
 
-    Attributes:
-        trajectory: Its index.
+    Args:
+        message: What happened, and what to change. The other arguments become attributes.
+        trajectory: The trajectory's index.
         step: How many steps it had completed, burn-in included.
         position: Its last good position. For "observable", the point where that was not finite.
         reason: "diverged", "newton", "radius" or "observable".
@@ -37,16 +38,22 @@ class TrajectoryError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C ended a run. `partial` is the result so far, or None if it was still burning in."""
+    """Ctrl-C ended a run.
+
+    Args:
+        message: How far the run had come.
+        partial: Becomes the attribute `partial`: the result so far, or None during the burn-in.
+    """
 
     def __init__(self, message: str = "", partial: Any = None) -> None:
         super().__init__(message)
         self.partial = partial
 
 
-def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+def warn(*messages: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the first line outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, category, stacklevel=level)

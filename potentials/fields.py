@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-import fastpost as fp
 from fastpost import checks
+from fastpost.model.potential import Potential
 
 Array = np.ndarray
 
@@ -39,12 +39,17 @@ def _energy(x: Array, kappa: float, dx: float) -> float:
     return kappa * slopes / (2 * dx) + dx * wells
 
 
-def allen_cahn(points: int = 100, kappa: float = 1.0, dx: float = 0.1) -> fp.Potential:
+def allen_cahn(points: int = 100, kappa: float = 1.0, dx: float = 0.1) -> Potential:
     """V = Σ dx [kappa ((x_{i+1} − x_i)/dx)²/2 + (x_i² − 1)²/4], with x = 0 beyond both ends.
 
     This is the energy of Allen and Cahn (1979) on a line. Its Hessian is tridiagonal.
+
+    Args:
+        points: The number of grid points, which is `dim`.
+        kappa: The weight of the field's slope.
+        dx: The distance between grid points.
     """
-    return fp.Potential(
+    return Potential(
         _gradient,
         _hessian,
         _energy,

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-import fastpost as fp
 from fastpost import checks
+from fastpost.model.potential import Potential
 
 Array = np.ndarray
 
@@ -87,27 +87,41 @@ def _bond(r2: float, strength: float, length: float) -> tuple[float, float, floa
 
 def lennard_jones(
     atoms: int = 7, space: int = 2, strength: float = 1.0, length: float = 1.0, trap: float = 1.0
-) -> fp.Potential:
+) -> Potential:
     """V = Σ 4 strength [(length/r)¹² − (length/r)⁶] + trap |x|²/2, after Lennard-Jones (1924).
 
     The trap keeps the cluster from drifting or evaporating.
+
+    Args:
+        atoms: Their number.
+        space: The number of coordinates of each: 1, 2 or 3.
+        strength: The depth of a pair's well.
+        length: The distance r at which a pair's energy is zero.
+        trap: The stiffness of the harmonic trap.
     """
     atoms, space = checks.whole("atoms", atoms, 2, 10_000), checks.whole("space", space, 1, 3)
     params = {"strength": strength, "length": length, "trap": trap}
     functions = _pairs(_lennard_jones, atoms, space, atoms)
-    return fp.Potential(*functions, dim=atoms * space, params=params, name="lennard-jones")
+    return Potential(*functions, dim=atoms * space, params=params, name="lennard-jones")
 
 
 def bead_chain(
     beads: int = 4, space: int = 2, strength: float = 1e4, length: float = 1.0, trap: float = 1.0
-) -> fp.Potential:
+) -> Potential:
     """V = Σ strength (r − length)²/2 + trap |x|²/2, over the bonds r of a chain. It is banded.
 
     This is a chain of Fraenkel's (1952) springs. The trap keeps it from drifting.
+
+    Args:
+        beads: Their number.
+        space: The number of coordinates of each: 1, 2 or 3.
+        strength: The stiffness of a bond.
+        length: The length of a bond at rest.
+        trap: The stiffness of the harmonic trap.
     """
     beads, space = checks.whole("beads", beads, 2, 300_000), checks.whole("space", space, 1, 3)
     params = {"strength": strength, "length": length, "trap": trap}
     functions = _pairs(_bond, beads, space, 1)
-    return fp.Potential(
+    return Potential(
         *functions, dim=beads * space, params=params, bandwidth=2 * space - 1, name="bead-chain"
     )

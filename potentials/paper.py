@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba import njit
 
-import fastpost as fp
+from fastpost.model.potential import Potential
 
 Array = np.ndarray
 
@@ -30,10 +30,14 @@ def _quadratic_hessian(x: Array, eps: float, out: Array) -> None:
     out[1, 1] = 1 / eps
 
 
-def coupled_quadratic(eps: float = 1.0) -> fp.Potential:
-    """V = x₁²/2 + x₂²/(2ε) + x₁x₂/4, the linear problem. It is stiff for small ε."""
+def coupled_quadratic(eps: float = 1.0) -> Potential:
+    """V = x₁²/2 + x₂²/(2ε) + x₁x₂/4, the linear problem. It is stiff for small ε.
+
+    Args:
+        eps: The ε of the formula.
+    """
     functions = _quadratic_gradient, _quadratic_hessian, _quadratic_energy
-    return fp.Potential(*functions, dim=2, params={"eps": eps}, name="coupled-quadratic")
+    return Potential(*functions, dim=2, params={"eps": eps}, name="coupled-quadratic")
 
 
 @njit
@@ -57,9 +61,9 @@ def _well_hessian(x: Array, out: Array) -> None:
     out[1, 1] = 12 * x[1] ** 2 + 2 - x[0] * math.cos(x[1])
 
 
-def curved_well() -> fp.Potential:
+def curved_well() -> Potential:
     """V = (1−x₁²)² + x₂⁴ − x₁ + x₁ cos x₂ + (x₂+x₁²)², two wells that are not stiff."""
-    return fp.Potential(_well_gradient, _well_hessian, _well_energy, dim=2, name="curved-well")
+    return Potential(_well_gradient, _well_hessian, _well_energy, dim=2, name="curved-well")
 
 
 @njit
@@ -87,10 +91,14 @@ def _valley_hessian(x: Array, K: float, out: Array) -> None:
     out[2, 2] = 1e6
 
 
-def stiff_valley(K: float = 100.0) -> fp.Potential:
-    """V = (1−x₁²)² + x₂⁴ − x₁ + x₃ cos x₂ + K(x₂+x₁²)² + 10⁶(x₁−x₃)²/2, a narrow, curved valley."""
+def stiff_valley(K: float = 100.0) -> Potential:
+    """V = (1−x₁²)² + x₂⁴ − x₁ + x₃ cos x₂ + K(x₂+x₁²)² + 10⁶(x₁−x₃)²/2, a narrow, curved valley.
+
+    Args:
+        K: The stiffness of the curved valley.
+    """
     functions = _valley_gradient, _valley_hessian, _valley_energy
-    return fp.Potential(*functions, dim=3, params={"K": K}, name="stiff-valley")
+    return Potential(*functions, dim=3, params={"K": K}, name="stiff-valley")
 
 
 @njit
@@ -125,6 +133,10 @@ def _spring_hessian(x: Array, out: Array) -> None:
         out[i, i] += tension
 
 
-def spring(dim: int = 10) -> fp.Potential:
-    """V = 25(1−|x|)⁴, whose density lies near the unit sphere."""
-    return fp.Potential(_spring_gradient, _spring_hessian, _spring_energy, dim=dim, name="spring")
+def spring(dim: int = 10) -> Potential:
+    """V = 25(1−|x|)⁴, whose density lies near the unit sphere.
+
+    Args:
+        dim: The number of coordinates.
+    """
+    return Potential(_spring_gradient, _spring_hessian, _spring_energy, dim=dim, name="spring")

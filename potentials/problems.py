@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-import fastpost as fp
+from fastpost.model.potential import Potential
+from fastpost.theory.gibbs import quadrature
 
 from . import classic, fields, molecules, paper, regression
 
@@ -24,12 +25,15 @@ class Problem:
 
     Args:
         potential: A potential, or a function that makes it when it is first needed.
-        exact_by: A function like `fp.quadrature`, for `exact`.
+        observable: A formula, a function, or a list of them, as for `time_average`.
+        x0: The start.
+        description: One line, for its repr.
+        exact_by: A function like `fp.quadrature`, from which `exact` is made.
     """
 
     def __init__(
         self,
-        potential: fp.Potential | Callable[[], fp.Potential],
+        potential: Potential | Callable[[], Potential],
         observable: Any,
         x0: Any,
         description: str = "",
@@ -40,7 +44,8 @@ class Problem:
         self.exact: Any = None if exact_by is None else self._exact
 
     @cached_property
-    def potential(self) -> fp.Potential:
+    def potential(self) -> Potential:
+        """The potential. If a function was given, it is called on first use."""
         return self._potential() if callable(self._potential) else self._potential
 
     def _exact(self, kT: float = 1.0, **params: Any) -> float:
@@ -74,14 +79,14 @@ def _end_to_end(x: Array) -> float:
     return molecules.distance2(x, 0, len(x) // 2 - 1, 2)
 
 
-def _radial(V: fp.Potential, observable: Any, kT: float) -> float:
+def _radial(V: Potential, observable: Any, kT: float) -> float:
     """The spring's average, over r = |x|, whose density has the extra factor r^(dim − 1)."""
     params = {"entropy": (V.dim - 1) * kT}
-    radial = fp.Potential.from_energy("25*(1 - x)^4 - entropy*log(x)", params=params)
-    return float(fp.quadrature(radial, observable, kT=kT, box=(0, math.inf)))
+    radial = Potential.from_energy("25*(1 - x)^4 - entropy*log(x)", params=params)
+    return float(quadrature(radial, observable, kT=kT, box=(0, math.inf)))
 
 
-def _made_up_regression() -> fp.Potential:
+def _made_up_regression() -> Potential:
     """Forty evenly spaced cases, whose outcomes follow a logistic curve without randomness."""
     u, n = np.linspace(-2, 2, 40), np.arange(40)
     y = (n * 0.6180339887498949) % 1 < 1 / (1 + np.exp(-0.5 - 1.5 * u))
@@ -109,10 +114,11 @@ _TABLE: dict[str, tuple[Any, ...]] = {
 
 
 def _problem(name: str, potential: Any, observable: Any, x0: Any, description: str) -> Problem:
-    exact_by: Any = fp.quadrature if len(x0) <= 3 else _radial if name == "spring" else None
+    exact_by: Any = quadrature if len(x0) <= 3 else _radial if name == "spring" else None
     return Problem(potential, observable, tuple(map(float, x0)), description, exact_by)
 
 
 PROBLEMS: Mapping[str, Problem] = MappingProxyType(
     {name: _problem(name, *row) for name, row in _TABLE.items()}
 )
+"""The catalogue's problems, as a read-only mapping from each name to its `Problem`."""

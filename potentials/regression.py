@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-import fastpost as fp
 from fastpost import checks
+from fastpost.model.potential import Potential
 
 Array = np.ndarray
 
@@ -62,7 +62,7 @@ def _energy(x: Array, X: Array, y: Array, prior: float) -> float:
     return total
 
 
-def logistic_regression(X: ArrayLike, y: ArrayLike, prior: float = 10.0) -> fp.Potential:
+def logistic_regression(X: ArrayLike, y: ArrayLike, prior: float = 10.0) -> Potential:
     """V = Σ [log(1 + e^s) − y s] + |x|²/(2 prior²), with s = Xx: the model of Cox (1958).
 
     Args:
@@ -79,6 +79,6 @@ def logistic_regression(X: ArrayLike, y: ArrayLike, prior: float = 10.0) -> fp.P
     if not np.isin(outcomes, (0, 1)).all():
         raise ValueError(f"y={checks.shown(outcomes)} will not do; give only 0 and 1")
     params = {"X": cases, "y": outcomes, "prior": checks.real("prior", prior, above=0)}
-    return fp.Potential(
+    return Potential(
         _gradient, _hessian, _energy, dim=cases.shape[1], params=params, name="logistic-regression"
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from ..model.methods import DEFAULT, METHODS
+from ..methods.names import DEFAULT, METHODS
 from ..potentials import PROBLEMS
 from .output import Report
 

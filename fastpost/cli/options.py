@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from .. import checks
 from ..errors import Interrupted
-from ..model.methods import DEFAULT, parse
+from ..methods.names import DEFAULT
+from ..methods.parse import parse
 
 R = TypeVar("R")
 _KEYWORDS = (

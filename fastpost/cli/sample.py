@@ -6,7 +6,7 @@ import argparse
 from typing import Any
 
 from ..files import check_writable
-from ..runs.sample_files import check_format
+from ..results.sample_files import check_format
 from ..runs.sampling import sample
 from . import options, target
 

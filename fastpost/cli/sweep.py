@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..files import check_writable, replacing
+from ..model.potential import known_functions
+from ..results.sweep import Sweep
 from ..studies.sweep import KEYWORDS, sweep
-from ..studies.table import Sweep
 from ..theory.gibbs import MAX_DIM, quadrature
 from . import options, target
 
@@ -32,9 +33,8 @@ def _exact(arguments: argparse.Namespace, found: target.Target, h_swept: bool) -
     if arguments.exact not in (None, "auto"):
         return None if arguments.exact == "none" else arguments.exact
     V, asked = found.V, arguments.exact == "auto"
-    if not asked and not (
-        h_swept and (found.exact or (V.dim <= MAX_DIM and "energy" in V._functions))
-    ):
+    possible = found.exact or (V.dim <= MAX_DIM and "energy" in known_functions(V))
+    if not asked and not (h_swept and possible):
         return None
 
     def exact(kT: float, **params: Any) -> Any:

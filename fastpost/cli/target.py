@@ -19,9 +19,9 @@ import numpy as np
 
 from .. import checks
 from ..model.potential import Potential
-from ..model.snapshot import python_function
-from ..model.user import UNKNOWN_LINE, line_of
 from ..potentials import PROBLEMS, Problem
+from ..tracing.snapshot import python_function
+from ..tracing.source import UNKNOWN_LINE, line_of
 from .options import list_of, number
 
 

@@ -5,33 +5,45 @@ Horner's rule needs only products Hw, which for such V are differences of gradie
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ..model.methods import LinearCorrected, Theta
+import numpy as np
+
+from ..methods.corrected import LinearCorrected, polynomial
+from ..methods.theta import Theta
 from ..simd.compiler import kernel
+from ..simd.memory import doubles_at
 from ..simd.views import clear, empty_like
 from . import theta
-from .scheme import Now, Scheme
+from .scheme import Inputs, Scheme
+
+
+@dataclass
+class Coefficients(theta.Coefficients):
+    order: int
+    polynomial: np.ndarray  # The c_k, from k = 0.
 
 
 def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
     inner = (theta.implicit if implicit else theta.explicit)(*structure)
 
     @kernel
-    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
-        h, order, x = m[0], int(m[5]), state[0]
-        if now.wanted:
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+        h, c, x = m.h, doubles_at(m.polynomial), state[0]
+        if inputs.observed:
             g, moved, w = empty_like(x), empty_like(x), empty_like(x)
             V.gradient(x, g)
             clear(w)
             moved[:] = g
-            for k in range(order - 1, 0, -1):
-                w[:] = h * g - h * moved - m[6 + k] * h * g
+            for k in range(m.order - 1, 0, -1):
+                w[:] = h * g - h * moved - c[k] * h * g
                 bar[:] = x + w
                 V.gradient(bar, moved)
             bar[:] = x + w
-        unobserved = Now(now.q, now.eta, now.spread, now.length, now.active, False)
+        unobserved = Inputs(
+            inputs.q, inputs.eta, inputs.noise_scale, inputs.length, inputs.active, False
+        )
         return inner(V, m, state, unobserved, new, bar)
 
     return step
@@ -39,6 +51,7 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
 
 def scheme(method: LinearCorrected, h: float, dim: int) -> Scheme:
     inner = theta.scheme(Theta(method.method.theta, method.method.a), h, dim)
-    coefficients = (*inner.coefficients, method.order, *method._polynomial)
+    terms = np.array(polynomial(method))
+    m = Coefficients(**vars(inner.coefficients), order=method.order, polynomial=terms)
     structure = (method.implicit, inner.structure)
-    return replace(inner, build=corrected, structure=structure, coefficients=coefficients)
+    return replace(inner, build=corrected, structure=structure, coefficients=m)

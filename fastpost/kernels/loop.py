@@ -1,4 +1,4 @@
-"""The loop over blocks and batches: make the noise, advance, observe. It serves every problem."""
+"""The loop over blocks and batches, for every problem: make the noise, step, observe."""
 
 from __future__ import annotations
 
@@ -13,14 +13,16 @@ from ..simd import cache
 from ..simd.blocks import to_blocks
 from ..simd.compiler import Stage, outlined, parallel
 from ..simd.lanes import any_lane
-from ..simd.memory import call_stage, integers_at, take_ticket
+from ..simd.memory import call_stage, fetch_and_increment, integers_at
 from ..simd.noise import normal_pair
+from ..simd.records import layout
 from ..simd.views import view_at
-from .block import ALIVE, FIXED_ROWS, JOB, ORIGIN, STATUS, TRAJECTORY, job_at
+from .block import ALIVE, FIXED_ROWS, ORIGIN, STATUS, TRAJECTORY
+from .job import Job, job_at
 
 _ACROSS = 16  # A block of one lane makes this many pairs of normals at once.
 _BATCH_BYTES = 8 * 1024  # Of noise, so that it stays in the first cache with the points.
-_TICKET = JOB.fields["ticket"][1]  # type: ignore[index]
+_NEXT_BLOCK = layout(Job).fields["next_block"][1]  # type: ignore[index]
 
 
 @functools.lru_cache(maxsize=64)
@@ -47,18 +49,18 @@ def noise_kernel(width: int) -> Any:
     def across_lanes(job: Any, block: int, even: int, odd: int, pair: int, count: int) -> None:
         rows, add = rows_at(block, 0), integers_at(job.counters)
         low, high, key = rows[ORIGIN], rows[TRAJECTORY], job.key
-        if job.share == 1:
+        if job.substeps == 1:
             for j in range(count):
                 first, second = normal_pair(low, high, pair + add[2 * j], add[2 * j + 1], key)
                 lane_at(even, j)[0], lane_at(odd, j)[0] = first, second
             return
-        half = job.share // 2
+        half = job.substeps // 2
         for j in range(2 * count):
-            total, start = 0.0, (pair + add[j & ~1]) * job.share + (j & 1) * half
+            total, start = 0.0, (pair + add[j & ~1]) * job.substeps + (j & 1) * half
             for fine in range(start, start + half):
                 first, second = normal_pair(low, high, fine, add[j | 1], key)
                 total += first + second
-            lane_at(odd if j & 1 else even, j >> 1)[0] = total * (1 / math.sqrt(job.share))
+            lane_at(odd if j & 1 else even, j >> 1)[0] = total * (1 / math.sqrt(job.substeps))
 
     def across_time(job: Any, block: int, even: int, odd: int, pair: int, count: int) -> None:
         rows = integers_at(block)
@@ -78,15 +80,15 @@ def _loop(width: int) -> Any:
         job = job_at(address)
         even, odd, points = work, work + size, work + 2 * size
         while True:
-            index = take_ticket(address + _TICKET)
-            if index >= job.block_count:
+            index = fetch_and_increment(address + _NEXT_BLOCK)
+            if index >= job.end_block:
                 return 0
             block, out = job.blocks + index * job.block_bytes, job.out + index * job.out_bytes
             n, due, draws = job.start, job.first, 0
             while n < job.stop and any_lane(rows_at(block, 0)[STATUS] == ALIVE):
                 end = min(job.stop, (n & ~1) + job.batch)
                 fill(job, block, even, odd, n >> 1, (((end + 1) >> 1) - (n >> 1)) * job.normals)
-                count = call_stage(job.advance, (address, block, even, odd, points, n, end, due))
+                count = call_stage(job.stepping, (address, block, even, odd, points, n, end, due))
                 if count > 0:
                     count = call_stage(job.observe, (address, block, points, count, draws, out))
                 if count < 0:
@@ -102,15 +104,17 @@ def loop_stage(width: int) -> Stage:
     return cache.stage(f"loop {width}", "the main loop", lambda: (_loop(width), [types.intp] * 3))
 
 
-def _spread(address: int, loop: int, work: int, size: int, threads: int) -> int:
+def _on_threads(address: int, loop: int, work: int, size: int, threads: int) -> int:
     for thread in prange(threads):
         call_stage(loop, (address, work + 3 * size * np.int64(thread), size))
     return 0
 
 
 def parallel_stage() -> Stage:
-    """`spread(job, loop, work, size, threads)` runs the loop on numba's threads."""
+    """`run(job, loop, work, size, threads)` runs the loop on numba's threads."""
     from numba.np.ufunc.parallel import _launch_threads
 
     _launch_threads()
-    return cache.stage("spread", "the threads' loop", lambda: (parallel(_spread), [types.intp] * 5))
+    return cache.stage(
+        "threads", "the threads' loop", lambda: (parallel(_on_threads), [types.intp] * 5)
+    )

@@ -7,20 +7,24 @@ and gives `count`.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numba import types
 
-from ..model.function import Function, Lanes
-from ..model.parameters import Parameters
 from ..simd import cache
 from ..simd.algebra import norm1
 from ..simd.bound import binder
 from ..simd.compiler import Stage, outlined
 from ..simd.lanes import any_lane
 from ..simd.memory import doubles_at, integers_at
+from ..simd.records import record_at
 from ..simd.views import address_of, clear, empty_like, scratch, view_at
-from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS, job_at
+from ..tracing.function import Function, Lanes
+from ..tracing.parameters import Parameters
+from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS
+from .job import job_at
 
 _ARGUMENTS = [types.intp] * 6
 
@@ -39,11 +43,18 @@ def _fail(
         rows[STATUS * width + lane], rows[FAILED_AT * width + lane] = reason, step
         if reason == OBSERVABLE:
             for i in range(job.dim):
-                rows[(job.state_row + i) * width + lane] = x[i * width + lane]
+                rows[(job.x_row + i) * width + lane] = x[i * width + lane]
+
+
+@dataclass
+class SumSettings:
+    power: int  # A cell is 2^power draws.
+    position: int  # That of the chunk's first draw within its cell.
 
 
 def _sums(function: Function, params: Parameters, lanes: Lanes) -> Any:
     width, dim, size = lanes.width, function.dim, function.size
+    settings_at = record_at(SumSettings)
     bind = binder(value=function.routine(params, lanes).kernel)
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
     values_at, new_values, new_lane = view_at(width, size), scratch(width, size), scratch(width, 1)
@@ -52,7 +63,7 @@ def _sums(function: Function, params: Parameters, lanes: Lanes) -> Any:
     def find_failures(job: Any, block: int, points: int, start: int, stop: int, draws: int) -> None:
         phi, total = new_values(), new_lane()
         for k in range(start, stop):
-            bind(job.table, block).value(point_at(points, k * dim), phi)
+            bind(job.parameters, block).value(point_at(points, k * dim), phi)
             total[0] = norm1(phi)
             for lane in range(width):
                 if not doubles_at(address_of(total))[lane] < math.inf:
@@ -61,10 +72,10 @@ def _sums(function: Function, params: Parameters, lanes: Lanes) -> Any:
 
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
-        """A cell is 2^power draws. It holds its first value, and Σ and Σ² of the rest less that."""
+        """A cell holds its first value, and Σ and Σ² of the rest less that."""
         job = job_at(address)
-        observable, settings = bind(job.table, block), integers_at(job.sink)
-        power, position = settings[0], settings[1] + draws
+        observable, settings = bind(job.parameters, block), settings_at(job.sink)
+        power, position = settings.power, settings.position + draws
         phi = new_values()
         shift, total, squares = empty_like(phi), empty_like(phi), empty_like(phi)
         start = 0
@@ -105,12 +116,19 @@ def sums_stage(function: Function, params: Parameters, lanes: Lanes) -> Stage:
     )
 
 
+@dataclass
+class PathSettings:
+    draws: int  # That each lane has room for.
+
+
 def _path(width: int) -> Any:
+    settings_at = record_at(PathSettings)
+
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
-        """Writes [lane, draw, i], for as many draws as the sink's one setting says."""
+        """Writes [lane, draw, i]."""
         job, x, path = job_at(address), doubles_at(points), doubles_at(out)
-        dim, length = job.dim, integers_at(job.sink)[0]
+        dim, length = job.dim, settings_at(job.sink).draws
         for lane in range(width):
             start, check = (lane * length + draws) * dim, 0.0
             for j in range(count * dim):
@@ -131,41 +149,39 @@ def path_stage(width: int) -> Stage:
     return cache.stage(f"path {width}", "the sampler", lambda: (_path(width), _ARGUMENTS))
 
 
+@dataclass
+class CountSettings:
+    stride: int  # The distance between two lanes' counts, or 0 if they are pooled.
+    axes: int
+    table: np.ndarray  # For each axis: its coordinate, its bins, and its low and high end.
+
+
 def _counts(width: int) -> Any:
+    settings_at = record_at(CountSettings)
+
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
-        """The sink's settings are the distance between lanes' counts, and the number of axes.
-
-        For each axis follow its coordinate, bins, low end and high end. Slot 0 counts the outside.
-        """
+        """Slot 0 counts the points outside the range, and the bins follow it."""
         job, x, counts = job_at(address), doubles_at(points), integers_at(out)
-        settings, rows, dim = doubles_at(job.sink), doubles_at(block), job.dim
+        settings, rows, dim = settings_at(job.sink), doubles_at(block), job.dim
         for lane in range(width):
             if rows[STATUS * width + lane] == SPARE:
                 continue
             for k in range(count):
                 slot, inside = 0, True
-                for axis in range(int(settings[1])):
-                    i, bins = int(settings[2 + 4 * axis]), int(settings[3 + 4 * axis])
-                    low, high = settings[4 + 4 * axis], settings[5 + 4 * axis]
+                for axis in range(settings.axes):
+                    row = doubles_at(settings.table + 32 * axis)
+                    i, bins, low, high = int(row[0]), int(row[1]), row[2], row[3]
                     value = x[(k * dim + i) * width + lane]
                     if low <= value <= high:
-                        slot = slot * bins + min(
-                            int((value - low) * (bins / (high - low))), bins - 1
-                        )
+                        position = int((value - low) * (bins / (high - low)))
+                        slot = slot * bins + min(position, bins - 1)
                         continue
                     inside = False
                     if not abs(value) < math.inf:
-                        _fail(
-                            job,
-                            block,
-                            points + 8 * k * dim * width,
-                            width,
-                            lane,
-                            draws + k,
-                            DIVERGED,
-                        )
-                counts[lane * int(settings[0]) + (slot + 1 if inside else 0)] += 1
+                        point = points + 8 * k * dim * width
+                        _fail(job, block, point, width, lane, draws + k, DIVERGED)
+                counts[lane * settings.stride + (slot + 1 if inside else 0)] += 1
         return count
 
     return observe

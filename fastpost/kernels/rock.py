@@ -10,42 +10,55 @@ It costs s + 2 gradients, with s about √(hλ/2). It needs no Hessian, and no r
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
-from ..model.methods import PSKRock
+import numpy as np
+
+from ..methods.rock import PSKRock, coefficients
 from ..simd.compiler import kernel
+from ..simd.memory import doubles_at
 from ..simd.views import empty_like
-from .scheme import Now, Scheme
+from .scheme import Inputs, Scheme
+
+
+@dataclass
+class Coefficients:
+    h: float
+    c: float
+    alpha: float
+    kappa: float
+    stages: int
+    mu: np.ndarray  # mu[0] and nu[0] are those of stage 1.
+    nu: np.ndarray
 
 
 def rock() -> Any:
     @kernel
-    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
-        h, stages, c, alpha, kappa, mu, nu = m[0], m[1], m[2], m[3], m[4], m[5], m[6]
-        x, q = state[0], now.q
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+        h, c, alpha, kappa, mu, nu = m.h, m.c, m.alpha, m.kappa, doubles_at(m.mu), doubles_at(m.nu)
+        x, q = state[0], inputs.q
         older, g, ahead, behind = empty_like(x), empty_like(x), empty_like(x), empty_like(x)
-        new[:] = x + nu * q
+        new[:] = x + nu[0] * q
         V.gradient(new, ahead)
-        new[:] = x - nu * q
+        new[:] = x - nu[0] * q
         V.gradient(new, behind)
         V.gradient(x, g)
         g[:] = ahead - 2.0 * g + behind
-        new[:] = x + kappa * q - mu * h * ahead - alpha * h * g
+        new[:] = x + kappa * q - mu[0] * h * ahead - alpha * h * g
         older[:] = x
-        for i in range(1, int(stages)):
-            mu, nu = m[5 + 2 * i], m[6 + 2 * i]
+        for i in range(1, m.stages):
             V.gradient(new, g)
-            g[:] = (1.0 - nu) * older + nu * new - mu * h * g
+            g[:] = (1.0 - nu[i]) * older + nu[i] * new - mu[i] * h * g
             older[:] = new
             new[:] = g
-        if now.wanted:
+        if inputs.observed:
             bar[:] = x + c * q
-        return now.active & False, 1.0
+        return inputs.active & False, 1.0
 
     return step
 
 
 def scheme(method: PSKRock, h: float, dim: int) -> Scheme:
-    c, alpha, kappa, mu, nu, _ = method._coefficients
-    by_stage = [value for pair in zip(mu, nu, strict=True) for value in pair]
-    return Scheme(rock, (), (h, len(mu), c, alpha, kappa, *by_stage))
+    c, alpha, kappa, mu, nu, _ = coefficients(method)
+    return Scheme(rock, (), Coefficients(h, c, alpha, kappa, len(mu), np.array(mu), np.array(nu)))

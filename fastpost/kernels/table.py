@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..model.methods import LinearCorrected, Method, PostThermal, PSKRock, Theta
+from ..methods.base import Method
+from ..methods.corrected import LinearCorrected
+from ..methods.rock import PSKRock
+from ..methods.thermal import PostThermal
+from ..methods.theta import Theta
 from . import corrected, rock, thermal, theta
 from .scheme import Scheme
 

@@ -18,23 +18,24 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..model.methods import POST_IMPLICIT, PostThermal
+from ..methods.thermal import PostThermal
+from ..methods.theta import POST_IMPLICIT
 from ..simd.algebra import norm1
 from ..simd.compiler import kernel
 from ..simd.lanes import any_lane, where
 from ..simd.views import clear, empty_like
 from .lu import factor, substitute, whiten
-from .scheme import MEMORY, Now, Scheme
-from .theta import implicit_solver, postprocessing_solver
+from .scheme import MEMORY, Inputs, Scheme
+from .theta import Coefficients, implicit_solver, postprocessing_solver
 
 
 @kernel
-def _factor_two(H: Any, h: float, share: float, half: Any, other: Any, now: Now) -> None:
+def _factor_two(H: Any, h: float, share: float, half: Any, other: Any, inputs: Inputs) -> None:
     """Factor I + hH⁺/2 into `half`, and I + share hH⁺ into `other`."""
-    s = 0.0 * now.length
+    s = 0.0 * inputs.length
     while True:
         half[:] = H
-        indefinite = now.active & (factor(half, 1.0 + s, 4.0 * h)[0] <= 0.0)
+        indefinite = inputs.active & (factor(half, 1.0 + s, 4.0 * h)[0] <= 0.0)
         if not any_lane(indefinite):
             break
         s = where(indefinite, 2.0 * s + 0.5, s)
@@ -45,17 +46,17 @@ def _factor_two(H: Any, h: float, share: float, half: Any, other: Any, now: Now)
 
 
 @kernel
-def _entropic_force(V: Any, y: Any, h: float, J: Any, now: Now, F: Any) -> None:
+def _entropic_force(V: Any, y: Any, h: float, J: Any, inputs: Inputs, F: Any) -> None:
     H, half, M, moved = empty_like(J), empty_like(J), empty_like(J), empty_like(J)
     column, z = empty_like(y), empty_like(y)
     V.hessian(y, H)
-    _factor_two(H, h, 1.0, half, M, now)
+    _factor_two(H, h, 1.0, half, M, inputs)
     dim, band = len(H), H.bandwidth
-    distance = 1e-6 * now.length + 1e-9 * norm1(y)
+    distance = 1e-6 * inputs.length + 1e-9 * norm1(y)
     clear(F)
     for j in range(dim):
         clear(z)
-        z[j] = 0.5 * now.spread * now.spread
+        z[j] = 0.5 * inputs.noise_scale * inputs.noise_scale
         column[:] = z
         substitute(half, column)
         substitute(M, z)
@@ -72,24 +73,24 @@ def _entropic_force(V: Any, y: Any, h: float, J: Any, now: Now, F: Any) -> None:
 
 
 def thermal(small: bool) -> Any:
-    advance, postprocess = implicit_solver(small, False), postprocessing_solver(small)
+    solve_step, postprocess = implicit_solver(small, False), postprocessing_solver(small)
 
     @kernel
-    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
-        h, a, b, c = m[0], m[1], m[2], m[3]
-        (x, y, _, J), q = state, now.q
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+        h, a, b, c = m.h, m.a, m.b, m.c
+        (x, y, _, J), q = state, inputs.q
         F, r = empty_like(x), empty_like(x)
-        _entropic_force(V, y, h, J, now, F)
+        _entropic_force(V, y, h, J, inputs, F)
         r[:] = x + (1.0 + a) * q - h * F
-        failed, least = advance(V, state, h, r, now.length, now.active)
+        failed, least = solve_step(V, state, h, r, inputs.length, inputs.active)
         new[:] = y - a * q
-        if now.wanted:
+        if inputs.observed:
             bar[:] = x + c * q - b * h * F
-            failed |= postprocess(V, state, h, b, bar, now.length, now.active & ~failed)
+            failed |= postprocess(V, state, h, b, bar, inputs.length, inputs.active & ~failed)
             H, half, K = empty_like(J), empty_like(J), empty_like(J)
             V.hessian(bar, H)
-            _factor_two(H, h, b, half, K, now)
-            r[:] = 0.5 * now.eta
+            _factor_two(H, h, b, half, K, inputs)
+            r[:] = 0.5 * inputs.eta
             whiten(half, r)
             F[:] = r
             substitute(K, F)
@@ -100,5 +101,5 @@ def thermal(small: bool) -> Any:
 
 
 def scheme(method: PostThermal, h: float, dim: int) -> Scheme:
-    base = POST_IMPLICIT
-    return Scheme(thermal, (dim <= 4,), (h, base.a, base.b, base.c), MEMORY, streams=2)
+    m = POST_IMPLICIT
+    return Scheme(thermal, (dim <= 4,), Coefficients(h, m.theta, m.a, m.b, m.c), MEMORY, streams=2)

@@ -9,32 +9,42 @@ a second one for X̄ if b is not 0.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
-from ..model.methods import Theta
+from ..methods.theta import Theta
 from ..simd.compiler import kernel
 from ..simd.lanes import any_lane
 from ..simd.views import empty_like
 from .lu import factor, substitute
 from .newton import newton
-from .scheme import MEMORY, Now, Scheme
+from .scheme import MEMORY, Inputs, Scheme
+
+
+@dataclass
+class Coefficients:
+    h: float
+    theta: float
+    a: float
+    b: float
+    c: float
 
 
 def explicit(drift: bool, fresh_noise: bool) -> Any:
     @kernel
-    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
-        h, a, b, c = m[0], m[2], m[3], m[4]
-        x, q = state[0], now.q
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+        h, a, b, c = m.h, m.a, m.b, m.c
+        x, q = state[0], inputs.q
         y, g = empty_like(x), empty_like(x)
         y[:] = x + a * q
         V.gradient(y, g)
         new[:] = x + q - h * g
-        if now.wanted:
-            bar[:] = x + c * (now.eta if fresh_noise else q)
+        if inputs.observed:
+            bar[:] = x + c * (inputs.eta if fresh_noise else q)
             if drift:
                 V.gradient(x, g)
                 bar[:] = bar - b * h * g
-        return now.active & False, 1.0
+        return inputs.active & False, 1.0
 
     return step
 
@@ -44,7 +54,7 @@ def implicit_solver(small: bool, strict: bool) -> Any:
     solve = newton(small, strict)
 
     @kernel
-    def advance(V: Any, state: Any, t: float, r: Any, length: Any, active: Any) -> Any:
+    def solve_step(V: Any, state: Any, t: float, r: Any, length: Any, active: Any) -> Any:
         _, y, last_r, J = state
         last_y, change = empty_like(y), empty_like(y)
         last_y[:] = y
@@ -55,7 +65,7 @@ def implicit_solver(small: bool, strict: bool) -> Any:
         last_r[:] = r
         return solve(V, y, t, r, J, last_y, length, active)
 
-    return advance
+    return solve_step
 
 
 def postprocessing_solver(small: bool) -> Any:
@@ -95,17 +105,17 @@ def _factor_first(V: Any, y: Any, t: float, J: Any) -> None:
 
 
 def implicit(small: bool, partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Any:
-    advance, postprocess = implicit_solver(small, jacobian), postprocessing_solver(small)
+    solve_step, postprocess = implicit_solver(small, jacobian), postprocessing_solver(small)
 
     @kernel
-    def step(V: Any, m: Any, state: Any, now: Now, new: Any, bar: Any) -> Any:
-        h, theta, a, b, c = m[0], m[1], m[2], m[3], m[4]
-        (x, y, _, J), q = state, now.q
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+        h, theta, a, b, c = m.h, m.theta, m.a, m.b, m.c
+        (x, y, _, J), q = state, inputs.q
         r, g = empty_like(x), empty_like(x)
         if jacobian:
             _factor_first(V, y, h * theta, J)
-        if now.wanted:
-            g[:] = now.eta if fresh_noise else q
+        if inputs.observed:
+            g[:] = inputs.eta if fresh_noise else q
             if jacobian:
                 substitute(J, g)
             bar[:] = x + c * g
@@ -115,22 +125,24 @@ def implicit(small: bool, partly: bool, drift: bool, jacobian: bool, fresh_noise
             V.gradient(r, g)
             r[:] = r - h * (1.0 - theta) * g
         r[:] = r + q
-        failed, least = advance(V, state, h * theta, r, now.length, now.active)
+        failed, least = solve_step(V, state, h * theta, r, inputs.length, inputs.active)
         new[:] = y - a * q
 
         if drift:
-            if now.wanted:
+            if inputs.observed:
                 if partly:
                     V.gradient(x, g)
                     bar[:] = bar - b * h * (1.0 - theta) * g
-                failed |= postprocess(V, state, h * theta, b, bar, now.length, now.active & ~failed)
+                failed |= postprocess(
+                    V, state, h * theta, b, bar, inputs.length, inputs.active & ~failed
+                )
         return failed, least
 
     return step
 
 
 def scheme(method: Theta, h: float, dim: int) -> Scheme:
-    coefficients = (h, method.theta, method.a, method.b, method.c)
+    coefficients = Coefficients(h, method.theta, method.a, method.b, method.c)
     drift, fresh = method.b != 0, method.fresh_noise
     if not method.implicit:
         return Scheme(explicit, (drift, fresh), coefficients, streams=1 + fresh)

@@ -1,1 +1,1 @@
-"""What is simulated: potentials, observables and the coefficients of methods."""
+"""What is simulated: potentials, their parameters, and observables."""

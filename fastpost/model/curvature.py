@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .evaluate import evaluate
-from .function import band_entries, generic_point
-from .potential import Potential
+from ..tracing.evaluate import evaluate
+from ..tracing.function import band_entries, generic_point
+from .potential import Potential, function_of, known_functions, stored_band
 
 _DENSE = 64
 
 
 def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
     """The Hessian at x: an array, or a sparse matrix if it is large and banded."""
-    if V._band == V.dim - 1:
-        return evaluate(V._function("hessian"), V._params, x[None]).reshape(V.dim, V.dim)
-    if V.dim <= _DENSE or V._band > V.dim // 4:
+    band = stored_band(V)
+    if band == V.dim - 1:
+        return evaluate(function_of(V, "hessian"), V.params, x[None]).reshape(V.dim, V.dim)
+    if V.dim <= _DENSE or band > V.dim // 4:
         return V.hessian(x)
     from scipy.sparse import csr_array
 
-    i, j, position = band_entries(V.dim, V._band)
-    stored = evaluate(V._function("hessian"), V._params, x[None])[0]
+    i, j, position = band_entries(V.dim, band)
+    stored = evaluate(function_of(V, "hessian"), V.params, x[None])[0]
     return csr_array((stored[position], (i, j)), shape=(V.dim, V.dim))
 
 
@@ -37,7 +38,7 @@ def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float
 
     try:
         with np.errstate(all="ignore"):
-            H = hessian_matrix(V, x) if "hessian" in V._functions else None
+            H = hessian_matrix(V, x) if "hessian" in known_functions(V) else None
             if V.dim > _DENSE:
                 return _lanczos(product if H is None else H.dot, V.dim)
             H = product(np.eye(V.dim)) if H is None else H

@@ -11,14 +11,14 @@ from .. import checks
 from ..simd.bound import binder
 from ..simd.compiler import kernel
 from ..simd.views import splitter
-from .evaluate import evaluate
-from .formula import Formula
-from .function import Function, Lanes, OnlyInPython, Routine, generic_point
-from .parameters import Parameters
+from ..tracing.evaluate import evaluate
+from ..tracing.formula import Formula
+from ..tracing.function import Function, Lanes, OnlyInPython, Routine, generic_point
+from ..tracing.parameters import Parameters
+from ..tracing.source import generated
+from ..tracing.traced import TracedFunction
+from ..tracing.user import UserFunction
 from .potential import Potential
-from .routines import generated
-from .traced import TracedFunction
-from .user import UserFunction
 
 MAX_VALUES = 2**20
 MAX_FUNCTIONS = 256
@@ -26,17 +26,17 @@ MAX_FUNCTIONS = 256
 
 def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
     if isinstance(given, str):
-        formula = Formula(given, V._params, V.dim)
+        formula = Formula(given, V.params, V.dim)
         return TracedFunction(
-            "observable", f"the observable {checks.shown(given)}", formula, V.dim, V._params
+            "observable", f"the observable {checks.shown(given)}", formula, V.dim, V.params
         )
-    function = UserFunction("observable", given, V.dim, V._params)
+    function = UserFunction("observable", given, V.dim, V.params)
     for point in (x, generic_point(V.dim), 10 * generic_point(V.dim), -generic_point(V.dim)):
         with contextlib.suppress(OnlyInPython):
-            value = function.raw(point, V._params)
+            value = function.value_at(point, V.params)
             break
     else:
-        value = function.raw(x, V._params)
+        value = function.value_at(x, V.params)
     if value is not None:
         function.shape = checks.real_array(f"the value of {function.label}", value).shape
     function.flattened(value)
@@ -50,8 +50,8 @@ class Joined(Function):
         )
         self.parts = parts
 
-    def rebound(self, params: Parameters) -> Function:
-        return Joined([part.rebound(params) for part in self.parts])
+    def with_params(self, params: Parameters) -> Function:
+        return Joined([part.with_params(params) for part in self.parts])
 
     def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
         return np.concatenate([evaluate(part, params, x[None])[0] for part in self.parts])
@@ -72,7 +72,7 @@ class Joined(Function):
         return Routine(kernel(generated(source, split=split, **binds)))
 
 
-def observable(given: Any, V: Potential, x: np.ndarray) -> Function:
+def check_observable(given: Any, V: Potential, x: np.ndarray) -> Function:
     """What the user gave as `observable`. Its shape is that of its value at x."""
     if not isinstance(given, list | tuple):
         function = _single(given, V, x)

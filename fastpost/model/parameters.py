@@ -1,16 +1,21 @@
-"""A potential's parameters, and the table through which kernels read them."""
+"""Checks and copies the `params` that a user gives."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .. import checks
+from ..tracing.parameters import Parameters
 
 
-def _clean(name: Any, value: Any) -> Any:
+def check_params(values: Mapping[str, Any] | None) -> Parameters:
+    if not isinstance(values, Mapping | None):
+        raise TypeError(f"params={checks.shown(values)} is not a dict of names and values")
+    return Parameters({name: _copy(name, value) for name, value in (values or {}).items()})
+
+
+def _copy(name: Any, value: Any) -> Any:
     if not isinstance(name, str):
         raise TypeError(f"params has the key {checks.shown(name)}; keys must be names")
     label = f"params[{name!r}]"
@@ -19,58 +24,4 @@ def _clean(name: Any, value: Any) -> Any:
         raise ValueError(f"{label}={checks.shown(value)} holds a NaN; give numbers")
     if np.asarray(value).dtype.kind in "biu":
         array = np.array(value, order="C")
-    array.flags.writeable = False
     return array if array.ndim else array.item()
-
-
-class Parameters(Mapping[str, Any]):
-    """Numbers and arrays by name. They are copies, and cannot be changed.
-
-    `table` holds each value twice, as floats and as integers. A function reads the floats unless
-    it needs integers, so that `k=1` and `k=1.5` share their compiled code.
-    """
-
-    def __init__(self, values: Mapping[str, Any] | None) -> None:
-        if not isinstance(values, Mapping | None):
-            raise TypeError(f"params={checks.shown(values)} is not a dict of names and values")
-        self._values = {name: _clean(name, value) for name, value in (values or {}).items()}
-        self._forms: dict[tuple[str, bool], Any] = {}
-        self.position: dict[tuple[str, bool], int] = {}
-        words: list[int] = []
-        whole = []
-        for name in sorted(self._values):
-            floats = np.array(self._values[name], dtype=float)
-            if np.all((floats == np.rint(floats)) & (abs(floats) < 2.0**62)):
-                whole.append(name)
-            integers = (floats if name in whole else np.zeros(floats.shape)).astype(np.int64)
-            for integer, form in ((False, floats), (True, integers)):
-                form.flags.writeable = False
-                self._forms[name, integer] = form if form.ndim else form[()]
-                self.position[name, integer] = len(words)
-                words += (
-                    [form.ctypes.data, *form.shape] if form.ndim else [int(form.view(np.int64))]
-                )
-        self.whole = frozenset(whole)
-        self.table = np.array([*words, 0], dtype=np.int64)
-
-    def count(self, names: Iterable[str]) -> int:
-        """How many numbers these parameters hold."""
-        return sum(self._forms[name, False].size for name in names)
-
-    def form(self, name: str, integer: bool = False) -> Any:
-        return self._forms[name, integer]
-
-    def __getitem__(self, name: str) -> Any:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __repr__(self) -> str:
-        return repr(self._values)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Parameters, (self._values,)

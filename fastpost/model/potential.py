@@ -1,4 +1,8 @@
-"""The potential V, given by its derivatives."""
+"""The potential V.
+
+The members of `Potential` are a promise to users. What only this package needs of a potential is
+in the functions that follow it.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from . import automatic
-from .evaluate import evaluate
-from .function import Function, Lanes, band_entries
-from .parameters import Parameters
-from .user import UserFunction
+from ..tracing.evaluate import evaluate
+from ..tracing.function import Function, Lanes, band_entries
+from ..tracing.parameters import Parameters
+from ..tracing.user import UserFunction
+from . import derivatives
+from .parameters import check_params
 
 T = TypeVar("T")
 
@@ -23,19 +28,23 @@ MAX_MATRIX_ENTRIES = 2**25
 
 
 class Potential:
-    """A potential on `dim` coordinates. It never changes.
+    """The potential V, whose Gibbs density is exp(−V/kT). It never changes once it is made.
+
+    `Potential.from_energy` makes one from V alone. This constructor takes derivatives that you
+    have written.
 
     Args:
-        gradient: ∇V, as an `@njit` or a plain function. Its first argument is x. Further ones are
-            looked up by name in `params`. A last one that names no parameter is the output, which
-            arrives filled with zeros. Without one, the function returns its value.
-        hessian: The matrix of second derivatives, in the same form, for implicit methods.
-            By default it is derived from the gradient.
-        energy: V itself, for `quadrature` and plots. Runs check the gradient against it.
+        gradient: ∇V, not the force, as a plain or an `@njit` function. Its first argument is the
+            point x. Further ones are looked up by name in `params`. If the last one names no
+            parameter, it is an array of zeros to fill in. Otherwise the function returns its value.
+        hessian: The matrix of second derivatives, as a function of the same form. Implicit methods
+            need it. By default it is derived from the gradient.
+        energy: V itself, as a function of the same form, for `quadrature` and plots. Runs check
+            the gradient against it.
         dim: The number of coordinates.
-        params: Numbers and NumPy arrays, by name.
-        bandwidth: The Hessian is zero for |i − j| > bandwidth. Work and memory are then linear
-            in `dim`.
+        params: Numbers and NumPy arrays, by name. They are copied.
+        bandwidth: Says that entry (i, j) of the Hessian is zero for |i − j| > bandwidth. Work and
+            memory are then linear in `dim`.
         name: For messages and plots.
     """
 
@@ -51,7 +60,7 @@ class Potential:
         name: str | None = None,
     ) -> None:
         self._dim = checks.whole("dim", dim, 1, MAX_DIM)
-        self._params = Parameters(params)
+        self._params = check_params(params)
         self._bandwidth = (
             None if bandwidth is None else checks.whole("bandwidth", bandwidth, 0, MAX_DIM)
         )
@@ -78,41 +87,52 @@ class Potential:
         params: Mapping[str, Any] | None = None,
         name: str | None = None,
     ) -> Potential:
-        """A potential with exact derivatives, from V alone. It always runs in lanes.
+        """Make a potential from V alone. Its derivatives are exact.
 
         Args:
             energy: A formula such as "x^4/4 - k*x^2/2", or a function of x and of parameters by
                 name. A function may use loops, NumPy and `where`, but no `if` on a coordinate.
-            dim: By default, the highest coordinate that is used.
+            dim: The number of coordinates. By default, the highest one in a formula, or in a
+                function that uses x only as `x[0]`, `x[1]` and so on.
+            params: Numbers and NumPy arrays, by name. They are copied.
+            name: For messages and plots. By default, the formula.
         """
         if dim is not None:
             dim = checks.whole("dim", dim, 1, MAX_DIM)
-        value, gradient = automatic.from_energy(energy, dim, Parameters(params))
+        value, gradient = derivatives.from_energy(energy, dim, check_params(params))
         name = energy if name is None and isinstance(energy, str) else name
         return cls(gradient, energy=value, dim=value.dim, params=params, name=name)  # type: ignore[arg-type]
 
     @property
     def dim(self) -> int:
+        """The number of coordinates."""
         return self._dim
 
     @property
-    def params(self) -> Mapping[str, Any]:
+    def params(self) -> Parameters:
+        """The parameters, as a read-only mapping from names to values."""
         return self._params
 
     @property
     def bandwidth(self) -> int | None:
+        """The bandwidth of the Hessian, if one was given."""
         return self._bandwidth
 
     @property
     def name(self) -> str | None:
+        """Its name in messages and plots, if it has one."""
         return self._name
 
     def with_params(self, /, **values: Any) -> Potential:
-        """A copy with other values of some parameters. Nothing is compiled again."""
+        """A copy with other values of some parameters. Nothing is compiled again.
+
+        Args:
+            **values: The new values, by name. An array must keep its number of axes.
+        """
         for name in values:
             if name not in self._params:
                 raise ValueError(f"{name!r} is not in params. {checks.nearest(name, self._params)}")
-        params = Parameters({**self._params, **values})
+        params = check_params({**self._params, **values})
         for name, value in values.items():
             if np.ndim(params[name]) != np.ndim(self._params[name]):
                 shape = np.shape(self._params[name])
@@ -120,29 +140,8 @@ class Potential:
                 raise ValueError(f"{name}={checks.shown(value)} will not do; give {wanted}")
         other = copy.copy(self)
         other._params, other._memo = params, {}
-        other._functions = {role: f.rebound(params) for role, f in self._functions.items()}
+        other._functions = {role: f.with_params(params) for role, f in self._functions.items()}
         return other
-
-    def _function(self, role: str) -> Function:
-        if role == "hessian" and role not in self._functions:
-            band = None if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
-            self._functions[role] = automatic.hessian(
-                self._functions["gradient"], self._params, band
-            )
-        if role not in self._functions:
-            raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
-        return self._functions[role]
-
-    def _remember(self, topic: str, key: Any, compute: Callable[[], T]) -> T:
-        """The last answer on this topic, if it was for this key."""
-        found: tuple[Any, T] | None = self._memo.get(topic)
-        if found is None or found[0] != key:
-            found = self._memo[topic] = key, compute()
-        return found[1]
-
-    @property
-    def _band(self) -> int:
-        return self._function("hessian").band or 0
 
     def _at(self, role: str, x: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
         points = checks.real_array("x", x)
@@ -152,25 +151,37 @@ class Potential:
             raise ValueError(
                 f"x has shape {points.shape}; its last axis must have length {self._dim}"
             )
-        values = evaluate(self._function(role), self._params, points.reshape(-1, self._dim))
+        values = evaluate(function_of(self, role), self._params, points.reshape(-1, self._dim))
         return values, points.shape[:-1]
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
-        """∇V at one point, or at a stack of points along the last axis."""
+        """∇V, in the shape of x.
+
+        Args:
+            x: A point, or an array of points with the coordinates along its last axis.
+        """
         values, stack = self._at("gradient", x)
         return values.reshape(*stack, self._dim)
 
     def hessian(self, x: ArrayLike) -> np.ndarray:
-        """The Hessian, as a dense matrix, at one point or at a stack of points."""
+        """The Hessian, as a dense matrix for each point.
+
+        Args:
+            x: A point, or an array of points with the coordinates along its last axis.
+        """
         values, stack = self._at("hessian", x)
-        if self._band < self._dim - 1:
-            i, j, position = band_entries(self._dim, self._band)
+        if (band := stored_band(self)) < self._dim - 1:
+            i, j, position = band_entries(self._dim, band)
             stored, values = values, np.zeros((len(values), self._dim, self._dim))
             values[:, i, j] = stored[:, position]
         return values.reshape(*stack, self._dim, self._dim)
 
     def energy(self, x: ArrayLike) -> Any:
-        """V at one point, as a float, or at a stack of points."""
+        """V, as a number for each point.
+
+        Args:
+            x: A point, or an array of points with the coordinates along its last axis.
+        """
         values, stack = self._at("energy", x)
         return values.reshape(stack)[()]
 
@@ -181,7 +192,7 @@ class Potential:
 
     @property
     def vectorized(self) -> bool:
-        """Whether the gradient and Hessian run in vector lanes. If not, `repr` says why."""
+        """Whether its derivatives run for many trajectories at once. If not, `repr` says why."""
         return self._obstacle() is None
 
     def __repr__(self) -> str:
@@ -198,3 +209,38 @@ class Potential:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_memo": {}}
+
+
+def check_potential(V: Any) -> Potential:
+    if not isinstance(V, Potential):
+        raise TypeError(f"V={checks.shown(V)} is not a potential; make one with fp.Potential")
+    return V
+
+
+def known_functions(V: Potential) -> Mapping[str, Function]:
+    """Those that were given or have been derived, by role: "gradient", "hessian" or "energy"."""
+    return V._functions
+
+
+def function_of(V: Potential, role: str) -> Function:
+    """The function with this role. A Hessian that was not given is derived now."""
+    functions = V._functions
+    if role == "hessian" and role not in functions:
+        band = None if V.bandwidth is None else min(V.bandwidth, V.dim - 1)
+        functions[role] = derivatives.hessian(functions["gradient"], V.params, band)
+    if role not in functions:
+        raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
+    return functions[role]
+
+
+def stored_band(V: Potential) -> int:
+    """The bandwidth within which the Hessian is stored. It is dim − 1 for a dense one."""
+    return function_of(V, "hessian").band or 0
+
+
+def remember(V: Potential, topic: str, key: Any, compute: Callable[[], T]) -> T:
+    """V's last answer on this topic if it was for this key, and else a new one."""
+    found: tuple[Any, T] | None = V._memo.get(topic)
+    if found is None or found[0] != key:
+        found = V._memo[topic] = key, compute()
+    return found[1]

@@ -1,4 +1,4 @@
-"""Plots. Each takes `ax=None`, gives the axes, and never calls `show()`. matplotlib loads late."""
+"""Plots of what is known without a run. Each returns its axes, and never calls `show()`."""
 
 from .theory import gibbs_density, variance_ratio
 

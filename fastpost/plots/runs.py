@@ -6,59 +6,58 @@ from typing import Any
 
 import numpy as np
 
-from ..runs.results import Histogram, Samples
 from ..theory.gibbs import Marginal
 from .style import axes, coordinate, method_style, plain
 
 _MAX_POINTS = 20_000
 
 
-def traces(samples: Samples, ax: Any) -> Any:
-    ax = axes(ax)
-    every = -(-len(samples.t) // _MAX_POINTS)
-    kept = np.flatnonzero(~np.isnan(samples.final[:, 0]))[:4]
-    for k, m in enumerate(kept):
-        for i, trace in enumerate(samples.x[m, ::every, :6].T):
+def traces(ax: Any, t: np.ndarray, x: np.ndarray, title: str, kept: np.ndarray) -> Any:
+    """`x` is [trajectory, draw, i], and `kept` is the mask of the trajectories to choose from."""
+    ax, every = axes(ax), -(-len(t) // _MAX_POINTS)
+    for k, m in enumerate(np.flatnonzero(kept)[:4]):
+        for i, trace in enumerate(x[m, ::every, :6].T):
             label = None if k else coordinate(i)
-            colour = f"C{k if samples.x.shape[2] == 1 else i}"
+            colour = f"C{k if x.shape[2] == 1 else i}"
             ax.plot(
-                samples.t[::every],
+                t[::every],
                 trace,
                 color=colour,
                 lw=0.6,
                 alpha=0.5 if k else 0.9,
                 label=label,
             )
-    ax.set(
-        xlabel="time $t$", ylabel="position", title=plain(f"{samples.method}, h = {samples.h:g}")
-    )
-    if samples.x.shape[2] > 1:
+    ax.set(xlabel="time $t$", ylabel="position", title=plain(title))
+    if x.shape[2] > 1:
         ax.legend(loc="upper right", ncols=3)
     return ax
 
 
-def histogram(result: Histogram, ax: Any, exact: Any, free_energy: bool) -> Any:
-    ax, edges = axes(ax), result._edges()
+def histogram(
+    ax: Any, coordinates: tuple[int, ...], edges: tuple[np.ndarray, ...], values: np.ndarray,
+    free_energy: bool, exact: Any, method: Any, h: float, kT: float,
+) -> Any:  # fmt: skip
+    """`values` is the density or the free energy in each bin, and `exact` a potential or None."""
     name = "free energy, in the units of V" if free_energy else "density"
-    values = np.ma.masked_invalid(result.free_energy() if free_energy else result.density)
+    ax, values = axes(ax), np.ma.masked_invalid(values)
     fine = [np.linspace(e[0], e[-1], 400 // len(edges) ** 2) for e in edges]
     if exact is not None:
         points = np.stack(np.meshgrid(*fine, indexing="ij"), axis=-1)
-        F = Marginal(exact, result.kT, result.coordinates).free_energy(points)
-        truth = result.kT * (F - F.min()) if free_energy else np.exp(-F)
-    ax.set_xlabel(coordinate(result.coordinates[0]))
+        F = Marginal(exact, kT, coordinates).free_energy(points)
+        truth = kT * (F - F.min()) if free_energy else np.exp(-F)
+    ax.set_xlabel(coordinate(coordinates[0]))
     if len(edges) == 2:
         mesh = ax.pcolormesh(*edges, values.T, cmap="viridis" if free_energy else "Blues")
         ax.figure.colorbar(mesh, ax=ax, label=name)
-        ax.set_ylabel(coordinate(result.coordinates[1]))
+        ax.set_ylabel(coordinate(coordinates[1]))
         if exact is not None:
             levels = values.max() * np.array([0.1, 0.3, 0.5, 0.7])
             ax.contour(*fine, truth.T, levels, colors="black", linewidths=0.7)
             ax.set_title("sampled, with level curves of the exact profile")
         return ax
     label, colour = (
-        plain(f"{result.method}, h = {result.h:g}"),
-        method_style(result.method)["color"],
+        plain(f"{method}, h = {h:g}"),
+        method_style(method)["color"],
     )
     ax.stairs(values.filled(np.nan), edges[0], baseline=None, color=colour, lw=1.5, label=label)
     if exact is not None:

@@ -30,7 +30,7 @@ def method_style(method: Any) -> dict[str, str]:
 def axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    from matplotlib import pyplot
+    from matplotlib import pyplot  # It is slow to load.
 
     return pyplot.subplots(layout="constrained")[1]
 

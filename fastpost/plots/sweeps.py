@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,13 @@ def _slope_guides(ax: Any, h: np.ndarray, errors: np.ndarray) -> None:
     ax.set_ylim(limits)
 
 
-def sweep_curves(sweep: Any, ax: Any) -> Any:
-    ax, grid = axes(ax), dict(sweep.axes)
-    errors = "h" in grid and bool((abs(sweep.error) > 0).any())
+def sweep_curves(
+    ax: Any, over: Mapping[str, Sequence[Any]], mean: np.ndarray, stderr: np.ndarray,
+    exact: np.ndarray, labels: Sequence[str], fixed_method: Any,
+) -> Any:  # fmt: skip
+    """The arrays have the axes of `over`, and then a value for each of `labels`."""
+    ax, grid, error = axes(ax), dict(over), abs(mean - exact)
+    errors = "h" in grid and bool((error > 0).any())
     numeric = [
         name for name in grid if all(isinstance(v, int | float | np.number) for v in grid[name])
     ]
@@ -45,23 +50,23 @@ def sweep_curves(sweep: Any, ax: Any) -> Any:
     x = np.array(values, dtype=float) if along in numeric else np.arange(len(values))
     order = np.argsort(x)
     y, bars, exact = (
-        np.moveaxis(array.reshape(*sweep.status.shape, -1), position, -1)[..., order]
-        for array in (abs(sweep.error) if errors else sweep.mean, sweep.stderr, sweep.exact)
+        np.moveaxis(array.reshape(*map(len, over.values()), -1), position, -1)[..., order]
+        for array in (error if errors else mean, stderr, exact)
     )
-    x, several = x[order], len(sweep._labels) > 1
+    x, several = x[order], len(labels) > 1
     others = [name for name in grid if name != "method"]
     for index in np.ndindex(y.shape[:-1]):
         at = {name: grid[name][i] for name, i in zip(grid, index, strict=False)}
         rest = [i for name, i in zip([*grid, None], index, strict=True) if name != "method"]
-        variant = np.ravel_multi_index(rest, [*(len(grid[n]) for n in others), len(sweep._labels)])
-        method = at.pop("method", sweep._fixed["method"] if along != "method" else None)
+        variant = np.ravel_multi_index(rest, [*(len(grid[n]) for n in others), len(labels)])
+        method = at.pop("method", fixed_method if along != "method" else None)
         style = {**method_style(method), "ls": _LINES[variant % 4] if along in numeric else ""}
         if "method" not in grid and y[..., 0].size > 1:
             style |= {"color": f"C{variant % 10}", "ls": "-" * (along in numeric)}
         words = [str(method)] * ("method" in grid or not (at or several or method is None)) + [
             f"{n} = {_text(v)}" for n, v in at.items()
         ]
-        words += [sweep._labels[index[-1]]] * several
+        words += [labels[index[-1]]] * several
         ax.errorbar(
             x,
             y[index],
@@ -74,7 +79,7 @@ def sweep_curves(sweep: Any, ax: Any) -> Any:
         )
         if not errors and np.isfinite(exact[index]).any():
             ax.plot(x, exact[index], "k:", lw=1, label=None if any(index) else "exact")
-    what = "the averages" if several else sweep._labels[0]
+    what = "the averages" if several else labels[0]
     ax.set_xlabel("step size $h$" if along == "h" else plain(along))
     ax.set_ylabel(
         plain(f"|error| in {what}" if errors else what if several else f"average of {what}")

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..model.methods import METHODS, Method, resolve
-from ..model.potential import Potential
-from ..runs.histograms import check_coordinates, check_range
-from ..runs.settings import check_potential
+from ..methods.base import Method
+from ..methods.names import METHODS, resolve
+from ..model.potential import Potential, check_potential
 from ..theory import linear_analysis
 from ..theory.gibbs import Marginal
 from .style import axes, coordinate, method_style, plain
@@ -23,7 +22,16 @@ def variance_ratio(
     z: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:
-    """`theory.variance_ratio` against −z = hλ, on log axes. A curve ends where unstable."""
+    """Plot how well each method samples a harmonic mode, and return the axes.
+
+    It shows `theory.variance_ratio` against hλ, for a curvature λ. A curve ends where its method
+    becomes unstable.
+
+    Args:
+        methods: A method or its name, or a list of them. By default, all of `METHODS`.
+        z: The values of z = −hλ, which are negative. By default, from −0.01 to −1000.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+    """
     ax = axes(ax)
     points = -np.geomspace(1e-2, 1e3, 400) if z is None else checks.real_array("z", z).ravel()
     listed = [methods] if isinstance(methods, str | Method) else methods
@@ -76,24 +84,30 @@ def gibbs_density(
     trajectory: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The exact density of one or two coordinates, for dim ≤ 3. Any other is integrated out.
+    """Plot the exact density of one or two coordinates, and return the axes.
 
-    For two it has four level curves, and crosses on its extrema and saddles.
+    Any other coordinate is integrated out. For two coordinates the plot has four level curves,
+    and crosses on the extrema and saddles.
 
     Args:
+        V: A potential with an energy and at most 3 coordinates.
+        kT: The temperature. By default that of `trajectory`, or else 1.
+        sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
+        coordinates: The indices of one or two coordinates. By default, the first two.
         range: (low, high) for each coordinate. By default, where the density is visible.
-        trajectory: `Samples`, or points as [draw, i], to draw on top, or in one coordinate
-            to count. kT defaults to that of the samples.
+        trajectory: `Samples`, or points indexed [draw, coordinate]. They are drawn on top as a
+            path, or for one coordinate as a histogram.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
     """
     default = (0, 1)[: check_potential(V).dim]
-    chosen = check_coordinates(default if coordinates is None else coordinates, V.dim)
+    chosen = checks.coordinates(default if coordinates is None else coordinates, V.dim)
     kT = getattr(trajectory, "kT", None) if kT is None and sigma is None else kT
     kT = checks.temperature(kT, sigma)[0]
     if trajectory is not None:
         points = trajectory.x[0] if hasattr(trajectory, "x") else trajectory
         path = checks.real_array("trajectory", points).reshape(-1, V.dim)[:, chosen]
     marginal, ax = Marginal(V, kT, chosen), axes(ax)
-    ends = marginal.bounds if range is None else check_range(range, len(chosen))
+    ends = marginal.bounds if range is None else checks.ranges(range, len(chosen))
     for count in (61, 201)[range is not None :]:
         lines = [np.linspace(low, high, count) for low, high in ends]
         grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)

@@ -1,1 +1,1 @@
-"""Runs: their settings, the driver of the kernels, error bars and results."""
+"""The four kinds of run that users call, their keywords, and pilots."""

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from ..model.observable import observable as check_observable
+from ..diagnostics.averages import average_warnings
+from ..diagnostics.error_bars import summarise
+from ..engine.sinks import SumSink
+from ..model.observable import check_observable
 from ..model.potential import Potential
-from .conduct import execute
-from .outcome import average_of
-from .results import Average
-from .settings import Options, check
-from .sinks import Sums
+from ..results.average import Average, make_average
+from .execute import execute
+from .keywords import Options, check_keywords
+from .outcome import Outcome
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -27,32 +29,56 @@ def time_average(
     trajectories: int = 1,
     **options: Unpack[Options],
 ) -> Average:
-    """The average of φ(X̄_0) … φ(X̄_N) over time and trajectories. Memory does not grow with N.
+    """Average an observable over time, and over trajectories.
+
+    Each trajectory takes N steps, and its N + 1 postprocessed points are averaged. Memory does
+    not grow with N. The error bar is that of the noise: `estimate` bounds the step's bias too.
 
     Args:
-        observable: φ, as a function of x and of parameters by name that returns a number, a tuple
-            or an array; or a formula; or a list of these.
-        x0: One point, or a row for each trajectory.
+        V: The potential.
+        observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
+            and of parameters by name, that returns a number, a tuple or an array; or a list of
+            these.
+        x0: The start: one point, or a row for each trajectory.
         h: The step size.
-        T, steps: Exactly one. N is T / h, rounded up unless it is an integer to within 1e-9.
-        method: A name from `METHODS`, or a method. The default is "leimkuhler-matthews".
-        kT, sigma: At most one, with σ² = 2 kT. The default is kT = 1. Zero gives the gradient flow.
-        burn_in: Time that is run and discarded before T starts.
-        seed: A non-negative integer or a `SeedSequence`. By default one is drawn and recorded.
-        threads: By default, the cores that this process may use.
-        on_failure: "raise", or "reject", which drops the whole trajectory and warns.
-        reject_radius: Leaving this ball about the origin counts as a failure.
-        progress: Show a bar. By default, in a terminal or notebook, after two seconds.
-        checkpoint: A file. The same call resumes from it, and a larger T extends the run.
-        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`.
+        trajectories: The number of independent trajectories.
+        **options: The keywords below, which all runs share. Give exactly one of `T` and `steps`.
+
+    Keyword Args:
+        T (float): The length of each trajectory, in time. N is T / h, rounded up unless it is
+            an integer to within 1e-9.
+        steps (int): N itself.
+        method (str | Method): A name from `METHODS`, or a method such as `Theta(...)`. The
+            default is "leimkuhler-matthews".
+        kT (float): The temperature. The default is 1, and 0 gives the gradient flow.
+        sigma (float): The strength of the noise, in place of `kT`: σ² = 2 kT.
+        burn_in (float): Time that is run and discarded before T starts. The default is 0.
+        seed (int | SeedSequence): Fixes the noise. By default one is drawn, and the result
+            records it.
+        threads (int): By default, as many as the cores that this process may use.
+        on_failure (str): What to do when a trajectory fails: "raise", the default, or "reject",
+            which drops the whole trajectory and warns.
+        reject_radius (float): Leaving the ball of this radius about the origin is a failure.
+        progress (bool): Whether to show a bar. By default one appears after two seconds, in a
+            terminal or a notebook.
+        checkpoint (str | Path): A file to save the run in. The same call resumes from it, and
+            a larger T extends the run.
+        executor (Executor): A `dask.distributed.Client` or a `concurrent.futures.Executor` to
+            run on.
+
+    Returns:
+        The average, with its `mean` and `stderr`.
 
     Raises:
-        TrajectoryError: A trajectory failed.
-        Interrupted: On Ctrl-C, with the result so far.
+        TrajectoryError: A trajectory failed, as when h is too large.
+        Interrupted: On Ctrl-C. Its `partial` is the result so far.
+
+    Warns:
+        AccuracyWarning: The result may mislead. The message says why, and what to change.
     """
-    settings = check(V, x0, h, trajectories, options)
+    settings = check_keywords(V, x0, h, trajectories, options)
     phi = check_observable(observable, V, settings.x0[0])
-    return execute(settings, lambda *_: Sums(phi, settings.trajectories), average_of)
+    return execute(settings, lambda *_: SumSink(phi, settings.trajectories), average_of)
 
 
 def ensemble_average(
@@ -64,13 +90,38 @@ def ensemble_average(
     trajectories: int,
     **options: Unpack[Options],
 ) -> Average:
-    """The average of φ(X̄_N) over trajectories. Only that last step is postprocessed.
+    """Average an observable over the last points of many trajectories.
 
-    The keywords are those of `time_average`, but `on_failure` defaults to "reject": exploding
-    trajectories are dropped, as Milstein and Tretyakov (2005) proposed.
+    Here `on_failure` defaults to "reject": trajectories that explode are dropped, with a warning,
+    as Milstein and Tretyakov (2005) proposed.
+
+    Args:
+        V: The potential.
+        observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
+            and of parameters by name, that returns a number, a tuple or an array; or a list of
+            these.
+        x0: The start: one point, or a row for each trajectory.
+        h: The step size.
+        trajectories: The number of independent trajectories.
+        **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
+            `seed`, `threads`, `on_failure`, `reject_radius`, `progress`, `checkpoint` and
+            `executor`. `time_average` describes them, and the exceptions.
+
+    Returns:
+        The average, with its `mean` and `stderr`.
     """
-    settings = check(V, x0, h, trajectories, options, reject=True)
+    settings = check_keywords(V, x0, h, trajectories, options, reject=True)
     phi = check_observable(observable, V, settings.x0[0])
-    return execute(
-        settings, lambda *_: Sums(phi, settings.trajectories, last_only=True), average_of
-    )
+    sink = SumSink(phi, settings.trajectories, last_only=True)
+    return execute(settings, lambda *_: sink, average_of)
+
+
+def average_of(outcome: Outcome) -> Average:
+    settings, phi, cells = outcome.settings, outcome.sink.observable, outcome.kept(outcome.tally)
+    summary = summarise(cells)
+    if settings.sigma == 0 and not outcome.sink.last_only:  # Nothing is random.
+        summary.stderr[:] = 0
+    outcome.warnings += average_warnings(cells, summary, phi, settings)
+    flat = {name: getattr(summary, name) for name in ("mean", "stderr", "ess", "rhat", "freedom")}
+    each = outcome.for_all(summary.per_trajectory.reshape(-1, *phi.shape))
+    return make_average(phi.shape, flat, per_trajectory=each, **outcome.members)

@@ -9,23 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..engine.machine import memory, require_memory
+from ..engine.sinks import PathSink
 from ..kernels.normals import normals
 from ..model.potential import MAX_DIM, Potential
-from . import machine
-from .conduct import execute
+from ..results.samples import Samples
+from ..seeds import Seed, check_seed, noise_key
+from .execute import execute
+from .keywords import MAX_STEPS, MAX_TRAJECTORIES, Options, check_keywords
 from .outcome import Outcome
-from .results import Samples
-from .settings import (
-    MAX_STEPS,
-    MAX_TRAJECTORIES,
-    Options,
-    Seed,
-    check,
-    check_seed,
-    noise_key,
-    require_memory,
-)
-from .sinks import Path
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -41,33 +33,57 @@ def sample(
     postprocess: bool = True,
     **options: Unpack[Options],
 ) -> Samples:
-    """Keep X̄_0, X̄_every, … or, with `postprocess=False`, the X_n themselves.
+    """Run trajectories, and keep their points.
 
-    The other keywords are those of `time_average`.
+    A call whose points would not fit in memory is refused at once, with the `every` that would.
+
+    Args:
+        V: The potential.
+        x0: The start: one point, or a row for each trajectory.
+        h: The step size.
+        trajectories: The number of independent trajectories.
+        every: Keep the points of steps 0, `every`, 2 `every`, and so on.
+        postprocess: Keep the postprocessed points X̄_n, which have the better distribution.
+            With False, keep the method's own X_n.
+        **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
+            `seed`, `threads`, `on_failure`, `reject_radius`, `progress`, `checkpoint` and
+            `executor`. `time_average` describes them, and the exceptions.
+
+    Returns:
+        The samples, with the points `x` and their times `t`.
     """
-    settings = check(V, x0, h, trajectories, options)
+    settings = check_keywords(V, x0, h, trajectories, options)
     every = checks.whole("every", every, 1, MAX_STEPS)
     draws, draw_bytes = settings.steps // every + 1, 8.0 * (settings.trajectories * V.dim + 1)
     if draws * draw_bytes > 2**27:
-        room = machine.memory() // draw_bytes - 1
+        room = memory() // draw_bytes - 1
         remedy = f"give every={math.ceil(settings.steps / room)} or more" if room > 0 else ""
         require_memory(draws * draw_bytes, f"{draws:,} draws", remedy or "give fewer trajectories")
 
     def samples_of(outcome: Outcome) -> Samples:
-        x = outcome.tally.x[:, : outcome.tally.count]
+        x = outcome.tally.path
         x[~outcome.alive] = np.nan
-        return Samples(**outcome.record, x=x, t=np.arange(x.shape[1]) * float(every) * settings.h)
+        return Samples(**outcome.members, x=x, t=np.arange(x.shape[1]) * float(every) * settings.h)
 
-    return execute(settings, lambda *_: Path(V.dim, draws, every, not postprocess), samples_of)
+    sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
+    return execute(settings, lambda *_: sink, samples_of)
 
 
 def standard_noise(
     seed: Seed, trajectories: int, steps: int, dim: int, *, stream: int = 0
 ) -> np.ndarray:
-    """The ξ that this seed gives a run, as [trajectory, n, i]. The burn-in uses up the first ones.
+    """The standard normals ξ_n that a seed gives a run, to repeat its steps by hand.
 
-    X̄_N takes ξ_N, so a run of N steps uses N + 1. `stream=1` gives the second noise η of the
-    methods that have one.
+    Args:
+        seed: The seed that the run's result records.
+        trajectories: The number of trajectories.
+        steps: The number of steps. The burn-in uses up the first ones, and a run of N steps
+            uses N + 1, since its last postprocessed point takes ξ_N.
+        dim: The number of coordinates.
+        stream: 0 for ξ, or 1 for the second noise η of the methods that have one.
+
+    Returns:
+        An array indexed [trajectory, step, coordinate].
     """
     if seed is None:
         raise TypeError("seed=None will not do; give the seed that a result records")

@@ -51,10 +51,8 @@ def directory() -> Path | None:
 @functools.cache
 def _environment() -> bytes:
     digest = hashlib.sha256()
-    package = Path(__file__).parent.parent
-    for layer in ("simd", "model", "kernels"):
-        for source in sorted((package / layer).glob("*.py")):
-            digest.update(source.read_bytes())
+    for source in sorted(Path(__file__).parent.parent.glob("*/*.py")):
+        digest.update(source.read_bytes())
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     digest.update(repr((versions, processor())).encode())
     return digest.digest()

@@ -146,8 +146,13 @@ def _register() -> None:
 def where(condition: Any, a: Any, b: Any) -> Any:
     """`a` where `condition` holds, else `b`.
 
-    Unlike `if`, this keeps a function in vector lanes. Both values are computed, and the one
-    not chosen may be NaN.
+    Use it in place of `if` in an energy, a gradient or an observable. It can be differentiated,
+    and it lets the function run for many trajectories at once.
+
+    Args:
+        condition: A comparison, or an array of them.
+        a: The value where it holds.
+        b: The value where it does not. Both are computed, and the one not chosen may be NaN.
     """
     chosen = np.where(condition, a, b)
     return chosen[()] if isinstance(chosen, np.ndarray) else chosen

@@ -34,7 +34,7 @@ integers_at = pointer_to(types.CPointer(types.int64))
 
 
 @intrinsic
-def take_ticket(context: Any, address: Any) -> Any:
+def fetch_and_increment(context: Any, address: Any) -> Any:
     """Add one to the counter at `address`, atomically, and return its old value."""
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:

@@ -40,7 +40,7 @@ def _operate(name: str, *operands: Vector) -> Vector:
     return _ARITHMETIC[name](*map(_number, operands))
 
 
-def player(
+def tape_kernel(
     tape: Sequence[Instruction],
     outputs: Sequence[tuple[int, int]],
     words: Mapping[str, int],

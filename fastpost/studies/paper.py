@@ -1,4 +1,4 @@
-"""The experiments of Vilmart (2014, section 5), through the public interface alone.
+"""The experiments of Vilmart (2014, section 5), through public functions alone.
 
 The paper gives neither σ nor its step sizes. These take σ = √2, and half powers of two.
 """
@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
-import fastpost as fp
-
+from ..errors import AccuracyWarning
 from ..files import replacing
+from ..plots import gibbs_density
+from ..runs.sampling import sample
+from .sweep import sweep
 
 _IMPLICIT = ["implicit-euler", "trapezoid", "post-jacobian", "post-implicit"]
 _LINEAR = [*_IMPLICIT[:2], "post-noise", *_IMPLICIT[2:]]
@@ -42,7 +44,7 @@ class Experiments:
     ) -> None:
         problem = self.catalogue.PROBLEMS[name]
         h = 2.0 ** -np.arange(powers[0], powers[1] + 0.25, 1 if self.quick else 0.5)
-        table = fp.sweep(
+        table = sweep(
             problem.potential.with_params(**params),
             problem.observable,
             {"method": methods, "h": h},
@@ -63,13 +65,13 @@ class Experiments:
     def densities(self, axes: Any) -> None:
         for column, name in enumerate(("curved-well", "stiff-valley")):
             problem = self.catalogue.PROBLEMS[name]
-            path = fp.sample(
+            path = sample(
                 problem.potential, x0=problem.x0, h=0.05, T=1e3, method="post-implicit",
                 postprocess=False, **self.options,
             )  # fmt: skip
             path.save(self._path(f"{name}-trajectory.csv"))
             for ax, drawn in zip(axes[column::2], (None, path), strict=True):
-                fp.plots.gibbs_density(
+                gibbs_density(
                     problem.potential, range=[(-2, 2), (-2, 1.5)], trajectory=drawn, ax=ax
                 )
 
@@ -78,7 +80,7 @@ class Experiments:
         self._convergence(axes[1], "stiff-valley", _IMPLICIT, (2, 7), 1e5)
 
     def spring(self, axes: Any) -> None:
-        fp.plots.gibbs_density(self.catalogue.spring(dim=2), ax=axes[0]).set_title("spring, dim=2")
+        gibbs_density(self.catalogue.spring(dim=2), ax=axes[0]).set_title("spring, dim=2")
         self._convergence(axes[1], "spring", _IMPLICIT, (1, 6), 1e4)
 
     def run(self) -> Iterator[str]:
@@ -93,7 +95,7 @@ class Experiments:
             figure = Figure(figsize=(10.5, 4.3 * rows), layout="constrained")
             with warnings.catch_warnings():
                 # These step sizes are meant to be too large. The tables keep each point's warnings.
-                warnings.simplefilter("ignore", fp.AccuracyWarning)
+                warnings.simplefilter("ignore", AccuracyWarning)
                 experiment(figure.subplots(rows, 2).ravel())
             with replacing(self._path(f"{experiment.__name__}.png")) as new:
                 figure.savefig(new, format="png", dpi=110)

@@ -11,16 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnostics.step_size import FROZEN
+from ..engine.sinks import PathSink
 from ..kernels.block import NEAR_SINGULAR
+from ..methods.base import Method, stability_limit
+from ..methods.corrected import theta_of
+from ..methods.names import METHODS
+from ..methods.rock import PSKRock
+from ..methods.thermal import PostThermal
 from ..model.curvature import curvatures, is_anharmonic, is_quadratic, largest_curvatures
-from ..model.methods import METHODS, Method, PostThermal, PSKRock, theta_of
-from ..model.potential import Potential
-from ..runs.cautions import FROZEN, stability_limit
-from ..runs.sinks import Path
-from .trials import Trials, positions
+from ..model.potential import Potential, function_of
+from .trials import Trials
 
 STIFF = 200.0  # The ratio of curvatures beyond which an implicit step pays.
-MAX_THERMAL_DIM = 32
+_PREFER_THERMAL_UP_TO = 32  # Beyond this, its dim Hessians a step cost more than psk-rock.
 _STEPS = 256
 _ROUNDS = 40
 _HEAT = 8.0
@@ -54,29 +58,33 @@ def _first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
     return float(np.fmax(kT / length**2, curvatures(V, x, length)[1]))
 
 
-def _walk(trials: Trials, probe: Probe, steps: int = _STEPS, **changes: Any) -> Any:
-    """Move the probe on. Gives the path and the share of near-singular steps, or else None."""
+def _advance(trials: Trials, probe: Probe, steps: int = _STEPS, **changes: Any) -> Any:
+    """Advance the probe's trajectories. Gives their path and the share of near-singular steps.
+
+    It gives None if a trajectory has failed.
+    """
     dim = trials.base.V.dim
     every = steps // (_STEPS if dim <= 64 else 16)
-    sink = Path(dim, steps // every + 1, every, raw=False)
-    done = trials.once(sink, method=probe.method, h=probe.h, x0=probe.x, steps=steps, **changes)
+    sink = PathSink(dim, steps, every)
+    done = trials.pilot(sink, method=probe.method, h=probe.h, x0=probe.x, steps=steps, **changes)
     if done is None:
         return None
-    probe.x = positions(*done)
-    return done[1].tally.x, done[1].state[:, NEAR_SINGULAR].mean() / steps
+    run, end = done
+    probe.x = run.plan.positions(end.rows)
+    return end.tally.x, end.rows[:, NEAR_SINGULAR].mean() / steps
 
 
-def _settle(trials: Trials, probe: Probe) -> None:
+def _find_stable_step(trials: Trials, probe: Probe) -> None:
     """Explicit steps, as large as is safe, until the curvature stops changing."""
     V, failures = trials.base.V, 0
     for _ in range(_ROUNDS):
-        walked = _walk(trials, probe)
-        if walked is None:
+        advanced = _advance(trials, probe)
+        if advanced is None:
             probe.h, failures = probe.h / 8, failures + 1
             if failures == 8:
                 raise trials.last_failure()
             continue
-        late = walked[0][:, -(len(walked[0][0]) // 2) :: 8]
+        late = advanced[0][:, -(len(advanced[0][0]) // 2) :: 8]
         length = math.sqrt(trials.base.kT * probe.h)
         found = float(largest_curvatures(V, late, length).max())
         before, probe.h = probe.h, min(4 * probe.h, 0.5 / max(found, 1e-300))
@@ -85,14 +93,14 @@ def _settle(trials: Trials, probe: Probe) -> None:
             return
 
 
-def _widen(trials: Trials, probe: Probe) -> None:
+def _raise_step(trials: Trials, probe: Probe) -> None:
     """Raise h until the slowest coordinate moves, or V's negative curvature begins to tell."""
     for _ in range(_ROUNDS):
-        walked = _walk(trials, probe)
-        if walked is None or walked[1] > 0.01:
+        advanced = _advance(trials, probe)
+        if advanced is None or advanced[1] > 0.01:
             probe.h /= 2
             return
-        path = walked[0][:, 1:]
+        path = advanced[0][:, 1:]
         mobility = (
             (np.diff(path, axis=1) ** 2).mean(axis=(0, 1)) / path.var(axis=1).mean(axis=0) / 2
         )
@@ -101,18 +109,18 @@ def _widen(trials: Trials, probe: Probe) -> None:
         probe.h *= 2 if mobility.min() > 0.025 else 4
 
 
-def _choose(V: Potential, ratio: float) -> Method:
+def _choose_method(V: Potential, ratio: float) -> Method:
     if not ratio > STIFF:
         return _EXPLICIT
     try:
-        if V.dim <= MAX_THERMAL_DIM and V._function("hessian"):
+        if V.dim <= _PREFER_THERMAL_UP_TO and function_of(V, "hessian"):
             return METHODS["post-thermal"]
     except ValueError:
         pass
     return METHODS["psk-rock"]
 
 
-def _largest_step(trials: Trials, probe: Probe) -> None:
+def _limit_step(trials: Trials, probe: Probe) -> None:
     """Keep h where comparing step sizes can show the bias. Frozen modes hide it at every h."""
     V, method = trials.base.V, probe.method
     limit, theta = stability_limit(method) / 2, theta_of(method)
@@ -122,7 +130,7 @@ def _largest_step(trials: Trials, probe: Probe) -> None:
     elif theta and not (theta.theta == 0.5 and quadratic):
         limit = min(limit, 2.0)
     if limit > _RESOLVED:
-        _widen(trials, probe)
+        _raise_step(trials, probe)
     probe.h = min(2 * probe.h if limit > _RESOLVED else math.inf, limit / probe.curvature)
     if isinstance(method, PostThermal) and probe.h * probe.curvature > 2:
         if any(is_anharmonic(V, x, trials.base.kT, FROZEN / probe.h) for x in probe.x[:2]):
@@ -132,13 +140,13 @@ def _largest_step(trials: Trials, probe: Probe) -> None:
         probe.note = f"{method} had to resolve the stiff modes; 'post-thermal' need not"
 
 
-def _scatter(trials: Trials, probe: Probe) -> None:
+def _heat_half(trials: Trials, probe: Probe) -> None:
     """Heat half of the trajectories, so that if V has other wells, some start in those."""
     kT = _HEAT * trials.base.kT
     hot = Probe(probe.method, probe.h / 8, probe.x, probe.curvature)
     for _ in range(3):
-        if _walk(trials, hot, 32 * _STEPS, kT=kT, sigma=math.sqrt(2 * kT), radius=None):
-            if _walk(trials, hot, 8 * _STEPS):
+        if _advance(trials, hot, 32 * _STEPS, kT=kT, sigma=math.sqrt(2 * kT), radius=None):
+            if _advance(trials, hot, 8 * _STEPS):
                 heated = np.arange(len(hot.x)) >= len(hot.x) // 2
                 probe.x = np.where(heated[:, None], hot.x, probe.x)
                 return
@@ -149,7 +157,7 @@ def probe(trials: Trials, method: Method | None) -> Probe:
     base = trials.base
     curvature = max(_first_curvature(base.V, x, base.kT) for x in np.unique(base.x0, axis=0)[:8])
     found = Probe(_EXPLICIT, 0.25 / curvature, base.x0, curvature)
-    _settle(trials, found)
+    _find_stable_step(trials, found)
     found.curvature = max(found.curvature, 0.125 / found.h)
     length = math.sqrt(base.kT / found.curvature)
     least, greatest = np.transpose([curvatures(base.V, x, length) for x in found.x[:16]])
@@ -157,7 +165,7 @@ def probe(trials: Trials, method: Method | None) -> Probe:
     # Between kinks V may be flat, and yet the trajectories stay together: nothing there is slow.
     spread = found.x.var(axis=0).max() / base.kT
     found.ratio = min(found.ratio, 8 * spread * float(np.nanmedian(greatest)))
-    found.method = method or _choose(base.V, found.ratio)
-    _largest_step(trials, found)
-    _scatter(trials, found)
+    found.method = method or _choose_method(base.V, found.ratio)
+    _limit_step(trials, found)
+    _heat_half(trials, found)
     return found

@@ -14,22 +14,24 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..diagnostics.start import check_start
+from ..engine.machine import require_memory
+from ..engine.plan import State
+from ..engine.run import Run
+from ..engine.settings import Settings
+from ..engine.sinks import SumSink
 from ..errors import TrajectoryError, warn
-from ..model.function import Function
-from ..model.methods import recorded
-from ..model.observable import observable as check_observable
-from ..model.observable import parts
-from ..model.potential import Potential
-from ..runs.chunks import Leg
-from ..runs.conduct import checkpointed, conduct, settled
-from ..runs.driver import Run
-from ..runs.outcome import Outcome, average_of
-from ..runs.plan import plan_for
-from ..runs.preflight import preflight
-from ..runs.results import Average
-from ..runs.settings import Settings, check, check_potential, check_seed, require_memory
-from ..runs.sinks import Sums
-from .table import Sweep
+from ..methods.names import name_or_method
+from ..model.observable import check_observable, parts
+from ..model.potential import Potential, check_potential, known_functions
+from ..results.average import Average
+from ..results.sweep import Sweep, make_sweep
+from ..runs.averages import average_of
+from ..runs.execute import complete, open_checkpoint, resolve_seed_and_stages
+from ..runs.keywords import check_keywords
+from ..runs.outcome import Outcome
+from ..seeds import check_seed
+from ..tracing.function import Function
 
 MAX_POINTS = 10_000
 KEYWORDS = ("method", "h", "kT", "sigma")
@@ -73,11 +75,12 @@ def _point(
         raise TypeError(f"{name} is missing; give {name}=... as a keyword")
     params = {name: value for name, value in values.items() if name not in KEYWORDS}
     x0, h, count = options.pop("x0"), options.pop("h"), options.pop("trajectories", 1)
-    return check(V.with_params(**params) if params else V, x0, h, count, options, reject=ensemble)
+    V = V.with_params(**params) if params else V
+    return check_keywords(V, x0, h, count, options, reject=ensemble)
 
 
 def _sources(V: Potential, phi: Function) -> list[Any]:
-    return [getattr(f, "source", f) for f in (*V._functions.values(), *parts(phi))]
+    return [getattr(f, "source", f) for f in (*known_functions(V).values(), *parts(phi))]
 
 
 def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
@@ -86,12 +89,12 @@ def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, .
     return tuple(n for n in names if n not in (*KEYWORDS, *whole) and not np.ndim(V.params[n]))
 
 
-def _preflight(points: Sequence[Settings]) -> list[str]:
+def _check_starts(points: Sequence[Settings]) -> list[str]:
     """At both ends of the grid. Points that alone cannot start fail in their first step."""
     found, errors = [], []
     for point in dict.fromkeys([points[0], points[len(points) // 2], points[-1]]):
         try:
-            found.append(preflight(point))
+            found.append(check_start(point))
         except ValueError as error:
             errors.append(error)
     if not found:
@@ -126,25 +129,20 @@ def _exact(
 
 def _results(run: Run) -> Iterable[tuple[int, Average | None, str, list[str]]]:
     """Each point's number, result, status and warnings."""
-    end = run.closed() if run.has_result else None
+    end = run.final_state() if run.has_result else None
     for k, (number, point) in enumerate(zip(run.numbers, run.points, strict=True)):
         if end is None:
             yield number, None, "interrupted", []
             continue
         own = slice(k * point.trajectories, (k + 1) * point.trajectories)
+        state = State(end.step, end.rows[own], end.tally and end.tally[own])
         try:
-            outcome = Outcome(
-                run.plan, point, Leg(end.step, end.state[own], end.tally and end.tally[own])
-            )
+            outcome = Outcome(run.plan, point, state)
         except (TrajectoryError, ValueError) as error:
             yield number, None, getattr(error, "reason", "raised"), [str(error)]
         else:
-            yield (
-                number,
-                average_of(outcome),
-                "ok" if run.finished else "interrupted",
-                outcome.cautions,
-            )
+            status = "ok" if run.finished else "interrupted"
+            yield number, average_of(outcome), status, outcome.warnings
 
 
 def _summary(table: Sweep) -> str:
@@ -170,16 +168,26 @@ def sweep(
     exact: Any | Callable[..., Any] = None,
     **run: Any,
 ) -> Sweep:
-    """An average at every point of a grid. Points have independent noise, and may fail alone.
+    """Average an observable at every point of a grid of settings.
 
-    Points that differ only in temperature and in numerical parameters share the lanes.
+    Points have independent noise, and one may fail without stopping the others.
 
     Args:
-        over: The values of "method", "h", "kT", "sigma" or a parameter, with an axis for each key.
-        estimator: "time" or "ensemble".
-        exact: The true average, for `error`: a number, an array that broadcasts to the grid, or
-            a function that takes `kT` and swept parameters by name.
-        run: The keywords of `time_average` that are not axes.
+        V: The potential.
+        observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
+            and of parameters by name, that returns a number, a tuple or an array; or a list of
+            these.
+        over: The grid, as in `{"h": [0.2, 0.1], "kT": [1, 2]}`. Each key is an axis, and is
+            "method", "h", "kT", "sigma" or the name of a parameter.
+        estimator: "time" for a `time_average` at each point, or "ensemble" for an
+            `ensemble_average`.
+        exact: The true average, from which the result gets its `error`. Give a number, an array
+            that broadcasts to the grid, or a function that takes `kT` and swept parameters by name.
+        **run: The keywords of `time_average` that are not axes. `x0` is required, and so are `h`
+            and one of `T` and `steps`.
+
+    Returns:
+        The table, with arrays `mean` and `stderr` over the grid.
     """
     if estimator not in ("time", "ensemble"):
         raise ValueError(
@@ -193,7 +201,7 @@ def sweep(
     points = [replace(_point(V, at, run, ensemble), seed_drawn=drawn) for at in values]
     phi = check_observable(observable, V, points[0].x0[0])
     count, varying = points[0].trajectories, _in_lanes(V, phi, axes)
-    sizes = Sums(phi, count, len(points), ensemble).doubles_per_trajectory
+    sizes = SumSink(phi, count, len(points), ensemble).doubles_per_trajectory
     require_memory(
         8.0 * len(points) * count * (sizes + 16 + V.dim), "this sweep", "give fewer points"
     )
@@ -205,35 +213,39 @@ def sweep(
     truth = _exact(exact, points, swept, grid + phi.shape)
     if "method" in axes:
         stride = math.prod(grid[list(axes).index("method") + 1 :])
-        axes["method"] = [recorded(points[i * stride].method) for i in range(len(axes["method"]))]
-    method = recorded(points[0].method)
+        axes["method"] = [
+            name_or_method(points[i * stride].method) for i in range(len(axes["method"]))
+        ]
+    method = name_or_method(points[0].method)
 
-    with checkpointed(points[0]) as checkpoint:
+    with open_checkpoint(points[0]) as checkpoint:
         groups: dict[Any, list[int]] = {}
+        apart = set(swept) - set(varying)
         for number, index in enumerate(indices):
-            point = points[number] = settled(points[number], checkpoint, number)
-            fixed = [
-                i for name, i in zip(axes, index, strict=True) if name in set(swept) - set(varying)
-            ]
-            groups.setdefault((point.method, point.h, *fixed), []).append(number)
+            point = points[number] = resolve_seed_and_stages(points[number], checkpoint, number)
+            own = [i for name, i in zip(axes, index, strict=True) if name in apart]
+            groups.setdefault((point.method, point.h, *own), []).append(number)
         runs = []
-        cautions: dict[int, list[str]] = {}
+        at_start: dict[int, list[str]] = {}
         for numbers in groups.values():
             members = [points[number] for number in numbers]
-            cautions |= dict.fromkeys(numbers, _preflight(members))
-            sink = Sums(phi.rebound(members[0].V._params), count, len(points), ensemble)
-            runs.append(Run(plan_for(members, sink, varying), members, numbers))
-        for caution in next(filter(None, cautions.values()), []):
-            warn(caution)
+            at_start |= dict.fromkeys(numbers, _check_starts(members))
+            sink = SumSink(phi.with_params(members[0].V.params), count, len(points), ensemble)
+            runs.append(Run(members, sink, numbers, varying))
+        warn(*next(filter(None, at_start.values()), []))
 
         def result() -> Sweep:
             mean, stderr = np.full((2, len(points), *phi.shape), np.nan)
             status, warnings = np.empty((2, len(points)), dtype=object)
             for number, average, *notes in itertools.chain(*map(_results, runs)):
-                status[number], warnings[number] = notes[0], (*cautions[number], *notes[1])
+                status[number], warnings[number] = notes[0], (*at_start[number], *notes[1])
                 if average is not None:
                     mean[number], stderr[number] = average.mean, average.stderr
-            table = Sweep(
+            fixed = {"method": method, "h": points[0].h, "kT": points[0].kT}
+            table = make_sweep(
+                observable,
+                phi.size,
+                fixed,
                 axes={name: tuple(values) for name, values in axes.items()},
                 mean=mean.reshape(truth.shape),
                 stderr=stderr.reshape(truth.shape),
@@ -241,18 +253,9 @@ def sweep(
                 status=status.astype(str).reshape(grid),
                 warnings=warnings.reshape(grid),
                 seed=points[0].seed,
-                _fixed={"method": method, "h": points[0].h, "kT": points[0].kT},
-                _labels=_labels(observable, phi.size),
             )
             if any(warnings):
                 warn(_summary(table))
             return table
 
-        return conduct(runs, checkpoint, result)
-
-
-def _labels(observable: Any, size: int) -> tuple[str, ...]:
-    given = observable if isinstance(observable, list | tuple) else [observable]
-    if len(given) == size and all(isinstance(item, str) for item in given):
-        return tuple(given)
-    return ("the observable",) if size == 1 else tuple(f"observable {k}" for k in range(size))
+        return complete(runs, checkpoint, result)

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..model.evaluate import evaluate
-from ..model.function import Function
-from ..model.observable import observable as check_observable
-from ..model.potential import Potential
-from ..runs.settings import check_potential
+from ..model.observable import check_observable
+from ..model.potential import Potential, check_potential, function_of
+from ..tracing.evaluate import evaluate
+from ..tracing.function import Function
 from .panels import Axis, Profile, integrate
 
 ACCURACY = 1e-8
@@ -56,7 +55,7 @@ class Gibbs:
                 f"the quadrature does not converge in {_MAX_EVALUATIONS:.0e} evaluations; "
                 "give a smoother observable, or a box"
             )
-        F = evaluate(self.V._function("energy"), self.V._params, x)[:, 0] / self.kT
+        F = evaluate(function_of(self.V, "energy"), self.V.params, x)[:, 0] / self.kT
         return np.where(np.isnan(F), np.inf, F)  # Outside the domain of V.
 
     def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,7 +93,7 @@ class Gibbs:
             F = self._energy(x)
             if F.min() == -np.inf:
                 raise ValueError("the density cannot be normalised: V is unbounded below")
-            values = np.empty((0, len(x))) if phi is None else evaluate(phi, self.V._params, x).T
+            values = np.empty((0, len(x))) if phi is None else evaluate(phi, self.V.params, x).T
             return Profile(F, values, abs(values))
         parts = [
             integrate(
@@ -129,14 +128,21 @@ def quadrature(
     sigma: float | None = None,
     box: Any = None,
 ) -> Any:
-    """The exact Gibbs average of an observable, for dim ≤ 3: a float, or an array for several.
+    """Compute the exact Gibbs average of an observable, by numerical integration.
 
-    It needs V's energy, and finds the region that matters by itself. Two passes on different
-    nodes must agree to 1e-8 of the average of |φ|. Like any quadrature, it can miss a narrow well
-    of which there is no sign nearby.
+    It finds the region that matters by itself. Two passes on different nodes must agree to 1e-8
+    of the average of the observable's size. Like any quadrature, it can miss a narrow well of
+    which there is no sign nearby.
 
     Args:
+        V: A potential with an energy and at most 3 coordinates.
+        observable: A formula, a function, or a list of them, as for `time_average`.
+        kT: The temperature, above 0. The default is 1.
+        sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         box: (low, high) for each coordinate. The density is cut off outside. Ends may be infinite.
+
+    Returns:
+        A float, or an array if the observable has several values.
 
     Raises:
         ValueError: The density cannot be normalised, or that accuracy is not reached.

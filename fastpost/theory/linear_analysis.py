@@ -10,30 +10,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..model.methods import MAX_STAGES, Linear, LinearCorrected, Method, PSKRock, resolve
-from ..model.series import Z
-from ..runs.stiffness import MARGIN
+from ..methods.base import Linear, Method, linear_form
+from ..methods.corrected import LinearCorrected, polynomial
+from ..methods.names import resolve
+from ..methods.rock import MAX_STAGES, PSKRock, stages_for
+from ..methods.series import Z
 
 
 def _at(method: Method, z: ArrayLike) -> Linear:
     z = np.asarray(z) if np.iscomplexobj(z) else checks.real_array("z", z)
     with np.errstate(all="ignore"):
         if not (isinstance(method, PSKRock) and method.stages is None):
-            return Linear(*(np.asarray(value)[()] for value in method._linear(z)))
-        stages = np.vectorize(method._stages_for, otypes=[int])(
-            MARGIN * np.nan_to_num(abs(z)).clip(0, 1e9)
-        )
+            return Linear(*(np.asarray(value)[()] for value in linear_form(method, z)))
+        stages = np.vectorize(stages_for, otypes=[int])(method, np.nan_to_num(abs(z)).clip(0, 1e9))
         stages = np.minimum(stages, MAX_STAGES)
         values = np.zeros((len(Linear._fields), *z.shape), z.dtype)
         for count in np.unique(stages):
-            values[:, stages == count] = replace(method, stages=count)._linear(z[stages == count])
+            chosen = stages == count
+            values[:, chosen] = linear_form(replace(method, stages=count), z[chosen])
         return Linear(*values)
 
 
 def variance_ratio(method: str | Method, z: ArrayLike) -> Any:
-    """The stationary variance of X̄ over the exact one, R C² − 2zD², or inf where unstable.
+    """The variance that a method samples in a harmonic well, over the exact one.
 
-    `psk-rock` without a count of stages takes, at each z, the count that a run would.
+    It is R C² − 2zD², in the terms of `linear`, or inf where the method is unstable.
+
+    Args:
+        method: A method, or its name. "psk-rock" takes, at each z, the stages that a run would.
+        z: −γh, for V = γx²/2 and the step size h. A number or an array.
     """
     z = checks.real_array("z", z)
     A, _, R, C, D2 = _at(resolve(method), z)
@@ -45,21 +50,47 @@ def variance_ratio(method: str | Method, z: ArrayLike) -> Any:
 
 @dataclass(frozen=True)
 class LinearAnalysis:
-    """The step is X' = A(z) X + B(z) Q, and the postprocessor X̄ = C(z) X + D(z) Q."""
+    """What `linear` returns: a method on V = γx²/2, as functions of z = −γh.
+
+    With the noise Q = σ√h ξ, the step is X' = A(z) X + B(z) Q, and the postprocessor is
+    X̄ = C(z) X + D(z) Q.
+
+    Attributes:
+        method: The method.
+    """
 
     method: Method
 
     def A(self, z: ArrayLike) -> Any:
+        """The weight of X in the step.
+
+        Args:
+            z: −γh, as a number or an array.
+        """
         return _at(self.method, z).A
 
     def B(self, z: ArrayLike) -> Any:
+        """The weight of the noise in the step.
+
+        Args:
+            z: −γh, as a number or an array.
+        """
         return _at(self.method, z).B
 
     def C(self, z: ArrayLike) -> Any:
+        """The weight of X in the postprocessor.
+
+        Args:
+            z: −γh, as a number or an array.
+        """
         return _at(self.method, z).C
 
     def D(self, z: ArrayLike) -> Any:
-        """Where the postprocessor has two noises, the one that has their joint variance."""
+        """The weight of the noise in the postprocessor. Two noises count as one, of their variance.
+
+        Args:
+            z: −γh, as a number or an array.
+        """
         method: Any = self.method
         if not hasattr(method, "theta"):
             return np.sqrt(_at(method, z).D2)
@@ -69,13 +100,17 @@ class LinearAnalysis:
         )
 
     def R(self, z: ArrayLike) -> Any:
-        """−2zB² / (1 − A²): the variance ratio of the step alone, without its postprocessor."""
+        """−2zB² / (1 − A²): the variance ratio of the step alone, without its postprocessor.
+
+        Args:
+            z: −γh, as a number or an array.
+        """
         return _at(self.method, z).R
 
     @property
     def order(self) -> float:
         """The order for the invariant measure: an integer, or inf if the method is exact."""
-        _, _, R, C, D2 = self.method._linear(Z)
+        _, _, R, C, D2 = linear_form(self.method, Z)
         step, noise = (R * C * C - 1).terms, (2 * Z * D2).terms
         wrong = abs(step - noise) > 1e-11 * (
             abs(R.terms) + abs(step) + abs(noise) + 1e-3 * (R.terms == 0)
@@ -98,15 +133,39 @@ class LinearAnalysis:
 
 
 def linear(method: str | Method) -> LinearAnalysis:
-    """The functions `A`, `B`, `C`, `D` and `R` of z, and `order`, `a_stable` and `l_stable`."""
+    """Analyse a method on the harmonic well V = γx²/2.
+
+    Args:
+        method: A method, or its name.
+
+    Returns:
+        The functions `A`, `B`, `C`, `D` and `R` of z = −γh, and `order`, `a_stable` and `l_stable`.
+    """
     return LinearAnalysis(resolve(method))
 
 
 def order_conditions(theta: float, a: float, b: float, c: float) -> tuple[float, float]:
-    """Two residuals. Both are zero where this member of the θ family has order two."""
+    """Two residuals, which are both zero if `Theta(theta, a, b, c)` has order two.
+
+    Args:
+        theta: From 0, which is explicit, to 1, which is fully implicit.
+        a: The share of the noise that is added where the force is evaluated.
+        b: The weight of the force in the postprocessor.
+        c: The weight of the noise in the postprocessor.
+    """
     return a * a + 2 * theta * a + b - c * c, a + b - c * c - 0.25 + theta / 2
 
 
 def linear_postprocessor(method: str | Method, order: int) -> np.ndarray:
-    """The coefficients, lowest first, of the C(z) that gives this method's step that order."""
-    return np.array(LinearCorrected(method, order)._polynomial)
+    """The polynomial postprocessor C(z) that gives a step any order, for quadratic V.
+
+    `LinearCorrected(method, order)` runs it.
+
+    Args:
+        method: A member of the θ family, or its name.
+        order: From 1 to 20.
+
+    Returns:
+        The polynomial's coefficients, lowest first.
+    """
+    return np.array(polynomial(LinearCorrected(method, order)))

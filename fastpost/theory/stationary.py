@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..model.evaluate import evaluate
-from ..model.methods import Method, Theta, resolve
-from ..model.observable import observable as check_observable
-from ..model.potential import Potential
-from ..runs.settings import check_potential
+from ..methods.base import Method
+from ..methods.names import resolve
+from ..methods.theta import Theta
+from ..model.observable import check_observable
+from ..model.potential import Potential, check_potential
+from ..tracing.evaluate import evaluate
 
 _STENCIL = 8
 _ACCURACY = 1e-8
@@ -79,7 +80,18 @@ def stationary_average(
     kT: float | None = None,
     sigma: float | None = None,
 ) -> Any:
-    """The limit of `time_average` as T → ∞, free of noise, for dim 1 and the θ family.
+    """Compute what an endless `time_average` would give: its bias, without its noise.
+
+    Args:
+        V: A potential with one coordinate.
+        observable: A formula, a function, or a list of them, as for `time_average`.
+        method: A member of the θ family, or its name.
+        h: The step size.
+        kT: The temperature, above 0. The default is 1.
+        sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
+
+    Returns:
+        A float, or an array if the observable has several values.
 
     Raises:
         ValueError: The method is unstable at this h, its implicit equation has several
@@ -114,7 +126,7 @@ def stationary_average(
             q = q / (1 + t * V.hessian(y.reshape(-1, 1))[:, 0])
             x, q, measure = (v[abs(measure) > 1e-18] for v in (x, q, measure))
         bar = _solve(g, m.b * t, x + m.c * q - m.b * (h - t) * g(x), high - low)
-        values = evaluate(phi, V._params, bar.reshape(-1, 1)).reshape(*bar.shape, -1)
+        values = evaluate(phi, V.params, bar.reshape(-1, 1)).reshape(*bar.shape, -1)
         return measure @ (weights @ values), measure @ (weights @ abs(values)), leak
 
     with np.errstate(all="ignore"):

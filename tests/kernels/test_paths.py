@@ -7,7 +7,8 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.model.methods import resolve
+from fastpost.methods.names import resolve
+from fastpost.model.potential import function_of
 from tests import naive
 from tests.common import unwarned
 
@@ -129,7 +130,7 @@ def test_a_trajectory_is_the_same_whatever_runs_beside_it(method):
 @pytest.mark.parametrize("trajectories", [1, 5])
 def test_banded_and_dense_agree(trajectories):
     chain = potentials.bead_chain(beads=7, strength=100.0)
-    functions = [chain._function(role).snapshot.function for role in ("gradient", "hessian")]
+    functions = [function_of(chain, role).snapshot.function for role in ("gradient", "hessian")]
     dense = fp.Potential(*functions, dim=chain.dim, params=chain.params)
     x0 = np.column_stack([np.arange(7) - 3.0, np.arange(7) % 2 * 0.2]).ravel()
     run = {"x0": x0, "h": 0.01, "steps": 100, "kT": 0.1, "seed": 1, "method": "post-implicit"}

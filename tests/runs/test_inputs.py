@@ -10,6 +10,7 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
+from fastpost.engine.machine import memory
 from tests.common import OU, assert_within, first, python, square, unwarned
 
 READ_ONLY = np.ones(1)
@@ -111,7 +112,7 @@ def test_a_sample_larger_than_memory_names_the_every_that_fits():
     with pytest.raises(ValueError, match="every=") as caught:
         fp.sample(OU, x0=0, h=0.1, steps=1e14)
     every = int(re.search(r"every=(\d+)", str(caught.value))[1])
-    assert 0.9 < 16 * 1e14 / every / fp.runs.machine.memory() <= 1
+    assert 0.9 < 16 * 1e14 / every / memory() <= 1
 
 
 @unwarned

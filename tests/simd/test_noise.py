@@ -4,12 +4,13 @@ from numba import types
 from scipy import stats
 
 import fastpost as fp
+from fastpost.engine.advance import advance
+from fastpost.engine.plan import State
+from fastpost.engine.run import Run
+from fastpost.engine.sinks import PathSink
 from fastpost.kernels.normals import normals
-from fastpost.runs.chunks import Leg, Pace
-from fastpost.runs.plan import initial_state, plan_for
-from fastpost.runs.settings import check, noise_key
-from fastpost.runs.sinks import Path
-from fastpost.runs.travel import travel
+from fastpost.runs.keywords import check_keywords
+from fastpost.seeds import noise_key
 from fastpost.simd.compiler import Stage, assemble, outlined
 from fastpost.simd.noise import random_bits
 from fastpost.simd.views import view_at
@@ -100,13 +101,11 @@ def test_a_seed_sequence_is_its_integer():
 
 @pytest.mark.parametrize("start", [2**32, 2**33, 2**50])
 def test_noise_does_not_repeat_in_a_very_long_run(start):
-    settings = check(
+    settings = check_keywords(
         FLAT, 0.0, 1.0, 1, {"steps": start + 10, "sigma": 1, "seed": 3, "method": "euler"}
     )
-    plan = plan_for([settings], Path(1, 11, 1, raw=True))
-    end = travel(
-        plan, Leg(start, initial_state(plan, [settings], [0])), start + 10, 1, Pace(), np.inf
-    )[0]
+    run = Run([settings], PathSink(1, 10, 1, raw=True))
+    end, _ = advance(run.plan, State(start, run.state.rows), start + 10, 1, run.timing, np.inf)
     late = normals(noise_key(3), (1, 10, 1), 0, start // 2)
-    assert end.state[0, plan.columns["x"]] == pytest.approx(late.sum())
+    assert end.rows[0, run.plan.columns["x"]] == pytest.approx(late.sum())
     assert not np.isin(late, fp.standard_noise(3, 1, 10, 1)).any()

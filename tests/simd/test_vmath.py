@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost.model.evaluate import evaluate
-from fastpost.model.function import Lanes
-from fastpost.model.observable import observable
+from fastpost.model.observable import check_observable
+from fastpost.tracing.evaluate import evaluate
+from fastpost.tracing.function import Lanes
 
 ULP = {"sin": 2, "cos": 2, "exp": 2, "expm1": 2, "log": 2, "log1p": 2}
 ULP |= {"tan": 4, "sinh": 4, "cosh": 4, "tanh": 4, "log2": 4, "log10": 4}
@@ -34,9 +34,9 @@ def operators(x):
 
 
 def in_lanes(function, points):
-    phi = observable(function, V, np.array([0.5]))
-    assert phi.routine(V._params, Lanes(8)).obstacle is None
-    return evaluate(phi, V._params, points[:, None])
+    phi = check_observable(function, V, np.array([0.5]))
+    assert phi.routine(V.params, Lanes(8)).obstacle is None
+    return evaluate(phi, V.params, points[:, None])
 
 
 @pytest.fixture(scope="module")

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import fastpost as fp
+from fastpost.engine.executors import advance_to_end
+from fastpost.engine.run import Run
+from fastpost.engine.sinks import PathSink
 from fastpost.potentials import PROBLEMS
-from fastpost.runs.driver import Run, drive
-from fastpost.runs.plan import plan_for
-from fastpost.runs.settings import check
-from fastpost.runs.sinks import Path
+from fastpost.runs.keywords import check_keywords
 from tests.common import DEEP_WELL, FLAT, OU, QUARTIC, first, square
 
 VALLEY, WELL = PROBLEMS["stiff-valley"], PROBLEMS["curved-well"]
@@ -73,10 +73,13 @@ def test_bad_input(bad):
 
 @pytest.mark.parametrize("share", [2, 4])
 def test_coarse_runs_follow_the_fine_brownian_path(share):
-    settings = check(FLAT, 0, share, 3, {"steps": 50, "sigma": 1, "seed": 1, "method": "euler"})
-    plan = plan_for([settings], Path(1, 51, 1, raw=True))
-    plan.share = share
-    run = Run(plan, [settings])
-    drive([run])
+    settings = check_keywords(
+        FLAT, 0, share, 3, {"steps": 50, "sigma": 1, "seed": 1, "method": "euler"}
+    )
+    run = Run([settings], PathSink(1, 50, 1, raw=True))
+    run.plan.substeps = share
+    advance_to_end([run])
     fine = fp.standard_noise(1, 3, 50 * share, 1).cumsum(axis=1)
-    np.testing.assert_allclose(run.closed().tally.x[:, 1:], fine[:, share - 1 :: share], atol=1e-12)
+    np.testing.assert_allclose(
+        run.final_state().tally.x[:, 1:], fine[:, share - 1 :: share], atol=1e-12
+    )

@@ -92,16 +92,3 @@ def test_instability_and_stiff_limits():
 
 def test_eulers_polynomial():
     np.testing.assert_allclose(theory.linear_postprocessor("euler", 3), [1, 1 / 4, -1 / 32])
-
-
-@pytest.mark.parametrize(
-    ("stages", "c2", "alpha"),
-    [
-        (2, 0.0717692615, 0.1332896048),
-        (3, 0.0353908954, 0.1277574551),
-        (12, 0.0083664018, 0.1127764940),
-    ],
-)
-def test_psk_rock_coefficients(stages, c2, alpha):
-    found = fp.PSKRock(stages)._coefficients
-    assert (found.c**2, found.alpha) == pytest.approx((c2, alpha), abs=1e-9)

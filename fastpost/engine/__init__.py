@@ -1,0 +1,1 @@
+"""Takes trajectories from step n to step m."""

@@ -1,0 +1,78 @@
+"""Means and squared deviations over cells of consecutive draws: all that an average keeps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+def cell_sizes(first: int, last: int, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each cell starts, and its count of draws. They are cut at multiples of 2^power."""
+    edges = np.arange(first >> power, ((last - 1) >> power) + 2) << power
+    edges[0], edges[-1] = first, last
+    return edges[:-1], edges[1:] - edges[:-1]
+
+
+def power_for(draws: int, limit: int) -> int:
+    """The least power whose cells hold this many draws in at most `limit` cells."""
+    return (-(-draws // limit) - 1).bit_length()
+
+
+def pool(
+    counts: np.ndarray, mean: np.ndarray, squares: np.ndarray, heads: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Merge the cells along axis 1 into groups that start at `heads` (Chan, Golub and LeVeque).
+
+    Differences are taken first, so a constant stays exact and a large offset does no harm.
+    """
+    if len(heads) == len(counts):
+        return mean, squares
+    group = np.zeros(len(counts), dtype=np.intp)
+    group[heads[1:]] = 1
+    group, weights = group.cumsum(), counts[:, None].astype(float)
+    with np.errstate(all="ignore"):  # Failed trajectories hold anything.
+        reference = mean[:, heads]
+        offset = mean - reference[:, group]
+        centre = np.add.reduceat(weights * offset, heads, 1) / np.add.reduceat(weights, heads)
+        offset -= centre[:, group]
+        return reference + centre, np.add.reduceat(squares + weights * offset * offset, heads, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Draws `first` to `last`. `mean` and `squares` are indexed [trajectory, cell, value]."""
+
+    first: int
+    last: int
+    power: int
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of_pieces(
+        cls,
+        starts: np.ndarray,
+        counts: np.ndarray,
+        mean: np.ndarray,
+        squares: np.ndarray,
+        power: int,
+    ) -> Cells:
+        """From consecutive pieces, none of which straddles two cells."""
+        cell, last = starts >> power, int(starts[-1] + counts[-1])
+        if cell[-1] - cell[0] + 1 == len(cell):
+            return cls(int(starts[0]), last, power, mean, squares)
+        heads = np.flatnonzero(np.concatenate(([True], cell[1:] != cell[:-1])))
+        return cls(int(starts[0]), last, power, *pool(counts, mean, squares, heads))
+
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        return cell_sizes(self.first, self.last, self.power)
+
+    def join(self, later: Cells, limit: int) -> Cells:
+        starts, counts = map(np.concatenate, zip(self.sizes(), later.sizes(), strict=True))
+        mean = np.concatenate((self.mean, later.mean), axis=1)
+        squares = np.concatenate((self.squares, later.squares), axis=1)
+        return Cells.of_pieces(starts, counts, mean, squares, power_for(later.last, limit))
+
+    def __getitem__(self, trajectories: slice | np.ndarray) -> Cells:
+        return replace(self, mean=self.mean[trajectories], squares=self.squares[trajectories])

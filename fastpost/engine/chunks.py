@@ -1,0 +1,141 @@
+"""Runs one chunk of steps: the only place where Python calls the compiled loop."""
+
+import multiprocessing
+import os
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..kernels.block import SPARE, STATUS
+from ..kernels.job import Job
+from ..kernels.loop import batch_counters, loop_stage, parallel_stage, work_bytes
+from ..kernels.stepping import stepping_stage
+from ..model.potential import function_of
+from ..simd.blocks import aligned, from_blocks, to_blocks
+from ..simd.records import pack
+from ..tracing.function import ROLES
+from .plan import Plan, raised_error
+from .sinks import DrawRange
+
+CHUNK_SECONDS = 0.2  # Signals wait for a kernel, so none runs much longer than this.
+_GROWTH = 32  # A chunk is at most this many times as long as the longest before it.
+_WORTH_THREADS = 0.002  # Seconds of work.
+_PROCESS = os.getpid()
+_NEVER = 2**62
+
+
+class Cancelled(Exception):
+    """This work is no longer wanted."""
+
+
+# A thread whose work may have to be stopped has an event in `cancelled.event`.
+cancelled = threading.local()
+
+
+@dataclass
+class Timing:
+    """What a run has measured of its own speed. It changes no result.
+
+    Attributes:
+        seconds: For each width, the time of one step of one block on one thread.
+        longest: The steps of the longest chunk so far.
+        warmup: The steps by which a segment starts early.
+        proven: Whether all segments of the last round were proven.
+        steps_saved: The serial steps that segments have gained or, if negative, wasted.
+    """
+
+    seconds: dict[int, float] = field(default_factory=dict)
+    longest: int = 0
+    warmup: int = 128
+    proven: bool = False
+    steps_saved: float = 0.0
+
+    def chunk_length(self, plan: Plan, width: int, turns: int) -> int:
+        """The steps of a chunk in which each thread takes `turns` blocks."""
+        if not self.seconds:
+            heavy = function_of(plan.V, "gradient").is_heavy(plan.V.params)
+            return 1 if heavy or plan.row_size > 256 else 16
+        known = self.seconds.get(width) or width * min(self.seconds.values())
+        alone = CHUNK_SECONDS / known
+        # With very many blocks, `run_chunk` stops between them, and chunks need not be so short.
+        return int(max(1, min(max(alone / turns, min(alone, 1024)), _GROWTH * self.longest)))
+
+
+def run_chunk(
+    plan: Plan, rows: np.ndarray, steps: range, width: int, threads: int, timing: Timing,
+    draws: DrawRange | None = None, last_point: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The rows after these steps, and the sink's output for these draws. It updates `timing`."""
+    V, scheme, sink = plan.V, plan.scheme, plan.sink
+    if width not in plan.stages:
+        lanes = plan.lanes(width)
+        plan.stages[width] = stepping_stage(V, scheme, lanes), sink.stage(V, lanes)
+    blocks = to_blocks(rows, width)
+    blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
+    settings, out = sink.buffers(draws, len(blocks), width) if draws else (None, blocks)
+    batch, counters = batch_counters(width, V.dim, scheme.streams)
+    job = Job(
+        stepping=plan.stages[width][0], observe=plan.stages[width][1],
+        blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
+        dim=V.dim, x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
+        first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
+        every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
+        key=plan.key, batch=batch, normals=V.dim * scheme.streams, counters=counters,
+        substeps=plan.substeps, parameters=V.params.table, coefficients=plan.coefficients,
+        sink=pack(settings) if draws else blocks,
+    )  # fmt: skip
+    packed, owned = pack(job), (plan, job, settings)
+
+    threads = min(threads, len(blocks))
+    work = aligned(threads, 3, work_bytes(width, V.dim, scheme.streams) // 8)
+    seconds = before = timing.seconds.get(width, 0.0)
+    done, busy = 0, 0.0
+    while done < len(blocks):
+        if getattr(cancelled, "event", None) and cancelled.event.is_set():
+            raise Cancelled
+        each, left = seconds * len(steps), len(blocks) - done
+        used = min(threads, left) if each * left > _WORTH_THREADS else 1
+        count = min(left, used * max(1, round(CHUNK_SECONDS / each)) if each else 1)
+        packed["next_block"], packed["end_block"] = done, done + count
+        busy += _time_loop(packed, width, work, used, owned) * count / -(-count // used)
+        if packed["raised"][0]:
+            x = rows[min(done * width, len(rows) - 1), plan.columns["x"]]
+            raise raised_error(plan, x, list(ROLES), "in compiled code")
+        done += count
+        seconds = busy / (done * len(steps))
+    timing.seconds[width] = max(seconds, before / 2)
+    timing.longest = max(timing.longest, len(steps))
+    return from_blocks(blocks, len(rows)), out
+
+
+def _may_use_prange(threads: int) -> bool:
+    """numba's thread pools abort in a forked child, or when two Python threads enter them."""
+    original = os.getpid() == _PROCESS and multiprocessing.parent_process() is None
+    on_main = threading.current_thread() is threading.main_thread()
+    return original and on_main and threads <= numba.config.NUMBA_NUM_THREADS
+
+
+def _time_loop(job: np.ndarray, width: int, work: np.ndarray, threads: int, owned: Any) -> float:
+    """Run the loop on this many threads, and give the seconds that it took."""
+    loop, size = loop_stage(width), work[0, 0].nbytes
+    parallel = parallel_stage() if threads > 1 and _may_use_prange(threads) else None
+    start = time.perf_counter()
+    if parallel is not None:
+        parallel(job.ctypes.data, loop.address, work.ctypes.data, size, threads)
+        return time.perf_counter() - start
+
+    def serve(buffers: np.ndarray, owned: Any) -> None:
+        loop(job.ctypes.data, buffers.ctypes.data, size)
+
+    # After Ctrl-C a helper may outlive its caller, so it holds all the memory that it uses.
+    helpers = [threading.Thread(target=serve, args=(work[i], owned)) for i in range(1, threads)]
+    for helper in helpers:
+        helper.start()
+    serve(work[0], owned)
+    for helper in helpers:
+        helper.join()
+    return time.perf_counter() - start

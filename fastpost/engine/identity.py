@@ -1,0 +1,99 @@
+"""How a checkpoint recognises its run: by settings, and by what the functions give and say."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..model.observable import parts
+from ..model.potential import Potential, function_of, stored_band
+from ..simd.cache import VOLATILE
+from ..tracing import snapshot
+from ..tracing.evaluate import evaluate
+from ..tracing.formula import Formula
+from ..tracing.function import Function, generic_point
+from .plan import Plan
+from .settings import Settings
+
+
+def _value(value: Any) -> Any:
+    """A few numbers as they are, and more as a digest."""
+    array = np.asarray(value, dtype="<f8")
+    if array.size <= 8:
+        return array.tolist()
+    return f"{array.shape} values, SHA-256 {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+
+
+def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
+    """All but the length of the run, and how it is carried out."""
+    return {
+        **plan.sink.identity(),
+        "dim": point.V.dim,
+        **{f"parameter {name}": _value(value) for name, value in point.V.params.items()},
+        "method": str(point.method),
+        "h": point.h,
+        "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
+        "trajectories": point.trajectories,
+        "x0": _value(point.x0),
+        "steps of burn_in": point.burn_steps,
+        "reject_radius": point.radius,
+        "bandwidth": stored_band(point.V) if point.method.implicit else None,
+    }
+
+
+def functions_of(plan: Plan) -> dict[str, Function]:
+    found = {"potential": function_of(plan.V, "gradient"), "observable": plan.sink.observable}
+    return {name: function for name, function in found.items() if function is not None}
+
+
+def probe_points(point: Settings) -> np.ndarray:
+    """Around x0, from within one step to far away."""
+    scales = np.outer([1, -1], 3.0 ** np.arange(-1, 7 if point.V.dim <= 64 else 0)).reshape(-1, 1)
+    return point.x0[0] + point.length * scales * generic_point(point.V.dim)
+
+
+def values_at(function: Function, V: Potential, points: np.ndarray) -> np.ndarray:
+    values = np.full((len(points), function.size), np.nan)
+    for row, x in zip(values, points, strict=True):
+        try:
+            row[:] = evaluate(function, V.params, x[None])[0]
+        except ValueError:  # Beyond the function's domain.
+            continue
+    return values
+
+
+def alike(a: np.ndarray, b: np.ndarray) -> bool:
+    """Equal but for rounding, as on another processor."""
+    if a.shape != b.shape:
+        return False
+    scale = np.where(np.isfinite(a), abs(a), 0).max(axis=1, keepdims=True)
+    return bool(np.isclose(a, b, rtol=1e-11, atol=1e-11 * scale, equal_nan=True).all())
+
+
+def _digest(function: Any) -> str:
+    source = getattr(function, "source", function)
+    if isinstance(source, Formula):
+        return hashlib.sha256(repr(source.steps).encode()).hexdigest()
+    return str(source.snapshot.digest)
+
+
+def code_of(plan: Plan) -> dict[str, list[str] | None]:
+    """Digests of the functions' code, or None where it is not wholly known."""
+    groups = {name: parts(function) for name, function in functions_of(plan).items()}
+    if plan.method.implicit:
+        groups["Hessian"] = [function_of(plan.V, "hessian")]
+    digests = {name: [_digest(part) for part in group] for name, group in groups.items()}
+    return {name: None if VOLATILE in "".join(found) else found for name, found in digests.items()}
+
+
+@functools.cache
+def dialect() -> str:
+    """Digests of code can be compared only where this is the same."""
+    maker = hashlib.sha256(Path(snapshot.__file__).read_bytes()).hexdigest()[:8]
+    return f"{__version__} {sys.version_info[:3]} {np.__version__} {maker}"

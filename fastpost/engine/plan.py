@@ -1,0 +1,125 @@
+"""A run as kernels see it: its plan, which is fixed, and its state, which advances."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
+from ..kernels.stepping import state_sizes
+from ..kernels.table import scheme_for
+from ..methods.base import Method
+from ..model.observable import parts
+from ..model.potential import Potential, known_functions
+from ..simd.compiler import register_width
+from ..simd.records import pack
+from ..tracing.function import Function, Lanes, OnlyInPython
+from .sinks import Sink
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Trajectories after `step` steps.
+
+    Attributes:
+        rows: One for each trajectory. Its columns are the rows of a block (kernels/block.py).
+        tally: What the sink has made of the draws on the way here, or None.
+    """
+
+    step: int
+    rows: np.ndarray
+    tally: Any = None
+
+
+def alive(rows: np.ndarray) -> np.ndarray:
+    """The mask of the trajectories that have not failed."""
+    return rows[..., STATUS] == ALIVE
+
+
+@dataclass(eq=False)
+class Plan:
+    """What kernels need to know of a run. It can be sent to workers.
+
+    Steps are numbered from the start of the burn-in.
+
+    Attributes:
+        key: That of the noise.
+        first_observed: The step of draw 0. A draw follows every `sink.every` steps.
+        end: The last step.
+        radius2: A trajectory fails once |X|² passes this.
+        varying: The parameters that differ between trajectories, in a sweep.
+        substeps: Follow the Brownian path of a run whose step is this many times smaller.
+        columns: Where a state's rows hold "x", and what the method remembers.
+    """
+
+    V: Potential
+    method: Method
+    h: float
+    key: int
+    first_observed: int
+    end: int
+    radius2: float
+    sink: Sink
+    varying: tuple[str, ...] = ()
+    substeps: int = 1
+
+    def __post_init__(self) -> None:
+        self.stages: dict[int, Any] = {}  # The compiled ones, for each width.
+        self.scheme = scheme_for(self.method, self.h, self.V.dim)
+        self.coefficients = pack(self.scheme.coefficients)
+        self.columns: dict[str, slice] = {}
+        self.row_size = FIXED_ROWS + len(self.varying)
+        for name, size in state_sizes(self.V, self.scheme).items():
+            self.columns[name] = slice(self.row_size, self.row_size + size)
+            self.row_size += size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, tuple(getattr(self, field.name) for field in fields(self))
+
+    def lanes(self, width: int) -> Lanes:
+        return Lanes(width, tuple((name, FIXED_ROWS + i) for i, name in enumerate(self.varying)))
+
+    @property
+    def full_width(self) -> int:
+        """The lanes in a full block. Long vectors hide latency, but must fit in the caches."""
+        if self.row_size > 2**19:
+            return 1
+        registers = 4 if self.V.dim <= 2 else 2 if self.row_size <= 96 else 1
+        return max(4, registers * register_width())
+
+    def draws_before(self, step: int) -> int:
+        return max(0, -((self.first_observed - step) // self.sink.every))
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        """Y for an implicit method, and else X. Y lies in a stiff valley, where X does not."""
+        return rows[:, self.columns.get("y", self.columns["x"])]
+
+    def join(self, earlier: State, later: State) -> State:
+        """The later state, with the draws of both."""
+        tally = later.tally if earlier.tally is None else earlier.tally
+        if earlier.tally is not None and later.tally is not None:
+            tally = self.sink.join(earlier.tally, later.tally)
+        return State(later.step, later.rows, tally)
+
+
+def _functions(plan: Plan, role: str) -> list[Function]:
+    if role == "observable":
+        return parts(plan.sink.observable) if plan.sink.observable else []
+    return [f for name, f in known_functions(plan.V).items() if name == role]
+
+
+def raised_error(plan: Plan, x: np.ndarray, roles: list[str], where: str) -> Exception:
+    """Call the suspects again from Python, where an exception has a line and a message."""
+    suspects = [function for role in roles for function in _functions(plan, role)]
+    for function in suspects:
+        try:
+            function.interpret(x, plan.V.params)
+        except OnlyInPython:
+            continue
+        except ValueError as error:
+            return error
+    labels = " or ".join(function.label for function in suspects)
+    return ValueError(
+        f"{labels} raised an exception, indexed out of bounds or gave the wrong length {where}; "
+        "make it valid at every point that a step may try"
+    )

@@ -1,0 +1,128 @@
+"""Few trajectories in all lanes and cores, by cutting each into segments of time.
+
+Two copies that share their noise forget where they started, and become equal bit for bit. So
+each segment starts `warmup` steps early, from the present state, with that time's own noise. It is
+*proven* if it then starts in exactly the state in which the proven segment before it ends. Only
+proven segments are kept, so the path is the serial one whether or not the copies meet.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ..kernels.block import FAILED_AT, NEAR_SINGULAR, NOISE_SCALE, ORIGIN
+from .chunks import Timing, run_chunk
+from .plan import Plan, State, alive
+from .sinks import DrawRange
+
+MIN_STEPS = 2**15  # A shorter run ends before segments could pay.
+_WASTE = 0.03  # The share of a run that may go on finding out that copies do not meet.
+_CHEAP_STEPS = 50_000  # Of a small system, these take less time than compiling for one lane.
+_WIDE_COST = 4  # A step of a full block costs about as much as this many of one lane.
+
+
+def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
+    if trajectories <= max(2, threads) and plan.substeps == 1:
+        return 1
+    half = plan.full_width // 2
+    return half if plan.V.dim <= 2 and trajectories <= half * threads else plan.full_width
+
+
+@functools.lru_cache(maxsize=64)
+def _best_fill(count: int, lanes: int) -> int:
+    segments = np.arange(1, lanes + 1)
+    turns = -(-count * segments // lanes)
+    filled = count * segments / (turns * lanes)
+    best = int((filled - 0.02 * turns).argmax())  # More turns mean shorter segments.
+    return best + 1 if filled[best] > 1.15 * filled[0] else 1
+
+
+def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -> int:
+    """How many segments of each trajectory fill the machine best; 1 if it is better left whole."""
+    count, lanes = len(rows), plan.full_width * threads
+    if plan.end < MIN_STEPS or count >= 4 * lanes or not rows[:, NOISE_SCALE].all():
+        return 1
+
+    best = _best_fill(count, lanes)
+    if best == 1:
+        return 1
+    if not timing.proven:  # Trying costs least in one turn.
+        best = min(best, max(2, lanes // count))
+    risk = 2 * timing.warmup * _cost(plan, count, best, threads)
+    allowance = max(_WASTE * plan.end, _CHEAP_STEPS if plan.row_size <= 256 else 0)
+    return best if risk < allowance + timing.steps_saved else 1
+
+
+def _cost(plan: Plan, count: int, segments: int, threads: int) -> float:
+    """The time of a step of all the segments, in serial steps."""
+    width = serial_width(plan, count, threads)
+    turns = -(-count * segments // (plan.full_width * threads))
+    serial_turns = -(-count // (width * threads))
+    return turns / serial_turns * min(_WIDE_COST, plan.full_width / width)
+
+
+def _segment_draws(
+    plan: Plan, state: State, stop: int, segments: int, threads: int, timing: Timing
+) -> int:
+    lanes, every = (
+        len(state.rows) * segments,
+        plan.sink.every if state.step >= plan.first_observed else 1,
+    )
+    steps = timing.chunk_length(plan, plan.full_width, -(-lanes // (plan.full_width * threads)))
+    # Little is risked until the copies have been seen to meet.
+    steps = steps if timing.proven else min(steps, timing.warmup)
+    draws = min(max(2, steps // every), (stop - state.step) // (segments * every))
+    if state.step >= plan.first_observed:
+        draws = min(draws, plan.sink.max_draws(lanes))
+    # Even, as steps draw their noise in pairs, and round, so that all lanes' cells end together.
+    low_bits = max(1, draws.bit_length() - 7)
+    return draws >> low_bits << low_bits
+
+
+def segmented_chunk(
+    plan: Plan, state: State, stop: int, segments: int, threads: int, timing: Timing
+) -> State | None:
+    """One round of segments towards `stop`, or None if too few steps are left for one."""
+    count, start, observed = len(state.rows), state.step, state.step >= plan.first_observed
+    each = _segment_draws(plan, state, stop, segments, threads, timing)
+    length = each * (plan.sink.every if observed else 1)
+    width, lanes = plan.full_width, plan.full_width * threads
+    turns = -(-count * segments // lanes) / -(-count // lanes)
+    if segments * length <= 0.99 * turns * (length + timing.warmup):
+        return None
+
+    guess = np.repeat(state.rows, segments, axis=0)
+    origins = np.arange(segments) * (length // 2 * plan.substeps)
+    guess.view(np.int64)[:, ORIGIN] = np.tile(origins, count)
+    step = start - timing.warmup
+    while step < start:
+        steps = range(step, min(start, step + timing.chunk_length(plan, width, 1)))
+        guess, step = run_chunk(plan, guess, steps, width, threads, timing)[0], steps.stop
+    guess[:, NEAR_SINGULAR] = 0
+    guess[::segments] = state.rows
+    draws = DrawRange(plan.draws_before(start), each, segments) if observed else None
+    rows, out = run_chunk(plan, guess, range(start, start + length), width, threads, timing, draws)
+
+    starts, ends = guess.reshape(count, segments, -1), rows.reshape(count, segments, -1)
+    x = plan.columns["x"].start  # What the method remembers follows X, and must be equal too.
+    met = (starts[:, 1:, x:].view(np.int64) == ends[:, :-1, x:].view(np.int64)).all(axis=2)
+    met &= alive(starts[:, 1:])
+    # Nothing after a failure matters, but it counts only if the segments up to it are kept.
+    over = np.logical_or.accumulate(~alive(ends), axis=1)
+    kept = 1 + int(np.logical_and.accumulate(met | over[:, :-1], axis=1).sum(axis=1).min())
+
+    last = (~over[:, : kept - 1]).sum(axis=1)
+    final = ends[np.arange(count), last]
+    final[:, FAILED_AT] += last * length
+    final[:, NEAR_SINGULAR] = ends[:, :kept, NEAR_SINGULAR].sum(axis=1)
+    final[:, ORIGIN] = 0
+    final[alive(final), FAILED_AT] = 0
+
+    cost = (length + timing.warmup) * _cost(plan, count, segments, threads)
+    timing.steps_saved += kept * length - cost
+    timing.proven = kept == segments
+    if not timing.proven:
+        timing.warmup *= 2
+    return State(start + kept * length, final, draws and plan.sink.tally(out, draws, count, kept))

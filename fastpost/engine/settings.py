@@ -1,0 +1,45 @@
+"""What one run has been told to do, once runs/keywords.py has checked it."""
+
+import functools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..methods.base import Method
+from ..model.potential import Potential
+from ..seeds import Seed
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    V: Potential
+    method: Method
+    x0: np.ndarray  # One row, or one for each trajectory.
+    h: float
+    steps: int
+    burn_steps: int
+    trajectories: int
+    kT: float
+    sigma: float
+    seed: Seed
+    seed_drawn: bool
+    threads: int | None
+    reject: bool
+    radius: float | None
+    progress: bool | None
+    checkpoint: Path | None
+    executor: Any
+
+    @functools.cached_property
+    def far(self) -> float:
+        """A distance far beyond where the start and the noise could take a trajectory."""
+        diffusion = self.sigma * math.sqrt(self.h * (self.burn_steps + self.steps))
+        return 1e3 * (float(abs(self.x0).max()) + diffusion)
+
+    @functools.cached_property
+    def length(self) -> float:
+        """A length typical of one step, in the problem's own units."""
+        return self.sigma * math.sqrt(self.h) or float(abs(self.x0).max()) or 1.0

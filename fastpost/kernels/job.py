@@ -1,0 +1,72 @@
+"""The job: all that Python tells the compiled stages about one chunk of steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..simd.compiler import Stage
+from ..simd.records import record_at
+
+
+@dataclass
+class Job:
+    """engine/chunks.py fills it in, and a kernel reads it as `job_at(address)`.
+
+    Attributes:
+        stepping: The stage that takes a batch of steps.
+        observe: The stage that takes that batch's postprocessed points.
+        blocks: The trajectories, as [block, row, lane]. block.py names the rows.
+        block_bytes: The size of one block.
+        out: What `observe` writes, with a first axis for the blocks.
+        out_bytes: The size of one block's share of that.
+        dim: The number of coordinates.
+        x_row: The row of a block where X starts.
+        start: The first step to take.
+        stop: The step to stop before.
+        first: The first step that is observed.
+        every: The distance between observed steps.
+        raw: Observe X in place of X̄.
+        last_point: Only X̄ is wanted, so a lane does not fail for where its step lands.
+        radius2: A lane fails once |X|² passes this.
+        key: That of the noise.
+        batch: The steps in a batch.
+        normals: The normals that one step takes.
+        counters: What each pair of normals in a batch adds to the generator's two counters.
+        substeps: A step sums the noise of this many smaller ones.
+        parameters: The table of the potential's parameters.
+        coefficients: The method's coefficients, packed.
+        sink: The settings of `observe`, packed.
+        next_block: The next block that a thread will take. Threads count it up.
+        end_block: The block to stop before.
+        raised: The loop sets it if a stage raised.
+    """
+
+    stepping: Stage
+    observe: Stage
+    blocks: np.ndarray
+    block_bytes: int
+    out: np.ndarray
+    out_bytes: int
+    dim: int
+    x_row: int
+    start: int
+    stop: int
+    first: int
+    every: int
+    raw: bool
+    last_point: bool
+    radius2: float
+    key: int
+    batch: int
+    normals: int
+    counters: np.ndarray
+    substeps: int
+    parameters: np.ndarray
+    coefficients: np.ndarray
+    sink: np.ndarray
+    next_block: int = 0
+    end_block: int = 0
+    raised: bool = False
+
+
+job_at = record_at(Job)

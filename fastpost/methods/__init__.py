@@ -1,0 +1,1 @@
+"""Methods as data: their names and coefficients. `fastpost.kernels` holds their steps."""

@@ -1,0 +1,61 @@
+"""Postprocessors of any order for quadratic V."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .. import checks
+from .base import Linear, Method, linear_form, stability_limit
+from .names import name_or_method, resolve
+from .series import TERMS, Z
+from .theta import Theta
+
+MAX_ORDER = TERMS - 4
+
+
+@dataclass(frozen=True)
+class LinearCorrected(Method):
+    """A θ method's step, with the polynomial postprocessor that has this order for quadratic V.
+
+    The postprocessor is X̄ = C(−hH) X about the minimum, and takes `order` − 1 gradients.
+
+    Args:
+        method: A member of the θ family, or its name. Only its step is used.
+        order: From 1 to 20.
+    """
+
+    method: Any
+    order: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "method", resolve(self.method))
+        object.__setattr__(self, "order", checks.whole("order", self.order, 1, MAX_ORDER))
+        if not isinstance(self.method, Theta):
+            raise ValueError(f"method={self.method} will not do; give a member of the θ family")
+
+    @property
+    def implicit(self) -> bool:
+        """Whether it solves equations, and so needs the Hessian."""
+        return bool(self.method.implicit)
+
+    def _linear(self, z: Any) -> Linear:
+        C = 0 * z
+        for coefficient in reversed(polynomial(self)):
+            C = C * z + coefficient
+        return linear_form(self.method, z)._replace(C=C, D2=0 * z)
+
+    def _stability_limit(self) -> float:
+        return stability_limit(self.method)
+
+    def __repr__(self) -> str:
+        return f"LinearCorrected({name_or_method(self.method)!r}, {self.order})"
+
+
+def polynomial(corrected: LinearCorrected) -> tuple[float, ...]:
+    """The coefficients of C(z), lowest first."""
+    return tuple(map(float, (linear_form(corrected.method, Z).R ** -0.5).terms[: corrected.order]))
+
+
+def theta_of(method: Method) -> Theta | None:
+    """The member of the θ family whose step this method takes as it stands, if there is one."""
+    inner = method.method if isinstance(method, LinearCorrected) else method
+    return inner if isinstance(inner, Theta) else None

@@ -1,0 +1,49 @@
+"""The methods that have names."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+from .. import checks
+from .base import NAMES, Method
+from .rock import PSKRock
+from .thermal import PostThermal
+from .theta import POST_IMPLICIT, POST_NOISE, Theta
+
+METHODS: Mapping[str, Method] = MappingProxyType(
+    {
+        "euler": Theta(0),
+        "leimkuhler-matthews": Theta(0, a=0.5, c=0.5),
+        "post-drift": Theta(0, a=0.5, b=-0.25),
+        "trapezoid": Theta(0.5),
+        "implicit-euler": Theta(1),
+        "post-noise": POST_NOISE,
+        "post-jacobian": replace(POST_NOISE, jacobian=True),
+        "post-implicit": POST_IMPLICIT,
+        "post-thermal": PostThermal(),
+        "psk-rock": PSKRock(),
+    }
+)
+"""The named methods, as a read-only mapping from each name to its method."""
+NAMES.update({method: name for name, method in METHODS.items()})
+DEFAULT = "leimkuhler-matthews"
+
+
+def resolve(method: Any) -> Method:
+    """A method from its name, in any letter case and with `_` or `-`, or from itself."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method={checks.shown(method)} will not do; give a name or an fp.Theta")
+    name = method.strip().lower().replace("_", "-")
+    if name not in METHODS:
+        raise ValueError(
+            f"method={checks.shown(method)} is unknown. {checks.nearest(name, METHODS)}"
+        )
+    return METHODS[name]
+
+
+def name_or_method(method: Method) -> str | Method:
+    """As results give it: its name, or itself if it has none. Either will do as `method=`."""
+    return NAMES.get(method, method)

@@ -1,0 +1,32 @@
+"""Methods from text, as files and the command line give them."""
+
+import ast
+from typing import Any
+
+from .. import checks
+from .base import Method
+from .corrected import LinearCorrected
+from .names import resolve
+from .rock import PSKRock
+from .theta import Theta
+
+
+def parse(text: str) -> Method:
+    """A method from its name or its repr. Nothing in the text is run."""
+    classes = {kind.__name__: kind for kind in (Theta, PSKRock, LinearCorrected)}
+
+    def value(node: ast.expr) -> Any:
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            keywords = {str(keyword.arg): value(keyword.value) for keyword in node.keywords}
+            return classes[node.func.id](*map(value, node.args), **keywords)
+        return ast.literal_eval(node)
+
+    if "(" not in text or len(text) > 1000:
+        return resolve(text)
+    try:
+        return resolve(value(ast.parse(text.strip(), mode="eval").body))
+    except (SyntaxError, KeyError, TypeError, RecursionError, MemoryError):
+        raise ValueError(
+            f"method={checks.shown(text)} will not do; write it like Theta(0.75, a=0.1), "
+            "PSKRock(stages=10) or LinearCorrected('euler', 3)"
+        ) from None

@@ -1,0 +1,61 @@
+"""Derivatives that the user did not write, or an error that says why there are none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..tracing.formula import Formula
+from ..tracing.function import Function
+from ..tracing.parameters import Parameters
+from ..tracing.source import UNKNOWN_LINE, line_of
+from ..tracing.traced import TracedFunction
+from ..tracing.user import UserFunction
+
+
+def _reason(source: Any, error: Exception) -> str:
+    cause: BaseException = error.__cause__ or error  # NumPy wraps some of ours.
+    if isinstance(source, Formula):
+        return f"the formula: {cause}"
+    line = line_of(error)
+    return f"{source.label}{f' at {line}' * (line != UNKNOWN_LINE)}: {cause}"
+
+
+def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Function, Function]:
+    """The energy and its gradient."""
+    source: Formula | UserFunction
+    if isinstance(energy, str):
+        source = Formula(energy, params, dim)
+        dim = dim or source.dim
+    else:
+        from ..tracing.derive import infer_dim  # CasADi loads only when it is needed.
+
+        dim = dim or infer_dim(UserFunction("energy", energy, 1, params), params)
+    if not dim:
+        raise ValueError("the energy does not show how many coordinates it has; give dim")
+    if not isinstance(energy, str):
+        source = UserFunction("energy", energy, dim, params)
+        if source.output is not None:
+            raise ValueError(source.not_a_parameter(source.output, params))
+    try:
+        # The gradient goes first: its limits of size are the tighter ones.
+        gradient = TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
+        return TracedFunction("energy", "the energy", source, dim, params), gradient
+    except Exception as error:
+        raise ValueError(
+            f"cannot differentiate {_reason(source, error)}. "
+            "You can also write the gradient yourself, for fp.Potential(gradient, dim=...)"
+        ) from error
+
+
+def hessian(gradient: Function, params: Parameters, band: int | None) -> Function:
+    source: Any = getattr(gradient, "source", gradient)
+    order = getattr(gradient, "order", 0) + 1
+    try:
+        return TracedFunction(
+            "hessian", "the derived Hessian", source, gradient.dim, params, order, band=band
+        )
+    except Exception as error:
+        raise ValueError(
+            f"there is no Hessian, and none can be derived from {_reason(source, error)}. "
+            "Give Potential(..., hessian=...), or use an explicit method such as 'psk-rock'"
+        ) from error

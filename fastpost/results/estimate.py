@@ -1,0 +1,66 @@
+"""The result of `estimate`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..methods.base import Method
+from ..seeds import Seed, seed_label
+from .base import with_error
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Estimate:
+    """An average, with a bound on its whole error. `float(estimate)` gives the mean.
+
+    The first four members are floats, or arrays if the observable has several values.
+
+    Attributes:
+        mean: The average of the observable.
+        stderr: The standard error of `mean`, from noise.
+        bias: The estimated size of the error from the step size.
+        error: A 95% bound on bias and noise together. It is inf if nothing is known of the bias.
+        converged: Whether `error` is within the tolerance.
+        reason: Why it has not converged, or "" if it has.
+        method: The method of the run that gave `mean`.
+        h: That run's step size.
+        kT: The temperature.
+        burn_in: The time that the run discarded first.
+        steps: The number of steps in each of its trajectories.
+        trajectories: Their number.
+        seed: As given, or as drawn.
+    """
+
+    mean: Any
+    stderr: Any
+    bias: Any
+    error: Any
+    converged: bool
+    reason: str
+    method: str | Method
+    h: float
+    kT: float
+    burn_in: float
+    steps: int
+    trajectories: int
+    seed: Seed
+
+    def __float__(self) -> float:
+        return float(np.asarray(self.mean).item())
+
+    def __str__(self) -> str:
+        numbers = zip(*map(np.ravel, (self.mean, self.error, self.stderr, self.bias)), strict=True)
+        lines = [
+            f"{with_error(mean, error)} at 95% (stderr {stderr:.2g}, bias {bias:.2g})"
+            for mean, error, stderr, bias in numbers
+        ]
+        lines.append(
+            f"{self.method}, h={self.h:.3g}, kT={self.kT:g}, {self.trajectories} trajectories "
+            f"of {self.steps:,} steps, seed {seed_label(self.seed)}"
+        )
+        return "\n".join(lines + [f"not converged: {self.reason}"] * (not self.converged))
+
+    __repr__ = __str__

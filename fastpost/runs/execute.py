@@ -1,0 +1,98 @@
+"""What every run does, from its checked keywords to its result."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar, cast
+
+from ..diagnostics.error_bars import mean_so_far
+from ..diagnostics.start import check_start
+from ..engine.checkpoint import Checkpoint
+from ..engine.executors import advance_to_end
+from ..engine.progress import Bar
+from ..engine.run import Run
+from ..engine.settings import Settings
+from ..engine.sinks import Sink
+from ..errors import Interrupted, TrajectoryError, warn
+from ..methods.parse import parse
+from .outcome import Outcome
+from .stages import needs_stages, with_stages
+
+R = TypeVar("R")
+
+
+def execute(
+    settings: Settings,
+    sink_for: Callable[[Settings, Checkpoint], Sink],
+    result_of: Callable[[Outcome], R],
+) -> R:
+    """Check the start, advance the trajectories, diagnose them, and build the result."""
+    with open_checkpoint(settings) as checkpoint:
+        warn(*check_start(settings))
+        settings = resolve_seed_and_stages(settings, checkpoint)
+        run = Run([settings], sink_for(settings, checkpoint))
+
+        def result() -> R | None:
+            if not run.has_result:
+                return None
+            outcome = Outcome(run.plan, settings, run.final_state())
+            found = result_of(outcome)
+            warn(*outcome.warnings)
+            return found
+
+        return complete([run], checkpoint, result)
+
+
+def complete(runs: Sequence[Run], checkpoint: Checkpoint, result: Callable[[], R | None]) -> R:
+    """Resume the runs and take them to their end, with checkpoints and a progress bar.
+
+    `result` gives what they have reached. After Ctrl-C that may be None.
+    """
+    checkpoint.restore(runs)
+    bar = Bar(runs[0].points[0].progress, "fastpost", mean_so_far)
+
+    def watch() -> None:
+        checkpoint.save_if_due(runs)
+        bar.show(runs)
+
+    try:
+        try:
+            advance_to_end(runs, watch)
+        finally:
+            checkpoint.save(runs)
+            bar.show(runs, last=True)
+            bar.close()
+        return cast(R, result())
+    except KeyboardInterrupt:
+        partial = None
+        with contextlib.suppress(TrajectoryError):
+            partial = result()
+        share = sum(run.state.step for run in runs) / sum(run.plan.end for run in runs)
+        saved = "; the same call resumes from the checkpoint" * (checkpoint.path is not None)
+        raise Interrupted(f"interrupted after {share:.1%} of the steps{saved}", partial) from None
+
+
+@contextlib.contextmanager
+def open_checkpoint(settings: Settings) -> Iterator[Checkpoint]:
+    checkpoint = Checkpoint(settings.checkpoint)
+    try:
+        checkpoint.open()
+        yield checkpoint
+    except Interrupted:
+        raise
+    except KeyboardInterrupt:
+        raise Interrupted("interrupted before the first step") from None
+    finally:
+        checkpoint.close()
+
+
+def resolve_seed_and_stages(
+    settings: Settings, checkpoint: Checkpoint, number: int = 0
+) -> Settings:
+    """Decide what was left open, as it was decided before if the run is being resumed."""
+    settings = checkpoint.with_seed(settings)
+    if not needs_stages(settings):
+        return settings
+    topic = f"method of point {number}, from {settings.method}"
+    chosen = checkpoint.recall(topic, lambda: str(with_stages(settings).method))
+    return replace(settings, method=parse(chosen))

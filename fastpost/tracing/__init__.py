@@ -1,0 +1,1 @@
+"""Formulas and Python functions in; derivatives and compiled functions out."""

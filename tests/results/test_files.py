@@ -1,0 +1,89 @@
+"""Files, and other packages' formats."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastpost as fp
+from tests.common import OU, first, square, unwarned
+
+DATA = Path(__file__).parent.parent / "data"
+
+
+def assert_equal_samples(a, b):
+    for name in ("x", "t", "final", "h", "kT", "steps", "burn_in", "rejected", "method"):
+        np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+
+
+@unwarned
+@pytest.mark.parametrize("suffix", [".npz", ".csv", ".nc"])
+@pytest.mark.parametrize(
+    "seed", [2**80, np.random.SeedSequence(5).spawn(2)[1]], ids=["long", "spawned"]
+)
+def test_samples_come_back_whole(tmp_path, suffix, seed):
+    run = {
+        "x0": 0,
+        "h": 0.1,
+        "steps": 100,
+        "trajectories": 9,
+        "reject_radius": 2,
+        "on_failure": "reject",
+    }
+    samples = fp.sample(OU, method=fp.Theta(0, 0.1, c=1 / 3), seed=seed, **run)
+    samples.save(tmp_path / f"path{suffix}")
+    loaded = fp.Samples.load(tmp_path / f"path{suffix}")
+    assert_equal_samples(loaded, samples)
+    assert_equal_samples(fp.sample(OU, method=loaded.method, seed=loaded.seed, **run), samples)
+    assert samples.rejected and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv", ".nc"])
+def test_samples_of_format_version_1(suffix, tmp_path):
+    stored = fp.Samples.load(DATA / f"samples-v1{suffix}")
+    again = fp.sample(OU, x0=1, h=0.1, steps=4, trajectories=2, seed=7)
+    np.testing.assert_allclose(stored.x, again.x, atol=1e-14)
+    assert (stored.method, stored.h, stored.kT, stored.seed) == ("leimkuhler-matthews", 0.1, 1, 7)
+    (tmp_path / f"cut{suffix}").write_bytes((DATA / f"samples-v1{suffix}").read_bytes()[:-30])
+    with pytest.raises(ValueError, match="damaged"):
+        fp.Samples.load(tmp_path / f"cut{suffix}")
+
+
+def test_arviz_agrees_on_the_effective_sample_size():
+    import arviz
+
+    run = {"x0": 0, "h": 0.1, "steps": 50_000, "trajectories": 4, "seed": 0}
+    data = fp.sample(OU, **run).to_arviz()
+    assert float(arviz.summary(data)["ess_bulk"].iloc[0]) == pytest.approx(
+        fp.time_average(OU, first, **run).ess, rel=0.25
+    )
+    assert data.posterior.attrs["method"] == "leimkuhler-matthews"
+
+
+def test_xarray_keeps_the_record():
+    data = fp.time_average(OU, [first, square], x0=0, h=0.1, T=1e3, seed=3).to_xarray()
+    assert data["mean"].dims == ("observable",)
+    assert {"h": 0.1, "kT": 1, "seed": 3, "version": fp.__version__}.items() <= data.attrs.items()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match=r"fastpost\[xarray\]"):
+        fp.sample(OU, x0=0, h=0.1, steps=1).to_xarray()
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda rows: [rows[0], *rows[:0:-1]],
+        lambda rows: [",".join(r.split(",")[::-1]) for r in rows],
+    ],
+    ids=["sorted", "reordered"],
+)
+def test_a_rearranged_csv_is_refused(tmp_path, edit):
+    lines = (DATA / "samples-v1.csv").read_text().splitlines()
+    notes = [line for line in lines if line.startswith("#")]
+    (tmp_path / "edited.csv").write_text("\n".join([*notes, *edit(lines[len(notes) :]), ""]))
+    with pytest.raises(ValueError, match="have been changed"):
+        fp.Samples.load(tmp_path / "edited.csv")
