@@ -1,7 +1,5 @@
 """Checks of users' arguments. Each message names the argument, its value and what would do."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import math
@@ -21,6 +19,10 @@ def shown(value: Any) -> str:
     return reprlib.repr(value)
 
 
+def refusal(name: str, value: Any, remedy: str, kind: type[Exception] = ValueError) -> Exception:
+    return kind(f"{name}={shown(value)} will not do; {remedy}")
+
+
 def real(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
     """A finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -32,13 +34,11 @@ def real(name: str, value: Any, *, above: float | None = None, least: float | No
     except OverflowError:
         number = math.inf
     if above is not None and not above < number < math.inf:
-        raise ValueError(f"{name}={shown(value)} will not do; give a finite number above {above:g}")
+        raise refusal(name, value, f"give a finite number above {above:g}")
     if least is not None and not least <= number < math.inf:
-        raise ValueError(
-            f"{name}={shown(value)} will not do; give a finite number, {least:g} or more"
-        )
+        raise refusal(name, value, f"give a finite number, {least:g} or more")
     if not math.isfinite(number):
-        raise ValueError(f"{name}={shown(value)} will not do; give a finite number")
+        raise refusal(name, value, "give a finite number")
     return number
 
 
@@ -51,7 +51,7 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
         raise TypeError(f"{name}={shown(value)} is not a number; {wanted}")
     number: Any = value
     if not least <= number <= most or number != int(number):
-        raise ValueError(f"{name}={shown(value)} will not do; {wanted}")
+        raise refusal(name, value, wanted)
     return int(number)
 
 
@@ -63,23 +63,25 @@ def real_array(name: str, value: Any) -> np.ndarray:
             return np.array(array, dtype=float, order="C")
     except ValueError:
         pass
-    raise TypeError(f"{name}={shown(value)} will not do; give a real number or an array of them")
+    raise refusal(name, value, "give a real number or an array of them", TypeError)
 
 
 def coordinates(given: Any, dim: int) -> tuple[int, ...]:
     listed = [given] if np.ndim(given) == 0 else list(given)
     found = tuple(whole("coordinates", i, 0, dim - 1) for i in listed[:3])
     if len(found) not in (1, 2) or len(set(found)) < len(found):
-        raise ValueError(f"coordinates={shown(given)} will not do; give one, or two that differ")
+        raise refusal("coordinates", given, "give one, or two that differ")
     return found
 
 
-def ranges(given: Any, count: int) -> list[list[float]]:
-    ends = real_array("range", given)
+def ranges(name: str, given: Any, count: int, finite: bool = True) -> np.ndarray:
+    """A row (low, high) for each coordinate, from those or from one for all."""
+    ends = real_array(name, given)
     ends = np.tile(ends, (count, 1)) if ends.shape == (2,) else ends
-    if ends.shape != (count, 2) or not (np.isfinite(np.diff(ends)) & (np.diff(ends) > 0)).all():
-        raise ValueError(f"range={shown(given)} will not do; give (low, high) for each coordinate")
-    return ends.tolist()  # type: ignore[no-any-return]
+    ordered = ends.shape == (count, 2) and (ends[:, 0] < ends[:, 1]).all()
+    if not ordered or (finite and not np.isfinite(np.diff(ends)).all()):
+        raise refusal(name, given, "give (low, high) for each coordinate")
+    return ends
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

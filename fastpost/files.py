@@ -1,7 +1,5 @@
 """Writing files so that nothing is lost, and nothing in them is taken for a command."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import secrets

@@ -19,7 +19,7 @@ def check_seed(seed: Any) -> Seed:
     if isinstance(seed, np.random.SeedSequence):
         return seed
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
-        raise TypeError(f"seed={checks.shown(seed)} will not do; give an integer or a SeedSequence")
+        raise checks.refusal("seed", seed, "give an integer or a SeedSequence", TypeError)
     if int(seed) < 0:
         raise ValueError(f"seed={seed} will not do; give an integer, 0 or more")
     return int(seed)

@@ -48,9 +48,7 @@ def harmonic(A: ArrayLike = 1.0) -> Potential:
     )
     symmetric = square and abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max()
     if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-        raise ValueError(
-            f"A={checks.shown(matrix)} will not do; give a symmetric positive definite matrix"
-        )
+        raise checks.refusal("A", matrix, "give a symmetric positive definite matrix")
     functions = _harmonic_gradient, _harmonic_hessian, _harmonic_energy
     params = {"A": (matrix + matrix.T) / 2}
     return Potential(*functions, dim=len(matrix), params=params, name="harmonic")

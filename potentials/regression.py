@@ -77,7 +77,7 @@ def logistic_regression(X: ArrayLike, y: ArrayLike, prior: float = 10.0) -> Pote
             "give a finite matrix X, and a y for each of its rows"
         )
     if not np.isin(outcomes, (0, 1)).all():
-        raise ValueError(f"y={checks.shown(outcomes)} will not do; give only 0 and 1")
+        raise checks.refusal("y", outcomes, "give only 0 and 1")
     params = {"X": cases, "y": outcomes, "prior": checks.real("prior", prior, above=0)}
     return Potential(
         _gradient, _hessian, _energy, dim=cases.shape[1], params=params, name="logistic-regression"

@@ -1,7 +1,5 @@
 """The `fastpost` command. Exit status: 0; 1 for a failed run; 2 for bad input; 130 for Ctrl-C."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import os
@@ -22,6 +20,7 @@ _COMMANDS = {
     "estimate": estimate, "average": average, "sample": sample, "sweep": sweep, "paper": paper,
     "list": listing,
 }  # fmt: skip
+_FAILURES = (TrajectoryError, Failed, MemoryError)  # Any other error is bad input.
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -59,28 +58,19 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, int]:
     except KeyboardInterrupt as stop:
         print(f"fastpost: {str(stop) or 'interrupted'}", file=sys.stderr)
         return getattr(stop, "partial", None), 130
-    except (
-        TrajectoryError,
-        Failed,
-        MemoryError,
-        ValueError,
-        TypeError,
-        ImportError,
-        OSError,
-    ) as error:
+    except (*_FAILURES, ValueError, TypeError, ImportError, OSError) as error:
         print(f"fastpost: error: {str(error) or type(error).__name__}", file=sys.stderr)
-        failed = isinstance(error, TrajectoryError | Failed | MemoryError)
-        return getattr(error, "result", None), 1 if failed else 2
+        return getattr(error, "result", None), 1 if isinstance(error, _FAILURES) else 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     arguments = _parser().parse_args(shield_minus_signs(sys.argv[1:] if argv is None else argv))
-    cautions: list[str] = []
+    warned: list[str] = []
 
     def note(message: Any, *rest: Any) -> None:
-        cautions.append(str(message))
+        warned.append(str(message))
         print(f"fastpost: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
@@ -89,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         result, status = _run(arguments)
     try:
         if result is not None:
-            show(result, cautions, arguments.json)
+            show(result, warned, arguments.json)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return status

@@ -1,7 +1,5 @@
 """Average an observable to a tolerance, choosing the method, step size and length."""
 
-from __future__ import annotations
-
 import argparse
 from typing import Any
 

@@ -1,7 +1,5 @@
 """List the problems, each with its observable, and the methods."""
 
-from __future__ import annotations
-
 import argparse
 
 from ..methods.names import DEFAULT, METHODS

@@ -1,7 +1,5 @@
 """Options that several commands share, and their way to a run's keywords."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import re

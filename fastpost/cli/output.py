@@ -1,7 +1,5 @@
 """Results on standard output, as text or as one JSON object."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math
@@ -42,6 +40,6 @@ def members(result: Any) -> dict[str, Any]:
     return {n: getattr(result, n) for n in names if not n.startswith("_") and hasattr(result, n)}
 
 
-def show(result: Any, cautions: list[str], as_json: bool) -> None:
-    text = json.dumps(_plain({"warnings": cautions, **members(result)})) if as_json else str(result)
+def show(result: Any, warnings: list[str], as_json: bool) -> None:
+    text = json.dumps(_plain({"warnings": warnings, **members(result)})) if as_json else str(result)
     print(text, flush=True)

@@ -1,7 +1,5 @@
 """Make every experiment of Vilmart (2014), as figures and CSV tables."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Keep the points of trajectories, and write them to a file."""
 
-from __future__ import annotations
-
 import argparse
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Average over a grid: give lists, split by commas, to --method, --h, --kT, --sigma or --param."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 from typing import Any

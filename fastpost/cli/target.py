@@ -1,7 +1,5 @@
 """TARGET: a problem's name, a formula, or model.py:name."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import difflib
@@ -50,12 +48,8 @@ def _assignment(text: str) -> tuple[str, list[float]]:
 
 def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None:
     add = parser.add_argument
-    add(
-        "target",
-        type=str.strip,
-        metavar="TARGET",
-        help="a problem's name, a formula for V, or model.py:name",
-    )
+    kinds = "a problem's name, a formula for V, or model.py:name"
+    add("target", type=str.strip, metavar="TARGET", help=kinds)
     if observable:
         add("--observable", action="append", help="a formula or model.py:name; may be repeated")
     add("--x0", type=_rows, help="the start, as 1,2; or one for each trajectory, as '1,2;3,4'")
@@ -158,11 +152,8 @@ def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
     if observable is None and "observable" in arguments:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
     formulas = [arguments.target, *(texts or ())]
-    if (
-        isinstance(model, Potential)
-        and V.name == arguments.target
-        and not any(map(_from_file, formulas))
-    ):
+    from_formula = isinstance(model, Potential) and V.name == arguments.target
+    if from_formula and not any(map(_from_file, formulas)):
         for name in given.keys() - set(re.findall(r"\w+", " ".join(formulas))):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
             raise ValueError(f"no formula uses --param {name}; {hint}")

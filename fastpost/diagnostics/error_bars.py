@@ -5,8 +5,6 @@ The cells' autocovariances are taken about the mean of all trajectories, and sum
 R-hat is that of Gelman and Rubin, on the two halves of each trajectory.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What went wrong with trajectories, in words, each with its remedy."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

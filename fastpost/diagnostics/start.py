@@ -1,7 +1,5 @@
 """Tries a potential's functions at x0, and checks them against each other, before any step."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from typing import Any
@@ -44,9 +42,8 @@ def _examine(settings: Settings, x: np.ndarray) -> list[str]:
     # Away from x0, which is often a point of symmetry where mistakes cancel.
     point = x + settings.length * (generic_point(V.dim) - 0.2)
     for check, role in ((_check_gradient, "energy"), (_check_hessian, "hessian")):
-        if isinstance(known_functions(V).get(role), UserFunction) and (
-            implicit or role == "energy"
-        ):
+        by_hand = isinstance(known_functions(V).get(role), UserFunction)
+        if by_hand and (implicit or role == "energy"):
             evaluate(function_of(V, role), V.params, x[None])
             with contextlib.suppress(ValueError), np.errstate(all="ignore"):
                 warnings += check(V, point, settings.length)

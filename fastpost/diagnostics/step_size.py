@@ -1,7 +1,5 @@
 """Signs, in trajectories that survived, that h is too large for the potential."""
 
-from __future__ import annotations
-
 import math
 import statistics
 

@@ -1,7 +1,5 @@
 """Checkpoints. docs/files.md describes the format, which loads without pickle."""
 
-from __future__ import annotations
-
 import json
 import time
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """How a checkpoint recognises its run: by settings, and by what the functions give and say."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import sys

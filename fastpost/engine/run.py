@@ -51,9 +51,8 @@ class Run:
         for rows, point, p in zip(by_point, self.points, self.numbers, strict=True):
             rows.view(np.uint64)[:, TRAJECTORY] = np.arange(p * count, (p + 1) * count) << 24
             rows[:, NOISE_SCALE], rows[:, LENGTH] = point.sigma * math.sqrt(point.h), point.length
-            rows[:, FIXED_ROWS : plan.columns["x"].start] = [
-                point.V.params[n] for n in plan.varying
-            ]
+            varying = [point.V.params[name] for name in plan.varying]
+            rows[:, FIXED_ROWS : plan.columns["x"].start] = varying
             rows[:, plan.columns["x"]] = plan.positions(rows)[:] = point.x0
         return by_point.reshape(-1, plan.row_size)
 

@@ -6,8 +6,6 @@ each segment starts `warmup` steps early, from the present state, with that time
 proven segments are kept, so the path is the serial one whether or not the copies meet.
 """
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np
@@ -66,10 +64,8 @@ def _cost(plan: Plan, count: int, segments: int, threads: int) -> float:
 def _segment_draws(
     plan: Plan, state: State, stop: int, segments: int, threads: int, timing: Timing
 ) -> int:
-    lanes, every = (
-        len(state.rows) * segments,
-        plan.sink.every if state.step >= plan.first_observed else 1,
-    )
+    lanes = len(state.rows) * segments
+    every = plan.sink.every if state.step >= plan.first_observed else 1
     steps = timing.chunk_length(plan, plan.full_width, -(-lanes // (plan.full_width * threads)))
     # Little is risked until the copies have been seen to meet.
     steps = steps if timing.proven else min(steps, timing.warmup)

@@ -4,8 +4,6 @@ A *draw* is a postprocessed point that is observed. A *sink* gives a chunk the s
 and the memory that it writes to. From that it makes a *tally*: all that is kept of those draws.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -14,15 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.observe import (
-    CountSettings,
-    PathSettings,
-    SumSettings,
-    counts_stage,
-    path_stage,
-    sums_stage,
-)
+from ..kernels import observe
 from ..model.potential import Potential
+from ..simd import cache
 from ..simd.blocks import aligned, from_blocks
 from ..simd.compiler import Stage
 from ..tracing.function import Function, Lanes
@@ -98,7 +90,8 @@ class SumSink(Sink):
         self.doubles_per_trajectory = 10 * self.limit * observable.size
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        return sums_stage(self.observable, V.params, lanes)
+        phi, key = self.observable, f"sums {lanes} {self.observable.key(V.params)}"
+        return cache.stage(key, phi.label, lambda: observe.sums_kernel(phi, V.params, lanes))
 
     def _power(self, draws: DrawRange) -> int:
         if draws.segments == 1:
@@ -112,7 +105,7 @@ class SumSink(Sink):
         position = draws.first & ((1 << power) - 1)
         cells = ((position + draws.count - 1) >> power) + 1
         out = aligned(blocks, cells, 3, self.observable.size, width)
-        return SumSettings(power, position), out
+        return observe.SumSettings(power, position), out
 
     def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> Cells:
         starts, counts = cell_sizes(draws.first, draws.first + draws.count, self._power(draws))
@@ -168,7 +161,8 @@ class PathSink(Sink):
         self.dim, self.draws, self.every, self.raw = dim, steps // every + 1, every, raw
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        return path_stage(lanes.width)
+        width = lanes.width
+        return cache.stage(f"path {width}", "the sampler", lambda: observe.path_kernel(width))
 
     def empty(self, trajectories: int) -> Draws:
         return Draws(np.empty((trajectories, self.draws, self.dim)), 0)
@@ -177,7 +171,7 @@ class PathSink(Sink):
         return max(2, 2**22 // (lanes * self.dim))
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
-        return PathSettings(draws.count), np.zeros((blocks, width, draws.count, self.dim))
+        return observe.PathSettings(draws.count), np.zeros((blocks, width, draws.count, self.dim))
 
     def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> Draws:
         lanes = out.reshape(-1, draws.count, self.dim)[: trajectories * draws.segments]
@@ -217,11 +211,13 @@ class CountSink(Sink):
         self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        return counts_stage(lanes.width)
+        width = lanes.width
+        return cache.stage(f"counts {width}", "the histogram", lambda: observe.counts_kernel(width))
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
         separate = self.separate or draws.segments > 1
-        settings = CountSettings(self.slots * separate, len(self.axes), np.array(self.axes, float))
+        table = np.array(self.axes, float)
+        settings = observe.CountSettings(self.slots * separate, len(table), table)
         return settings, np.zeros((blocks, width if separate else 1, self.slots), dtype=np.int64)
 
     def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> np.ndarray:

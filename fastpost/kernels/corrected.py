@@ -3,8 +3,6 @@
 Horner's rule needs only products Hw, which for such V are differences of gradients.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,13 +1,11 @@
 """The loop over blocks and batches, for every problem: make the noise, step, observe."""
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import Any
 
 import numpy as np
-from numba import prange, types
+from numba import prange
 
 from ..simd import cache
 from ..simd.blocks import to_blocks
@@ -101,7 +99,7 @@ def _loop(width: int) -> Any:
 
 def loop_stage(width: int) -> Stage:
     """`loop(job, work, size)` takes blocks until none is left. Each thread has its own `work`."""
-    return cache.stage(f"loop {width}", "the main loop", lambda: (_loop(width), [types.intp] * 3))
+    return cache.stage(f"loop {width}", "the main loop", lambda: _loop(width))
 
 
 def _on_threads(address: int, loop: int, work: int, size: int, threads: int) -> int:
@@ -115,6 +113,4 @@ def parallel_stage() -> Stage:
     from numba.np.ufunc.parallel import _launch_threads
 
     _launch_threads()
-    return cache.stage(
-        "threads", "the threads' loop", lambda: (parallel(_on_threads), [types.intp] * 5)
-    )
+    return cache.stage("threads", "the threads' loop", lambda: parallel(_on_threads))

@@ -5,8 +5,6 @@ the upper triangle by D Lᵀ. The matrices are positive definite at every soluti
 so there is no pivoting.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

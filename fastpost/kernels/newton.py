@@ -4,8 +4,6 @@ A lane that is near its solution keeps evaluating the same point while it waits 
 Its result is thus the same whoever its neighbours are.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

@@ -1,11 +1,8 @@
 """The kernels' noise, as an array."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from ..simd import cache
 from ..simd.blocks import aligned, from_blocks, to_blocks
@@ -32,7 +29,7 @@ def _kernel() -> Any:
 
 def normals(key: int, shape: tuple[int, int, int], stream: int, first_pair: int = 0) -> np.ndarray:
     """ξ as [trajectory, n, i], from step 2 `first_pair` on."""
-    stage = cache.stage("normals", "the noise", lambda: (_kernel(), [types.intp] * 4))
+    stage = cache.stage("normals", "the noise", _kernel)
     count, steps, dim = shape
     grid = (count, (steps + 1) // 2, dim)
     result = np.empty((count, grid[1], 2, dim))

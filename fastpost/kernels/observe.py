@@ -4,19 +4,15 @@ Each is `observe(job, block, points, count, draws, out)`, where `draws` points c
 and gives `count`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import types
 
-from ..simd import cache
 from ..simd.algebra import norm1
 from ..simd.bound import binder
-from ..simd.compiler import Stage, outlined
+from ..simd.compiler import outlined
 from ..simd.lanes import any_lane
 from ..simd.memory import doubles_at, integers_at
 from ..simd.records import record_at
@@ -25,8 +21,6 @@ from ..tracing.function import Function, Lanes
 from ..tracing.parameters import Parameters
 from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS
 from .job import job_at
-
-_ARGUMENTS = [types.intp] * 6
 
 
 @outlined
@@ -52,7 +46,7 @@ class SumSettings:
     position: int  # That of the chunk's first draw within its cell.
 
 
-def _sums(function: Function, params: Parameters, lanes: Lanes) -> Any:
+def sums_kernel(function: Function, params: Parameters, lanes: Lanes) -> Any:
     width, dim, size = lanes.width, function.dim, function.size
     settings_at = record_at(SumSettings)
     bind = binder(value=function.routine(params, lanes).kernel)
@@ -108,20 +102,12 @@ def _sums(function: Function, params: Parameters, lanes: Lanes) -> Any:
     return observe
 
 
-def sums_stage(function: Function, params: Parameters, lanes: Lanes) -> Stage:
-    return cache.stage(
-        f"sums {lanes} {function.key(params)}",
-        function.label,
-        lambda: (_sums(function, params, lanes), _ARGUMENTS),
-    )
-
-
 @dataclass
 class PathSettings:
     draws: int  # That each lane has room for.
 
 
-def _path(width: int) -> Any:
+def path_kernel(width: int) -> Any:
     settings_at = record_at(PathSettings)
 
     @outlined
@@ -145,10 +131,6 @@ def _path(width: int) -> Any:
     return observe
 
 
-def path_stage(width: int) -> Stage:
-    return cache.stage(f"path {width}", "the sampler", lambda: (_path(width), _ARGUMENTS))
-
-
 @dataclass
 class CountSettings:
     stride: int  # The distance between two lanes' counts, or 0 if they are pooled.
@@ -156,7 +138,7 @@ class CountSettings:
     table: np.ndarray  # For each axis: its coordinate, its bins, and its low and high end.
 
 
-def _counts(width: int) -> Any:
+def counts_kernel(width: int) -> Any:
     settings_at = record_at(CountSettings)
 
     @outlined
@@ -185,7 +167,3 @@ def _counts(width: int) -> Any:
         return count
 
     return observe
-
-
-def counts_stage(width: int) -> Stage:
-    return cache.stage(f"counts {width}", "the histogram", lambda: (_counts(width), _ARGUMENTS))

@@ -8,8 +8,6 @@
 It costs s + 2 gradients, with s about √(hλ/2). It needs no Hessian, and no room for one.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,10 +1,6 @@
 """The stage that takes a block through one batch of steps, and stops the lanes that fail."""
 
-from __future__ import annotations
-
 from typing import Any
-
-from numba import types
 
 from ..model.potential import Potential, function_of, stored_band
 from ..simd import cache
@@ -105,7 +101,7 @@ def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
     return cache.stage(
         f"stepping {lanes} {method} {functions}",
         "the method's step",
-        lambda: (_kernel(V, scheme, lanes, roles), [types.intp] * 8),
+        lambda: _kernel(V, scheme, lanes, roles),
         # Written out, a small matrix is never cleared, and half of it is never stored.
         unroll=bool(scheme.memory) and 3 <= V.dim <= 12,
     )

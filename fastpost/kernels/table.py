@@ -1,7 +1,5 @@
 """The kernel of each kind of method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -14,8 +14,6 @@ A random probe in place of the sum over j, or G in place of F, breaks down as th
 and H in place of H⁺ gives rare huge outliers.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from ..methods.thermal import PostThermal

@@ -7,8 +7,6 @@ An explicit step costs one gradient. An implicit one costs a Newton solve for Y 
 a second one for X̄ if b is not 0.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

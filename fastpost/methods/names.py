@@ -35,7 +35,7 @@ def resolve(method: Any) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise TypeError(f"method={checks.shown(method)} will not do; give a name or an fp.Theta")
+        raise checks.refusal("method", method, "give a name or an fp.Theta", TypeError)
     name = method.strip().lower().replace("_", "-")
     if name not in METHODS:
         raise ValueError(

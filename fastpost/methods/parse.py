@@ -26,7 +26,5 @@ def parse(text: str) -> Method:
     try:
         return resolve(value(ast.parse(text.strip(), mode="eval").body))
     except (SyntaxError, KeyError, TypeError, RecursionError, MemoryError):
-        raise ValueError(
-            f"method={checks.shown(text)} will not do; write it like Theta(0.75, a=0.1), "
-            "PSKRock(stages=10) or LinearCorrected('euler', 3)"
-        ) from None
+        forms = "Theta(0.75, a=0.1), PSKRock(stages=10) or LinearCorrected('euler', 3)"
+        raise checks.refusal("method", text, f"write it like {forms}") from None

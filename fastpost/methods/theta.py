@@ -72,7 +72,7 @@ class Theta(Method):
         """
         theta, c = checks.real("theta", theta), checks.real("c", c)
         if root not in (1, -1):
-            raise ValueError(f"root={checks.shown(root)} will not do; give +1 or -1")
+            raise checks.refusal("root", root, "give +1 or -1")
         # The two conditions differ by a² + (2θ − 1)a + 1/4 − θ/2 = 0.
         if 0 < theta < 0.5:
             raise ValueError(f"theta={theta:g} has no method of order two; give 0, or 1/2 to 1")

@@ -1,7 +1,5 @@
 """The Hessian's eigenvalues at a point, from Python, with or without a Hessian function."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Derivatives that the user did not write, or an error that says why there are none."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ..tracing.formula import Formula

@@ -1,7 +1,5 @@
 """Observables: one function or a list of them, as one flat vector of values."""
 
-from __future__ import annotations
-
 import contextlib
 from typing import Any
 

@@ -68,14 +68,10 @@ class Potential:
         self._name = None if name is None else str(name)
         given = {"gradient": gradient, "hessian": hessian, "energy": energy}
         self._functions: dict[str, Function] = {
-            role: function
-            if isinstance(function, Function)
-            else UserFunction(
-                role, function, self._dim, self._params, band if role == "hessian" else None
-            )
-            for role, function in given.items()
-            if function is not None or role == "gradient"
-        }
+            role: f if isinstance(f, Function)
+            else UserFunction(role, f, self._dim, self._params, band if role == "hessian" else None)
+            for role, f in given.items() if f is not None or role == "gradient"
+        }  # fmt: skip
         self._memo: dict[Any, Any] = {}
 
     @classmethod
@@ -137,7 +133,7 @@ class Potential:
             if np.ndim(params[name]) != np.ndim(self._params[name]):
                 shape = np.shape(self._params[name])
                 wanted = f"an array like the present one, of shape {shape}" if shape else "a number"
-                raise ValueError(f"{name}={checks.shown(value)} will not do; give {wanted}")
+                raise checks.refusal(name, value, f"give {wanted}")
         other = copy.copy(self)
         other._params, other._memo = params, {}
         other._functions = {role: f.with_params(params) for role, f in self._functions.items()}

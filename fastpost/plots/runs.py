@@ -1,7 +1,5 @@
 """Plots of samples and histograms."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -19,14 +17,7 @@ def traces(ax: Any, t: np.ndarray, x: np.ndarray, title: str, kept: np.ndarray) 
         for i, trace in enumerate(x[m, ::every, :6].T):
             label = None if k else coordinate(i)
             colour = f"C{k if x.shape[2] == 1 else i}"
-            ax.plot(
-                t[::every],
-                trace,
-                color=colour,
-                lw=0.6,
-                alpha=0.5 if k else 0.9,
-                label=label,
-            )
+            ax.plot(t[::every], trace, color=colour, lw=0.6, alpha=0.5 if k else 0.9, label=label)
     ax.set(xlabel="time $t$", ylabel="position", title=plain(title))
     if x.shape[2] > 1:
         ax.legend(loc="upper right", ncols=3)
@@ -55,10 +46,7 @@ def histogram(
             ax.contour(*fine, truth.T, levels, colors="black", linewidths=0.7)
             ax.set_title("sampled, with level curves of the exact profile")
         return ax
-    label, colour = (
-        plain(f"{method}, h = {h:g}"),
-        method_style(method)["color"],
-    )
+    label, colour = plain(f"{method}, h = {h:g}"), method_style(method)["color"]
     ax.stairs(values.filled(np.nan), edges[0], baseline=None, color=colour, lw=1.5, label=label)
     if exact is not None:
         limits = ax.get_ylim()

@@ -1,7 +1,5 @@
 """What all plots share: their axes, each method's colour and marker, and safe labels."""
 
-from __future__ import annotations
-
 import zlib
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Plots of sweeps."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,15 +20,8 @@ def _slope_guides(ax: Any, h: np.ndarray, errors: np.ndarray) -> None:
     ends = np.array([h.min(), h.max()])
     for slope, share, factor in ((1, 0.8, 2.5), (2, 0.4, 0.2)):
         heights = factor * np.nanquantile(errors / h**slope, share) * ends**slope
-        ax.plot(
-            ends,
-            heights,
-            color="0.6",
-            lw=0.8,
-            ls=_LINES[2 * slope - 1],
-            label=f"slope {slope}",
-            zorder=0,
-        )
+        line = _LINES[2 * slope - 1]
+        ax.plot(ends, heights, color="0.6", lw=0.8, ls=line, label=f"slope {slope}", zorder=0)
         limits = limits[0], max(limits[1], 1.3 * heights[1])
     ax.set_ylim(limits)
 
@@ -67,16 +58,8 @@ def sweep_curves(
             f"{n} = {_text(v)}" for n, v in at.items()
         ]
         words += [labels[index[-1]]] * several
-        ax.errorbar(
-            x,
-            y[index],
-            bars[index],
-            ms=5,
-            lw=1.2,
-            elinewidth=0.7,
-            label=plain(", ".join(words)),
-            **style,
-        )
+        label = plain(", ".join(words))
+        ax.errorbar(x, y[index], bars[index], ms=5, lw=1.2, elinewidth=0.7, label=label, **style)
         if not errors and np.isfinite(exact[index]).any():
             ax.plot(x, exact[index], "k:", lw=1, label=None if any(index) else "exact")
     what = "the averages" if several else labels[0]

@@ -38,15 +38,8 @@ def variance_ratio(
     for k, method in enumerate(map(resolve, listed)):
         ratio = np.ma.masked_invalid(linear_analysis.variance_ratio(method, points))
         marks = (k * len(points) // 80 % len(points), max(1, len(points) // 8))
-        ax.loglog(
-            -points,
-            ratio,
-            markevery=marks,
-            lw=1.2,
-            zorder=3 - k / 100,
-            label=plain(method),
-            **method_style(method),
-        )
+        style = {**method_style(method), "label": plain(method)}
+        ax.loglog(-points, ratio, markevery=marks, lw=1.2, zorder=3 - k / 100, **style)
     ax.set(xlabel=r"$-z = h\lambda$", ylabel="sampled variance / exact variance", ylim=(1e-3, 1e3))
     ax.legend(fontsize="small", ncols=2)
     return ax
@@ -107,7 +100,7 @@ def gibbs_density(
         points = trajectory.x[0] if hasattr(trajectory, "x") else trajectory
         path = checks.real_array("trajectory", points).reshape(-1, V.dim)[:, chosen]
     marginal, ax = Marginal(V, kT, chosen), axes(ax)
-    ends = marginal.bounds if range is None else checks.ranges(range, len(chosen))
+    ends: Any = marginal.bounds if range is None else checks.ranges("range", range, len(chosen))
     for count in (61, 201)[range is not None :]:
         lines = [np.linspace(low, high, count) for low, high in ends]
         grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
@@ -127,24 +120,12 @@ def gibbs_density(
     ax.figure.colorbar(mesh, ax=ax, label="density")
     ax.set(ylabel=coordinate(chosen[1]), xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
     if trajectory is not None:
-        ax.plot(
-            *path.T,
-            color="#EE7733",
-            lw=0.25 if len(path) > 5000 else 0.7,
-            alpha=0.5,
-            rasterized=True,
-        )
+        thickness = 0.25 if len(path) > 5000 else 0.7
+        ax.plot(*path.T, color="#EE7733", lw=thickness, alpha=0.5, rasterized=True)
     levels = density.max() * np.array([0.02, 0.15, 0.4, 0.75])
     ax.contour(*lines, density.T, levels, colors="black", linewidths=0.7, zorder=3)
-    ax.plot(
-        *_critical_points(marginal, grid, F).T,
-        "x",
-        color="#CC3311",
-        ms=8,
-        mew=2,
-        zorder=4,
-        label="extrema and saddles",
-    )
-    if len(ax.lines[-1].get_xdata()):
+    critical = _critical_points(marginal, grid, F)
+    ax.plot(*critical.T, "x", color="#CC3311", ms=8, mew=2, zorder=4, label="extrema and saddles")
+    if len(critical):
         ax.legend(loc="lower center", fontsize="small")
     return ax

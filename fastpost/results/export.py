@@ -1,7 +1,5 @@
 """Results as xarray and ArviZ objects, with a record of the run."""
 
-from __future__ import annotations
-
 import importlib.metadata
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Saved samples. docs/files.md describes the three formats, which share one version number."""
 
-from __future__ import annotations
-
 import json
 import os
 from pathlib import Path

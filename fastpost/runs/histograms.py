@@ -75,12 +75,10 @@ def histogram(
     chosen = checks.coordinates(coordinates, V.dim)
     listed: Any = [bins] * len(chosen) if np.ndim(bins) == 0 else bins
     if len(listed) != len(chosen):
-        raise ValueError(
-            f"bins={checks.shown(bins)} will not do; give one count for each coordinate"
-        )
+        raise checks.refusal("bins", bins, "give one count for each coordinate")
     counts = [checks.whole("bins", n, 1, MAX_BINS) for n in listed]
     checks.whole("the product of bins", math.prod(counts), 1, MAX_BINS)
-    given = None if range is None else checks.ranges(range, len(chosen))
+    given = None if range is None else checks.ranges("range", range, len(chosen)).tolist()
 
     def sink_for(settings: Settings, checkpoint: Checkpoint) -> CountSink:
         topic = f"range of {chosen}"

@@ -1,7 +1,5 @@
 """A run's keywords, checked once into one frozen object."""
 
-from __future__ import annotations
-
 import math
 import os
 from pathlib import Path
@@ -62,14 +60,14 @@ def check_x0(x0: Any, dim: int, trajectories: int) -> np.ndarray:
             f"trajectories={trajectories} give shape ({dim},) or ({trajectories}, {dim})"
         )
     if not (abs(start) < 1e145).all():
-        raise ValueError(f"x0={checks.shown(x0)} will not do; give finite numbers below 1e145")
+        raise checks.refusal("x0", x0, "give finite numbers below 1e145")
     return start
 
 
 def _choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
         listed = ", ".join(map(repr, choices))
-        raise ValueError(f"{name}={checks.shown(value)} will not do; give one of {listed}")
+        raise checks.refusal(name, value, f"give one of {listed}")
     return value
 
 
@@ -99,12 +97,10 @@ def check_keywords(
         if (farthest := np.linalg.norm(start, axis=1).max()) > radius:
             raise ValueError(f"reject_radius={radius:g} excludes x0; give more than {farthest:g}")
     if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor={checks.shown(executor)} will not do; "
-            "give a dask.distributed.Client or a concurrent.futures.Executor"
-        )
+        remedy = "give a dask.distributed.Client or a concurrent.futures.Executor"
+        raise checks.refusal("executor", executor, remedy, TypeError)
     if not isinstance(get("checkpoint"), str | os.PathLike | None):
-        raise TypeError(f"checkpoint={checks.shown(get('checkpoint'))} will not do; give a path")
+        raise checks.refusal("checkpoint", get("checkpoint"), "give a path", TypeError)
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
     return Settings(
         V=V,

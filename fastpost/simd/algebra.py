@@ -3,8 +3,6 @@
 `y[mask] = ...` assigns only in the lanes of the mask. Users' `x` is frozen and takes no part.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """From a row for each lane, as Python holds them, to aligned blocks of lanes and back."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -30,6 +28,5 @@ def to_blocks(lanes: np.ndarray, width: int) -> np.ndarray:
 def from_blocks(blocks: np.ndarray, count: int) -> np.ndarray:
     """[block, ..., lane] to [lane, ...], without the spare lanes."""
     order = (0, blocks.ndim - 1, *range(1, blocks.ndim - 1))
-    return blocks.transpose(order).reshape(len(blocks) * blocks.shape[-1], *blocks.shape[1:-1])[
-        :count
-    ]
+    by_lane = blocks.transpose(order).reshape(len(blocks) * blocks.shape[-1], *blocks.shape[1:-1])
+    return by_lane[:count]

@@ -1,7 +1,5 @@
 """Functions with their parameters as one kernel value, so that a kernel says `V.gradient(y, g)`."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from typing import Any

@@ -5,8 +5,6 @@ and the caller's description of the stage. An entry is thus never stale, only un
 the disk costs a compilation and nothing more.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib
@@ -113,13 +111,8 @@ def _announced(purpose: str) -> Iterator[None]:
         timer.cancel()
 
 
-def stage(
-    description: str,
-    purpose: str,
-    build: Callable[[], tuple[Any, Sequence[Any]]],
-    unroll: bool = False,
-) -> Stage:
-    """The stage that `description` determines. `build` gives its kernel and argument types."""
+def stage(description: str, purpose: str, build: Callable[[], Any], unroll: bool = False) -> Stage:
+    """The stage that `description` determines. `build` gives its kernel, which takes integers."""
     global compilations, seconds
     with global_compiler_lock:
         if description not in _loaded:
@@ -129,8 +122,8 @@ def stage(
             if found is None:
                 began = time.perf_counter()
                 with _announced(purpose):
-                    function, arguments = build()
-                    code, needs, portable = assemble(function, arguments, unroll)
+                    function = build()
+                    code, needs, portable = assemble(function, unroll)
                 compilations, seconds = compilations + 1, seconds + time.perf_counter() - began
                 found = Stage(code, needs, None if portable else function)
                 if folder is not None and portable:

@@ -6,8 +6,6 @@ them. The whole *stage* is then optimised and assembled once, to an object file 
 cached. This is the one module that leans on numba's compiler classes.
 """
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import warnings
@@ -107,14 +105,12 @@ def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
     return function.overloads[tuple(arguments)]
 
 
-def assemble(
-    function: Any, arguments: Sequence[types.Type], unroll: bool = False
-) -> tuple[bytes, list[str], bool]:
+def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], bool]:
     """A stage's object code, the symbols that it needs, and whether another process can use it.
 
     With `unroll`, loops of constant length are written out even if they are long.
     """
-    result = lower(function, arguments)
+    result = lower(function, [types.intp] * function.py_func.__code__.co_argcount)
     with global_compiler_lock:
         module = result.library._final_module.clone()
         for symbol in (*module.functions, *module.global_variables):

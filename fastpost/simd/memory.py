@@ -1,7 +1,5 @@
 """Raw addresses inside kernels, by which separately compiled stages reach one another."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

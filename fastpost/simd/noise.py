@@ -5,8 +5,6 @@ words: the step halved, and `trajectory << 24 | coordinate << 4 | stream`. The 1
 out give steps 2k and 2k + 1 their normals by Box and Muller's transform, on two 52-bit uniforms.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

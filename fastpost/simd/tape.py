@@ -1,7 +1,5 @@
 """Straight-line code, as differentiation leaves it, to a kernel function in lanes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ A view's shape is part of its type, so loops over it have constant bounds. Vecto
 are aligned to 8 bytes only, which costs nothing where they happen to be aligned better.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any

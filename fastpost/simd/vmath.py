@@ -4,8 +4,6 @@ Error bounds, tested against mpmath: 2 ULP for sin, cos, exp, expm1, log and log
 for those built on them. Huge, subnormal and non-finite arguments go to the C library.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 import sys

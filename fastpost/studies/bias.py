@@ -1,7 +1,5 @@
 """Three runs at h, 2h and 4h along one Brownian path, whose differences show the bias at h."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

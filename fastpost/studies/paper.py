@@ -3,8 +3,6 @@
 The paper gives neither σ nor its step sizes. These take σ = √2, and half powers of two.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path

@@ -3,8 +3,6 @@
 Nothing here has a unit: every length and time comes from the potential and from kT.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

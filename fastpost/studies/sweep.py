@@ -39,9 +39,7 @@ KEYWORDS = ("method", "h", "kT", "sigma")
 
 def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, list[Any]]:
     if not isinstance(over, Mapping) or not over:
-        raise ValueError(
-            f"over={checks.shown(over)} will not do; give a dict like {{'h': [0.2, 0.1]}}"
-        )
+        raise checks.refusal("over", over, "give a dict like {'h': [0.2, 0.1]}")
     axes, known = {}, [*KEYWORDS, *V.params]
     for name, values in over.items():
         if name not in known:
@@ -56,9 +54,7 @@ def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, li
         if run.get(name) is not None:
             raise ValueError(f"{name} is both an axis and a keyword; give it once")
         if isinstance(values, str) or not np.iterable(values):
-            raise TypeError(
-                f"over[{name!r}]={checks.shown(values)} will not do; give a list of values"
-            )
+            raise checks.refusal(f"over[{name!r}]", values, "give a list of values", TypeError)
         axes[name] = list(itertools.islice(values, MAX_POINTS + 1))
         if not axes[name]:
             raise ValueError(f"the axis {name!r} is empty; give it at least one value")
@@ -190,9 +186,7 @@ def sweep(
         The table, with arrays `mean` and `stderr` over the grid.
     """
     if estimator not in ("time", "ensemble"):
-        raise ValueError(
-            f"estimator={checks.shown(estimator)} will not do; give 'time' or 'ensemble'"
-        )
+        raise checks.refusal("estimator", estimator, "give 'time' or 'ensemble'")
     axes, ensemble = _check_axes(check_potential(V), over, run), estimator == "ensemble"
     drawn, run = run.get("seed") is None, {**run, "seed": check_seed(run.get("seed"))}
     grid = tuple(map(len, axes.values()))

@@ -21,18 +21,6 @@ _MAX_EVALUATIONS = 3e8
 _BATCH = 2048
 
 
-def _limits(box: Any, dim: int) -> np.ndarray:
-    if box is None:
-        return np.tile([-np.inf, np.inf], (dim, 1))
-    limits = checks.real_array("box", box)
-    limits = np.tile(limits, (dim, 1)) if limits.shape == (2,) else limits
-    if limits.shape != (dim, 2) or not (limits[:, 0] < limits[:, 1]).all():
-        raise ValueError(
-            f"box={checks.shown(box)} will not do; give (low, high) for each coordinate"
-        )
-    return limits
-
-
 class Gibbs:
     """The density exp(−V/kT), within `box`. Coordinates are integrated last to first in `order`."""
 
@@ -43,7 +31,7 @@ class Gibbs:
             raise ValueError("kT=0 has no density; give a kT above 0")
         self.V, self.kT = V, kT
         self.order = [*order, *(i for i in range(V.dim) if i not in order)]
-        self.limits = _limits(box, V.dim)
+        self.limits = checks.ranges("box", (-np.inf, np.inf) if box is None else box, V.dim, False)
         self.evaluations = 0
         self.inside, low, high = self._survey()
         self.axes = [Axis((low[i], high[i]), tuple(self.limits[i])) for i in self.order]
@@ -95,16 +83,14 @@ class Gibbs:
                 raise ValueError("the density cannot be normalised: V is unbounded below")
             values = np.empty((0, len(x))) if phi is None else evaluate(phi, self.V.params, x).T
             return Profile(F, values, abs(values))
-        parts = [
-            integrate(
-                lambda problem, t, batch=batch: self.profile(
-                    np.column_stack([batch[problem], t]), phi
-                ),  # type: ignore[misc]
-                len(batch),
-                self.axes[level],
-            )
-            for batch in np.split(given, range(_BATCH, len(given), _BATCH))
-        ]
+
+        def integral(batch: np.ndarray) -> Profile:
+            def inner(problem: np.ndarray, t: np.ndarray) -> Profile:
+                return self.profile(np.column_stack([batch[problem], t]), phi)
+
+            return integrate(inner, len(batch), self.axes[level])
+
+        parts = map(integral, np.split(given, range(_BATCH, len(given), _BATCH)))
         return Profile(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
 
     def total(self, phi: Function | None = None) -> Profile:

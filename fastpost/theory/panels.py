@@ -4,8 +4,6 @@ F stays smooth and finite far from its minimum, where exp(−F) has long underfl
 any narrowness shows as a dip in F, and can be closed in on. Panels carry Clenshaw–Curtis rules.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Methods, partials and callable objects, as the plain functions that a snapshot can copy."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import types

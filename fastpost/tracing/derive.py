@@ -5,8 +5,6 @@ its rounding, and the work grows only with the graph. It takes 0.02 s for the He
 Lennard-Jones atoms, as SymEngine does and where SymPy takes 2 s.
 """
 
-from __future__ import annotations
-
 import threading
 from typing import Any
 

@@ -1,12 +1,9 @@
 """A function's values at many points, from Python."""
 
-from __future__ import annotations
-
 import contextlib
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from ..simd import cache
 from ..simd.blocks import aligned, from_blocks, to_blocks
@@ -20,21 +17,18 @@ _WORTH_COMPILING = 2000  # Points times coordinates.
 _SLICE_BYTES = 2**24
 
 
-def _stage(function: Function, params: Parameters, width: int) -> Any:
-    def build() -> tuple[Any, list[Any]]:
-        bind = binder(value=function.routine(params, Lanes(width)).kernel)
-        x_at, out_at = view_at(width, function.dim), view_at(width, *function.out_shape)
-        dim, size = function.dim, function.size
+def _kernel(function: Function, params: Parameters, width: int) -> Any:
+    bind = binder(value=function.routine(params, Lanes(width)).kernel)
+    x_at, out_at = view_at(width, function.dim), view_at(width, *function.out_shape)
+    dim, size = function.dim, function.size
 
-        @outlined
-        def at_points(table: int, rows: int, x: int, out: int, blocks: int) -> int:
-            for block in range(blocks):
-                bind(table, rows).value(x_at(x, block * dim), out_at(out, block * size))
-            return 0
+    @outlined
+    def at_points(table: int, rows: int, x: int, out: int, blocks: int) -> int:
+        for block in range(blocks):
+            bind(table, rows).value(x_at(x, block * dim), out_at(out, block * size))
+        return 0
 
-        return at_points, [types.intp] * 5
-
-    return cache.stage(f"evaluate {width} {function.key(params)}", function.label, build)
+    return at_points
 
 
 def evaluate(function: Function, params: Parameters, points: np.ndarray) -> np.ndarray:
@@ -48,7 +42,8 @@ def evaluate(function: Function, params: Parameters, points: np.ndarray) -> np.n
             if few:
                 return values
     width = 8 if function.size < 2**14 else 1
-    stage, rows = _stage(function, params, width), aligned(RAISED + 1, width)
+    key, rows = f"evaluate {width} {function.key(params)}", aligned(RAISED + 1, width)
+    stage = cache.stage(key, function.label, lambda: _kernel(function, params, width))
     length = width * max(1, _SLICE_BYTES // (8 * width * (function.size + function.dim)))
     for start in range(0, len(points), length):
         part = points[start : start + length]

@@ -7,8 +7,6 @@ signed     = ("+" | "-") signed | atom [("^" | "**") signed]
 atom       = number | name ["[" integers "]"] | name "(" arguments ")" | "(" comparison ")"
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -224,13 +222,9 @@ class _Parser:
             return self.emit("parameter", name, indices)
         if name in ("pi", "π") and not indices:
             return self.constant(token, math.pi)
-        i = (
-            indices[0]
-            if name == "x" and len(indices) == 1
-            else None
-            if indices
-            else _coordinate(name)
-        )
+        i = None if indices else _coordinate(name)
+        if name == "x" and len(indices) == 1:
+            i = indices[0]
         if i is None:
             self.fail(
                 token,

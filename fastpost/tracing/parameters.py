@@ -1,7 +1,5 @@
 """Parameters, and the table through which compiled functions read them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A function that a user wrote: its arguments, and calls from Python with every check on."""
 
-from __future__ import annotations
-
 import dis
 import inspect
 import math
@@ -116,9 +114,7 @@ class PythonFunction(Function):
 
     def with_params(self, params: Parameters) -> Function:
         for name in self.integers - params.whole:
-            raise ValueError(
-                f"{name}={checks.shown(params[name])} will not do; {self.label} needs whole numbers"
-            )
+            raise checks.refusal(name, params[name], f"{self.label} needs whole numbers")
         return self
 
     def blank(self, dtype: type = float) -> Any:

@@ -1,7 +1,5 @@
 """Compiles a user's function for kernels: in lanes if it types that way, else lane by lane."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

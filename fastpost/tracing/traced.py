@@ -1,7 +1,5 @@
 """A function known as a tape of operations: a formula, a derivative, or NumPy-style code."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import math

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from numba import types
 from scipy import stats
 
 import fastpost as fp
@@ -51,9 +50,7 @@ def test_philox_known_answers(counter, key, output):
         return 0
 
     block = words(counter)
-    Stage(*assemble(in_place, [types.intp] * 2)[:2])(
-        block.ctypes.data, int(words(key).view(np.int64)[0])
-    )
+    Stage(*assemble(in_place)[:2])(block.ctypes.data, int(words(key).view(np.int64)[0]))
     np.testing.assert_array_equal(block, words(output))
 
 
