@@ -3,6 +3,8 @@
 Each wraps one scalar expression of CasADi (Andersson, Gillis, Horn, Rawlings and Diehl, 2019).
 """
 
+from __future__ import annotations
+
 import functools
 import math
 import operator
