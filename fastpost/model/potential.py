@@ -87,7 +87,8 @@ class Potential:
 
         Args:
             energy: A formula such as "x^4/4 - k*x^2/2", or a function of x and of parameters by
-                name. A function may use loops, NumPy and `where`, but no `if` on a coordinate.
+                name. A function may use loops, NumPy and `where`, but no `if` on a coordinate or
+                a parameter.
             dim: The number of coordinates. By default, the highest one in a formula, or in a
                 function that uses x only as `x[0]`, `x[1]` and so on.
             params: Numbers and NumPy arrays, by name. They are copied.
@@ -120,7 +121,7 @@ class Potential:
         return self._name
 
     def with_params(self, /, **values: Any) -> Potential:
-        """A copy with other values of some parameters. Nothing is compiled again.
+        """A copy with other values of some parameters. New numbers compile nothing again.
 
         Args:
             **values: The new values, by name. An array must keep its number of axes.

@@ -1,4 +1,4 @@
-"""Saved samples. docs/files.md describes the three formats, which share one version number."""
+"""Saved samples. docs/files.md describes the formats, which share one version number."""
 
 import json
 import os

@@ -35,7 +35,8 @@ def time_average(
     not grow with N. The error bar is that of the noise: `estimate` bounds the step's bias too.
 
     Args:
-        V: The potential.
+        V: The potential, such as `Potential.from_energy("x^2/2 + y^4")`. A formula calls the
+            coordinates x, y and z, or x1, x2 and so on.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these.
@@ -67,7 +68,9 @@ def time_average(
             run on.
 
     Returns:
-        The average, with its `mean` and `stderr`.
+        The average, with its `mean` and that mean's standard error `stderr`. Its `ess` is the
+            number of independent draws that the run is worth, and its `rhat` is near 1 if the
+            trajectories agree.
 
     Raises:
         TrajectoryError: A trajectory failed, as when h is too large.
@@ -117,11 +120,12 @@ def ensemble_average(
 
 
 def average_of(outcome: Outcome) -> Average:
+    """The mean and its error bar. Any doubts about them are added to the outcome's warnings."""
     settings, phi, cells = outcome.settings, outcome.sink.observable, outcome.kept(outcome.tally)
     summary = summarise(cells)
     if settings.sigma == 0 and not outcome.sink.last_only:  # Nothing is random.
         summary.stderr[:] = 0
     outcome.warnings += average_warnings(cells, summary, phi, settings)
     flat = {name: getattr(summary, name) for name in ("mean", "stderr", "ess", "rhat", "freedom")}
-    each = outcome.for_all(summary.per_trajectory.reshape(-1, *phi.shape))
+    each = outcome.with_rejected(summary.per_trajectory.reshape(-1, *phi.shape))
     return make_average(phi.shape, flat, per_trajectory=each, **outcome.members)

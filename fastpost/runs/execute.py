@@ -16,7 +16,7 @@ from ..engine.sinks import Sink
 from ..errors import Interrupted, TrajectoryError, warn
 from ..methods.parse import parse
 from .outcome import Outcome
-from .stages import needs_stages, with_stages
+from .rock_stages import needs_stages, with_stages
 
 R = TypeVar("R")
 
@@ -26,21 +26,28 @@ def execute(
     sink_for: Callable[[Settings, Checkpoint], Sink],
     result_of: Callable[[Outcome], R],
 ) -> R:
-    """Check the start, advance the trajectories, diagnose them, and build the result."""
+    """Check the start, advance the trajectories, diagnose them, and build the result.
+
+    Args:
+        settings: The checked keywords.
+        sink_for: Makes the sink. It is called once the seed and the checkpoint are known, since a
+            histogram takes its range from a pilot, or from the run that it resumes.
+        result_of: Builds this kind of run's result, and may add to the outcome's warnings.
+    """
     with open_checkpoint(settings) as checkpoint:
         warn(*check_start(settings))
         settings = resolve_seed_and_stages(settings, checkpoint)
         run = Run([settings], sink_for(settings, checkpoint))
+        return complete([run], checkpoint, lambda: _diagnose_and_build(run, result_of))
 
-        def result() -> R | None:
-            if not run.has_result:
-                return None
-            outcome = Outcome(run.plan, settings, run.final_state())
-            found = result_of(outcome)
-            warn(*outcome.warnings)
-            return found
 
-        return complete([run], checkpoint, result)
+def _diagnose_and_build(run: Run, result_of: Callable[[Outcome], R]) -> R | None:
+    if not run.has_result:
+        return None
+    outcome = Outcome(run.plan, run.points[0], run.final_state())  # Raises if the run has failed.
+    result = result_of(outcome)
+    warn(*outcome.warnings)
+    return result
 
 
 def complete(runs: Sequence[Run], checkpoint: Checkpoint, result: Callable[[], R | None]) -> R:
@@ -89,7 +96,10 @@ def open_checkpoint(settings: Settings) -> Iterator[Checkpoint]:
 def resolve_seed_and_stages(
     settings: Settings, checkpoint: Checkpoint, number: int = 0
 ) -> Settings:
-    """Decide what was left open, as it was decided before if the run is being resumed."""
+    """Decide the seed and psk-rock's stages, as they were before if the run is being resumed.
+
+    `number` is that of these settings' point in a sweep.
+    """
     settings = checkpoint.with_seed(settings)
     if not needs_stages(settings):
         return settings

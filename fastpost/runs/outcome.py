@@ -9,15 +9,15 @@ from ..diagnostics.step_size import step_size_warnings
 from ..engine.plan import Plan, State
 from ..engine.settings import Settings
 from ..methods.names import name_or_method
-from .stages import expected_curvature
+from .rock_stages import expected_curvature
 
 
 class Outcome:
-    """One point's share of a run's final state. Making it raises if that point has failed.
+    """A run's final state, or one point's share of it in a sweep. Making it raises on a failure.
 
     Attributes:
         alive: The mask of trajectories that were not rejected.
-        members: Those that every result has.
+        members: The values that every kind of result records, such as `h` and `final`.
         warnings: Their texts. Each kind of run adds its own.
     """
 
@@ -35,13 +35,13 @@ class Outcome:
             "seed": settings.seed,
             "burn_in": settings.burn_steps * settings.h,
             "rejected": len(end.rows) - len(kept),
-            "final": self.for_all(kept[:, plan.columns["x"]]),
+            "final": self.with_rejected(kept[:, plan.columns["x"]]),
         }
 
     def kept(self, by_trajectory: Any) -> Any:
         return by_trajectory if self.alive.all() else by_trajectory[self.alive]
 
-    def for_all(self, rows: np.ndarray) -> np.ndarray:
+    def with_rejected(self, rows: np.ndarray) -> np.ndarray:
         """The survivors' rows, with rows of NaN for the rest."""
         if len(rows) == len(self.alive):
             return rows.copy()

@@ -14,7 +14,7 @@ from ..engine.run import Run
 from ..engine.settings import Settings
 from ..engine.sinks import Sink
 from ..runs.pilot import run_pilot
-from ..runs.stages import with_stages
+from ..runs.rock_stages import with_stages
 from ..simd import cache
 
 

@@ -69,9 +69,10 @@ def test_one_dimension(method, h, expected):
     )
 
 
-@pytest.mark.parametrize(
-    "method", [*list(fp.METHODS)[:-1], fp.PSKRock(2), fp.LinearCorrected("euler", 3)], ids=str
-)
+FIXED = [name for name in fp.METHODS if name != "psk-rock"]  # That one chooses its own stages.
+
+
+@pytest.mark.parametrize("method", [*FIXED, fp.PSKRock(2), fp.LinearCorrected("euler", 3)], ids=str)
 def test_sampled_variances_are_those_of_the_theory(method):
     for h in (0.5, 1.5):
         run = fp.time_average(OU, square, x0=0, h=h, steps=3e4, method=method, **WIDE)

@@ -72,7 +72,8 @@ def test_unpickled_results_and_methods_can_be_used(release, tmp_path):
     from matplotlib.figure import Figure
 
     old = pickle.loads((release / "results.pickle").read_bytes())
-    assert all(old[name] == method for name, method in fp.METHODS.items())
+    named = old.keys() & fp.METHODS.keys()  # Later releases may name more.
+    assert len(named) >= 10 and all(old[name] == fp.METHODS[name] for name in named)
     for name in ("samples", "histogram", "histogram of two", "sweep"):
         assert old[name].plot(Figure().subplots()).has_data()
         assert old[name].to_xarray().attrs["kT"] == 1
