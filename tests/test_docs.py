@@ -29,8 +29,10 @@ def words_and_numbers(text):
 
 @each(filter(examples, PAGES))
 def test_examples_print_what_is_shown(page, tmp_path):
-    """Runs are seeded, so only a last digit may differ. tools/write_outputs.py updates a page."""
-    for example, text in zip(examples(page), printed(page, tmp_path), strict=True):
+    """The same words, and numbers within 10%. tools/write_outputs.py updates a page."""
+    texts = printed(page, tmp_path)
+    assert any(texts)
+    for example, text in zip(examples(page), texts, strict=True):
         words, numbers = words_and_numbers(example["shown"] or "")
         assert words_and_numbers(text) == (words, pytest.approx(numbers, rel=0.1)), text
 
@@ -42,7 +44,7 @@ def anchors(page):
 
 @each(PAGES)
 def test_links(page):
-    for file, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+    for file, anchor in re.findall(r"\]\(([^)#\s]*)#?([^)\s]*)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists(), file
         assert not anchor or anchor in anchors(target), anchor

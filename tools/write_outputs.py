@@ -31,7 +31,12 @@ def printed(page: Path, folder: Path) -> list[str]:
     )
     environment = {**os.environ, "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
     done = subprocess.run(
-        [sys.executable, script], cwd=folder, env=environment, capture_output=True, encoding="utf-8"
+        [sys.executable, script],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=300,
     )
     if done.returncode:
         raise RuntimeError(f"an example of {page.name} failed:\n{done.stderr}")
