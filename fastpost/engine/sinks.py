@@ -130,7 +130,12 @@ class SumSink(Sink):
         return replace(tallies[0], mean=np.concatenate(mean), squares=np.concatenate(squares))
 
     def pack(self, tally: Cells) -> dict[str, Any]:
-        return {"draws": tally.last} | {n: getattr(tally, n) for n in ("power", "mean", "squares")}
+        return {
+            "draws": tally.last,
+            "power": tally.power,
+            "mean": tally.mean,
+            "squares": tally.squares,
+        }
 
     def unpack(self, arrays: Mapping[str, np.ndarray]) -> Cells:
         return Cells(

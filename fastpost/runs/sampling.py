@@ -54,7 +54,8 @@ def sample(
     """
     settings = check_keywords(V, x0, h, trajectories, options)
     every = checks.whole("every", every, 1, MAX_STEPS)
-    draws, draw_bytes = settings.steps // every + 1, 8.0 * (settings.trajectories * V.dim + 1)
+    sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
+    draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * V.dim + 1)
     if draws * draw_bytes > 2**27:
         room = memory() // draw_bytes - 1
         remedy = f"give every={math.ceil(settings.steps / room)} or more" if room > 0 else ""
@@ -65,7 +66,6 @@ def sample(
         x[~outcome.alive] = np.nan
         return Samples(**outcome.members, x=x, t=np.arange(x.shape[1]) * float(every) * settings.h)
 
-    sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
     return execute(settings, lambda *_: sink, samples_of)
 
 
