@@ -84,11 +84,14 @@ def ranges(name: str, given: Any, count: int, finite: bool = True) -> np.ndarray
     return ends
 
 
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    return next(iter(difflib.get_close_matches(word[:100], list(choices), n=1, cutoff=0.5)), None)
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence with the choice that `word` most resembles, and all of them."""
     names = list(choices)
-    close = difflib.get_close_matches(word[:100], names, n=1, cutoff=0.5)
-    hint = f"Did you mean {close[0]!r}? " if close else ""
+    hint = f"Did you mean {close!r}? " if (close := closest(word, names)) else ""
     return f"{hint}The choices are: {', '.join(names) or 'none'}."
 
 

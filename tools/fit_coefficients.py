@@ -3,7 +3,7 @@
 Run from the project's root: python tools/fit_coefficients.py
 
 Each is a Chebyshev fit, in 60 digits, of what remains of the function once its leading
-Taylor terms are taken out. Those terms are exact, so the fit's error is scaled down.
+behaviour is taken out. That part is exact, so the fit's error is scaled down.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,24 @@ def series(term: Callable[[int], Any]) -> Callable[[Any], Any]:
 
 def fit(term: Callable[[int], Any], low: Any, high: Any, count: int) -> list[float]:
     return [float(c) for c in reversed(mp.chebyfit(series(term), [low, high], count))]
+
+
+def fit_function(function: Callable[[Any], Any], low: Any, high: Any, count: int) -> list[float]:
+    inside = mp.mpf("1e-12")  # An end may stand for infinity.
+    return [float(c) for c in reversed(mp.chebyfit(function, [low + inside, high - inside], count))]
+
+
+def scaled_erfc(t: Any) -> Any:
+    x = 4 * (1 + t) / (1 - t)
+    return (1 + 2 * x) * mp.exp(x * x) * mp.erfc(x)
+
+
+def scaled_bessel(order: int) -> Callable[[Any], Any]:
+    def function(t: Any) -> Any:
+        x = 24 / (1 + t)
+        return mp.sqrt(x) * mp.exp(-x) * mp.besseli(order, x)
+
+    return function
 
 
 def split(value: Any, parts: int) -> list[float]:
@@ -45,6 +63,15 @@ def main() -> None:
                 fit(lambda k: 1 / mp.factorial(k + 2), -half_ln2, half_ln2, 11)),
         "LOG": ("log m = 2s + s³ P(s²), s = (m − 1)/(m + 1), 1/√2 ≤ m ≤ √2",
                 fit(lambda k: mp.mpf(2) / (2 * k + 3), 0, ratio, 7)),
+        "LGAMMA": ("log Γ(2 + t) = t P(t), |t| ≤ 1/2",
+                   fit_function(lambda t: mp.loggamma(2 + t) / t, -0.5, 0.5, 20)),
+        "ERF": ("erf x = x P(x²), |x| ≤ 1",
+                fit(lambda k: 2 / mp.sqrt(mp.pi) * (-1) ** k / mp.factorial(k) / (2 * k + 1),
+                    0, 1, 13)),
+        "ERFCX": ("(1 + 2x) exp(x²) erfc x = P((x − 4)/(x + 4)), x ≥ 0",
+                  fit_function(scaled_erfc, -1, 1, 24)),
+        **{f"I{n}": (f"√x exp(−x) I{'₀₁'[n]}(x) = P(24/x − 1), x ≥ 12",
+                     fit_function(scaled_bessel(n), -1, 1, 18)) for n in (0, 1)},
         "HALF_PI": ("π/2 as a sum", split(mp.pi / 2, 3)),
         "LN2": ("ln 2 as a sum", split(mp.log(2), 2)),
     }  # fmt: skip

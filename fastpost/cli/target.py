@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..model.potential import Potential
+from ..model.potential import Potential, with_domain
 from ..potentials import PROBLEMS, Problem
+from ..tracing.formula import Formula
 from ..tracing.snapshot import python_function
 from ..tracing.source import UNKNOWN_LINE, line_of
 from .options import list_of, number
@@ -46,6 +47,52 @@ def _assignment(text: str) -> tuple[str, list[float]]:
     return name.strip(), list_of(number)(values)
 
 
+def _end(text: str) -> float | None:
+    """A number or a formula such as 2*pi, or None for no end."""
+    if text.strip().lower() in ("", "none"):
+        return None
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        return number(text)
+    step = Formula(text, {}, None).steps[-1]
+    if step[0] != "constant":
+        raise ValueError(f"{checks.shown(text.strip())} is not a number")
+    return step[1]  # type: ignore[no-any-return]
+
+
+def _interval(text: str) -> tuple[int | None, tuple[float | None, ...]]:
+    """The coordinate, or None for all, and its ends."""
+    name, _, ends = text.rpartition("=")
+    try:
+        steps = Formula(name, {}, None).steps if name else [("x", None)]
+        if len(steps) == 1 and steps[0][0] == "x" and ends.count(":") == 1:
+            return steps[0][1], tuple(map(_end, ends.split(":")))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{checks.shown(text.strip())} will not do; write COORDINATE=LOW:HIGH, "
+        "as x=0: or x2=-pi:pi, or LOW:HIGH for all coordinates"
+    )
+
+
+def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
+    """What the options say of a coordinate replaces what the potential says of it."""
+    bounds, periodic = (
+        {i: ends for which, ends in listed for i in (range(V.dim) if which is None else [which])}
+        for listed in (arguments.bounds, arguments.periodic)
+    )
+    for i in {*bounds, *periodic} - set(range(V.dim)):
+        raise ValueError(
+            f"--bounds or --periodic names x{i + 1}, but the potential has dim={V.dim}"
+        )
+    if not bounds and not periodic:
+        return V
+    others = [
+        {i: ends for i, ends in own.items() if i not in bounds and i not in periodic}
+        for own in (V.bounds, V.periodic)
+    ]
+    return with_domain(V, others[0] | bounds, others[1] | periodic)
+
+
 def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None:
     add = parser.add_argument
     kinds = "a problem's name, a formula for V, or model.py:name"
@@ -55,6 +102,11 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
     add("--x0", type=_rows, help="the start, as 1,2; or one for each trajectory, as '1,2;3,4'")
     add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
     add("--dim", type=number, help="for an energy; by default, the highest coordinate used")
+    for name, example in (("bounds", "x=0: or y=0:1"), ("periodic", "x=-pi:pi")):
+        add(
+            f"--{name}", type=_interval, action="append", default=[], metavar="X=LOW:HIGH",
+            help=f"as {example}; may be repeated",
+        )  # fmt: skip
 
 
 @contextlib.contextmanager
@@ -143,12 +195,14 @@ def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
         else:
             fixed[name] = values[0]
             swept |= {name: values} if len(values) > 1 else {}
-    V = V.with_params(**fixed)
+    V = _restricted(V.with_params(**fixed), arguments)
 
     observable, exact = getattr(model, "observable", None), getattr(model, "exact", None)
     if texts := vars(arguments).get("observable"):
         listed = [_from_file(text) or text.strip() for text in texts]
         observable, exact = listed if len(listed) > 1 else listed[0], None
+    if arguments.bounds or arguments.periodic:
+        exact = None
     if observable is None and "observable" in arguments:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
     formulas = [arguments.target, *(texts or ())]

@@ -12,8 +12,8 @@ from ..methods.corrected import LinearCorrected
 from ..methods.thermal import PostThermal
 from ..model.curvature import hessian_matrix, is_quadratic
 from ..model.potential import MAX_MATRIX_ENTRIES, Potential, function_of, known_functions, remember
-from ..tracing.evaluate import evaluate
 from ..tracing.function import generic_point
+from ..tracing.jumps import find_jump
 from ..tracing.traced import TracedFunction
 from ..tracing.user import UserFunction
 
@@ -27,29 +27,43 @@ def check_start(settings: Settings) -> list[str]:
     return list(remember(settings.V, "start", key, lambda: _examine(settings, x)))
 
 
-def _examine(settings: Settings, x: np.ndarray) -> list[str]:
-    V, implicit = settings.V, settings.method.implicit
+def _examine(settings: Settings, start: np.ndarray) -> list[str]:
+    """The user's own functions, in the user's own coordinates."""
+    V, implicit, x = settings.given, settings.method.implicit, settings.to_user(start)
     if implicit:
         check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:
         function = function_of(V, role)
-        if not np.isfinite(evaluate(function, V.params, x[None])).all():
+        if not np.isfinite(function.values(V.params, x[None])).all():
             raise ValueError(
                 f"{function.label} is not finite at x0={checks.shown(x)}; "
                 "start from another x0, or mend the function"
             )
     warnings = []
     # Away from x0, which is often a point of symmetry where mistakes cancel.
-    point = x + settings.length * (generic_point(V.dim) - 0.2)
+    near = start + settings.length * (generic_point(V.dim) - 0.2)
+    point = settings.to_user(near)
+    _check_tracing(V, np.stack([x, point]))
     for check, role in ((_check_gradient, "energy"), (_check_hessian, "hessian")):
         by_hand = isinstance(known_functions(V).get(role), UserFunction)
         if by_hand and (implicit or role == "energy"):
-            evaluate(function_of(V, role), V.params, x[None])
+            function_of(V, role).values(V.params, x[None])
             with contextlib.suppress(ValueError), np.errstate(all="ignore"):
                 warnings += check(V, point, settings.length)
-    if isinstance(settings.method, LinearCorrected) and not is_quadratic(V, point, settings.length):
-        warnings.append(f"V is not quadratic, so {settings.method} has order one at best")
-    return warnings + _check_continuity(settings, x)
+    if isinstance(settings.method, LinearCorrected):
+        if not is_quadratic(settings.V, near, settings.length):
+            warnings.append(f"V is not quadratic, so {settings.method} has order one at best")
+    return warnings + _check_continuity(settings, start)
+
+
+def _check_tracing(V: Potential, points: np.ndarray) -> None:
+    energy = known_functions(V).get("energy")
+    if isinstance(energy, TracedFunction) and isinstance(energy.source, UserFunction):
+        if energy.differs(V.params, points):
+            raise ValueError(
+                f"{energy.source.label} gives one value at x0 when it is traced, and another on "
+                "numbers; make it do the same in every call, whatever the type of x"
+            )
 
 
 def check_matrix(settings: Settings) -> None:
@@ -66,17 +80,19 @@ def check_matrix(settings: Settings) -> None:
         )
 
 
-def _check_continuity(settings: Settings, x: np.ndarray) -> list[str]:
-    V, energy = settings.V, known_functions(settings.V).get("energy")
-    if not isinstance(energy, TracedFunction) or len(energy.tape) > 2000 or settings.kT == 0:
+def _check_continuity(settings: Settings, start: np.ndarray) -> list[str]:
+    V, energy = settings.given, known_functions(settings.given).get("energy")
+    if not isinstance(energy, TracedFunction) or energy.is_heavy(V.params) or settings.kT == 0:
         return []
     distances = settings.length * np.append(0, 2.0 ** np.arange(-2, 10))[:, None]
     for direction in (generic_point(V.dim), *_directions(V.dim)[:3]):
         for sign in (1, -1):
-            if found := energy.jump(x + sign * distances * direction, V.params, settings.kT):
+            line = settings.to_user(start + sign * distances * direction)
+            if found := find_jump(energy, V.params, line, settings.kT):
                 return [
                     f"the energy jumps by {found[1]:.3g} at x={checks.shown(found[0].round(9))}. "
-                    "Trajectories feel only its gradient, and ignore that; make it continuous"
+                    "Trajectories feel only its gradient, and ignore that; make it continuous, "
+                    "or give the potential bounds= in place of a wall"
                 ]
     return []
 

@@ -13,15 +13,14 @@ from ..methods.corrected import theta_of
 from ..methods.rock import PSKRock, coefficients
 from ..model.curvature import curvatures, is_anharmonic, is_quadratic
 from ..model.potential import known_functions, remember
-from ..tracing.evaluate import evaluate
 from ..tracing.user import UserFunction
 
 _NEAR_SINGULAR_SHARE = 1e-3
 _CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
 FROZEN = 10.0  # hλ beyond which a mode counts as frozen.
 DOMAIN_ADVICE = (
-    "A step can jump over a barrier such as −log x. Change variables so that V is defined "
-    "everywhere, as by x = exp(u), or give a smaller h or the method 'implicit-euler'"
+    "A step can jump over a barrier such as −log x. Give the potential bounds= that keep x where "
+    "V is defined, or give a smaller h or the method 'implicit-euler'"
 )
 
 
@@ -49,11 +48,11 @@ def curvature_at_start(settings: Settings) -> float:
 
 def _outside_domain(settings: Settings, x: np.ndarray) -> list[str]:
     """A gradient that was written by hand may be finite where V is not."""
-    V, energy = settings.V, known_functions(settings.V).get("energy")
+    V, energy = settings.given, known_functions(settings.given).get("energy")
     if not isinstance(energy, UserFunction) or V.dim > _CHEAP:
         return []
     try:
-        undefined = np.isnan(evaluate(energy, V.params, x[:15])).any()
+        undefined = np.isnan(energy.values(V.params, settings.to_user(x[:15]))).any()
     except ValueError:
         undefined = True
     text = f"trajectories have ended where the energy is undefined. {DOMAIN_ADVICE}"

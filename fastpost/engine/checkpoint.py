@@ -130,7 +130,7 @@ class Checkpoint:
                 for name in {**now, **before}:
                     if before.get(name) != now.get(name):
                         difference = f"its {name} is {before.get(name)}, not {now.get(name)}"
-                        if name.startswith(("parameter", "dim", "bandwidth")):
+                        if name.startswith(("parameter", "dim", "bandwidth", "bounds", "periodic")):
                             self._refuse(f"is from another potential: {difference}")
                         self._refuse(f"is from another run: {difference}")
             for name in ("potential", "observable"):

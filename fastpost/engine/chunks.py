@@ -13,11 +13,11 @@ import numpy as np
 from ..kernels.block import SPARE, STATUS
 from ..kernels.job import Job
 from ..kernels.loop import batch_counters, loop_stage, parallel_stage, work_bytes
-from ..kernels.stepping import stepping_stage
+from ..kernels.stepping import roles_of, stepping_stage
 from ..model.potential import function_of
 from ..simd.blocks import aligned, from_blocks, to_blocks
-from ..simd.records import pack
-from ..tracing.function import ROLES
+from ..simd.records import Table, pack
+from ..tracing.function import ROLES, Lanes
 from .plan import Plan, raised_error
 from .sinks import DrawRange
 
@@ -72,20 +72,19 @@ def run_chunk(
     """The rows after these steps, and the sink's output for these draws. It updates `timing`."""
     V, scheme, sink = plan.V, plan.scheme, plan.sink
     if width not in plan.stages:
-        lanes = plan.lanes(width)
-        plan.stages[width] = stepping_stage(V, scheme, lanes), sink.stage(V, lanes)
+        plan.stages[width] = _compile(plan, plan.lanes(width))
     blocks = to_blocks(rows, width)
     blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
     settings, out = sink.buffers(draws, len(blocks), width) if draws else (None, blocks)
     batch, counters = batch_counters(width, V.dim, scheme.streams)
     job = Job(
-        stepping=plan.stages[width][0], observe=plan.stages[width][1],
+        **plan.stages[width],
         blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
         dim=V.dim, x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
         key=plan.key, batch=batch, normals=V.dim * scheme.streams, counters=counters,
-        substeps=plan.substeps, parameters=V.params.table, coefficients=plan.coefficients,
+        substeps=plan.substeps, coefficients=plan.coefficients,
         sink=pack(settings) if draws else blocks,
     )  # fmt: skip
     packed, owned = pack(job), (plan, job, settings)
@@ -110,6 +109,18 @@ def run_chunk(
     timing.seconds[width] = max(seconds, before / 2)
     timing.longest = max(timing.longest, len(steps))
     return from_blocks(blocks, len(rows)), out
+
+
+def _compile(plan: Plan, lanes: Lanes) -> dict[str, Any]:
+    """The fields of a job that hold the stages, and the tables of the functions that they call."""
+    V, sink = plan.V, plan.sink
+    derivatives = [function_of(V, role) for role in roles_of(plan.scheme)]
+    return {
+        "stepping": stepping_stage(V, plan.scheme, lanes),
+        "observe": sink.stage(V, lanes),
+        "derivatives": Table([function.table(V.params, lanes) for function in derivatives]),
+        "observable": Table([sink.applied.table(V.params, lanes) if sink.applied else 0]),
+    }
 
 
 def _may_use_prange(threads: int) -> bool:

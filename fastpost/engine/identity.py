@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..model.observable import parts
 from ..model.potential import Potential, function_of, stored_band
 from ..simd.cache import VOLATILE
 from ..tracing import snapshot
-from ..tracing.evaluate import evaluate
 from ..tracing.formula import Formula
 from ..tracing.function import Function, generic_point
 from .plan import Plan
@@ -28,17 +26,26 @@ def _value(value: Any) -> Any:
     return f"{array.shape} values, SHA-256 {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
 
 
+def _ends(pairs: dict[int, tuple[float, float]]) -> str | None:
+    text = str(pairs)
+    return (
+        None if not pairs else text if len(text) < 200 else _value([*map(np.hstack, pairs.items())])
+    )
+
+
 def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
     """All but the length of the run, and how it is carried out."""
     return {
         **plan.sink.identity(),
         "dim": point.V.dim,
-        **{f"parameter {name}": _value(value) for name, value in point.V.params.items()},
+        **{f"parameter {name}": _value(value) for name, value in point.given.params.items()},
+        "bounds": _ends(point.given.bounds),
+        "periodic": _ends(point.given.periodic),
         "method": str(point.method),
         "h": point.h,
         "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
         "trajectories": point.trajectories,
-        "x0": _value(point.x0),
+        "x0": _value(point.given_x0),
         "steps of burn_in": point.burn_steps,
         "reject_radius": point.radius,
         "bandwidth": stored_band(point.V) if point.method.implicit else None,
@@ -60,7 +67,7 @@ def values_at(function: Function, V: Potential, points: np.ndarray) -> np.ndarra
     values = np.full((len(points), function.size), np.nan)
     for row, x in zip(values, points, strict=True):
         try:
-            row[:] = evaluate(function, V.params, x[None])[0]
+            row[:] = function.values(V.params, x[None])[0]
         except ValueError:  # Beyond the function's domain.
             continue
     return values
@@ -74,18 +81,17 @@ def alike(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.isclose(a, b, rtol=1e-11, atol=1e-11 * scale, equal_nan=True).all())
 
 
-def _digest(function: Any) -> str:
-    source = getattr(function, "source", function)
+def _digest(source: Any) -> str:
     if isinstance(source, Formula):
         return hashlib.sha256(repr(source.steps).encode()).hexdigest()
-    return str(source.snapshot.digest)
+    return str(source.snapshot.digest) if hasattr(source, "snapshot") else ""
 
 
 def code_of(plan: Plan) -> dict[str, list[str] | None]:
     """Digests of the functions' code, or None where it is not wholly known."""
-    groups = {name: parts(function) for name, function in functions_of(plan).items()}
+    groups = {name: function.sources() for name, function in functions_of(plan).items()}
     if plan.method.implicit:
-        groups["Hessian"] = [function_of(plan.V, "hessian")]
+        groups["Hessian"] = function_of(plan.V, "hessian").sources()
     digests = {name: [_digest(part) for part in group] for name, group in groups.items()}
     return {name: None if VOLATILE in "".join(found) else found for name, found in digests.items()}
 

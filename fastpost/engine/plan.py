@@ -9,11 +9,10 @@ from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
 from ..kernels.stepping import state_sizes
 from ..kernels.table import scheme_for
 from ..methods.base import Method
-from ..model.observable import parts
 from ..model.potential import Potential, known_functions
 from ..simd.compiler import register_width
 from ..simd.records import pack
-from ..tracing.function import Function, Lanes, OnlyInPython
+from ..tracing.function import Lanes, OnlyInPython
 from .sinks import Sink
 
 
@@ -64,7 +63,7 @@ class Plan:
     substeps: int = 1
 
     def __post_init__(self) -> None:
-        self.stages: dict[int, Any] = {}  # The compiled ones, for each width.
+        self.stages: dict[int, Any] = {}  # For each width: the compiled ones, and their tables.
         self.scheme = scheme_for(self.method, self.h, self.V.dim)
         self.coefficients = pack(self.scheme.coefficients)
         self.columns: dict[str, slice] = {}
@@ -102,15 +101,10 @@ class Plan:
         return State(later.step, later.rows, tally)
 
 
-def _functions(plan: Plan, role: str) -> list[Function]:
-    if role == "observable":
-        return parts(plan.sink.observable) if plan.sink.observable else []
-    return [f for name, f in known_functions(plan.V).items() if name == role]
-
-
 def raised_error(plan: Plan, x: np.ndarray, roles: list[str], where: str) -> Exception:
     """Call the suspects again from Python, where an exception has a line and a message."""
-    suspects = [function for role in roles for function in _functions(plan, role)]
+    functions = {**known_functions(plan.V), "observable": plan.sink.observable}
+    suspects = [function for role in roles if (function := functions.get(role))]
     for function in suspects:
         try:
             function.interpret(x, plan.V.params)

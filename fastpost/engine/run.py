@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, NOISE_SCALE, TRAJECTORY
+from ..model.potential import known_functions
 from ..seeds import noise_key
 from . import machine
 from .advance import advance, observe_last_point
@@ -39,11 +40,17 @@ class Run:
         )  # fmt: skip
         count = len(points) * first.trajectories
         size = 8.0 * count * (5 * self.plan.row_size + sink.doubles_per_trajectory)
+        self.timing, self.threads = Timing(), first.threads or machine.cores()
         machine.require_memory(
             size, f"trajectories={first.trajectories}", "give fewer trajectories"
         )
+        functions = [*known_functions(first.V).values(), sink.applied]
+        stored = max(f.memory(first.V.params) for f in functions if f and f.role != "energy")
+        machine.require_memory(
+            8.0 * stored * self.plan.full_width * self.threads,
+            f"this model on {self.threads} threads", "give fewer threads, or use fewer rows",
+        )  # fmt: skip
         self.state = State(0, self._initial_rows(), sink.empty(count))
-        self.timing, self.threads = Timing(), first.threads or machine.cores()
 
     def _initial_rows(self) -> np.ndarray:
         plan, count = self.plan, self.points[0].trajectories

@@ -39,6 +39,11 @@ class Sink(ABC):
     doubles_per_trajectory = 0
     observable: Function | None = None
 
+    @property
+    def applied(self) -> Function | None:
+        """The function that its stage applies to each point."""
+        return self.observable
+
     @abstractmethod
     def stage(self, V: Potential, lanes: Lanes) -> Stage: ...
 
@@ -90,7 +95,7 @@ class SumSink(Sink):
         self.doubles_per_trajectory = 10 * self.limit * observable.size
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        phi, key = self.observable, f"sums {lanes} {self.observable.key(V.params)}"
+        phi, key = self.observable, f"sums {lanes} {self.observable.key(V.params, lanes)}"
         return cache.stage(key, phi.label, lambda: observe.sums_kernel(phi, V.params, lanes))
 
     def _power(self, draws: DrawRange) -> int:
@@ -208,16 +213,26 @@ class CountSink(Sink):
     """A histogram. Its tally is [trajectory, slot] if trajectories may be rejected, else [1, slot].
 
     Each of `axes` is a coordinate, its number of bins, and the low and high end of its range.
+    Points are counted after the function `change`, if there is one.
     """
 
-    def __init__(self, axes: list[list[float]], separate: bool) -> None:
-        self.axes, self.separate = axes, separate
+    def __init__(
+        self, axes: list[list[float]], separate: bool, change: Function | None = None
+    ) -> None:
+        self.axes, self.separate, self.change = axes, separate, change
         self.slots = 1 + math.prod(int(axis[1]) for axis in axes)
         self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
 
+    @property
+    def applied(self) -> Function | None:
+        return self.change
+
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        width = lanes.width
-        return cache.stage(f"counts {width}", "the histogram", lambda: observe.counts_kernel(width))
+        change, params = self.change, V.params
+        key = f"counts {lanes.width} {change and change.key(params, lanes)}"
+        return cache.stage(
+            key, "the histogram", lambda: observe.counts_kernel(change, params, lanes)
+        )
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
         separate = self.separate or draws.segments > 1

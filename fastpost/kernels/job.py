@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..simd.compiler import Stage
-from ..simd.records import record_at
+from ..simd.records import Table, record_at
 
 
 @dataclass
@@ -33,7 +33,8 @@ class Job:
         normals: The normals that one step takes.
         counters: What each pair of normals in a batch adds to the generator's two counters.
         substeps: A step sums the noise of this many smaller ones.
-        parameters: The table of the potential's parameters.
+        derivatives: The tables of the gradient and, if it is needed, the Hessian.
+        observable: That of the function that `observe` applies, if any.
         coefficients: The method's coefficients, packed.
         sink: The settings of `observe`, packed.
         next_block: The next block that a thread will take. Threads count it up.
@@ -61,7 +62,8 @@ class Job:
     normals: int
     counters: np.ndarray
     substeps: int
-    parameters: np.ndarray
+    derivatives: Table
+    observable: Table
     coefficients: np.ndarray
     sink: np.ndarray
     next_block: int = 0

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..simd.algebra import norm1
 from ..simd.bound import binder
-from ..simd.compiler import outlined
+from ..simd.compiler import kernel, outlined
 from ..simd.lanes import any_lane
 from ..simd.memory import doubles_at, integers_at
 from ..simd.records import record_at
@@ -57,7 +57,7 @@ def sums_kernel(function: Function, params: Parameters, lanes: Lanes) -> Any:
     def find_failures(job: Any, block: int, points: int, start: int, stop: int, draws: int) -> None:
         phi, total = new_values(), new_lane()
         for k in range(start, stop):
-            bind(job.parameters, block).value(point_at(points, k * dim), phi)
+            bind(job.observable, block).value(point_at(points, k * dim), phi)
             total[0] = norm1(phi)
             for lane in range(width):
                 if not doubles_at(address_of(total))[lane] < math.inf:
@@ -68,7 +68,7 @@ def sums_kernel(function: Function, params: Parameters, lanes: Lanes) -> Any:
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
         """A cell holds its first value, and Σ and Σ² of the rest less that."""
         job = job_at(address)
-        observable, settings = bind(job.parameters, block), settings_at(job.sink)
+        observable, settings = bind(job.observable, block), settings_at(job.sink)
         power, position = settings.power, settings.position + draws
         phi = new_values()
         shift, total, squares = empty_like(phi), empty_like(phi), empty_like(phi)
@@ -138,14 +138,34 @@ class CountSettings:
     table: np.ndarray  # For each axis: its coordinate, its bins, and its low and high end.
 
 
-def counts_kernel(width: int) -> Any:
-    settings_at = record_at(CountSettings)
+def _changer(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
+    """A kernel that overwrites a batch of points with the function's values there."""
+    if change is None:
+        return kernel(lambda job, block, points, count: None)
+    bind, dim = binder(value=change.routine(params, lanes).kernel), change.dim
+    point_at, new_point = view_at(lanes.width, dim), scratch(lanes.width, dim)
+
+    @kernel
+    def overwrite(job: Any, block: int, points: int, count: int) -> None:
+        x = new_point()
+        for k in range(count):
+            point = point_at(points, k * dim)
+            bind(job.observable, block).value(point, x)
+            point[:] = x
+
+    return overwrite
+
+
+def counts_kernel(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
+    settings_at, width = record_at(CountSettings), lanes.width
+    overwrite = _changer(change, params, lanes)
 
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
         """Slot 0 counts the points outside the range, and the bins follow it."""
         job, x, counts = job_at(address), doubles_at(points), integers_at(out)
         settings, rows, dim = settings_at(job.sink), doubles_at(block), job.dim
+        overwrite(job, block, points, count)
         for lane in range(width):
             if rows[STATUS * width + lane] == SPARE:
                 continue

@@ -54,7 +54,7 @@ def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) 
     ) -> int:
         """Steps `start` to `stop`, of which `due` is the first observed. Gives how many were."""
         job, rows = job_at(address), rows_at(block, 0)
-        V, m = bind(job.parameters, block), coefficients_at(job.coefficients)
+        V, m = bind(job.derivatives, block), coefficients_at(job.coefficients)
         stored = state_at(block, job.x_row)
         local = empty_like(stored)
         local[:] = stored
@@ -94,9 +94,14 @@ def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) 
     return take_steps
 
 
+def roles_of(scheme: Scheme) -> tuple[str, ...]:
+    """Those of the functions that a step calls."""
+    return ("gradient", "hessian") if scheme.memory else ("gradient",)
+
+
 def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
-    roles = ("gradient", "hessian") if scheme.memory else ("gradient",)
-    functions = [function_of(V, role).key(V.params) for role in roles]
+    roles = roles_of(scheme)
+    functions = [function_of(V, role).key(V.params, lanes) for role in roles]
     method = (scheme.build.__module__, scheme.build.__name__, scheme.structure)
     return cache.stage(
         f"stepping {lanes} {method} {functions}",

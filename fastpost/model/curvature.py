@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..tracing.evaluate import evaluate
 from ..tracing.function import band_entries, generic_point
 from .potential import Potential, function_of, known_functions, stored_band
 
@@ -16,13 +15,13 @@ def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
     """The Hessian at x: an array, or a sparse matrix if it is large and banded."""
     band = stored_band(V)
     if band == V.dim - 1:
-        return evaluate(function_of(V, "hessian"), V.params, x[None]).reshape(V.dim, V.dim)
+        return function_of(V, "hessian").values(V.params, x[None]).reshape(V.dim, V.dim)
     if V.dim <= _DENSE or band > V.dim // 4:
         return V.hessian(x)
     from scipy.sparse import csr_array
 
     i, j, position = band_entries(V.dim, band)
-    stored = evaluate(function_of(V, "hessian"), V.params, x[None])[0]
+    stored = function_of(V, "hessian").values(V.params, x[None])[0]
     return csr_array((stored[position], (i, j)), shape=(V.dim, V.dim))
 
 

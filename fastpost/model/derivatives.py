@@ -5,9 +5,13 @@ from typing import Any
 from ..tracing.formula import Formula
 from ..tracing.function import Function
 from ..tracing.parameters import Parameters
+from ..tracing.recording import infer_dim
 from ..tracing.source import UNKNOWN_LINE, line_of
 from ..tracing.traced import TracedFunction
 from ..tracing.user import UserFunction
+
+MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
+_PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found with this one.
 
 
 def _reason(source: Any, error: Exception) -> str:
@@ -24,10 +28,10 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
     if isinstance(energy, str):
         source = Formula(energy, params, dim)
         dim = dim or source.dim
+        if dim > MAX_DIM:
+            raise ValueError(f"the formula has {dim:,} coordinates, over the limit of {MAX_DIM:,}")
     else:
-        from ..tracing.derive import infer_dim  # CasADi loads only when it is needed.
-
-        dim = dim or infer_dim(UserFunction("energy", energy, 1, params), params)
+        dim = dim or infer_dim(UserFunction("energy", energy, _PROBE_DIM, params), params)
     if not dim:
         raise ValueError("the energy does not show how many coordinates it has; give dim")
     if not isinstance(energy, str):
@@ -35,7 +39,6 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
         if source.output is not None:
             raise ValueError(source.not_a_parameter(source.output, params))
     try:
-        # The gradient goes first: its limits of size are the tighter ones.
         gradient = TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
         return TracedFunction("energy", "the energy", source, dim, params), gradient
     except Exception as error:

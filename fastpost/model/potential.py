@@ -14,16 +14,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..tracing.evaluate import evaluate
 from ..tracing.function import Function, Lanes, band_entries
 from ..tracing.parameters import Parameters
 from ..tracing.user import UserFunction
 from . import derivatives
+from .derivatives import MAX_DIM
+from .domain import Domain, check_domain
 from .parameters import check_params
+from .periods import check_periods
 
 T = TypeVar("T")
 
-MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
 MAX_MATRIX_ENTRIES = 2**25
 
 
@@ -42,11 +43,19 @@ class Potential:
         energy: V itself, as a function of the same form, for `quadrature` and plots. Runs check
             the gradient against it.
         dim: The number of coordinates.
-        params: Numbers and NumPy arrays, by name. They are copied.
+        params: Numbers, arrays and tables of pandas, by name; or a DataFrame, for its columns.
+            They are copied.
         bandwidth: Says that entry (i, j) of the Hessian is zero for |i − j| > bandwidth. Work and
             memory are then linear in `dim`.
         name: For messages and plots.
+        bounds: Keeps coordinates strictly between two ends, where an end may be None. Give one
+            pair `(low, high)` for all of them, a list with a pair or None for each, or a dict
+            from index to pair. The density is exp(−V/kT) on that box.
+        periodic: Pairs in the same forms. V has the period high − low in each such coordinate,
+            which is checked, and observables and results see it in [low, high).
     """
+
+    _domain: Domain | None = None
 
     def __init__(
         self,
@@ -58,6 +67,8 @@ class Potential:
         params: Mapping[str, Any] | None = None,
         bandwidth: int | None = None,
         name: str | None = None,
+        bounds: Any = None,
+        periodic: Any = None,
     ) -> None:
         self._dim = checks.whole("dim", dim, 1, MAX_DIM)
         self._params = check_params(params)
@@ -73,6 +84,16 @@ class Potential:
             for role, f in given.items() if f is not None or role == "gradient"
         }  # fmt: skip
         self._memo: dict[Any, Any] = {}
+        self._domain = check_domain(bounds, periodic, self._dim)
+        self._check_periods()
+
+    def _check_periods(self) -> None:
+        if self._domain is not None and self._domain.joined.any():
+            check_periods(self._domain, self._functions, self._params)
+
+    def _derive_hessian(self) -> Function:
+        band = None if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
+        return derivatives.hessian(self._functions["gradient"], self._params, band)
 
     @classmethod
     def from_energy(
@@ -82,23 +103,33 @@ class Potential:
         dim: int | None = None,
         params: Mapping[str, Any] | None = None,
         name: str | None = None,
+        bounds: Any = None,
+        periodic: Any = None,
     ) -> Potential:
         """Make a potential from V alone. Its derivatives are exact.
 
         Args:
             energy: A formula such as "x^4/4 - k*x^2/2", or a function of x and of parameters by
-                name. A function may use loops, NumPy and `where`, but no `if` on a coordinate or
-                a parameter.
+                name. A function may use loops, NumPy, SciPy's densities and `where`, but no `if` on
+                a coordinate.
             dim: The number of coordinates. By default, the highest one in a formula, or in a
                 function that uses x only as `x[0]`, `x[1]` and so on.
-            params: Numbers and NumPy arrays, by name. They are copied.
+            params: Numbers, arrays and tables of pandas, by name; or a DataFrame, for its columns.
+                They are copied.
             name: For messages and plots. By default, the formula.
+            bounds: Keeps coordinates strictly between two ends, where an end may be None. Give one
+                pair `(low, high)` for all of them, a list with a pair or None for each, or a dict
+                from index to pair. The density is exp(−V/kT) on that box.
+            periodic: Pairs in the same forms. V has the period high − low in each such coordinate,
+                which is checked, and observables and results see it in [low, high).
         """
         if dim is not None:
             dim = checks.whole("dim", dim, 1, MAX_DIM)
-        value, gradient = derivatives.from_energy(energy, dim, check_params(params))
+        params = check_params(params)
+        value, gradient = derivatives.from_energy(energy, dim, params)
         name = energy if name is None and isinstance(energy, str) else name
-        return cls(gradient, energy=value, dim=value.dim, params=params, name=name)  # type: ignore[arg-type]
+        domain = {"bounds": bounds, "periodic": periodic}
+        return cls(gradient, energy=value, dim=value.dim, params=params, name=name, **domain)  # type: ignore[arg-type]
 
     @property
     def dim(self) -> int:
@@ -120,6 +151,16 @@ class Potential:
         """Its name in messages and plots, if it has one."""
         return self._name
 
+    @property
+    def bounds(self) -> dict[int, tuple[float, float]]:
+        """The ends of each coordinate that has any, by index. A missing end is infinite."""
+        return self._domain.pairs(periodic=False) if self._domain else {}
+
+    @property
+    def periodic(self) -> dict[int, tuple[float, float]]:
+        """The ends of each periodic coordinate, by index."""
+        return self._domain.pairs(periodic=True) if self._domain else {}
+
     def with_params(self, /, **values: Any) -> Potential:
         """A copy with other values of some parameters. New numbers compile nothing again.
 
@@ -129,7 +170,7 @@ class Potential:
         for name in values:
             if name not in self._params:
                 raise ValueError(f"{name!r} is not in params. {checks.nearest(name, self._params)}")
-        params = check_params({**self._params, **values})
+        params = self._params.replaced(check_params(values))
         for name, value in values.items():
             if np.ndim(params[name]) != np.ndim(self._params[name]):
                 shape = np.shape(self._params[name])
@@ -138,6 +179,7 @@ class Potential:
         other = copy.copy(self)
         other._params, other._memo = params, {}
         other._functions = {role: f.with_params(params) for role, f in self._functions.items()}
+        other._check_periods()
         return other
 
     def _at(self, role: str, x: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -148,7 +190,7 @@ class Potential:
             raise ValueError(
                 f"x has shape {points.shape}; its last axis must have length {self._dim}"
             )
-        values = evaluate(function_of(self, role), self._params, points.reshape(-1, self._dim))
+        values = function_of(self, role).values(self._params, points.reshape(-1, self._dim))
         return values, points.shape[:-1]
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
@@ -195,6 +237,8 @@ class Potential:
     def __repr__(self) -> str:
         facts = [repr(self._name)] * (self._name is not None) + [f"dim={self._dim}"]
         facts += [f"bandwidth={self._bandwidth}"] * (self._bandwidth is not None)
+        for name, pairs in (("bounds", self.bounds), ("periodic", self.periodic)):
+            facts += [f"{name}={checks.shown(pairs)}"] * bool(pairs)
         for name, value in self._params.items():
             facts.append(f"{name}=<array {value.shape}>" if np.ndim(value) else f"{name}={value:g}")
         try:
@@ -219,12 +263,23 @@ def known_functions(V: Potential) -> Mapping[str, Function]:
     return V._functions
 
 
+def domain_of(V: Potential) -> Domain | None:
+    return V._domain
+
+
+def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:
+    functions: Any = V._functions
+    return Potential(
+        **functions, dim=V.dim, params=V.params, bandwidth=V.bandwidth, name=V.name, bounds=bounds,
+        periodic=periodic,
+    )  # fmt: skip
+
+
 def function_of(V: Potential, role: str) -> Function:
     """The function with this role. A Hessian that was not given is derived now."""
     functions = V._functions
     if role == "hessian" and role not in functions:
-        band = None if V.bandwidth is None else min(V.bandwidth, V.dim - 1)
-        functions[role] = derivatives.hessian(functions["gradient"], V.params, band)
+        functions[role] = V._derive_hessian()
     if role not in functions:
         raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
     return functions[role]

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from ..diagnostics.averages import average_warnings
 from ..diagnostics.error_bars import summarise
 from ..engine.sinks import SumSink
-from ..model.observable import check_observable
 from ..model.potential import Potential
 from ..results.average import Average, make_average
 from .execute import execute
@@ -60,6 +59,7 @@ def time_average(
         on_failure (str): What to do when a trajectory fails: "raise", the default, or "reject",
             which drops the whole trajectory and warns.
         reject_radius (float): Leaving the ball of this radius about the origin is a failure.
+            It cannot be used with bounded or periodic coordinates.
         progress (bool): Whether to show a bar. By default one appears after two seconds, in a
             terminal or a notebook.
         checkpoint (str | Path): A file to save the run in. The same call resumes from it, and
@@ -80,7 +80,7 @@ def time_average(
         AccuracyWarning: The result may mislead. The message says why, and what to change.
     """
     settings = check_keywords(V, x0, h, trajectories, options)
-    phi = check_observable(observable, V, settings.x0[0])
+    phi = settings.observable(observable)
     return execute(settings, lambda *_: SumSink(phi, settings.trajectories), average_of)
 
 
@@ -114,7 +114,7 @@ def ensemble_average(
         The average, with its `mean` and `stderr`.
     """
     settings = check_keywords(V, x0, h, trajectories, options, reject=True)
-    phi = check_observable(observable, V, settings.x0[0])
+    phi = settings.observable(observable)
     sink = SumSink(phi, settings.trajectories, last_only=True)
     return execute(settings, lambda *_: sink, average_of)
 

@@ -35,9 +35,14 @@ def _pilot_range(settings: Settings, coordinates: tuple[int, ...]) -> list[list[
     sink = PathSink(dim, steps, every=max(1, steps * count * dim >> 20))
     _, end = run_pilot(settings, sink, steps=steps, trajectories=count, reject=True, executor=None)
     x = end.tally.path[alive(end.rows)].reshape(-1, dim)
-    x = (x if len(x) else settings.x0)[:, coordinates]
+    x = settings.to_user(x if len(x) else settings.x0)[:, coordinates]
     pad = np.maximum(0.15 * np.ptp(x, axis=0), 1e-9 * abs(x).max() + 1e-3 * settings.length)
-    return np.stack([x.min(axis=0) - pad, x.max(axis=0) + pad], axis=1).tolist()  # type: ignore[no-any-return]
+    ends = np.stack([x.min(axis=0) - pad, x.max(axis=0) + pad], axis=1).tolist()
+    bounds, periodic = settings.given.bounds, settings.given.periodic
+    return [
+        list(periodic.get(i) or np.clip(pair, *bounds.get(i, (-math.inf, math.inf))).tolist())
+        for i, pair in zip(coordinates, ends, strict=True)
+    ]
 
 
 def histogram(
@@ -63,7 +68,7 @@ def histogram(
         coordinates: The indices of one or two coordinates, counted from 0.
         bins: The number of bins, or one number for each coordinate.
         range: (low, high), or one such pair for each coordinate. By default it is taken from a
-            short pilot run.
+            short pilot run, within any bounds; for a periodic coordinate it is the whole period.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
             `seed`, `threads`, `on_failure`, `reject_radius`, `progress`, `checkpoint` and
             `executor`. `time_average` describes them, and the exceptions.
@@ -84,7 +89,8 @@ def histogram(
         topic = f"range of {chosen}"
         ends = given or checkpoint.recall(topic, lambda: _pilot_range(settings, chosen))
         axes = [[i, n, *pair] for i, n, pair in zip(chosen, counts, ends, strict=True)]
-        return CountSink(axes, separate=settings.reject)
+        to_user = settings.coordinates and settings.coordinates.function
+        return CountSink(axes, settings.reject, to_user)
 
     def histogram_of(outcome: Outcome) -> Histogram:
         sink = outcome.sink

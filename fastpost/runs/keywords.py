@@ -11,8 +11,9 @@ from .. import checks
 from ..engine.settings import Settings
 from ..methods.base import Method
 from ..methods.names import DEFAULT, resolve
-from ..model.potential import check_potential
+from ..model.potential import check_potential, domain_of
 from ..seeds import Seed, check_seed
+from ..transforms.domain import coordinates_of, in_free_coordinates
 
 MAX_STEPS = 2**52  # Steps are counted in doubles.
 MAX_TRAJECTORIES = 2**40  # The noise counts them in 40 bits.
@@ -92,6 +93,13 @@ def check_keywords(
     start = check_x0(x0, V.dim, trajectories)
     kT, sigma = checks.temperature(get("kT"), get("sigma"))
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
+    if (domain := domain_of(V)) is not None:
+        domain.check_inside("x0", start)
+        if radius is not None:
+            raise ValueError(
+                "reject_radius cannot be used with bounds or periodic, as trajectories then move "
+                "in other coordinates; drop it. Those that explode are still found"
+            )
     if radius is not None:
         radius = checks.real("reject_radius", radius, above=0)
         if (farthest := np.linalg.norm(start, axis=1).max()) > radius:
@@ -102,10 +110,13 @@ def check_keywords(
     if not isinstance(get("checkpoint"), str | os.PathLike | None):
         raise checks.refusal("checkpoint", get("checkpoint"), "give a path", TypeError)
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
+    coordinates = coordinates_of(V)
     return Settings(
-        V=V,
+        given=V,
+        V=in_free_coordinates(V, kT),
         method=resolve(DEFAULT if get("method") is None else get("method")),
-        x0=start,
+        x0=coordinates.to_free(start) if coordinates else start,
+        given_x0=start,
         h=h,
         steps=steps,
         burn_steps=steps_in("burn_in", checks.real("burn_in", get("burn_in", 0), least=0), h),

@@ -1,8 +1,11 @@
 """From a row for each lane, as Python holds them, to aligned blocks of lanes and back."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+
+_SLICE_BYTES = 2**24
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -30,3 +33,18 @@ def from_blocks(blocks: np.ndarray, count: int) -> np.ndarray:
     order = (0, blocks.ndim - 1, *range(1, blocks.ndim - 1))
     by_lane = blocks.transpose(order).reshape(len(blocks) * blocks.shape[-1], *blocks.shape[1:-1])
     return by_lane[:count]
+
+
+def in_blocks(
+    run: Callable[[int, int, int], None], points: np.ndarray, size: int, width: int
+) -> np.ndarray:
+    """`run(x, out, blocks)` takes the addresses of blocks of points and of their values."""
+    values = np.empty((len(points), size))
+    length = width * max(1, _SLICE_BYTES // (8 * width * (size + points.shape[1])))
+    for start in range(0, len(points), length):
+        part = points[start : start + length]
+        x = to_blocks(part, width)
+        out = aligned(len(x), size, width)
+        run(x.ctypes.data, out.ctypes.data, len(x))
+        values[start : start + length] = from_blocks(out, len(part))
+    return values

@@ -27,7 +27,7 @@ class Bound(types.Type):
 @register_model(Bound)
 class _BoundModel(models.StructModel):
     def __init__(self, manager: Any, kind: Bound) -> None:
-        super().__init__(manager, kind, [("table", types.intp), ("rows", types.intp)])
+        super().__init__(manager, kind, [(name, types.intp) for name in ("rows", *kind.routines)])
 
 
 def _method(role: str) -> type[AbstractTemplate]:
@@ -42,7 +42,8 @@ def _method(role: str) -> type[AbstractTemplate]:
         routine = signature.args[0].routines[role]
         x_type, x = borrow(context, builder, signature.args[1], values[1], frozen=True)
         out_type, out = borrow(context, builder, signature.args[2], values[2], frozen=False)
-        table, rows = cgutils.unpack_tuple(builder, values[0], 2)
+        fields = cgutils.create_struct_proxy(signature.args[0])(context, builder, values[0])
+        table, rows = getattr(fields, role), fields.rows
         compiled = lower_kernel(routine, (x_type, types.intp, types.intp, out_type))
         context.add_linking_libs([compiled.library])
         context.call_internal(builder, compiled.fndesc, compiled.signature, [x, table, rows, out])
@@ -63,10 +64,12 @@ class _Attributes(AttributeTemplate):
 
 
 def binder(**routines: Any) -> Any:
-    """A kernel function `bind(table, rows)`, which gives these routines their parameters."""
+    """A kernel function `bind(tables, rows)`. The routines' tables are the words at `tables`."""
     kind = Bound(routines)
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        return cgutils.make_anonymous_struct(builder, values)
+        words = builder.inttoptr(values[0], values[0].type.as_pointer())
+        tables = [builder.load(cgutils.gep(builder, words, k)) for k in range(len(routines))]
+        return cgutils.make_anonymous_struct(builder, [values[1], *tables])
 
-    return intrinsic(lambda context, table, rows: (kind(types.intp, types.intp), lower))
+    return intrinsic(lambda context, tables, rows: (kind(types.intp, types.intp), lower))

@@ -14,7 +14,7 @@ import tempfile
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ _SUFFIX = ".stage"
 VOLATILE = "volatile:"
 
 _loaded: OrderedDict[str, Stage] = OrderedDict()
+_answers: dict[str, bool] = {}
 compilations, seconds = 0, 0.0  # In this process.
 
 
@@ -56,22 +57,20 @@ def _environment() -> bytes:
     return digest.digest()
 
 
-def _read(path: Path) -> Stage | None:
+def _read(path: Path) -> bytes | None:
     try:
         content = path.read_bytes()
         checksum, body = content[:32], content[32:]
         if checksum != hashlib.sha256(path.name.encode() + body).digest():
             return None
-        needs, _, code = body.partition(b"\n")
         with contextlib.suppress(OSError):
             os.utime(path)
-        return Stage(code, needs.decode().split())
-    except (OSError, LookupError):
+        return body
+    except OSError:
         return None
 
 
-def _write(path: Path, code: bytes, needs: Sequence[str]) -> None:
-    body = " ".join(needs).encode() + b"\n" + code
+def _write(path: Path, body: bytes) -> None:
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=_SUFFIX)
@@ -111,14 +110,41 @@ def _announced(purpose: str) -> Iterator[None]:
         timer.cancel()
 
 
+def _path(description: str) -> Path | None:
+    folder = None if VOLATILE in description else directory()
+    name = hashlib.sha256(_environment() + description.encode()).hexdigest() + _SUFFIX
+    return None if folder is None else folder / name
+
+
+def holds(description: str, test: Callable[[], bool]) -> bool:
+    """The answer to a question that `description` determines, and that takes a compiler to find."""
+    global seconds
+    with global_compiler_lock:
+        if description not in _answers:
+            path = _path(description)
+            stored = path and _read(path)
+            began = time.perf_counter()
+            _answers[description] = stored == b"yes" if stored else test()
+            seconds += time.perf_counter() - began
+            if path and not stored:
+                _write(path, b"yes" if _answers[description] else b"no")
+        return _answers[description]
+
+
+def _load(path: Path | None) -> Stage | None:
+    if body := path and _read(path):
+        needs, _, code = body.partition(b"\n")
+        with contextlib.suppress(LookupError):
+            return Stage(code, needs.decode().split())
+    return None
+
+
 def stage(description: str, purpose: str, build: Callable[[], Any], unroll: bool = False) -> Stage:
-    """The stage that `description` determines. `build` gives its kernel, which takes integers."""
+    """The stage that `description` determines. `build` gives what `assemble` takes."""
     global compilations, seconds
     with global_compiler_lock:
         if description not in _loaded:
-            folder = None if VOLATILE in description else directory()
-            name = hashlib.sha256(_environment() + description.encode()).hexdigest() + _SUFFIX
-            found = None if folder is None else _read(folder / name)
+            found = _load(path := _path(description))
             if found is None:
                 began = time.perf_counter()
                 with _announced(purpose):
@@ -126,8 +152,8 @@ def stage(description: str, purpose: str, build: Callable[[], Any], unroll: bool
                     code, needs, portable = assemble(function, unroll)
                 compilations, seconds = compilations + 1, seconds + time.perf_counter() - began
                 found = Stage(code, needs, None if portable else function)
-                if folder is not None and portable:
-                    _write(folder / name, code, needs)
+                if path is not None and portable:
+                    _write(path, " ".join(needs).encode() + b"\n" + code)
             _loaded[description] = found
             if len(_loaded) > _MAX_LOADED:
                 _loaded.popitem(last=False)

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
+from llvmlite import ir
 from numba import njit, types
 from numba.core import config
 from numba.core.codegen import JITCodeLibrary
@@ -21,7 +22,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import NumbaWarning
 from numba.core.registry import cpu_target
 
-_ENTRY = "fastpost_stage"
+ENTRY = "fastpost_stage"
 # numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
 _ADDRESS = "numba.dynamic.globals"
 
@@ -108,17 +109,22 @@ def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
 def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], bool]:
     """A stage's object code, the symbols that it needs, and whether another process can use it.
 
-    With `unroll`, loops of constant length are written out even if they are long.
+    `function` is a kernel, or an LLVM module that defines ENTRY. With `unroll`, loops of constant
+    length are written out even if they are long.
     """
-    result = lower(function, [types.intp] * function.py_func.__code__.co_argcount)
     with global_compiler_lock:
-        module = result.library._final_module.clone()
+        machine = _machine()
+        if isinstance(function, ir.Module):
+            function.triple, function.data_layout = machine.triple, str(machine.target_data)
+            module, entry = llvm.parse_assembly(str(function)), ENTRY
+        else:
+            result = lower(function, [types.intp] * function.py_func.__code__.co_argcount)
+            module, entry = result.library._final_module.clone(), result.fndesc.llvm_func_name
         for symbol in (*module.functions, *module.global_variables):
-            if symbol.name == result.fndesc.llvm_func_name:
-                symbol.name, symbol.linkage = _ENTRY, llvm.Linkage.external
+            if symbol.name == entry:
+                symbol.name, symbol.linkage = ENTRY, llvm.Linkage.external
             elif not symbol.is_declaration and not symbol.name.startswith(("llvm.", _ADDRESS)):
                 symbol.linkage = llvm.Linkage.internal
-        machine = _machine()
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
         # The code is in vectors already. Looking for more would only take time.
         tuning.loop_vectorization = tuning.slp_vectorization = False
@@ -156,7 +162,7 @@ class Stage:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            self.address: int = self._engine.get_function_address(_ENTRY)
+            self.address: int = self._engine.get_function_address(ENTRY)
 
     def __call__(self, *arguments: int) -> int:
         """Run without the GIL. Gives −1 if the stage raised."""

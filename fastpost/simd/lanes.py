@@ -19,7 +19,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, overload, register_model
 
-from . import vmath
+from . import special, vmath
 from .vector import BIT, DOUBLE, Vector
 
 SCALARS = (types.Float, types.Integer, types.Boolean)
@@ -122,7 +122,7 @@ def _register() -> None:
         "power": [operator.pow, operator.ipow, pow, math.pow],
         "remainder": [operator.mod, operator.imod],
     }
-    for arity, table in ((1, vmath.UNARY), (2, vmath.BINARY)):
+    for arity, table in ((1, {**vmath.UNARY, **special.FUNCTIONS}), (2, vmath.BINARY)):
         for name, emit in table.items():
             # math.remainder rounds its quotient to the nearest; NumPy's is Python's `%`.
             c_name = "" if name == "remainder" else name.replace("arc", "a")

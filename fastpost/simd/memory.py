@@ -59,11 +59,12 @@ def call_stage(context: Any, address: Any, arguments: Any) -> Any:
 
 
 def _array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:
-    array, strides = context.make_array(kind)(context, builder), [INT64(8)]
+    itemsize = INT64(1 if kind.dtype == types.boolean else 8)
+    array, strides = context.make_array(kind)(context, builder), [itemsize]
     for extent in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], extent))
     start = builder.inttoptr(address, array.data.type)
-    populate_array(array, start, shape, strides, INT64(8), meminfo=None)
+    populate_array(array, start, shape, strides, itemsize, meminfo=None)
     return array._getvalue()
 
 

@@ -4,6 +4,7 @@ A view's shape is part of its type, so loops over it have constant bounds. Vecto
 are aligned to 8 bytes only, which costs nothing where they happen to be aligned better.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -231,17 +232,24 @@ def _elementwise(builder: Any, view: View, target: Any, value: Any) -> None:
     each(builder, view.size, lambda i: store(data(builder, target), i, value(i)))
 
 
-def splitter(width: int, shapes: Sequence[tuple[int, int | None]]) -> Any:
-    """A kernel function that cuts a view into views of these (dim, band). It must outlive them."""
+def splitter(
+    width: int, shapes: Sequence[tuple[int, int | None]], starts: Sequence[int] | None = None
+) -> Any:
+    """A kernel function that cuts a view into views of these (dim, band). It must outlive them.
+
+    By default each starts where the one before it ends.
+    """
     kinds = [View(width, *shape) for shape in shapes]
     result = types.Tuple(kinds)
+    rows = starts or [0, *itertools.accumulate(kind.size for kind in kinds[:-1])]
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        parts, row = [], 0
-        for kind in kinds:
-            start = _slot(builder, data(builder, values[0]), INT64(row), width)
-            parts.append(_make(context, builder, kind, start))
-            row += kind.size
+        parts = [
+            _make(
+                context, builder, kind, _slot(builder, data(builder, values[0]), INT64(row), width)
+            )
+            for kind, row in zip(kinds, rows, strict=True)
+        ]
         return context.make_tuple(builder, result, parts)
 
     return intrinsic(lambda context, view: (result(view), lower))

@@ -196,7 +196,7 @@ def _libm(name: str) -> Callable[..., Vector]:
 UNARY: dict[str, Callable[..., Vector]] = {
     **{f.__name__: f for f in (sin, cos, tan, exp, expm1, sinh, cosh, tanh, log, log1p)},
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "rint", "fabs")},
-    **{name: _libm(name) for name in ("cbrt", "exp2", "erf", "erfc", "lgamma")},
+    **{name: _libm(name) for name in ("cbrt", "exp2")},
     **{f"arc{name}": _libm(f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     "log2": lambda x: log(x) * (1 / math.log(2)),
     "log10": lambda x: log(x) * (1 / math.log(10)),

@@ -17,12 +17,12 @@ from ..engine.sinks import SumSink
 from ..errors import Interrupted, warn
 from ..methods.base import Method
 from ..methods.names import name_or_method, resolve
-from ..model.observable import Joined, check_observable
 from ..model.potential import Potential, check_potential
 from ..results.estimate import Estimate
 from ..runs.keywords import check_keywords
 from ..seeds import Seed
 from ..tracing.function import Function
+from ..tracing.pipeline import Joined
 from .bias import CoupledRuns
 from .probe import Probe, probe
 from .trials import GiveUp, Trials
@@ -65,10 +65,10 @@ class _Search:
 
     def equilibrate(self, found: Probe) -> float:
         """Run until the trajectories have forgotten their starts. Gives the correlation time."""
-        V, size, steps = self.trials.base.V, self.phi.size, 1024
+        base, size, steps = self.trials.base, self.phi.size, 1024
         self.note = found.note
-        watched = np.unique(np.linspace(0, V.dim - 1, _WATCHED).astype(int))
-        both = Joined([self.phi, check_observable(_coordinates(watched), V, found.x[0])])
+        watched = np.unique(np.linspace(0, base.V.dim - 1, _WATCHED).astype(int))
+        both = Joined([self.phi, base.observable(_coordinates(watched))])
         while True:
             h, sink = found.h / 2, SumSink(both, len(found.x))
             done = self.trials.pilot(sink, method=found.method, h=h, x0=found.x, steps=steps)
@@ -224,11 +224,11 @@ def estimate(
         check_matrix(base)
     total = TRAJECTORIES * -(-2 * count // TRAJECTORIES)
     base = replace(base, trajectories=total, x0=base.x0[np.arange(total) % count])
-    phi = check_observable(observable, V, base.x0[0])
+    phi = base.observable(observable)
     trials = Trials(base, seconds)
     search = _Search(trials, phi, absolute, relative, patient=max_seconds is not None)
     try:
-        if not np.isfinite(V.gradient(base.x0[0])).all():
+        if not np.isfinite(base.V.gradient(base.x0[0])).all():
             check_start(base)  # Raises, and names the function.
         found = probe(trials, None if method is None else resolve(method))
         warn(*check_start(replace(base, method=found.method, h=found.h, x0=found.x)))

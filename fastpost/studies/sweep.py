@@ -22,7 +22,6 @@ from ..engine.settings import Settings
 from ..engine.sinks import SumSink
 from ..errors import TrajectoryError, warn
 from ..methods.names import name_or_method
-from ..model.observable import check_observable, parts
 from ..model.potential import Potential, check_potential, known_functions
 from ..results.average import Average
 from ..results.sweep import Sweep, make_sweep
@@ -32,6 +31,7 @@ from ..runs.keywords import check_keywords
 from ..runs.outcome import Outcome
 from ..seeds import check_seed
 from ..tracing.function import Function
+from ..transforms.domain import KT
 
 MAX_POINTS = 10_000
 KEYWORDS = ("method", "h", "kT", "sigma")
@@ -75,14 +75,14 @@ def _point(
     return check_keywords(V, x0, h, count, options, reject=ensemble)
 
 
-def _sources(V: Potential, phi: Function) -> list[Any]:
-    return [getattr(f, "source", f) for f in (*known_functions(V).values(), *parts(phi))]
-
-
 def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
     """The parameters that may differ between lanes: not arrays, counts or indices."""
-    whole = {name for source in _sources(V, phi) for name in getattr(source, "integers", ())}
-    return tuple(n for n in names if n not in (*KEYWORDS, *whole) and not np.ndim(V.params[n]))
+    functions, varying = [*known_functions(V).values(), phi], ()
+    for name in names:
+        if name in V.params and not np.ndim(V.params[name]):
+            if all(function.can_vary(V.params, (*varying, name)) for function in functions):
+                varying = (*varying, name)  # type: ignore[assignment]
+    return varying
 
 
 def _check_starts(points: Sequence[Settings]) -> list[str]:
@@ -193,14 +193,17 @@ def sweep(
     indices = list(np.ndindex(grid))
     values = [{n: axes[n][i] for n, i in zip(axes, index, strict=True)} for index in indices]
     points = [replace(_point(V, at, run, ensemble), seed_drawn=drawn) for at in values]
-    phi = check_observable(observable, V, points[0].x0[0])
-    count, varying = points[0].trajectories, _in_lanes(V, phi, axes)
+    phi = points[0].observable(observable)
+    count, varying = points[0].trajectories, _in_lanes(points[0].given, phi, axes)
+    if V.bounds and axes.keys() & {"kT", "sigma"}:
+        varying += (KT,)
     sizes = SumSink(phi, count, len(points), ensemble).doubles_per_trajectory
     require_memory(
         8.0 * len(points) * count * (sizes + 16 + V.dim), "this sweep", "give fewer points"
     )
     swept = [name for name in axes if name not in KEYWORDS]
-    for name in set(swept).difference(*(source.names for source in _sources(V, phi))):
+    sources = [source for f in (*known_functions(V).values(), phi) for source in f.sources()]
+    for name in set(swept).difference(*(source.names for source in sources)):
         raise ValueError(
             f"neither the potential nor the observable uses the axis {name!r}; drop it"
         )

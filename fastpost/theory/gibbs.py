@@ -10,8 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..model.observable import check_observable
-from ..model.potential import Potential, check_potential, function_of
-from ..tracing.evaluate import evaluate
+from ..model.potential import Potential, check_potential, domain_of, function_of
 from ..tracing.function import Function
 from .panels import Axis, Profile, integrate
 
@@ -32,6 +31,11 @@ class Gibbs:
         self.V, self.kT = V, kT
         self.order = [*order, *(i for i in range(V.dim) if i not in order)]
         self.limits = checks.ranges("box", (-np.inf, np.inf) if box is None else box, V.dim, False)
+        if domain := domain_of(V):
+            ends = np.stack([domain.low, domain.high], axis=1)
+            self.limits = np.clip(self.limits, ends[:, :1], ends[:, 1:])
+            if (self.limits[:, 0] == self.limits[:, 1]).any():
+                raise checks.refusal("box", box, "give one that overlaps the potential's bounds")
         self.evaluations = 0
         self.inside, low, high = self._survey()
         self.axes = [Axis((low[i], high[i]), tuple(self.limits[i])) for i in self.order]
@@ -43,7 +47,7 @@ class Gibbs:
                 f"the quadrature does not converge in {_MAX_EVALUATIONS:.0e} evaluations; "
                 "give a smoother observable, or a box"
             )
-        F = evaluate(function_of(self.V, "energy"), self.V.params, x)[:, 0] / self.kT
+        F = function_of(self.V, "energy").values(self.V.params, x)[:, 0] / self.kT
         return np.where(np.isnan(F), np.inf, F)  # Outside the domain of V.
 
     def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,7 +85,7 @@ class Gibbs:
             F = self._energy(x)
             if F.min() == -np.inf:
                 raise ValueError("the density cannot be normalised: V is unbounded below")
-            values = np.empty((0, len(x))) if phi is None else evaluate(phi, self.V.params, x).T
+            values = np.empty((0, len(x))) if phi is None else phi.values(self.V.params, x).T
             return Profile(F, values, abs(values))
 
         def integral(batch: np.ndarray) -> Profile:

@@ -18,7 +18,7 @@ from ..methods.names import resolve
 from ..methods.theta import Theta
 from ..model.observable import check_observable
 from ..model.potential import Potential, check_potential
-from ..tracing.evaluate import evaluate
+from ..transforms.domain import coordinates_of, in_free_coordinates
 
 _STENCIL = 8
 _ACCURACY = 1e-8
@@ -105,6 +105,10 @@ def stationary_average(
             "give dim 1, a member of the θ family and a kT above 0"
         )
 
+    if V.periodic:
+        raise ValueError("a periodic coordinate will not do; use fp.quadrature, or a long run")
+    given, coordinates, V = V, coordinates_of(V), in_free_coordinates(V, kT)
+
     def g(x: np.ndarray) -> np.ndarray:
         return V.gradient(x[..., None])[..., 0]
 
@@ -126,12 +130,16 @@ def stationary_average(
             q = q / (1 + t * V.hessian(y.reshape(-1, 1))[:, 0])
             x, q, measure = (v[abs(measure) > 1e-18] for v in (x, q, measure))
         bar = _solve(g, m.b * t, x + m.c * q - m.b * (h - t) * g(x), high - low)
-        values = evaluate(phi, V.params, bar.reshape(-1, 1)).reshape(*bar.shape, -1)
+        values = phi.values(V.params, bar.reshape(-1, 1)).reshape(*bar.shape, -1)
         return measure @ (weights @ values), measure @ (weights @ abs(values)), leak
 
     with np.errstate(all="ignore"):
         low, high = _interval(g, kT)
-        phi = check_observable(observable, V, np.array([(low + high) / 2]))
+        middle = np.array([(low + high) / 2])
+        phi = check_observable(
+            observable, given, coordinates.to_user(middle) if coordinates else middle
+        )
+        phi = coordinates.observed(phi) if coordinates else phi
         for _ in range(12):
             last, size, leak = attempt(low, high, 300, 48)
             if leak < 1e-12:

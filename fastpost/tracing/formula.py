@@ -15,6 +15,9 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from .. import checks
+from ..arrays.array import array, each
+from ..arrays.ufuncs import UFUNCS
+from .parameters import Parameters
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100
@@ -52,16 +55,22 @@ def _coordinate(name: str) -> int | None:
 class Formula:
     """A parsed formula. `dim` is the number of coordinates that it needs, at the least.
 
-    Its `steps` are a tape: ("constant", value), ("x", i), ("parameter", name, indices), or an
-    operation's NumPy name with the numbers of earlier steps.
+    Its `steps` are a tape: ("constant", value), ("x", i), ("parameter", name, indices),
+    ("energy",), or an operation's NumPy name with the numbers of earlier steps. If it `has_energy`,
+    it finds V's value after the coordinates.
     """
 
-    def __init__(self, text: str, params: Mapping[str, Any], dim: int | None) -> None:
+    has_energy = False
+
+    def __init__(
+        self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool = False
+    ) -> None:
         if len(text) > MAX_LENGTH:
             raise ValueError(
                 f"a formula of {len(text):,} characters is over the limit of {MAX_LENGTH:,}"
             )
-        parser = _Parser(text, params, dim)
+        parser = _Parser(text, params, dim, may_use_energy)
+        self.has_energy = ("energy",) in parser.steps
         self.text, self.steps, self.dim = text, parser.steps, parser.highest
         self.names = sorted({step[1] for step in self.steps if step[0] == "parameter"})
         for name in self.names:
@@ -70,24 +79,31 @@ class Formula:
                     f"{name!r} is both a coordinate and a parameter; rename the parameter"
                 )
 
-    def evaluate(self, x: Any, values: Mapping[str, Any], apply: Callable[..., Any]) -> Any:
+    def given(self, params: Parameters) -> dict[str, Any]:
+        return {name: params.form(name) for name in self.names}
+
+    def traced(self, x: Any, values: dict[str, Any]) -> Any:
         results: list[Any] = []
         for name, *operands in self.steps:
             if name == "parameter":
                 value, indices = values[operands[0]], operands[1]
                 results.append(value[indices] if indices else value)
-            elif name in ("constant", "x"):
-                results.append(x[operands[0]] if name == "x" else operands[0])
+            elif name in ("x", "energy"):
+                results.append(x[operands[0] if operands else -1])
+            elif name == "constant":
+                results.append(array(operands[0]))
             else:
-                results.append(apply(name, *(results[i] for i in operands)))
+                results.append(each(UFUNCS[name], *(results[i] for i in operands)))
         return results[-1]
 
 
 class _Parser:
     """Each rule appends its steps, and gives the number of the last."""
 
-    def __init__(self, text: str, params: Mapping[str, Any], dim: int | None) -> None:
-        self.text, self.params, self.dim = text, params, dim
+    def __init__(
+        self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool
+    ) -> None:
+        self.text, self.params, self.dim, self.may_use_energy = text, params, dim, may_use_energy
         matches = _TOKEN.finditer(text.translate(_SPELLINGS).rstrip())
         self.tokens = [_Token(k, m[k], m.start(k)) for m in matches for k in [m.lastgroup or ""]]
         self.tokens = [_Token("end", "", len(text.rstrip())), *reversed(self.tokens)]
@@ -222,6 +238,8 @@ class _Parser:
             return self.emit("parameter", name, indices)
         if name in ("pi", "π") and not indices:
             return self.constant(token, math.pi)
+        if name == "V" and self.may_use_energy and not indices:
+            return self.emit("energy")
         i = None if indices else _coordinate(name)
         if name == "x" and len(indices) == 1:
             i = indices[0]

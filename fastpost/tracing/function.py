@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from ..simd.records import Table
 from ..simd.views import View, layout, size_of
 from .parameters import Parameters
 
@@ -60,24 +61,44 @@ class Function(ABC):
         x = View(width, self.dim, frozen=True)
         return x, types.intp, types.intp, View(width, *self.out_shape)
 
+    def sources(self) -> list[Any]:
+        """The formulas and Python functions that it is made from."""
+        return [self]
+
     def with_params(self, params: Parameters) -> Function:
         """The function to use with other values of its parameters."""
         return self
 
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        """Whether these numbers may differ between lanes. Counts and indices may not."""
+        return all(set(names).isdisjoint(getattr(s, "integers", ())) for s in self.sources())
+
     def is_heavy(self, params: Parameters) -> bool:
-        """Whether even one evaluation is better compiled."""
+        """Whether one evaluation is much work."""
         return False
 
-    @abstractmethod
+    def memory(self, params: Parameters) -> int:
+        """The values that it stores for each lane, while it runs."""
+        return 0
+
     def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
-        """The value at one point, with nothing compiled. Any fault raises a clear error."""
+        """The value at one point. Any fault raises a clear error."""
+        return self.values(params, x[None])[0]  # type: ignore[no-any-return]
 
     @abstractmethod
-    def key(self, params: Parameters) -> str:
-        """All that its compiled code depends on, the same in every process."""
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        """A row for each point."""
+
+    @abstractmethod
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        """All that its routine depends on but the lanes, the same in every process."""
 
     @abstractmethod
     def routine(self, params: Parameters, lanes: Lanes) -> Routine: ...
+
+    @abstractmethod
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        """What its routine reads as it runs: parameters, and the addresses of data."""
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,47 +1,84 @@
 """Parameters, and the table through which compiled functions read them."""
 
+from __future__ import annotations
+
+import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 
+def _forms(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The value as floats, and if it is whole, as integers. An array of booleans stays one."""
+    given = np.asarray(value)
+    floats, integers = given.astype(float, copy=False), None
+    if given.dtype == bool and given.ndim:
+        integers = given
+    elif all(((v == np.rint(v)) & (abs(v) < 2.0**62)).all() for v in (floats.flat[:64], floats)):
+        integers = floats.astype(np.int64)
+    for form in (given, floats, integers):
+        if form is not None:
+            form.flags.writeable = False
+    return floats, integers
+
+
 class Parameters(Mapping[str, Any]):
     """Numbers and read-only arrays by name.
 
     `table` holds each value twice, as floats and as integers. A function reads the floats unless
-    it needs integers, so that `k=1` and `k=1.5` share their compiled code.
+    it needs integers, so that `k=1` and `k=1.5` share their compiled code. `frames` has those that
+    were given as tables of pandas, for functions that ask for columns by name.
     """
 
-    def __init__(self, values: dict[str, Any]) -> None:
-        self._values = values
-        self._forms: dict[tuple[str, bool], Any] = {}
-        self.position: dict[tuple[str, bool], int] = {}
+    def __init__(
+        self, values: dict[str, Any], frames: Mapping[str, Any] | None = None,
+        earlier: Parameters | None = None,
+    ) -> None:  # fmt: skip
+        self._values, self.frames = values, dict(frames or {})
+        same = {n for n in earlier or () if earlier is not None and earlier[n] is values.get(n)}
+        self.forms: dict[str, tuple[np.ndarray, np.ndarray | None]] = {
+            name: earlier.forms[name] if earlier and name in same else _forms(value)
+            for name, value in values.items()
+        }
+        self.whole = frozenset(name for name, forms in self.forms.items() if forms[1] is not None)
+
+    def replaced(self, other: Parameters) -> Parameters:
+        """With the other's values in place of, or beside, these. No array is copied."""
+        frames = {name: frame for name, frame in self.frames.items() if name not in other}
+        return Parameters({**self, **other}, frames | other.frames, self)
+
+    @functools.cached_property
+    def _layout(self) -> tuple[np.ndarray, dict[tuple[str, bool], int]]:
         words: list[int] = []
-        whole = []
+        position = {}
         for name in sorted(self._values):
-            if np.ndim(values[name]):
-                values[name].flags.writeable = False
-            floats = np.array(values[name], dtype=float)
-            if np.all((floats == np.rint(floats)) & (abs(floats) < 2.0**62)):
-                whole.append(name)
-            integers = (floats if name in whole else np.zeros(floats.shape)).astype(np.int64)
-            for integer, form in ((False, floats), (True, integers)):
-                form.flags.writeable = False
-                self._forms[name, integer] = form if form.ndim else form[()]
-                self.position[name, integer] = len(words)
+            floats, integers = self.forms[name]
+            for integer, form in (
+                (False, floats),
+                (True, floats if integers is None else integers),
+            ):
+                position[name, integer] = len(words)
                 words += (
                     [form.ctypes.data, *form.shape] if form.ndim else [int(form.view(np.int64))]
                 )
-        self.whole = frozenset(whole)
-        self.table = np.array([*words, 0], dtype=np.int64)
+        return np.array([*words, 0], dtype=np.int64), position
+
+    @property
+    def table(self) -> np.ndarray:
+        return self._layout[0]
+
+    @property
+    def position(self) -> dict[tuple[str, bool], int]:
+        return self._layout[1]
 
     def count(self, names: Iterable[str]) -> int:
         """How many numbers these parameters hold."""
-        return sum(self._forms[name, False].size for name in names)
+        return sum(self.forms[name][0].size for name in names)
 
     def form(self, name: str, integer: bool = False) -> Any:
-        return self._forms[name, integer]
+        form: Any = self.forms[name][integer]
+        return form if form.ndim else form[()]
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -56,4 +93,4 @@ class Parameters(Mapping[str, Any]):
         return repr(self._values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parameters, (self._values,)
+        return Parameters, (self._values, self.frames)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..arrays.array import array, wrapped
+from ..arrays.stand_ins import stand_in
 from ..simd.views import layout
 from .callables import as_function
 from .function import Function, OnlyInPython, band_entries, generic_point
@@ -52,6 +54,9 @@ class PythonFunction(Function):
     `arguments` lists those after x that are passed: parameters, and `output` if it has one.
     """
 
+    integers: frozenset[str] = frozenset()
+    labelled: frozenset[str] = frozenset()
+
     def __init__(
         self, role: str, function: Any, dim: int, params: Parameters, band: int | None = None
     ) -> None:
@@ -67,7 +72,7 @@ class PythonFunction(Function):
         super().__init__(role, label, dim, shape, band)
         self.snapshot = Snapshot(function)
         self._read_signature(params)
-        self.integers = self._find_integers(params)
+        self._find_forms(params)
 
     def _read_signature(self, params: Parameters) -> None:
         function = self.snapshot.function
@@ -92,30 +97,61 @@ class PythonFunction(Function):
             "Coordinates are x[0], x[1] ... of the first argument. " + checks.nearest(name, params)
         )
 
-    def _find_integers(self, params: Parameters) -> frozenset[str]:
-        """The parameters, given as integers, that will not do as floats: counts and indices."""
+    def _find_forms(self, params: Parameters) -> None:
+        """Find the parameters that will not do as floats: counts, indices, masks and tables."""
 
-        def works(integers: frozenset[str]) -> bool:
-            values = {name: params.form(name, name in integers) for name in self.names}
+        def works(integers: frozenset[str], labelled: frozenset[str]) -> bool:
+            self.integers, self.labelled = integers, labelled
+            x, values = generic_point(self.dim), self.given(params)
             try:
                 with np.errstate(all="ignore"):
-                    self.call(self.snapshot.function, generic_point(self.dim), values, self.blank())
+                    self.call(self.snapshot.function, x, values, self.blank())
             except Exception as error:
-                return not isinstance(error, TypeError | IndexError)
+                return not isinstance(error, TypeError | LookupError | AttributeError)
             return True
 
-        integers = frozenset(n for n in self.names if np.asarray(params[n]).dtype.kind in "iu")
-        if not integers or works(frozenset()):
-            return frozenset()
+        none: frozenset[str] = frozenset()
+        integers = frozenset(n for n in self.names if np.asarray(params[n]).dtype.kind in "biu")
+        labelled = frozenset(self.names).intersection(params.frames)
+        if not integers | labelled or works(none, none):
+            integers = labelled = none
+        if labelled and (works(integers, none) or not works(integers, labelled)):
+            labelled = none
+        for name in sorted(labelled):
+            labelled -= {name} if works(integers, labelled - {name}) else none
         for name in sorted(integers):
-            if works(integers - {name}):
-                integers -= {name}
-        return integers
+            integers -= {name} if works(integers - {name}, labelled) else none
+        self.integers, self.labelled = integers, labelled
+
+    def given(self, params: Parameters) -> dict[str, Any]:
+        return {
+            name: params.frames[name].copy()
+            if name in self.labelled
+            else params.form(name, name in self.integers)
+            for name in self.names
+        }
 
     def with_params(self, params: Parameters) -> Function:
         for name in self.integers - params.whole:
             raise checks.refusal(name, params[name], f"{self.label} needs whole numbers")
+        for name in self.labelled - params.frames.keys():
+            raise checks.refusal(name, params[name], f"{self.label} needs a table of pandas")
         return self
+
+    def traced(self, x: Any, values: dict[str, Any]) -> Any:
+        out = wrapped(self.blank(float if self.band in (None, self.dim - 1) else object))
+        result = self.call(self.snapshot.rebuild(replace=stand_in), x, values, out)
+        result = out if self.output else result
+        if isinstance(result, BandedOutput):
+            return result.stored
+        value = array(self._returned(result))
+        self._check_shape(value.shape)
+        if self.band in (None, self.dim - 1):
+            return value
+        i, j, position = band_entries(self.dim, self.band)
+        stored = wrapped(np.zeros(self.size))
+        stored[position] = value[i, j]
+        return stored
 
     def blank(self, dtype: type = float) -> Any:
         if self.band is not None and self.band < self.dim - 1:
@@ -129,8 +165,7 @@ class PythonFunction(Function):
 
     def value_at(self, x: np.ndarray, params: Parameters) -> Any:
         """What the function gives at x, in whatever shape."""
-        values = {name: params.form(name, name in self.integers) for name in self.names}
-        point, out = x.copy(), self.blank()
+        values, point, out = self.given(params), x.copy(), self.blank()
         point.flags.writeable = False
         try:
             with np.errstate(all="ignore"):
@@ -170,26 +205,30 @@ class PythonFunction(Function):
             f"({line_of(error)}): {error}{advice}"
         )
 
-    def flattened(self, result: Any, dtype: type = float) -> np.ndarray:
+    def _returned(self, result: Any) -> Any:
+        if result is None:
+            raise ValueError(f"{self.label} returns nothing; return its value")
+        return result
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self.shape and not math.prod(shape) == math.prod(self.shape) == 1:
+            raise ValueError(
+                f"{self.label} gives a value of shape {shape}; "
+                f"with dim={self.dim} it must have shape {self.shape}"
+            )
+
+    def flattened(self, result: Any) -> np.ndarray:
         """A result in stored order, once its shape has been checked."""
         if isinstance(result, BandedOutput):
             return result.stored
-        if result is None:
-            raise ValueError(f"{self.label} returns nothing; return its value")
-        array = (
-            result if dtype is object else checks.real_array(f"the value of {self.label}", result)
-        )
-        if array.shape != self.shape and not array.size == math.prod(self.shape) == 1:
-            raise ValueError(
-                f"{self.label} gives a value of shape {array.shape}; "
-                f"with dim={self.dim} it must have shape {self.shape}"
-            )
+        value = checks.real_array(f"the value of {self.label}", self._returned(result))
+        self._check_shape(value.shape)
         if self.band is None or self.band == self.dim - 1:
-            return array.ravel()
+            return value.ravel()
         i, j, position = band_entries(self.dim, self.band)
-        stored: np.ndarray = np.zeros(self.size, dtype)
-        stored[position] = array[i, j]
-        if dtype is not object and np.count_nonzero(array) > np.count_nonzero(stored):
+        stored = np.zeros(self.size)
+        stored[position] = value[i, j]
+        if np.count_nonzero(value) > np.count_nonzero(stored):
             raise ValueError(f"{self.label} is not zero outside bandwidth={self.band}; widen it")
         return stored
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import from_dtype, types
 
 from ..simd.compiler import checked, checked_inline, kernel, lower, outlined
 from ..simd.lanes import Lane
@@ -18,10 +18,12 @@ from .source import generated
 
 def _caller(function: PythonFunction, params: Parameters, lanes: Lanes, wide: bool) -> Any:
     """A kernel `(x, table, rows, out)` that looks up the parameters and calls the function."""
+    if function.labelled:
+        raise TypeError("numba cannot read the tables of pandas")
     rows, entries = dict(lanes.varying), []
     for name in function.names:
         integer = name in function.integers
-        kind = types.int64 if integer else types.float64
+        kind = from_dtype(params.form(name, integer).dtype)
         if name in rows:
             entries.append((Lane(lanes.width) if wide else kind, rows[name], lanes.width))
             continue

@@ -6,6 +6,7 @@ reach it. Its digest covers the same content, and is the same in every process.
 
 from __future__ import annotations
 
+import builtins
 import contextlib
 import dis
 import functools
@@ -13,7 +14,7 @@ import hashlib
 import secrets
 import sys
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -65,11 +66,17 @@ def _read_code(code: types.CodeType) -> tuple[str, tuple[str, ...], tuple[str, .
     return digest, tuple(dict.fromkeys(loads)), tuple(dict.fromkeys(names))
 
 
+@functools.cache
+def _built_in(replace: Callable[[Any], Any]) -> dict[str, Any]:
+    return {name: replace(value) for name, value in vars(builtins).items()}
+
+
 class _Copier:
     """Copies a function and what it refers to, and describes all that it copies."""
 
-    def __init__(self, wrap: Callable[[Any], Any], replace: Mapping[int, Any]) -> None:
+    def __init__(self, wrap: Callable[[Any], Any], replace: Callable[[Any], Any] | None) -> None:
         self.wrap, self.replace = wrap, replace
+        self.built_in = vars(builtins) if replace is None else _built_in(replace)
         self.seen: dict[Any, Any] = {}
         self.modules: dict[int, Any] = {}
         self.names: dict[str, None] = {}
@@ -84,7 +91,7 @@ class _Copier:
         digest, loads, names = _read_code(code)
         self.words.append(digest)
         self.names.update(dict.fromkeys(names))
-        scope = {"__builtins__": __builtins__, "__name__": original.__module__ or "__main__"}
+        scope = {"__builtins__": self.built_in, "__name__": original.__module__ or "__main__"}
         cells = tuple(types.CellType() for _ in code.co_freevars)
         copy = types.FunctionType(code, scope, original.__name__, None, cells)
         copy.__defaults__ = self.value(original.__defaults__)
@@ -95,8 +102,6 @@ class _Copier:
             if name in original.__globals__:
                 self.words.append(name)
                 scope[name] = self.value(original.__globals__[name])
-            elif id(getattr(sys.modules["builtins"], name, None)) in self.replace:
-                scope[name] = self.value(getattr(sys.modules["builtins"], name))
         for cell, source in zip(cells, original.__closure__ or (), strict=True):
             if source != types.CellType():
                 cell.cell_contents = self.value(source.cell_contents)
@@ -104,8 +109,8 @@ class _Copier:
 
     def value(self, value: Any) -> Any:
         value = python_function(value)
-        if id(value) in self.replace:
-            return self.replace[id(value)]
+        if self.replace is not None and (found := self.replaced(value, self.replace)) is not value:
+            return found
         if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject:
             self.words.append((value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()))
             self.elements += value.size
@@ -137,6 +142,34 @@ class _Copier:
                 return deepcopy(value)
         return value
 
+    def replaced(self, value: Any, replace: Callable[[Any], Any]) -> Any:
+        """Its replacement, or a copy of an object that holds or uses others; or else itself."""
+        if isinstance(value, types.MethodType) and not isinstance(value.__self__, type):
+            return getattr(self.value(value.__self__), value.__name__, value)
+        if isinstance(value, functools.partial):
+            function, arguments, keywords = self.value((value.func, value.args, value.keywords))
+            return functools.partial(function, *arguments, **keywords)
+        if type(value) is types.SimpleNamespace:
+            return types.SimpleNamespace(**self.value(vars(value)))
+        found, kind = replace(value), type(value)
+        # An object of a user's own class, unless part of its state is hidden in a library's.
+        plain = all(base is object or not _is_opaque(base) for base in kind.__mro__)
+        if found is not value or not plain or not hasattr(value, "__dict__"):
+            return found
+        if id(value) not in self.seen:
+            self.seen[id(value)] = other = object.__new__(self._subclass(kind))
+            vars(other).update(self.value(vars(value)))
+        return self.seen[id(value)]
+
+    def _subclass(self, kind: type) -> type:
+        members = {
+            name: self.function(member)
+            for base in reversed(kind.__mro__)
+            for name, member in vars(base).items()
+            if isinstance(member, types.FunctionType) and not _in_library(base)
+        }
+        return type(kind.__name__, (kind,), members)
+
     def fill_modules(self) -> None:
         """Give the copies of users' modules every attribute that some function names."""
         while missing := [
@@ -148,6 +181,12 @@ class _Copier:
             for module, copy, name in missing:
                 self.words.append(name)
                 setattr(copy, name, self.value(vars(module)[name]))
+
+
+def _is_opaque(kind: type) -> bool:
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    installed = _in_library(kind) or "site-packages" in file
+    return kind.__module__ != "abc" and (installed or "__slots__" in vars(kind))
 
 
 def _is_named(value: Any) -> bool:
@@ -166,7 +205,7 @@ class Snapshot:
     """A frozen copy of a function, its `digest`, and the count of array `elements` it refers to."""
 
     def __init__(self, function: Any) -> None:
-        copier = _Copier(lambda copy: copy, {})
+        copier = _Copier(lambda copy: copy, None)
         self.function = copier.function(python_function(function))
         copier.fill_modules()
         self.elements = copier.elements
@@ -174,10 +213,10 @@ class Snapshot:
         self.digest = VOLATILE * (VOLATILE in text) + hashlib.sha256(text.encode()).hexdigest()
 
     def rebuild(
-        self, wrap: Callable[[Any], Any] = lambda f: f, replace: Mapping[int, Any] | None = None
+        self, wrap: Callable[[Any], Any] = lambda f: f, replace: Callable[[Any], Any] | None = None
     ) -> Any:
-        """Another copy, with every function wrapped, and objects of the given ids replaced."""
-        copier = _Copier(wrap, replace or {})
+        """Another copy, with every function wrapped, and all that it refers to replaced."""
+        copier = _Copier(wrap, replace)
         function = copier.function(self.function)
         copier.fill_modules()
         return function

@@ -1,129 +1,206 @@
-"""A function known as a tape of operations: a formula, a derivative, or NumPy-style code."""
+"""A function that is compiled from its recording: a formula, NumPy code, or a derivative of one."""
 
-import hashlib
-import itertools
-import math
-import operator
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..simd.compiler import kernel, outlined
-from ..simd.tape import tape_kernel
+from ..arrays.limits import MAX_OPERATIONS, Untraceable
+from ..graph import derivatives
+from ..graph.band import bandwidth
+from ..graph.nodes import Node
+from ..graph.schedule import schedule
+from ..graph.stable import STABILISED
+from ..simd import cache, emit
+from ..simd.blocks import in_blocks
+from ..simd.compiler import Stage, kernel, outlined, register_width
+from ..simd.memory import call_stage, integers_at
+from ..simd.program import Declare, For, Program, length, work
+from ..simd.records import Table
+from ..simd.views import address_of
 from .formula import Formula
 from .function import Function, Lanes, Routine, generic_point
 from .parameters import Parameters
-from .python import PythonFunction
+from .recording import Recording, record
 
-_INLINE = 600  # A longer tape is compiled once, not at each place where a kernel uses it.
-_STEPWISE = ("lt", "le", "sign", "floor", "ceil")
-_PYTHON = {
-    **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
-    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "erf": math.erf,
-    "gate": lambda condition, a: a if condition else 0.0,
-}  # fmt: skip
+_INLINE = 600  # Statements. A longer program is a stage of its own, which kernels call.
+_HEAVY = 200_000  # Statements carried out.
 
 
-def _shape_of_params(source: Any, params: Parameters) -> list[Any]:
-    """What a tape depends on: the parameters' shapes, and the values of counts and indices."""
-    baked = getattr(source, "integers", ())
-    return [
-        (np.shape(params[name]), params.form(name, True).tobytes() if name in baked else None)
-        for name in source.names
-    ]
+def _calling(x: Any, table: int, rows: int, out: Any) -> None:
+    if call_stage(integers_at(table)[0], (table, rows, address_of(x), address_of(out), 1)) < 0:
+        raise MemoryError
+
+
+class Compiled:
+    """A buffer of a recording, as a program. `key` tells it from all others."""
+
+    def __init__(self, recording: Recording, out: Node, key: str, turns: int = 1) -> None:
+        self.program: Program = schedule(out, recording.leaves, turns)
+        self.key, self.dim, body = key, recording.dim, self.program.body
+        plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
+        self.inline = plain and length(body) < _INLINE
+        self.work, self.memory = turns * work(body), self.program.memory
+
+    def stage(self, label: str, lanes: Lanes) -> Stage:
+        def build() -> Any:
+            return emit.standalone(self.program, self.dim, lanes.width, dict(lanes.varying))
+
+        if self.memory > 2**20:
+            import psutil
+
+            if (size := 8 * lanes.width * self.memory) > psutil.virtual_memory().available:
+                raise ValueError(
+                    f"{label} must store {size / 1e9:.3g} GB, which is more than the free memory; "
+                    "use fewer rows"
+                )
+        return cache.stage(f"program {self.key} {lanes}", label, build)
+
+    def values(self, label: str, words: list[Any], points: np.ndarray) -> np.ndarray:
+        """At the width of most runs, so that those need not compile it again."""
+        width = 2 * register_width() if max(self.memory, self.program.out.size) < 2**17 else 1
+        stage, table = self.stage(label, Lanes(width)), Table([0, *words])
+
+        def run(*blocks: int) -> None:
+            if stage(table.address, 0, *blocks) < 0:
+                raise MemoryError(f"{label} found no memory; use fewer rows")
+
+        return in_blocks(run, points, self.program.out.size, width)
+
+
+def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:
+    if topic not in recording.derived:
+        recording.derived[topic] = derive()
+    return recording.derived[topic]
 
 
 class TracedFunction(Function):
-    """The derivative of `source` of this `order`. Options are those of `derive.trace`."""
+    """The derivative of `source` of this `order`.
+
+    A derived Hessian is stored within `band`, or by default within the narrowest that holds it.
+    """
 
     def __init__(
-        self, role: str, label: str, source: Formula | PythonFunction, dim: int, params: Parameters,
-        order: int = 0, **options: Any,
+        self, role: str, label: str, source: Any, dim: int, params: Parameters, order: int = 0,
+        **options: Any,
     ) -> None:  # fmt: skip
-        from .derive import trace  # CasADi loads only when it is needed.
-
-        matrix = role == "hessian" and order > 0
-        self.tape, self.outputs, band = trace(source, dim, params, order, matrix=matrix, **options)
-        shape = getattr(source, "shape", ())
-        super().__init__(role, label, dim, (*shape, *[dim] * order), band)
-        if not order:
-            self.band = getattr(source, "band", None)
         self.source, self.order, self._options = source, order, options
-        self._shapes = _shape_of_params(source, params)
-        self._digest = hashlib.sha256(repr((self.tape, self.outputs)).encode()).hexdigest()
+        super().__init__(role, label, dim, (), getattr(source, "band", None))
+        recording = self.recording(params)
+        self.shape = (*getattr(source, "shape", recording.shape), *[dim] * order)
+        if self._is_matrix:
+            needed = derived(recording, "band", lambda: bandwidth(self._slopes(recording)))
+            self.band = needed if options.get("band") is None else options["band"]
+            if needed > self.band:
+                raise Untraceable(f"its Hessian needs bandwidth={needed}, not {self.band}")
         if not order and isinstance(source, Function):
-            self._check(source, params)
+            self._check(params)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return self.role == "hessian" and self.order > 0
+
+    def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording:
+        varying = dict(lanes.varying) if lanes else ()
+        limit = self._options.get("limit", MAX_OPERATIONS)
+        return record(self.source, self.dim, params, varying, limit)
+
+    def _slopes(self, recording: Recording) -> Node:
+        if self.order == self._is_matrix:
+            return recording.out
+        gradient = functools.partial(derivatives.gradient, recording.out, recording.x)
+        return derived(recording, "gradient", gradient)  # type: ignore[no-any-return]
+
+    def _compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
+        recording, topic = self.recording(params, lanes), (self.order, self._is_matrix, self.band)
+
+        def derive() -> Compiled:
+            out, turns = self._slopes(recording), 1
+            if self._is_matrix:
+                out, turns = derivatives.hessian(out, self.band or 0)
+            return Compiled(recording, out, f"{recording.digest} {topic}", turns)
+
+        return derived(recording, topic, derive)  # type: ignore[no-any-return]
+
+    def sources(self) -> list[Any]:
+        return [self.source]
 
     def with_params(self, params: Parameters) -> Function:
         source = self.source
         if isinstance(source, Function):
             source.with_params(params)
-        if _shape_of_params(source, params) == self._shapes:
-            return self
-        if isinstance(source, Formula):
-            source = Formula(source.text, params, self.dim)
-        arguments = (self.role, self.label, source, self.dim, params, self.order)
-        return TracedFunction(*arguments, **self._options)
+        elif isinstance(source, Formula) and any(np.ndim(params[n]) for n in source.names):
+            Formula(source.text, params, self.dim, source.has_energy)  # Checks its indices.
+        if self._is_matrix:
+            arguments = (self.role, self.label, source, self.dim, params, self.order)
+            return TracedFunction(*arguments, **self._options)
+        if not all(isinstance(value, float) for value in source.given(params).values()):
+            try:
+                self.recording(params)
+            except (TypeError, IndexError) as error:
+                raise ValueError(f"{self.label} cannot take these parameters: {error}") from error
+        return self
 
-    def _check(self, source: Function, params: Parameters) -> None:
-        """Some Python code does one thing with numbers, and another with symbols."""
-        x = generic_point(self.dim) * np.resize([1, -1], self.dim)
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
         try:
-            expected = source.interpret(x, params)
-        except ValueError:
-            return
-        scale = abs(expected[np.isfinite(expected)]).max(initial=0)
-        wrong = abs(self.interpret(x, params) - expected) > 1e-6 * scale
-        if scale > 1e-300 and wrong.any():
+            self.recording(params, Lanes(1, tuple((name, 0) for name in names)))
+        except Exception:
+            return False
+        return super().can_vary(params, names)
+
+    def differs(self, params: Parameters, points: np.ndarray) -> bool:
+        """Whether the Python function gives other values than its recording does.
+
+        Where a formula was made stable, it is Python that may round or overflow at some points.
+        """
+        wrong = []
+        for x, found in zip(points, self.values(params, points), strict=True):
+            try:
+                expected = self.source.interpret(x, params)
+            except ValueError:
+                continue
+            finite = np.isfinite(expected)
+            if (scale := abs(expected[finite]).max(initial=0)) > 1e-300:
+                wrong.append(not (abs(found - expected)[finite] <= 1e-6 * scale).all())
+        stabilised = any(node.op in STABILISED for node in self.recording(params).nodes)
+        return len(wrong) > 1 and all(wrong) if stabilised else any(wrong)
+
+    def _check(self, params: Parameters) -> None:
+        """Some Python code does one thing with numbers, and another when it is traced."""
+        signs = np.resize([1, -1], self.dim)
+        if self.differs(params, generic_point(self.dim) * [signs, signs**2, 1e-3 * signs**2]):
             raise ValueError("it gives one value when it is traced, and another on numbers")
 
-    def jump(
-        self, line: np.ndarray, params: Parameters, kT: float
-    ) -> tuple[np.ndarray, float] | None:
-        """The first place, along these points, where an energy jumps within reach of kT."""
-        steps = [i for i, instruction in enumerate(self.tape) if instruction[0] in _STEPWISE]
+    def is_heavy(self, params: Parameters) -> bool:
+        return self._compiled(params).work > _HEAVY
 
-        def read(x: np.ndarray) -> tuple[list[float], float]:
-            values = self._values(x, params)
-            return [values[i] for i in steps], values[self.outputs[0][1]]
+    def memory(self, params: Parameters) -> int:
+        return self._compiled(params).memory
 
-        for a, b in itertools.pairwise(line if steps and self.outputs else ()):
-            side, start = read(a)[0], read(line[0])[1]
-            if read(b)[0] != side:
-                for _ in range(48):
-                    a, b = ((a + b) / 2, b) if read((a + b) / 2)[0] == side else (a, (a + b) / 2)
-                low, high = sorted((read(a)[1], read(b)[1]))
-                if high - low > 0.05 * kT + 1e-9 * abs(low) and low < start + 30 * kT:
-                    return a, high - low
-        return None
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        words = self.recording(params).words(params)
+        return self._compiled(params).values(self.label, words, points)
 
-    def _values(self, x: np.ndarray, params: Parameters) -> list[float]:
-        values: list[Any] = []
-        with np.errstate(all="ignore"):
-            for name, *operands in self.tape:
-                if name == "parameter":
-                    value = params.form(operands[0]).flat[operands[1] or 0]
-                elif name in ("x", "constant"):
-                    value = x[operands[0]] if name == "x" else operands[0]
-                else:
-                    operation: Any = _PYTHON.get(name) or getattr(np, name)
-                    value = operation(*[values[i] for i in operands])
-                values.append(float(value))
-        return values
-
-    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
-        values, result = self._values(x, params), np.zeros(self.size)
-        for position, i in self.outputs:
-            result[position] = values[i]
-        return result
-
-    def _words(self, params: Parameters) -> dict[str, int]:
-        return {name: params.position[name, False] for name in self.source.names}
-
-    def key(self, params: Parameters) -> str:
-        return repr((self._digest, self.dim, self.out_shape, self._words(params)))
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        compiled = self._compiled(params, lanes)
+        return repr((compiled.key if compiled.inline else "called", self.dim, self.out_shape))
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
-        run = tape_kernel(self.tape, self.outputs, self._words(params), dict(lanes.varying))
-        jit = kernel if len(self.tape) < _INLINE else outlined
-        return Routine(jit(lambda x, table, rows, out: run(x, table, rows, out)))
+        compiled = self._compiled(params, lanes)
+        if not compiled.inline:
+            return Routine(outlined(_calling))
+        run = emit.inlined(compiled.program, dict(lanes.varying))
+        return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
+
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        compiled = self._compiled(params, lanes)
+        stage = 0 if compiled.inline else compiled.stage(self.label, lanes)
+        return Table([stage, *self.recording(params, lanes).words(params)])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 also stored its operations, which are now recorded again."""
+        outdated = ("tape", "outputs", "_shapes", "_digest")
+        vars(self).update({name: value for name, value in state.items() if name not in outdated})

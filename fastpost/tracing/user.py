@@ -6,70 +6,172 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.limits import TooLarge, Untraceable
+from ..simd import cache
+from ..simd.blocks import aligned, in_blocks
+from ..simd.bound import binder
+from ..simd.compiler import outlined
+from ..simd.records import Table
+from ..simd.views import view_at
 from . import routines
-from .function import Lanes, OnlyInPython, Routine, generic_point
+from .function import RAISED, Function, Lanes, OnlyInPython, Routine, generic_point
 from .parameters import Parameters
 from .python import PythonFunction
-from .source import blamed_line, quoted_line
+from .source import UNKNOWN_LINE, blamed_line, line_of, quoted_line
 from .traced import TracedFunction
 
 _HEAVY = 200_000  # Rough count of operations beyond which Python is slower than compiling.
-_SMALL = 10_000  # Operations up to which NumPy-style code is written out, to run in lanes.
+_DATA = 256  # With more numbers than this, a function is compiled even for a few points.
+_WORTH_COMPILING = 2000  # Points times coordinates.
+_SMALL = 10_000  # Operations up to which writing them out beats running lane by lane.
 
 
 class UserFunction(PythonFunction):
     """It runs in lanes as it is written, or else traced, or else lane by lane."""
 
     @functools.cached_property
-    def _routines(self) -> dict[Any, Routine]:
+    def _memo(self) -> dict[Any, Any]:
         return {}
 
-    def is_heavy(self, params: Parameters) -> bool:
-        data = self.snapshot.elements + params.count(self.names)
-        return self.size + data * min(self.size // self.dim + 1, 32) > _HEAVY
+    def _data(self, params: Parameters) -> int:
+        return self.snapshot.elements + params.count(self.names)
 
-    def key(self, params: Parameters) -> str:
+    def is_heavy(self, params: Parameters) -> bool:
+        return self.size + self._data(params) * min(self.size // self.dim + 1, 32) > _HEAVY
+
+    def _own_key(self, params: Parameters) -> str:
+        forms = {name: name in self.integers for name in self.names}
         kinds = [
-            (name, params.position[name, name in self.integers], np.ndim(params[name]))
-            for name in self.names
+            (
+                name,
+                params.position[name, whole],
+                np.ndim(params[name]),
+                params.form(name, whole).dtype,
+            )
+            for name, whole in forms.items()
         ]
-        # A traced function has the shapes of its parameters built in.
-        shapes = [np.shape(params[name]) for name in self.names if self._is_small(params)]
-        return repr(
-            (self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds, shapes)
+        return repr((self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds))
+
+    def _compiled(self, build: Any, params: Parameters, lanes: Lanes) -> Any:
+        """The kernel that numba makes, or the exception that it raises."""
+        key = (build, self._own_key(params), lanes)
+        if key not in self._memo:
+            try:
+                self._memo[key] = build(self, params, lanes)
+            except Exception as error:
+                self._memo[key] = error
+        return self._memo[key]
+
+    def _compiles(self, build: Any, params: Parameters, lanes: Lanes) -> bool:
+        return cache.holds(
+            f"{build.__name__} {lanes} {self._own_key(params)}",
+            lambda: not isinstance(self._compiled(build, params, lanes), Exception),
         )
 
-    def _is_small(self, params: Parameters) -> bool:
-        return not self.integers and self.dim <= 64 and params.count(self.names) <= _SMALL // 4
+    def _traced(self, params: Parameters, lanes: Lanes) -> Function | Exception | None:
+        """Its traced form, or why there is none; or None if it needs none."""
+        if self._compiles(routines.in_lanes, params, lanes):
+            return None
+        last = self._memo.get(lanes.varying)
+        if last is None or last[0] is not params:
+            found = self._trace(params, lanes, limit=_SMALL)
+            if isinstance(found, TooLarge):
+                if not self._compiles(routines.lane_by_lane, params, lanes):
+                    found = self._trace(params, lanes)
+            last = self._memo[lanes.varying] = params, found
+        return last[1]  # type: ignore[no-any-return]
+
+    def _trace(self, params: Parameters, lanes: Lanes, **limit: int) -> Function | Exception:
+        try:
+            traced = TracedFunction(self.role, self.label, self, self.dim, params, **limit)
+            traced.recording(params, lanes)
+        except Exception as error:
+            return error
+        return traced
+
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        lanes = Lanes(1, tuple((name, RAISED + 1) for name in names))
+        return super().can_vary(params, names) and (
+            set(names).isdisjoint(self.names)
+            or not isinstance(self._traced(params, lanes), Exception)
+            or self._compiles(routines.lane_by_lane, params, lanes)
+        )
+
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        traced = self._traced(params, lanes)
+        return traced.key(params, lanes) if isinstance(traced, Function) else self._own_key(params)
+
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        if isinstance(traced := self._traced(params, lanes), Function):
+            return traced.table(params, lanes)
+        return Table(params.table.tolist(), owner=params)
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
-        key = (self.key(params), lanes)
-        if key not in self._routines:
-            self._routines[key] = self._build(params, lanes)
-        return self._routines[key]
-
-    def _build(self, params: Parameters, lanes: Lanes) -> Routine:
-        try:
-            return Routine(routines.in_lanes(self, params, lanes))
-        except Exception as error:
-            obstacle = f"{self.label} at {self._blamed(error)}"
-        if self._is_small(params):
-            with contextlib.suppress(Exception):
-                traced = TracedFunction(self.role, self.label, self, self.dim, params, limit=_SMALL)
-                return traced.routine(params, lanes)
-        try:
-            return Routine(routines.lane_by_lane(self, params, lanes), obstacle)
-        except Exception as error:
-            with contextlib.suppress(OnlyInPython):
-                self.interpret(generic_point(self.dim), params)
+        traced = self._traced(params, lanes)
+        if isinstance(traced, Function):
+            return traced.routine(params, lanes)
+        wide = self._compiled(routines.in_lanes, params, lanes)
+        if traced is None:
+            return Routine(wide)
+        narrow = self._compiled(routines.lane_by_lane, params, lanes)
+        if not isinstance(narrow, Exception):
+            return Routine(narrow, f"{self.label} at {self._blamed(wide)}")
+        with contextlib.suppress(OnlyInPython):
+            self.interpret(generic_point(self.dim), params)
+        if isinstance(traced, Untraceable) and (line := line_of(traced)) != UNKNOWN_LINE:
             raise TypeError(
-                f"numba cannot compile {self.label} at {self._blamed(error)}. "
-                "Keep to numbers, arrays, and the math and NumPy functions that numba supports"
-            ) from error
+                f"{self.label} cannot be traced at {line}: {traced}. "
+                f"Nor can numba compile it, at {self._blamed(narrow)}"
+            ) from narrow
+        raise TypeError(
+            f"numba cannot compile {self.label} at {self._blamed(narrow)}. "
+            "Keep to numbers, arrays, and the math and NumPy functions that numba supports"
+        ) from narrow
 
     def _blamed(self, error: Exception) -> str:
         code = self.snapshot.function.__code__
         return quoted_line(*blamed_line(error) or (code.co_filename, code.co_firstlineno))
 
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        if not self.is_heavy(params) and self._data(params) <= _DATA:
+            few = points.size < _WORTH_COMPILING or len(points) < 16
+            with contextlib.suppress(OnlyInPython):
+                # If there are many, one is enough for its checks.
+                values = [self.interpret(x, params) for x in (points if few else points[:1])]
+                if few:
+                    return np.reshape(values, (len(points), self.size))
+        lanes = Lanes(8 if self.size < 2**14 else 1)
+        if isinstance(traced := self._traced(params, lanes), Function):
+            return traced.values(params, points)
+        key, rows = f"evaluate {lanes} {self._own_key(params)}", aligned(RAISED + 1, lanes.width)
+        stage = cache.stage(key, self.label, lambda: self._at_points(params, lanes))
+        tables = Table([self.table(params, lanes)])
+
+        def run(*blocks: int) -> None:
+            if stage(tables.address, rows.ctypes.data, *blocks):
+                self._blame(points[0], params)
+
+        values = in_blocks(run, points, self.size, lanes.width)
+        if rows[RAISED].any():
+            self._blame(points[np.isnan(values[:, 0])][0], params)
+        return values
+
+    def _blame(self, x: np.ndarray, params: Parameters) -> None:
+        self.interpret(x, params)  # Raises, with the user's line.
+        raise ValueError(f"{self.label} raised an exception in compiled code")
+
+    def _at_points(self, params: Parameters, lanes: Lanes) -> Any:
+        bind = binder(value=self.routine(params, lanes).kernel)
+        x_at, out_at = view_at(lanes.width, self.dim), view_at(lanes.width, *self.out_shape)
+        dim, size = self.dim, self.size
+
+        @outlined
+        def at_points(tables: int, rows: int, x: int, out: int, blocks: int) -> int:
+            for block in range(blocks):
+                bind(tables, rows).value(x_at(x, block * dim), out_at(out, block * size))
+            return 0
+
+        return at_points
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_routines": {}}
+        return {**vars(self), "_memo": {}}

@@ -6,7 +6,6 @@ import pytest
 
 import fastpost as fp
 from fastpost.model.observable import check_observable
-from fastpost.tracing.evaluate import evaluate
 from fastpost.tracing.function import Lanes
 
 ULP = {"sin": 2, "cos": 2, "exp": 2, "expm1": 2, "log": 2, "log1p": 2}
@@ -36,7 +35,7 @@ def operators(x):
 def in_lanes(function, points):
     phi = check_observable(function, V, np.array([0.5]))
     assert phi.routine(V.params, Lanes(8)).obstacle is None
-    return evaluate(phi, V.params, points[:, None])
+    return phi.values(V.params, points[:, None])
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,206 @@
+"""The distributions of scipy.stats in one variable, at loc 0 and scale 1, with SciPy's arguments.
+
+Each log density holds within the support. Distribution functions are given as logarithms, where
+they have a closed form.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .array import call
+
+Formula = Callable[..., Any]
+log, log1p, exp, where, logaddexp = (
+    functools.partial(call, f) for f in (np.log, np.log1p, np.exp, np.where, np.logaddexp)
+)
+gammaln, betaln, xlogy, xlog1py, log_ndtr = (
+    functools.partial(call, getattr(special, name))
+    for name in ("gammaln", "betaln", "xlogy", "xlog1py", "log_ndtr")
+)
+INF, LOG_2, LOG_PI, LOG_ROOT_2PI = math.inf, math.log(2), math.log(math.pi), math.log(math.tau) / 2
+
+
+def _positive(*shapes: Any) -> Any:
+    return functools.reduce(np.logical_and, (shape > 0 for shape in shapes), True)
+
+
+class Distribution(NamedTuple):
+    """Each formula takes z and then the shapes. `support` and `valid` take just the shapes."""
+
+    log_density: Formula
+    support: tuple[float, float] | Formula = (-INF, INF)
+    logcdf: Formula | None = None
+    logsf: Formula | None = None
+    valid: Formula = _positive
+
+
+def log1mexp(a: Any) -> Any:
+    """log(1 − exp a), for a ≤ 0 (Mächler, 2012)."""
+    return where(a > -LOG_2, log(-call(np.expm1, a)), log1p(-exp(a)))
+
+
+def _symmetric(log_density: Formula, logcdf: Formula) -> Distribution:
+    return Distribution(log_density, (-INF, INF), logcdf, lambda z: logcdf(-z))
+
+
+def _by_tail(log_density: Formula, support: Any, logsf: Formula, **rest: Any) -> Distribution:
+    return Distribution(log_density, support, lambda *a: log1mexp(logsf(*a)), logsf, **rest)
+
+
+def _normal(z: Any) -> Any:
+    return -0.5 * z**2 - LOG_ROOT_2PI
+
+
+def _normal_mass(a: Any, b: Any) -> Any:
+    """log(Φ(b) − Φ(a)), from the tail in which it does not cancel."""
+    low, high = where(a > 0, -b, a), where(a > 0, -a, b)
+    finite = low > -INF
+    return log_ndtr(high) + where(finite, log1mexp(log_ndtr(low) - log_ndtr(high)), 0.0)
+
+
+def _student(z: Any, df: Any) -> Any:
+    return -(df + 1) / 2 * log1p(z**2 / df) - (log(df) / 2 + betaln(df / 2, 0.5))
+
+
+def _cauchy_logcdf(z: Any) -> Any:
+    tail = call(np.arctan2, 1.0, where(z < 0, -z, z)) / math.pi
+    return where(z < 0, log(tail), log1p(-tail))
+
+
+def _gamma(z: Any, a: Any) -> Any:
+    return xlogy(a - 1, z) - z - gammaln(a)
+
+
+def _log_choose(n: Any, k: Any) -> Any:
+    return -log(n + 1) - betaln(n - k + 1, k + 1)
+
+
+def _is_chance(p: Any) -> Any:
+    return (p >= 0) & (p <= 1)
+
+
+def _inverse_gaussian_logcdf(z: Any, mu: Any) -> Any:
+    root = z**-0.5
+    return logaddexp(log_ndtr(root * (z / mu - 1)), 2 / mu + log_ndtr(-root * (z / mu + 1)))
+
+
+def _inverse_gaussian_logsf(z: Any, mu: Any) -> Any:
+    first = log_ndtr(z**-0.5 * (1 - z / mu))
+    return first + log1mexp(2 / mu + log_ndtr(-(z**-0.5) * (z / mu + 1)) - first)
+
+
+def _reduced_tail(z: Any, c: Any) -> Any:
+    """log(1 + cz)/c, which is z at c = 0."""
+    t = c * z
+    return where(abs(t) < 1e-4, z * (1 - t * (1 / 2 - t * (1 / 3 - t / 4))), log1p(t) / c)
+
+
+def _extreme_value(z: Any, c: Any) -> Any:
+    t = _reduced_tail(z, -c)
+    return -(1 - c) * t - exp(-t)
+
+
+HALF_LINE, UNIT = (0, INF), (0, 1)
+CONTINUOUS = {
+    "norm": _symmetric(_normal, log_ndtr),
+    "cauchy": _symmetric(lambda z: -log1p(z**2) - LOG_PI, _cauchy_logcdf),
+    "laplace": _symmetric(
+        lambda z: -abs(z) - LOG_2, lambda z: where(z < 0, z - LOG_2, log1p(-exp(-z) / 2))
+    ),
+    "logistic": _symmetric(lambda z: -z - 2 * logaddexp(0.0, -z), lambda z: -logaddexp(0.0, -z)),
+    "t": Distribution(_student),
+    "skewnorm": Distribution(lambda z, a: _normal(z) + LOG_2 + log_ndtr(a * z), valid=lambda a: True),
+    "gennorm": Distribution(lambda z, beta: log(beta / 2) - gammaln(1 / beta) - abs(z) ** beta),
+    "gumbel_r": Distribution(
+        lambda z: -z - exp(-z), (-INF, INF), lambda z: -exp(-z), lambda z: log1mexp(-exp(-z))
+    ),
+    "gumbel_l": _by_tail(lambda z: z - exp(z), (-INF, INF), lambda z: -exp(z)),
+    "vonmises": Distribution(
+        lambda z, kappa: kappa * (call(np.cos, z) - 1) - log(math.tau * call(special.i0e, kappa)),
+        valid=lambda kappa: kappa >= 0,
+    ),
+    "truncnorm": Distribution(
+        lambda z, a, b: _normal(z) - _normal_mass(a, b), lambda a, b: (a, b),
+        lambda z, a, b: _normal_mass(a, z) - _normal_mass(a, b),
+        lambda z, a, b: _normal_mass(z, b) - _normal_mass(a, b), lambda a, b: a < b,
+    ),
+    "halfnorm": Distribution(
+        lambda z: _normal(z) + LOG_2, HALF_LINE, lambda z: log(call(special.erf, z / math.sqrt(2))),
+        lambda z: LOG_2 + log_ndtr(-z),
+    ),
+    "halfcauchy": Distribution(
+        lambda z: LOG_2 - LOG_PI - log1p(z**2), HALF_LINE,
+        lambda z: log(2 / math.pi * call(np.arctan, z)),
+        lambda z: log(2 / math.pi * call(np.arctan2, 1.0, z)),
+    ),
+    "lognorm": Distribution(
+        lambda z, s: _normal(log(z) / s) - log(z) - log(s), (math.ulp(0), INF),
+        lambda z, s: log_ndtr(log(z) / s), lambda z, s: log_ndtr(-log(z) / s),
+    ),
+    "expon": _by_tail(lambda z: -z, HALF_LINE, lambda z: -z),
+    "gamma": Distribution(_gamma, HALF_LINE),
+    "chi2": Distribution(lambda z, df: _gamma(z / 2, df / 2) - LOG_2, HALF_LINE),
+    "invgamma": Distribution(lambda z, a: -(a + 1) * log(z) - 1 / z - gammaln(a), (math.ulp(0), INF)),
+    "invgauss": Distribution(
+        lambda z, mu: -((z / mu - 1) ** 2) / (2 * z) - 1.5 * log(z) - LOG_ROOT_2PI,
+        (math.ulp(0), INF), _inverse_gaussian_logcdf, _inverse_gaussian_logsf,
+    ),
+    "weibull_min": _by_tail(
+        lambda z, c: log(c) + xlogy(c - 1, z) - exp(c * log(z)), HALF_LINE,
+        lambda z, c: -exp(c * log(z)),
+    ),
+    "rayleigh": _by_tail(lambda z: log(z) - z**2 / 2, HALF_LINE, lambda z: -(z**2) / 2),
+    "pareto": _by_tail(lambda z, b: log(b) - (b + 1) * log(z), (1, INF), lambda z, b: -b * log(z)),
+    "lomax": _by_tail(lambda z, c: log(c) - (c + 1) * log1p(z), HALF_LINE, lambda z, c: -c * log1p(z)),
+    "fisk": Distribution(
+        lambda z, c: log(c) + xlogy(c - 1, z) - 2 * logaddexp(0.0, c * log(z)), HALF_LINE,
+        lambda z, c: -logaddexp(0.0, -c * log(z)), lambda z, c: -logaddexp(0.0, c * log(z)),
+    ),
+    "genpareto": _by_tail(
+        lambda z, c: -(1 + c) * _reduced_tail(z, c),
+        lambda c: (0, where(c < 0, call(np.divide, -1.0, c), INF)),
+        lambda z, c: -_reduced_tail(z, c), valid=lambda c: True,
+    ),
+    "genextreme": Distribution(
+        _extreme_value,
+        lambda c: tuple(where(s * c > 0, call(np.divide, 1.0, c), s * INF) for s in (-1, 1)),
+        lambda z, c: -exp(-_reduced_tail(z, -c)),
+        lambda z, c: log1mexp(-exp(-_reduced_tail(z, -c))), lambda c: True,
+    ),
+    "uniform": Distribution(lambda z: 0.0 * z, UNIT, log, lambda z: log1p(-z)),
+    "loguniform": Distribution(
+        lambda z, a, b: -log(z) - log(log(b / a)), lambda a, b: (a, b),
+        lambda z, a, b: log(log(z / a) / log(b / a)), lambda z, a, b: log(log(b / z) / log(b / a)),
+        lambda a, b: (a > 0) & (b > a),
+    ),
+    "beta": Distribution(lambda z, a, b: xlogy(a - 1, z) + xlog1py(b - 1, -z) - betaln(a, b), UNIT),
+}  # fmt: skip
+DISCRETE = {
+    "bernoulli": _by_tail(
+        lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p), UNIT, lambda k, p: log(p), valid=_is_chance
+    ),
+    "binom": Distribution(
+        lambda k, n, p: xlogy(k, p) + xlog1py(n - k, -p) + _log_choose(n, k), lambda n, p: (0, n),
+        valid=lambda n, p: (n >= 0) & _is_chance(p),
+    ),
+    "poisson": Distribution(
+        lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), HALF_LINE, valid=lambda mu: mu >= 0
+    ),
+    "nbinom": Distribution(
+        lambda k, n, p: n * log(p) + xlog1py(k, -p) - log(n + k) - betaln(n, k + 1), HALF_LINE,
+        valid=lambda n, p: (n > 0) & (p > 0) & (p <= 1),
+    ),
+    "geom": _by_tail(
+        lambda k, p: xlog1py(k - 1, -p) + log(p), (1, INF), lambda k, p: xlog1py(k, -p),
+        valid=lambda p: (p > 0) & (p <= 1),
+    ),
+    "betabinom": Distribution(
+        lambda k, n, a, b: betaln(k + a, n - k + b) - betaln(a, b) + _log_choose(n, k),
+        lambda n, a, b: (0, n), valid=lambda n, a, b: (n >= 0) & _positive(a, b),
+    ),
+}  # fmt: skip

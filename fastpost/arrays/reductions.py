@@ -1,0 +1,188 @@
+"""Rules for sums and other reductions along axes."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..graph.recurrences import accumulated
+from ..graph.stable import shift_for
+from ..graph.values import Value, apply, largest, total
+from .array import RULES, Array, array, call, each, plain, rule, tensor
+from .limits import Untraceable
+from .tensor import SHORT, Tensor, reduced
+from .ufuncs import UFUNCS
+
+
+def _axes(a: Array, axis: Any) -> list[int]:
+    every = range(a.ndim)
+    return list(every) if axis is None else [every[k] for k in np.ravel(plain(axis, "an axis"))]
+
+
+def _without(a: Any, axes: Sequence[int], keepdims: bool) -> Array:
+    source = tensor(a)
+    kept = [k for k in range(len(source.shape)) if keepdims or k not in axes]
+    return Array(source.permuted(kept))
+
+
+def _reduction(pair: str, over: Callable[..., Value], empty: float | None) -> Callable[..., Any]:
+    def reduce(
+        a: Any, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False,
+        initial: Any = None, where: Any = True,
+    ) -> Any:  # fmt: skip
+        a, axes = array(a), _axes(array(a), axis)
+        if where is not True:
+            a = call(np.where, where, a, empty if initial is None or pair == "add" else initial)
+        if not a.size:
+            options = {} if initial is None else {"initial": plain(initial, "initial")}
+            return getattr(np, pair).reduce(np.zeros(a.shape), axis, keepdims=keepdims, **options)
+        result = _without(Array(reduced(tensor(a), axes, UFUNCS[pair], over)), axes, keepdims)
+        return result if initial is None else getattr(np, pair)(result, initial)
+
+    return reduce
+
+
+def _smallest(value: Value, loops: Any) -> Value:
+    return -largest(-value, loops)
+
+
+_sum = rule("numpy.sum")(_reduction("add", total, 0.0))
+_max, _min = _reduction("maximum", largest, None), _reduction("minimum", _smallest, None)
+for _name, _rule in (("max", _max), ("min", _min)):
+    rule(f"numpy.{_name}", f"numpy.a{_name}")(
+        lambda a, axis=None, out=None, keepdims=False, reduce=_rule, **keywords: reduce(
+            a, axis, keepdims=keepdims, **keywords
+        )
+    )
+rule("numpy.any")(lambda a, axis=None, **keywords: _sum(array(a) != 0, axis, **keywords) > 0)
+rule("numpy.all")(lambda a, axis=None, **keywords: _sum(array(a) == 0, axis, **keywords) == 0)
+rule("numpy.count_nonzero")(lambda a, axis=None, **keywords: _sum(array(a) != 0, axis, **keywords))
+rule("numpy.ptp")(lambda a, axis=None: _max(a, axis) - _min(a, axis))
+
+
+@rule("numpy.nansum")
+def _nansum(a: Any, *arguments: Any, **keywords: Any) -> Any:
+    return _sum(np.where(np.isnan(array(a)), 0.0, a), *arguments, **keywords)
+
+
+def _accumulate(pair: str, a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+    a = array(a).ravel() if axis is None else np.moveaxis(array(a), axis, 0)
+    a = a.astype(float)
+    if len(a) <= SHORT:
+        result = call(np.stack, list(itertools.accumulate(a, getattr(np, pair)))) if len(a) else a
+    else:
+        rows = tensor(a.reshape(len(a), -1))
+        buffer = accumulated(lambda *place: rows.at(place), *rows.shape, UFUNCS[pair])
+        result = Array(Tensor.of_buffer(buffer, a.shape))
+    return np.moveaxis(result, 0, axis or 0)
+
+
+rule("numpy.cumsum")(functools.partial(_accumulate, "add"))
+rule("numpy.cumprod")(functools.partial(_accumulate, "multiply"))
+
+
+@rule("numpy.prod")
+def _prod(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+    a, axes = array(a), _axes(array(a), axis)
+    if not a.size:
+        return np.prod(np.zeros(a.shape), axis, keepdims=keepdims)
+    for k in axes:
+        a = np.take(_accumulate("multiply", a, k), [-1], k)
+    return _without(a, axes, keepdims)
+
+
+@rule("numpy.mean")
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+    a = array(a)
+    return _sum(a, axis, keepdims=keepdims) / math.prod(a.shape[k] for k in _axes(a, axis))
+
+
+@rule("numpy.var")
+def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    a = array(a)
+    squares = _sum((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return squares / (math.prod(a.shape[k] for k in _axes(a, axis)) - ddof)
+
+
+rule("numpy.std")(lambda *arguments, **keywords: np.sqrt(_var(*arguments, **keywords)))
+
+
+@rule("numpy.average")
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+    if weights is None:
+        return _mean(a, axis)
+    a, weights = array(a), array(weights)
+    if weights.shape != a.shape:
+        a, axis = np.moveaxis(a, axis, -1), -1
+    return np.sum(a * weights, axis) / np.sum(weights, axis)
+
+
+@rule("numpy.trapezoid", "numpy.trapz", "scipy.integrate.trapezoid")
+def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    y = np.moveaxis(array(y), axis, -1)
+    if x is not None:
+        dx = np.diff(np.moveaxis(array(x), axis if array(x).ndim > 1 else 0, -1))
+    return np.sum((y[..., 1:] + y[..., :-1]) * dx, axis=-1) / 2
+
+
+def _shifted(a: Array, axis: Any) -> tuple[Array, Array]:
+    shift = each(shift_for, _max(a, axis, keepdims=True))
+    return a - shift, shift
+
+
+@rule("scipy.special.logsumexp")
+def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Array:
+    a = array(a)
+    if b is not None:
+        a, b = np.broadcast_arrays(a, array(b))
+    axes = _axes(a, axis)
+    if b is None and [a.shape[k] for k in axes] == [2]:  # One exponential will do.
+        result = np.logaddexp(*np.split(a, 2, axes[0]))
+    else:
+        a, shift = _shifted(a, axis)
+        terms = np.exp(a) if b is None else b * np.exp(a)
+        result = shift + each(functools.partial(apply, "log"), _sum(terms, axis, keepdims=True))
+    return _without(result, axes, keepdims)
+
+
+@rule("scipy.special.log_softmax")
+def _log_softmax(x: Any, axis: Any = None) -> Any:
+    x, _ = _shifted(array(x), axis)
+    return x - each(functools.partial(apply, "log"), _sum(np.exp(x), axis, keepdims=True))
+
+
+@rule("scipy.special.softmax")
+def _softmax(x: Any, axis: Any = None) -> Any:
+    powers = np.exp(_shifted(array(x), axis)[0])
+    return powers / _sum(powers, axis, keepdims=True)
+
+
+@rule("numpy.linalg.norm", "scipy.linalg.norm")
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    x = array(x)
+    if ord not in (None, "fro") and len(_axes(x, axis)) > 1:
+        raise Untraceable("of the matrix norms, only Frobenius's can be applied to coordinates")
+    order = 2 if ord in (None, "fro") else ord
+    if abs(order) == math.inf:
+        return (_max if order > 0 else _min)(abs(x), axis, keepdims=keepdims)
+    powers = _sum(x * x if order == 2 else abs(x) ** order, axis, keepdims=keepdims)
+    return np.sqrt(powers) if order == 2 else powers ** (1 / order)
+
+
+def _outer(name: str, a: Any, b: Any) -> Any:
+    a, b = array(a), array(b)
+    return getattr(np, name)(a[(..., *[None] * b.ndim)], b)
+
+
+_REDUCTIONS = {
+    "add": _sum, "multiply": _prod, "maximum": _max, "minimum": _min, "fmax": _max, "fmin": _min,
+    "logaddexp": _logsumexp, "logical_or": RULES["numpy.any"], "logical_and": RULES["numpy.all"],
+}  # fmt: skip
+for _name, _rule in _REDUCTIONS.items():
+    rule(f"{_name}.reduce")(lambda a, axis=0, reduce=_rule, **keywords: reduce(a, axis, **keywords))
+for _name in filter(lambda name: getattr(getattr(np, name, None), "nin", 0) == 2, UFUNCS):
+    rule(f"{_name}.outer")(functools.partial(_outer, _name))
+    rule(f"{_name}.accumulate")(lambda a, axis=0, name=_name: _accumulate(name, a, axis))

@@ -1,0 +1,1 @@
+"""Expressions with loops: how they are built, differentiated, and put in order for compiling."""

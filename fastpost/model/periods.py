@@ -1,0 +1,71 @@
+"""Checks that a potential has the periods that its domain says."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ..tracing.function import Function, generic_point
+from ..tracing.parameters import Parameters
+from .domain import Domain, coordinate_name
+
+_TOLERANCE = 1e-4  # Relative to how much V varies. It lets 3.14159 pass for π.
+_POINTS = 12
+_NODES = 4096  # Along one period.
+
+
+def _points(domain: Domain, count: int) -> np.ndarray:
+    """Scattered over the domain, and near 0 where it has no ends."""
+    share = np.modf(generic_point(len(domain.low)) * np.sqrt(np.arange(2, count + 2))[:, None] * 7)[
+        0
+    ]
+    share, low, high = 0.05 + 0.9 * share, domain.low, domain.high
+    start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, -1))
+    return start + share * np.where(np.isfinite(high - low), high - low, 2)  # type: ignore[no-any-return]
+
+
+def _repeats(values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: np.ndarray) -> bool:
+    before, after = values(x), values(x + shift)
+    known = np.isfinite(before)
+    usual = np.where(known, before, np.where(known, before, 0).max(axis=0))
+    allowed = _TOLERANCE * np.ptp(usual, axis=0) + 1e-12 * abs(usual).max()
+    return bool((abs(after - before) <= allowed)[known].all())
+
+
+def _returns(slopes: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: np.ndarray) -> bool:
+    """Whether a periodic gradient has a periodic energy: a constant force would not."""
+    count = max(16, min(_NODES, 2**22 // len(x)))
+    along = slopes(x + np.outer((np.arange(count) + 0.5) / count, shift)) @ shift
+    allowed = abs(np.diff(along)).sum() / count + _TOLERANCE * abs(along).mean() + 1e-12
+    return not abs(along.mean()) > allowed
+
+
+def check_periods(domain: Domain, functions: Mapping[str, Function], params: Parameters) -> None:
+    function = functions.get("energy") or functions["gradient"]
+    period = np.where(domain.joined, domain.high - domain.low, 0)
+
+    def values(x: np.ndarray) -> np.ndarray:
+        return function.values(params, x)
+
+    def holds(chosen: np.ndarray) -> bool:
+        shift, x = np.zeros(function.dim), _points(domain, _POINTS)
+        shift[chosen] = period[chosen]
+        return _repeats(values, x, shift) and (
+            "energy" in functions or _returns(values, x[0], shift)
+        )
+
+    # Each coordinate is shifted with all the others, and apart from each of them in some set.
+    every = np.flatnonzero(domain.joined)
+    bits = range((len(every) - 1).bit_length())
+    for chosen in (every, *(every[np.arange(len(every)) >> bit & 1 == 1] for bit in bits)):
+        with np.errstate(all="ignore"):
+            if holds(chosen):
+                continue
+            while len(chosen) > 1:
+                first, second = np.array_split(chosen, 2)
+                chosen = second if holds(first) else first
+        i = chosen[0]
+        raise ValueError(
+            f"V does not have the period {period[i]:g} in {coordinate_name(i)}, which periodic="
+            f"({domain.low[i]:g}, {domain.high[i]:g}) says that it has. Give ends that are one "
+            "period apart, or use bounds= to confine the coordinate"
+        )

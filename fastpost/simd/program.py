@@ -1,0 +1,87 @@
+"""Programs: loops and statements, from a block of points to a block of values.
+
+Numbers name the results of statements, and buffers. emit.py turns a program into LLVM code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+
+class Let(NamedTuple):
+    """name = op(args). The operations are those of vmath.py and special.py, and emit.py's own."""
+
+    name: int
+    op: str
+    args: tuple[int, ...]
+    detail: Any
+
+
+class Declare(NamedTuple):
+    """A buffer of `size` lanes' values, which start as `fill` unless that is None."""
+
+    name: int
+    size: int
+    fill: float | None
+
+
+class Put(NamedTuple):
+    """buffer[position] = value, if `mode` is "set". The other modes are "add" and "max"."""
+
+    buffer: int
+    position: int
+    value: int
+    mode: str
+
+
+class For(NamedTuple):
+    """A loop.
+
+    Attributes:
+        counter: What a `Let` with the operation "counter" knows it by.
+        turns: How many it takes, at most.
+        sums: The buffers that it sums into.
+        limit: (counter, base, slope), if it takes base + slope × counter turns.
+        direction: 1 or −1 if the turns must come in order, and 0 if any order will do.
+    """
+
+    counter: Hashable
+    turns: int
+    body: list[Statement]
+    sums: tuple[int, ...]
+    limit: tuple[Hashable, int, int] | None
+    direction: int
+
+
+Statement = Let | Declare | Put | For
+
+
+def statements(body: Sequence[Statement]) -> Iterator[Statement]:
+    """Those within loops too."""
+    for statement in body:
+        yield statement
+        if isinstance(statement, For):
+            yield from statements(statement.body)
+
+
+def length(body: Sequence[Statement]) -> int:
+    return sum(1 for _ in statements(body))
+
+
+def work(body: Sequence[Statement]) -> int:
+    """How many statements are carried out."""
+    return sum(s.turns * work(s.body) if isinstance(s, For) else 1 for s in body)
+
+
+class Program(NamedTuple):
+    """The body is carried out `turns` times, on one `out`."""
+
+    out: Declare
+    body: list[Statement]
+    turns: int
+
+    @property
+    def memory(self) -> int:
+        """The values that each lane stores."""
+        return sum(s.size for s in statements(self.body) if isinstance(s, Declare))

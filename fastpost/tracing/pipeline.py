@@ -1,0 +1,106 @@
+"""Functions that are made of others: side by side, or one after another."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..simd.bound import binder
+from ..simd.compiler import kernel
+from ..simd.records import Table
+from ..simd.views import assign, keep, scratch, splitter
+from .function import Function, Lanes, Routine
+from .parameters import Parameters
+from .source import generated
+
+
+class _Composite(Function):
+    parts: list[Function]
+
+    def sources(self) -> list[Any]:
+        return [source for part in self.parts for source in part.sources()]
+
+    def with_params(self, params: Parameters) -> Function:
+        other = copy.copy(self)
+        other.parts = [part.with_params(params) for part in self.parts]
+        return other
+
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        return all(part.can_vary(params, names) for part in self.parts)
+
+    def is_heavy(self, params: Parameters) -> bool:
+        return any(part.is_heavy(params) for part in self.parts)
+
+    def memory(self, params: Parameters) -> int:
+        return max(part.memory(params) for part in self.parts)
+
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        return repr([part.key(params, lanes) for part in self.parts])
+
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        return Table([part.table(params, lanes) for part in self.parts])
+
+    def _routine(
+        self, params: Parameters, lanes: Lanes, lines: str, operands: Sequence[str], **scope: Any
+    ) -> Routine:
+        """`lines` is the kernel's body, with {} where each part is called on its operands."""
+        routines = [part.routine(params, lanes) for part in self.parts]
+        scope |= {f"bind{i}": binder(value=routine.kernel) for i, routine in enumerate(routines)}
+        calls = (f"bind{i}(table + {8 * i}, rows).value({o})" for i, o in enumerate(operands))
+        source = "def f(x, table, rows, out):\n " + lines.format("; ".join(calls))
+        obstacle = next((routine.obstacle for routine in routines if routine.obstacle), None)
+        return Routine(kernel(generated(source, **scope)), obstacle)
+
+
+class Joined(_Composite):
+    """The values of several observables, in one flat vector."""
+
+    def __init__(self, parts: list[Function]) -> None:
+        size = sum(part.size for part in parts)
+        super().__init__("observable", "the observables", parts[0].dim, (size,))
+        self.parts = parts
+
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([part.values(params, points) for part in self.parts], axis=1)
+
+    def routine(self, params: Parameters, lanes: Lanes) -> Routine:
+        split = splitter(lanes.width, [part.out_shape for part in self.parts])
+        operands = [f"x, outs[{i}]" for i in range(len(self.parts))]
+        return self._routine(params, lanes, "outs = split(out); {}", operands, split=split)
+
+
+class Pipeline(_Composite):
+    """Each step appends its values to a vector that starts as x. The last step's are the result.
+
+    A step is a function, and the place in that vector where its input starts. The pipeline has
+    the role, label and shape of the function that it is `like`.
+    """
+
+    def __init__(self, like: Function, dim: int, steps: Sequence[tuple[Function, int]]) -> None:
+        super().__init__(like.role, like.label, dim, like.shape, like.band)
+        self.parts, self.starts = [step[0] for step in steps], [step[1] for step in steps]
+
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        for part, start in zip(self.parts, self.starts, strict=True):
+            values = part.values(params, points[:, start : start + part.dim])
+            points = np.concatenate([points, values], axis=1)
+        return values
+
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        return f"{self.dim} {self.starts} {super().key(params, lanes)}"
+
+    def routine(self, params: Parameters, lanes: Lanes) -> Routine:
+        earlier = self.parts[:-1]
+        ends = list(itertools.accumulate([self.dim, *(part.size for part in earlier)]))
+        inputs = splitter(lanes.width, [(part.dim, None) for part in self.parts], self.starts)
+        outputs = splitter(lanes.width, [(self.dim, None), *(part.out_shape for part in earlier)])
+        operands = [f"ins[{i}], outs[{i + 1}]" for i in range(len(earlier))]
+        return self._routine(
+            params, lanes,
+            "work = new(); ins = inputs(work); outs = outputs(work); assign(outs[0], x); {}; keep(work)",
+            [*operands, f"ins[{len(earlier)}], out"],
+            new=scratch(lanes.width, ends[-1]), inputs=inputs, outputs=outputs, assign=assign,
+            keep=keep,
+        )  # fmt: skip

@@ -1,0 +1,172 @@
+"""Bounded and periodic coordinates, as a problem in *free* coordinates u, which range over all space.
+
+    x = low + exp u,   or   high − exp u,   or   low + (high − low)/(1 + exp −u)
+
+The density exp(−V/kT) of x is then that of the energy V(x) − kT log|dx/du| in u. A periodic x is u
+less whole periods.
+
+Far out, x would round to its bound, so it stops one float short. dx/du is taken from that x, and
+not from u, so that its product with a gradient such as 1/(x − low) stays right.
+"""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model.domain import Domain
+from ..model.potential import Potential, domain_of, function_of, known_functions, remember
+from ..tracing.function import Function, band_entries
+from ..tracing.parameters import Parameters
+from ..tracing.pipeline import Pipeline
+from ..tracing.traced import TracedFunction
+
+KT = "kT of the bounds"  # The parameter. No function's argument can have this name.
+_LEAST_GAP = 1e-150  # From a bound at 0, so that a Hessian such as 1/x² stays finite.
+
+
+def _gap(end: np.ndarray, towards: Any) -> np.ndarray:
+    return np.maximum(abs(np.nextafter(end, towards * np.inf) - end), _LEAST_GAP)
+
+
+@dataclass(frozen=True, eq=False)
+class _Own:
+    """A function of ours, as a source to trace."""
+
+    function: Callable[..., Any]
+    names: Sequence[str] = ()
+
+    def given(self, params: Parameters) -> dict[str, Any]:
+        return {name: params.form(name) for name in self.names}
+
+    def traced(self, x: Any, values: dict[str, Any]) -> Any:
+        return self.function(x, *values.values())
+
+
+class Coordinates:
+    """The change of coordinates. Its formulas serve NumPy's arrays, and are traced for kernels."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.low, self.high, self.dim = domain.low, domain.high, len(domain.low)
+        both = np.isfinite(self.high - self.low)
+        self.circles = np.flatnonzero(domain.joined)
+        self.boxes = np.flatnonzero(domain.bounded & both)
+        self.rays = np.flatnonzero(domain.bounded & ~both)
+        self.sign = np.where(np.isfinite(self.low), 1.0, -1.0)[self.rays]
+        self.end = np.where(np.isfinite(self.low), self.low, self.high)[self.rays]
+
+    def to_user(self, u: Any) -> Any:
+        x = u.copy()
+        with np.errstate(all="ignore"):
+            distance = np.maximum(np.exp(u[..., self.rays]), _gap(self.end, self.sign))
+            x[..., self.rays] = self.end + self.sign * distance
+
+            v, low, high = u[..., self.boxes], self.low[self.boxes], self.high[self.boxes]
+            distance = (high - low) / (1 + np.exp(abs(v)))
+            x[..., self.boxes] = np.where(
+                v < 0,
+                low + np.maximum(distance, _gap(low, 1)),
+                high - np.maximum(distance, _gap(high, -1)),
+            )
+
+            v, low, high = u[..., self.circles], self.low[self.circles], self.high[self.circles]
+            v = v - (high - low) * np.floor((v - low) / (high - low))
+            x[..., self.circles] = np.where((v < low) | (v >= high), low, v)
+        return x
+
+    def to_free(self, x: np.ndarray) -> np.ndarray:
+        u, v = x.copy(), x[..., self.boxes]
+        u[..., self.rays] = np.log(self.sign * (x[..., self.rays] - self.end))
+        u[..., self.boxes] = np.log(v - self.low[self.boxes]) - np.log(self.high[self.boxes] - v)
+        return u
+
+    def _slopes(self, x: Any) -> tuple[Any, Any, Any]:
+        """dx/du, and the first and second derivatives of log|dx/du|."""
+        slope, first, second = np.ones_like(x), np.zeros_like(x), np.zeros_like(x)
+        slope[self.rays], first[self.rays] = x[self.rays] - self.end, 1.0
+        low, high = self.low[self.boxes], self.high[self.boxes]
+        below, above = (x[self.boxes] - low) / (high - low), (high - x[self.boxes]) / (high - low)
+        slope[self.boxes] = (high - low) * below * above
+        first[self.boxes], second[self.boxes] = above - below, -2 * below * above
+        return slope, first, second
+
+    def _energy(self, u_x_V: Any, kT: Any) -> Any:
+        size = abs(u_x_V[self.boxes])
+        box = np.log(self.high - self.low)[self.boxes] - size - 2 * np.log1p(np.exp(-size))
+        return u_x_V[-1] - kT * (u_x_V[self.rays].sum() + box.sum())
+
+    def _gradient(self, x_g: Any, kT: Any) -> Any:
+        slope, first, _ = self._slopes(x_g[: self.dim])
+        return slope * x_g[self.dim :] - kT * first
+
+    def _hessian(self, band: int, x_g_H: Any, kT: Any) -> Any:
+        x, g, H = np.split(x_g_H, [self.dim, 2 * self.dim])
+        slope, first, second = self._slopes(x)
+        i, j, position = band_entries(self.dim, band)
+        H = H.copy()
+        H[position] = slope[i] * H[position] * slope[j]
+        H[position[i == j]] += slope * first * g - kT * second
+        return H
+
+    @functools.cached_property
+    def function(self) -> Function:
+        """`to_user`, for kernels."""
+        return _traced(_Own(self.to_user), self.dim, Parameters({}))
+
+    @functools.cached_property
+    def _sources(self) -> dict[Any, _Own]:
+        return {role: _Own(getattr(self, f"_{role}"), [KT]) for role in ("energy", "gradient")}
+
+    def observed(self, phi: Function) -> Function:
+        """An observable of x, as one of u."""
+        return Pipeline(phi, self.dim, [(self.function, 0), (phi, self.dim)])
+
+    def transformed(self, V: Potential, role: str, params: Parameters) -> Function:
+        """The function with this role, in u."""
+        dim, own = self.dim, function_of(V, role)
+        if not len(self.rays) + len(self.boxes):
+            return self.observed(own)
+        inner = [function_of(V, "gradient"), own] if role == "hessian" else [own]
+        source = self._sources.get(role) or self._sources.setdefault(
+            own.band, _Own(functools.partial(self._hessian, own.band or 0), [KT])
+        )
+        start = 0 if role == "energy" else dim
+        last = _traced(source, 2 * dim - start + sum(f.size for f in inner), params)
+        return Pipeline(own, dim, [(self.function, 0), *((f, dim) for f in inner), (last, start)])
+
+
+def _traced(source: _Own, dim: int, params: Parameters) -> Function:
+    return TracedFunction("observable", "the change of coordinates", source, dim, params)
+
+
+_made: weakref.WeakKeyDictionary[Domain, Coordinates] = weakref.WeakKeyDictionary()
+
+
+def coordinates_of(V: Potential) -> Coordinates | None:
+    domain = domain_of(V)
+    if domain is not None and domain not in _made:
+        _made[domain] = Coordinates(domain)
+    return None if domain is None else _made[domain]
+
+
+class _Free(Potential):
+    def __init__(self, V: Potential, coordinates: Coordinates, kT: float) -> None:
+        params = V.params.replaced(Parameters({KT: kT}))
+        functions = {r: coordinates.transformed(V, r, params) for r in known_functions(V)}
+        super().__init__(**functions, dim=V.dim, params=params, bandwidth=V.bandwidth, name=V.name)  # type: ignore[arg-type]
+        self._given, self._coordinates = V, coordinates
+
+    def _derive_hessian(self) -> Function:
+        return self._coordinates.transformed(self._given, "hessian", self.params)
+
+
+def in_free_coordinates(V: Potential, kT: float) -> Potential:
+    """V itself, if it has no bounds or periods."""
+    if (coordinates := coordinates_of(V)) is None:
+        return V
+    return remember(V, "free", kT, lambda: _Free(V, coordinates, kT))
