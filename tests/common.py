@@ -60,3 +60,12 @@ def assert_derivatives(V, x, step=1e-5):
     for f, derivative in ((V.energy, V.gradient(x)), (V.gradient, V.hessian(x))):
         found = [(f(x + move) - f(x - move)) / (2 * step) for move in moves]
         np.testing.assert_allclose(derivative, found, atol=1e-6 * (1 + abs(derivative).max()))
+
+
+def assert_like_numpy(energy, x, params=None, step=1e-6):
+    """The traced energy has the function's value to 1e-10, and its derivatives are its slopes."""
+    V = fp.Potential.from_energy(energy, dim=len(x), params=params)
+    with np.errstate(all="ignore"):
+        assert V.energy(x) == pytest.approx(energy(x, **({} if params is None else params)), rel=1e-10, abs=1e-12)
+    assert_derivatives(V, x, step)
+    return V

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..graph.values import Value
+from ..graph.values import Value, constant
 from .cell import Cell, Content, Known, View, tensor_of
-from .limits import TooLarge, Untraceable
+from .limits import TooLarge, Untraceable, spend
 from .tensor import Shape, Tensor, elementwise
 from .ufuncs import ON_BOOLEANS, TESTS, UFUNCS
 
@@ -139,7 +139,21 @@ def each(function: Callable[..., Value], *operands: Any, boolean: bool = False) 
     return Array(elementwise(function, [tensor(operand) for operand in operands], boolean))
 
 
+def _single(operand: Any) -> Value | None:
+    """The value of one real number that needs no more thought."""
+    if type(operand) in (float, int):
+        return constant(operand)
+    if type(operand) is Array and not operand.traced_cell.shape:
+        source = tensor_of(operand.traced_cell.read())
+        return None if source.boolean else source.items[()]
+    return None
+
+
 def ufunc(name: str, *operands: Any) -> Array:
+    values = [*map(_single, operands)]
+    if None not in values:  # The usual case in a Python loop, so it is made quick.
+        spend(1)
+        return Array(Tensor.of_items(UFUNCS[name](*values), name in TESTS))
     tensors = [tensor(operand) for operand in operands]
     booleans = all(t.boolean for t in tensors[name == "where" :])
     name = ON_BOOLEANS.get(name, name) if booleans else name

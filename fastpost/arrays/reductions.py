@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..graph.recurrences import accumulated
+from ..graph.squares import summed
 from ..graph.stable import shift_for
-from ..graph.values import Value, apply, largest, total
+from ..graph.values import Value, apply, largest
 from .array import RULES, Array, array, call, each, plain, rule, tensor
 from .limits import Untraceable
 from .tensor import SHORT, Tensor, reduced
@@ -49,7 +50,7 @@ def _smallest(value: Value, loops: Any) -> Value:
     return -largest(-value, loops)
 
 
-_sum = rule("numpy.sum")(_reduction("add", total, 0.0))
+_sum = rule("numpy.sum")(_reduction("add", summed, 0.0))
 _max, _min = _reduction("maximum", largest, None), _reduction("minimum", _smallest, None)
 for _name, _rule in (("max", _max), ("min", _min)):
     rule(f"numpy.{_name}", f"numpy.a{_name}")(
@@ -126,6 +127,18 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     if x is not None:
         dx = np.diff(np.moveaxis(array(x), axis if array(x).ndim > 1 else 0, -1))
     return np.sum((y[..., 1:] + y[..., :-1]) * dx, axis=-1) / 2
+
+
+@rule("numpy.gradient")
+def _gradient(f: Any, spacing: Any = 1.0, *, axis: int | None = None) -> Any:
+    f = array(f)
+    if np.ndim(spacing):
+        raise Untraceable("np.gradient needs even spacing, to be used on coordinates; use np.diff")
+    if axis is None and f.ndim > 1:
+        return tuple(_gradient(f, spacing, axis=k) for k in range(f.ndim))
+    f = np.moveaxis(f, axis or 0, 0)
+    slopes = np.concatenate([f[1:2] - f[:1], (f[2:] - f[:-2]) / 2, f[-1:] - f[-2:-1]])
+    return np.moveaxis(slopes / spacing, 0, axis or 0)
 
 
 def _shifted(a: Array, axis: Any) -> tuple[Array, Array]:

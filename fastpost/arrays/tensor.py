@@ -23,7 +23,9 @@ Loops = tuple[Loop | None, ...]
 
 SHORT = 32  # A longer axis is a loop.
 _SMALL, _WITHIN_LOOPS = 1024, 64  # Entries that are written out: without loops, and with them.
-_CHEAP = 2000  # Operations for each entry, up to which computing it again beats storing it.
+# Operations for each entry, up to which computing it again beats storing it: if there are few
+# enough entries to stay in the cache, and if there are more.
+_CHEAP, _IN_CACHE = (8, 200), 4096
 
 
 def long_axes(shape: Shape) -> list[bool]:
@@ -145,7 +147,8 @@ class Tensor:
         if not any(isinstance(i, Index) for i in written):
             item: Value = self.items[written]  # type: ignore[assignment, index]
             reads = _turns(k for i in place if isinstance(i, Index) for k in i.loops)
-            cheap = item.cost <= _CHEAP and not (item.cost and reads > 2 * _turns(self.loops))
+            own = _turns(self.loops)
+            cheap = item.cost <= _CHEAP[own > _IN_CACHE] and not (item.cost and reads > 2 * own)
             if not moved or (cheap and not self.storage):
                 return reindexed(item, moved) if moved else item
         buffer, strides = self.stored

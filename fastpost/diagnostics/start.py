@@ -29,7 +29,7 @@ def check_start(settings: Settings) -> list[str]:
 
 def _examine(settings: Settings, start: np.ndarray) -> list[str]:
     """The user's own functions, in the user's own coordinates."""
-    V, implicit, x = settings.given, settings.method.implicit, settings.to_user(start)
+    V, implicit, x = settings.problem.given, settings.method.implicit, settings.problem.to_user(start)
     if implicit:
         check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:
@@ -42,7 +42,7 @@ def _examine(settings: Settings, start: np.ndarray) -> list[str]:
     warnings = []
     # Away from x0, which is often a point of symmetry where mistakes cancel.
     near = start + settings.length * (generic_point(V.dim) - 0.2)
-    point = settings.to_user(near)
+    point = settings.problem.to_user(near)
     _check_tracing(V, np.stack([x, point]))
     for check, role in ((_check_gradient, "energy"), (_check_hessian, "hessian")):
         by_hand = isinstance(known_functions(V).get(role), UserFunction)
@@ -81,13 +81,13 @@ def check_matrix(settings: Settings) -> None:
 
 
 def _check_continuity(settings: Settings, start: np.ndarray) -> list[str]:
-    V, energy = settings.given, known_functions(settings.given).get("energy")
+    V, energy = settings.problem.given, known_functions(settings.problem.given).get("energy")
     if not isinstance(energy, TracedFunction) or energy.is_heavy(V.params) or settings.kT == 0:
         return []
     distances = settings.length * np.append(0, 2.0 ** np.arange(-2, 10))[:, None]
     for direction in (generic_point(V.dim), *_directions(V.dim)[:3]):
         for sign in (1, -1):
-            line = settings.to_user(start + sign * distances * direction)
+            line = settings.problem.to_user(start + sign * distances * direction)
             if found := find_jump(energy, V.params, line, settings.kT):
                 return [
                     f"the energy jumps by {found[1]:.3g} at x={checks.shown(found[0].round(9))}. "

@@ -48,11 +48,11 @@ def curvature_at_start(settings: Settings) -> float:
 
 def _outside_domain(settings: Settings, x: np.ndarray) -> list[str]:
     """A gradient that was written by hand may be finite where V is not."""
-    V, energy = settings.given, known_functions(settings.given).get("energy")
+    V, energy = settings.problem.given, known_functions(settings.problem.given).get("energy")
     if not isinstance(energy, UserFunction) or V.dim > _CHEAP:
         return []
     try:
-        undefined = np.isnan(energy.values(V.params, settings.to_user(x[:15]))).any()
+        undefined = np.isnan(energy.values(V.params, settings.problem.to_user(x[:15]))).any()
     except ValueError:
         undefined = True
     text = f"trajectories have ended where the energy is undefined. {DOMAIN_ADVICE}"

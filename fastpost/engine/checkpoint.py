@@ -13,7 +13,10 @@ from .._version import __version__
 from ..errors import warn
 from ..files import DAMAGE, check_writable, replacing
 from ..kernels.block import FAILED_AT, NEAR_SINGULAR, RAISED, STATUS
+from ..model.potential import stored_band
 from ..seeds import seed_from, seed_text
+from ..simd.views import layout
+from ..tracing.function import band_entries
 from . import identity
 from .plan import State
 from .run import Run
@@ -21,6 +24,16 @@ from .settings import Settings
 
 FORMAT, VERSION = "fastpost checkpoint", 1
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
+
+
+def _rebanded(matrices: np.ndarray, dim: int, old: int, new: int) -> np.ndarray:
+    if old == new:
+        return matrices
+    i, j, _ = band_entries(dim, min(old, new))
+    (old_stride, old_offset, _), (stride, offset, size) = layout(dim, old), layout(dim, new)
+    moved = np.zeros((len(matrices), size))
+    moved[:, i * stride + j + offset] = matrices[:, i * old_stride + j + old_offset]
+    return moved
 
 
 class Checkpoint:
@@ -114,20 +127,23 @@ class Checkpoint:
             for name, function in identity.functions_of(run.plan).items():
                 self._probes[f"{i}/probed_{name}"] = identity.values_at(function, run.plan.V, x)
         if self._stored:
-            self._compare()
+            self._compare(runs)
             for i, run in enumerate(runs):
                 run.state = self._stored_state(i, run)
             self._arrays = {}
         else:
             self.save(runs)
 
-    def _compare(self) -> None:
+    def _compare(self, runs: Sequence[Run]) -> None:
         stored = self._stored["runs"]
         if [run["numbers"] for run in stored] != [run["numbers"] for run in self._identities]:
             self._refuse("is from another run: its grid of points differs")
         for i, (old, new) in enumerate(zip(stored, self._identities, strict=True)):
+            # Release 0.1.0 traced by other means, which found other bands and rounded otherwise.
+            retraced = self._stored["version"] == "0.1.0" and identity.is_traced(runs[i].plan)
+            alike = identity.mostly_alike if retraced else identity.alike
             for before, now in zip(old["points"], new["points"], strict=True):
-                for name in {**now, **before}:
+                for name in (n for n in {**now, **before} if not retraced or n != "bandwidth"):
                     if before.get(name) != now.get(name):
                         difference = f"its {name} is {before.get(name)}, not {now.get(name)}"
                         if name.startswith(("parameter", "dim", "bandwidth", "bounds", "periodic")):
@@ -135,7 +151,7 @@ class Checkpoint:
                         self._refuse(f"is from another run: {difference}")
             for name in ("potential", "observable"):
                 key = f"{i}/probed_{name}"
-                if key in self._probes and not identity.alike(self._arrays[key], self._probes[key]):
+                if key in self._probes and not alike(self._arrays[key], self._probes[key]):
                     self._refuse(f"is from another {name}: its values differ")
             comparable = self._stored["dialect"] == identity.dialect()
             for name, code in new["code"].items():
@@ -151,6 +167,9 @@ class Checkpoint:
             )
         rows = run.state.rows.copy()
         columns: dict[str, Any] = {**_ROWS, **plan.columns}
+        if "lu" in columns:
+            bands = self._stored["runs"][i]["points"][0]["bandwidth"], stored_band(plan.V)
+            self._arrays[f"{i}/lu"] = _rebanded(self._arrays[f"{i}/lu"], plan.V.dim, *bands)
         for name, column in columns.items():
             rows[:, column] = self._arrays[f"{i}/{name}"]
         prefix = f"{i}/tally_"

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..kernels.stepping import roles_of
 from ..model.potential import Potential, function_of, stored_band
 from ..simd.cache import VOLATILE
 from ..tracing import snapshot
 from ..tracing.formula import Formula
 from ..tracing.function import Function, generic_point
+from ..tracing.traced import TracedFunction
 from .plan import Plan
 from .settings import Settings
 
@@ -38,9 +40,9 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
     return {
         **plan.sink.identity(),
         "dim": point.V.dim,
-        **{f"parameter {name}": _value(value) for name, value in point.given.params.items()},
-        "bounds": _ends(point.given.bounds),
-        "periodic": _ends(point.given.periodic),
+        **{f"parameter {name}": _value(value) for name, value in point.problem.given.params.items()},
+        "bounds": _ends(point.problem.given.bounds),
+        "periodic": _ends(point.problem.given.periodic),
         "method": str(point.method),
         "h": point.h,
         "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
@@ -55,6 +57,12 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
 def functions_of(plan: Plan) -> dict[str, Function]:
     found = {"potential": function_of(plan.V, "gradient"), "observable": plan.sink.observable}
     return {name: function for name, function in found.items() if function is not None}
+
+
+def is_traced(plan: Plan) -> bool:
+    """Whether fastpost derived any of the functions that its steps call."""
+    functions = [function_of(plan.V, role) for role in roles_of(plan.scheme)]
+    return any(isinstance(function, TracedFunction) for function in functions)
 
 
 def probe_points(point: Settings) -> np.ndarray:
@@ -73,12 +81,20 @@ def values_at(function: Function, V: Potential, points: np.ndarray) -> np.ndarra
     return values
 
 
-def alike(a: np.ndarray, b: np.ndarray) -> bool:
+def alike(a: np.ndarray, b: np.ndarray, tolerance: float = 1e-11) -> bool:
     """Equal but for rounding, as on another processor."""
     if a.shape != b.shape:
         return False
     scale = np.where(np.isfinite(a), abs(a), 0).max(axis=1, keepdims=True)
-    return bool(np.isclose(a, b, rtol=1e-11, atol=1e-11 * scale, equal_nan=True).all())
+    return bool(np.isclose(a, b, rtol=tolerance, atol=tolerance * scale, equal_nan=True).all())
+
+
+def mostly_alike(old: np.ndarray, new: np.ndarray) -> bool:
+    """For the probes of release 0.1.0, whose derivatives overflowed or cancelled far out."""
+    if old.shape != new.shape:
+        return False
+    finite = np.flatnonzero(np.isfinite(old).all(axis=1))
+    return 2 * sum(alike(old[[k]], new[[k]], 1e-9) for k in finite) >= len(finite)
 
 
 def _digest(source: Any) -> str:

@@ -9,19 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Method
-from ..model.observable import check_observable
 from ..model.potential import Potential
 from ..seeds import Seed
-from ..tracing.function import Function
-from ..transforms.domain import Coordinates, coordinates_of
+from ..transforms.domain import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """`V` and `x0` are in the free coordinates that kernels use. The user's own are `given`."""
+    """`V` and `x0` are in the free coordinates that kernels use. `problem` leads back to the user's."""
 
-    given: Potential
-    V: Potential
+    problem: Problem
     method: Method
     x0: np.ndarray  # One row, or one for each trajectory.
     given_x0: np.ndarray
@@ -41,16 +38,8 @@ class Settings:
     executor: Any
 
     @property
-    def coordinates(self) -> Coordinates | None:
-        return coordinates_of(self.given)
-
-    def to_user(self, points: np.ndarray) -> np.ndarray:
-        return self.coordinates.to_user(points) if self.coordinates else points  # type: ignore[no-any-return]
-
-    def observable(self, given: Any) -> Function:
-        """What the user gave as `observable`, as a function of the free coordinates."""
-        phi = check_observable(given, self.given, self.to_user(self.x0[0]))
-        return self.coordinates.observed(phi) if self.coordinates else phi
+    def V(self) -> Potential:
+        return self.problem.V
 
     @functools.cached_property
     def far(self) -> float:

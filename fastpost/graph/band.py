@@ -1,36 +1,18 @@
 """The bandwidth of a Hessian, from the first and last coordinate that each value depends on."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from .buffers import terms_of
 from .derivatives import is_smooth
-from .indices import Index, as_index
-from .nodes import Loop, Node, ordered
+from .indices import as_index
+from .nodes import Node, ordered
+from .numbers import along, numbers
 
 # A *reach* is the highest coordinate, and minus the lowest, along a last axis of length 2. Arrays
 # have an axis for each of their node's loops, of length 1 where they do not vary.
 _NOWHERE = np.full(2, -np.inf)
-
-
-def _along(array: np.ndarray, own: tuple[Loop, ...], loops: tuple[Loop, ...]) -> np.ndarray:
-    if own == loops:
-        return array
-    return array[tuple(slice(None) if loop in own else None for loop in loops)]
-
-
-def _integers(index: Node, loops: tuple[Loop, ...]) -> Any:
-    args = [_integers(arg, loops) for arg in index.args if isinstance(arg, Index)]
-    if index.op == "counter":
-        return _along(np.arange(index.detail.turns), index.loops, loops)
-    if index.op == "entry":
-        return index.args[0].detail[args[0]]
-    offset, factors = index.detail
-    return sum(
-        (f * a for f, a in zip(factors, args, strict=True)), np.full([1] * len(loops), offset)
-    )
 
 
 def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
@@ -41,7 +23,7 @@ def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
         everything = functools.reduce(np.maximum, reaches, _NOWHERE)
         if node.op == "recurrence":
             return np.broadcast_to(everything, (node.detail.size, 2))
-        return _along(everything, (), node.loops)
+        return along(everything, (), node.loops)
     if node.op == "scatter":
         reach = np.tile(_NOWHERE, (node.detail.size, 1))
         for position, value in terms_of(node):
@@ -49,21 +31,21 @@ def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
             if value in found and any(loop.is_steps for loop in loops):
                 np.maximum(reach, found[value].reshape(-1, 2).max(axis=0), out=reach)
             elif value in found:
-                where = _integers(as_index(position), loops)
-                np.maximum.at(reach, where, _along(found[value], value.loops, loops))
+                where = numbers(as_index(position), loops)
+                np.maximum.at(reach, where, along(found[value], value.loops, loops))
         return reach
     if node.op == "load":
-        return found[node.args[0]][_integers(node.args[1], node.loops)]  # type: ignore[no-any-return]
+        return found[node.args[0]][numbers(node.args[1], node.loops)]  # type: ignore[no-any-return]
     loops = node.args[0].loops if node.op in ("sum", "max") else node.loops
     args = node.args[1:] if node.op in ("where", "guard") else node.args
-    reaches = [_along(found[arg], arg.loops, loops) for arg in args if arg in found]
-    reach = functools.reduce(np.maximum, reaches, _along(_NOWHERE, (), loops))
+    reaches = [along(found[arg], arg.loops, loops) for arg in args if arg in found]
+    reach = functools.reduce(np.maximum, reaches, along(_NOWHERE, (), loops))
     if node.op in ("sum", "max"):
         return reach.max(axis=loops.index(node.detail))  # type: ignore[no-any-return]
     for factor in node.args if node.op in ("multiply", "times") else ():
         if factor.op == "load" and (table := factor.args[0]).op == "constants":
             if not table.detail.all():
-                zero = table.detail[_integers(factor.args[1], loops)] == 0
+                zero = table.detail[numbers(factor.args[1], loops)] == 0
                 reach = np.where(zero[..., None], -np.inf, reach)
     return reach
 

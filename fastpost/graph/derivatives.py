@@ -149,6 +149,8 @@ def hessian(slopes: Node, band: int) -> tuple[Node, int]:
     plain = not any(isinstance(i, Index) for i, _ in terms_of(slopes))
     room, seen = _WRITTEN_OUT[any(node.loops for node in order)], set(order)
     written: list[tuple[Position, Position, Value]] = []
+    if count > _MAX_COLUMNS or len(order) > room:
+        return stored(entries(TURN)), count
     for first in range(count):
         column = entries(first)
         if plain:  # It is symmetric.
@@ -156,6 +158,6 @@ def hessian(slopes: Node, band: int) -> tuple[Node, int]:
             column += [(j, i, value) for i, j, value in column if i != j]
         written += column
         seen.update(ordered((value for *_, value in column), lambda node: node not in seen))
-        if count > 1 and (count > _MAX_COLUMNS or len(seen) - len(order) > room):
+        if count > 1 and len(seen) - len(order) > room:
             return stored(entries(TURN)), count
     return stored(written), 1

@@ -13,7 +13,7 @@ from .nodes import Loop, Node, steps
 from .values import ZERO, Value, apply, largest, real, sqrt, total, where
 
 Matrix = Callable[[Position, Position], Value]
-_WRITTEN_OUT = 6  # Steps, or turns of a loop.
+_WRITTEN_OUT = 4  # Steps, or turns of a loop.
 
 
 class _Step:

@@ -220,12 +220,12 @@ def never_negative(value: Value) -> bool:
     return True
 
 
-def _factors(value: Value, loop: Loop, depth: int = 8) -> tuple[Value, Value]:
+def factors(value: Value, loop: Loop, depth: int = 8) -> tuple[Value, Value]:
     """Two factors, of which the first does not vary along the loop."""
     if loop not in value.loops:
         return value, ONE
     if depth and value.op in ("multiply", "negative", "square"):
-        outer, inner = zip(*(_factors(a, loop, depth - 1) for a in value.args), strict=True)
+        outer, inner = zip(*(factors(a, loop, depth - 1) for a in value.args), strict=True)
         if value.op == "negative":
             return -outer[0], inner[0]
         return apply(value.op, *outer), apply(value.op, *inner)
@@ -240,7 +240,7 @@ def _reduction(op: str, value: Value, loop: Loop) -> Value:
 def total(value: Value, loops: Iterable[Loop]) -> Value:
     """The sum over these loops. Factors that do not vary are kept outside."""
     for loop in sorted(loops, reverse=True):
-        outer, inner = _factors(value, loop)
+        outer, inner = factors(value, loop)
         value = outer * (real(length(loop)) if inner is ONE else _reduction("sum", inner, loop))
     return value
 

@@ -80,7 +80,7 @@ def time_average(
         AccuracyWarning: The result may mislead. The message says why, and what to change.
     """
     settings = check_keywords(V, x0, h, trajectories, options)
-    phi = settings.observable(observable)
+    phi = settings.problem.observable(observable, settings.x0[0])
     return execute(settings, lambda *_: SumSink(phi, settings.trajectories), average_of)
 
 
@@ -114,7 +114,7 @@ def ensemble_average(
         The average, with its `mean` and `stderr`.
     """
     settings = check_keywords(V, x0, h, trajectories, options, reject=True)
-    phi = settings.observable(observable)
+    phi = settings.problem.observable(observable, settings.x0[0])
     sink = SumSink(phi, settings.trajectories, last_only=True)
     return execute(settings, lambda *_: sink, average_of)
 

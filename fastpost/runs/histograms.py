@@ -35,10 +35,10 @@ def _pilot_range(settings: Settings, coordinates: tuple[int, ...]) -> list[list[
     sink = PathSink(dim, steps, every=max(1, steps * count * dim >> 20))
     _, end = run_pilot(settings, sink, steps=steps, trajectories=count, reject=True, executor=None)
     x = end.tally.path[alive(end.rows)].reshape(-1, dim)
-    x = settings.to_user(x if len(x) else settings.x0)[:, coordinates]
+    x = settings.problem.to_user(x if len(x) else settings.x0)[:, coordinates]
     pad = np.maximum(0.15 * np.ptp(x, axis=0), 1e-9 * abs(x).max() + 1e-3 * settings.length)
     ends = np.stack([x.min(axis=0) - pad, x.max(axis=0) + pad], axis=1).tolist()
-    bounds, periodic = settings.given.bounds, settings.given.periodic
+    bounds, periodic = settings.problem.given.bounds, settings.problem.given.periodic
     return [
         list(periodic.get(i) or np.clip(pair, *bounds.get(i, (-math.inf, math.inf))).tolist())
         for i, pair in zip(coordinates, ends, strict=True)
@@ -89,7 +89,7 @@ def histogram(
         topic = f"range of {chosen}"
         ends = given or checkpoint.recall(topic, lambda: _pilot_range(settings, chosen))
         axes = [[i, n, *pair] for i, n, pair in zip(chosen, counts, ends, strict=True)]
-        to_user = settings.coordinates and settings.coordinates.function
+        to_user = settings.problem.change and settings.problem.change.function
         return CountSink(axes, settings.reject, to_user)
 
     def histogram_of(outcome: Outcome) -> Histogram:

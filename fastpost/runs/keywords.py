@@ -13,7 +13,7 @@ from ..methods.base import Method
 from ..methods.names import DEFAULT, resolve
 from ..model.potential import check_potential, domain_of
 from ..seeds import Seed, check_seed
-from ..transforms.domain import coordinates_of, in_free_coordinates
+from ..transforms.domain import Problem
 
 MAX_STEPS = 2**52  # Steps are counted in doubles.
 MAX_TRAJECTORIES = 2**40  # The noise counts them in 40 bits.
@@ -110,12 +110,11 @@ def check_keywords(
     if not isinstance(get("checkpoint"), str | os.PathLike | None):
         raise checks.refusal("checkpoint", get("checkpoint"), "give a path", TypeError)
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
-    coordinates = coordinates_of(V)
+    problem = Problem.of(V, kT)
     return Settings(
-        given=V,
-        V=in_free_coordinates(V, kT),
+        problem=problem,
         method=resolve(DEFAULT if get("method") is None else get("method")),
-        x0=coordinates.to_free(start) if coordinates else start,
+        x0=problem.to_free(start),
         given_x0=start,
         h=h,
         steps=steps,

@@ -35,7 +35,7 @@ class Outcome:
             "seed": settings.seed,
             "burn_in": settings.burn_steps * settings.h,
             "rejected": len(end.rows) - len(kept),
-            "final": self.with_rejected(settings.to_user(kept[:, plan.columns["x"]])),
+            "final": self.with_rejected(settings.problem.to_user(kept[:, plan.columns["x"]])),
         }
 
     def kept(self, by_trajectory: Any) -> Any:

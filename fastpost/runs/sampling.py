@@ -56,14 +56,14 @@ def sample(
     every = checks.whole("every", every, 1, MAX_STEPS)
     sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
     draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * V.dim + 1)
-    draw_bytes *= 2 if settings.coordinates else 1  # They are held in both coordinates.
+    draw_bytes *= 2 if settings.problem.change else 1  # They are held in both coordinates.
     if draws * draw_bytes > 2**27:
         room = memory() // draw_bytes - 1
         remedy = f"give every={math.ceil(settings.steps / room)} or more" if room > 0 else ""
         require_memory(draws * draw_bytes, f"{draws:,} draws", remedy or "give fewer trajectories")
 
     def samples_of(outcome: Outcome) -> Samples:
-        x = settings.to_user(outcome.tally.path)
+        x = settings.problem.to_user(outcome.tally.path)
         x[~outcome.alive] = np.nan
         return Samples(**outcome.members, x=x, t=np.arange(x.shape[1]) * float(every) * settings.h)
 

@@ -16,23 +16,29 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .compiler import ENTRY
-from .operations import LONG, number, operate
+from .operations import LONG, OPERATIONS, number, operate
 from .program import Declare, For, Let, Program, Put, Statement, length, statements
+from .tape import Tape, bits_of
 from .vector import DOUBLE, INT32, INT64, Vector
 from .views import data, each, load, store
 
-# A long sum is taken tile by tile. Each tile is the sum of its strands, and strand s has rows s,
-# s + STRANDS and so on. That rounds less, and is the order in which a vector of rows would add.
-_LONG_SUM, _TILE, _STRANDS = 256, 1024, 8
+# A long sum is the sum of its strands, and strand s has rows s, s + STRANDS and so on. That is the
+# order in which a vector of rows would add. With very many sums, the strands would not stay in cache.
+_LONG_SUM, _STRANDS, _MAX_SUMS = 256, 8, 64
 _TOGETHER = 4  # Rows that go through a loop's body side by side, and share its loads and stores.
-_SHORT_BODY = 400  # Statements, up to which that is worth the longer code.
-_PIECE = 250  # LLVM's time grows faster than a function's length, so long code is cut in pieces.
-_LONG_PROGRAM = 3000
+_SHORT_BODY, _SHORT_PROGRAM = 400, 2000  # Statements, up to which that is worth the longer code.
+_TAPED = 6000  # Operations in a row, from which on they go on a tape.
 _INLINE_FUNCTIONS = 48  # With more exponentials and the like, they are called.
 _STACK_BYTES = 64 * 1024
 _POINTER = DOUBLE.as_pointer()
+_PUT = {"set": "fixed", "add": "add", "max": "maximum"}
 
-Scope = ChainMap[Any, Any]
+# For each name, a function that gives its value where the builder is.
+Scope = ChainMap[Any, Callable[[], Any]]
+
+
+def _given(value: Any) -> Callable[[], Any]:
+    return lambda: value
 
 
 class _Emitter:
@@ -42,117 +48,87 @@ class _Emitter:
         self, builder: Any, inputs: Sequence[Any], program: Program, width: int,
         rows: Mapping[str, int],
     ) -> None:  # fmt: skip
-        self.builder, self.inputs, self.program = builder, inputs, program
-        self.width, self.rows = width, rows
-        self.cut = length(program.body) > _LONG_PROGRAM
-        functions = sum(isinstance(s, Let) and s.op in LONG for s in statements(program.body))
-        self.inline = functions <= _INLINE_FUNCTIONS
+        self.builder, self.program, self.width, self.varying = builder, program, width, rows
+        self.x, self.table, self.rows, self.out, self.memory = inputs
+        every = list(statements(program.body))
+        self.lets = {s.name: s for s in every if isinstance(s, Let)}
+        self.sizes = {s.name: s.size for s in every if isinstance(s, Declare)}
+        self.inline = sum(s.op in LONG for s in self.lets.values()) <= _INLINE_FUNCTIONS
+        self.short = len(every) <= _SHORT_PROGRAM
         self.stack = self.heap = 0  # In values for each lane.
         self.depth = 0  # Of loops.
-        self.sizes = {s.name: s.size for s in statements(program.body) if isinstance(s, Declare)}
+        self.tape: Tape | None = None
 
     def run(self) -> None:
-        scope: Scope = ChainMap({self.program.out.name: lambda: self.inputs[3]})
-        self.fill(self.inputs[3], self.program.out)
+        scope: Scope = ChainMap({self.program.out.name: _given(self.out)})
+        self.fill(self.out, self.program.out)
 
         def turn(k: Any) -> None:
-            self.bind(scope, "turn", k)
-            self.block(self.program.body, [scope])
+            self.block(self.program.body, [scope.new_child({"turn": _given(k)})])
 
         if self.program.turns == 1:
             turn(INT64(0))
         else:
-            self.repeat(INT64(0), INT64(self.program.turns), 1, turn)
+            self.repeat(0, INT64(self.program.turns), turn)
+        if self.tape:
+            self.tape.finish()
 
-    # A scope holds, for each name, a function that gives its value in the current LLVM function.
-
-    def bind(self, scope: Scope, name: Any, value: Any) -> None:
-        builder, home, slots = self.builder, self.builder.block, []
-        heap, wide = self.inputs[4], isinstance(value, Vector)
-
-        def get() -> Any:
-            if self.builder is builder:
-                return value
-            if not slots:  # Another piece needs it, so it is stored where it was computed.
-                slots.append(self.reserve(1))
-                with builder.goto_block(home):
-                    stored = number(value) if wide else Vector.splat(builder, value, self.width)
-                    store(heap, slots[0], stored.doubles())
-            found = load(self.builder, self.inputs[4], slots[0], self.width)
-            return found if wide else self.builder.extract_element(found.bits().value, INT32(0))
-
-        scope[name] = get
-
-    def reserve(self, size: int) -> Any:
+    def reserve(self, size: int) -> int:
         self.heap += size
-        return INT64(self.heap - size)
+        return self.heap - size
 
-    def allocate(self, size: int) -> Callable[[], Any]:
-        if not self.cut and 8 * self.width * (self.stack + size) <= _STACK_BYTES:
-            self.stack += size
-            with self.builder.goto_entry_block():
-                self.builder.position_at_start(self.builder.block)
-                memory = self.builder.alloca(ir.ArrayType(DOUBLE, size * self.width))
-                memory.align = 64
-            return lambda: self.builder.bitcast(memory, _POINTER)
-        start = INT64(self.reserve(size).constant * self.width)
-        return lambda: self.builder.gep(self.inputs[4], [start])
+    def in_memory(self, slot: int) -> Any:
+        return self.builder.gep(self.memory, [INT64(slot * self.width)])
 
-    def fill(self, pointer: Any, buffer: Declare) -> None:
+    def allocate(self, size: int) -> Any:
+        if 8 * self.width * (self.stack + size) > _STACK_BYTES:
+            return self.in_memory(self.reserve(size))
+        self.stack += size
+        with self.builder.goto_entry_block():
+            self.builder.position_at_start(self.builder.block)
+            space = self.builder.alloca(ir.ArrayType(DOUBLE, size * self.width))
+            space.align = 64
+        return self.builder.bitcast(space, _POINTER)
+
+    def fill(self, pointer: Any, buffer: Declare) -> Any:
         if buffer.fill is not None:
             value = Vector.constant(self.builder, buffer.fill, self.width)
             each(self.builder, buffer.size, lambda i: store(pointer, i, value))
+        return pointer
 
     def block(self, body: Sequence[Statement], scopes: list[Scope]) -> None:
         """Each scope is one of the rows that go through the body side by side."""
-        if not self.cut or length(body) <= _PIECE:
-            return self.straight(body, scopes)
-        piece: list[Statement] = []
-        size = 0
-        for k, statement in enumerate(body):
-            piece.append(statement)
-            size += length([statement])
-            if size >= _PIECE or k == len(body) - 1:
-                self.called(piece, scopes)
-                piece, size = [], 0
-
-    def called(self, body: Sequence[Statement], scopes: list[Scope]) -> None:
-        builder, inputs = self.builder, self.inputs
-        function = _function(builder.module, [value.type for value in inputs], "noinline")
-        self.builder, self.inputs = ir.IRBuilder(function.append_basic_block()), function.args
-        self.straight(body, scopes)
-        self.builder.ret_void()
-        self.builder, self.inputs = builder, inputs
-        builder.call(function, inputs)
-
-    def straight(self, body: Sequence[Statement], scopes: list[Scope]) -> None:
-        for statement in body:
-            if isinstance(statement, For):
-                self.loop(statement, scopes)
-                continue
+        if sum(isinstance(s, Let) and s.op in OPERATIONS for s in body) >= _TAPED:
+            self.tape = self.tape or Tape(self.builder.module, self.width)
             for scope in scopes:
-                if isinstance(statement, Let):
-                    self.let(statement, scope)
-                elif isinstance(statement, Put):
-                    self.put(*(scope[name]() for name in statement[:3]), statement.mode)
-                else:
-                    scope[statement.name] = self.allocate(statement.size)
-                    self.fill(scope[statement.name](), statement)
+                _Taping(self, self.tape, scope).run(body)
+        else:
+            for statement in body:
+                self.statement(statement, scopes)
+
+    def statement(self, statement: Statement, scopes: list[Scope]) -> None:
+        if isinstance(statement, For):
+            return self.loop(statement, scopes)
+        for scope in scopes:
+            if isinstance(statement, Let):
+                self.let(statement, scope)
+            elif isinstance(statement, Put):
+                self.put(*(scope[name]() for name in statement[:3]), statement.mode)
+            else:
+                scope[statement.name] = _given(self.fill(self.allocate(statement.size), statement))
 
     def put(self, pointer: Any, position: Any, value: Vector, mode: str) -> None:
-        if mode != "set":
-            before = load(self.builder, pointer, position, self.width)
-            value = operate("add" if mode == "add" else "maximum", [before, value], True)
-        store(pointer, position, number(value))
+        before = [] if mode == "set" else [load(self.builder, pointer, position, self.width)]
+        store(pointer, position, number(operate(_PUT[mode], [*before, value], True)))
 
     def let(self, statement: Let, scope: Scope) -> None:
         name, op, args, detail = statement
         if op in ("counter", "turn"):
             scope[name] = scope[detail if op == "counter" else op]
-        elif not args:  # It costs nothing to have again.
+        elif not args:  # It costs nothing to have again, where it is needed.
             scope[name] = lambda: self.leaf(op, detail)
         else:
-            self.bind(scope, name, self.compute(op, [scope[arg]() for arg in args], detail))
+            scope[name] = _given(self.compute(op, [scope[arg]() for arg in args], detail))
 
     def read(self, address: Any, kind: Any, position: Any) -> Any:
         """From the table or from data, which never change."""
@@ -162,7 +138,7 @@ class _Emitter:
         return value
 
     def leaf(self, op: str, detail: Any) -> Any:
-        builder, (x, table, rows, *_) = self.builder, self.inputs
+        builder, x, table, rows = self.builder, self.x, self.table, self.rows
         if op in ("x", "combination"):
             return x if op == "x" else INT64(detail[0])
         if op == "constant":
@@ -170,9 +146,9 @@ class _Emitter:
         word, name = detail
         if op == "data":
             return self.read(table, INT64, INT64(word))
-        if name in self.rows:
+        if name in self.varying:
             block = builder.inttoptr(rows, _POINTER)
-            return load(builder, block, INT64(self.rows[name]), self.width)
+            return load(builder, block, INT64(self.varying[name]), self.width)
         return Vector.splat(builder, self.read(table, DOUBLE, INT64(word)), self.width)
 
     def compute(self, op: str, args: list[Any], detail: Any) -> Any:
@@ -203,32 +179,13 @@ class _Emitter:
                 return inside.wrap(result)
         return operate(op, args, self.inline)
 
-    def repeat(self, start: Any, stop: Any, step: int, body: Callable[[Any], None]) -> None:
-        with cgutils.for_range_slice(self.builder, start, stop, INT64(step), INT64) as (i, _):
-            body(i)
+    def repeat(self, start: int, stop: Any, body: Callable[[Any], None]) -> None:
+        with cgutils.for_range(self.builder, stop, INT64(start), INT64) as loop:
+            body(loop.index)
 
-    def turns(self, loop: For, scopes: list[Scope], start: Any, stop: Any, stride: int) -> None:
-        """Turns start, start + stride and so on: some side by side, and then the rest."""
-        builder = self.builder
-
-        def side_by_side(i: Any, count: int) -> None:
-            inner = []
-            for k in range(count):
-                turn = builder.add(i, INT64(k * stride))
-                turn = builder.sub(INT64(loop.turns - 1), turn) if loop.direction < 0 else turn
-                for scope in scopes:
-                    inner.append(scope.new_child())
-                    self.bind(inner[-1], loop.counter, turn)
-            self.block(loop.body, inner)
-
-        short = not self.cut and length(loop.body) <= _SHORT_BODY
-        if short and loop.sums and len(scopes) == 1 and not loop.limit and self.depth == 1:
-            step = _TOGETHER * stride
-            left = builder.add(builder.sub(stop, start), INT64(stride - 1))
-            middle = builder.add(start, builder.mul(builder.sdiv(left, INT64(step)), INT64(step)))
-            self.repeat(start, middle, step, lambda i: side_by_side(i, _TOGETHER))
-            start = middle
-        self.repeat(start, stop, stride, lambda i: side_by_side(i, 1))
+    def side_by_side(self, loop: For, scopes: list[Scope], turns: list[Any]) -> None:
+        inner = [scope.new_child({loop.counter: _given(k)}) for k in turns for scope in scopes]
+        self.block(loop.body, inner)
 
     def loop(self, loop: For, scopes: list[Scope]) -> None:
         builder, stop = self.builder, INT64(loop.turns)
@@ -236,49 +193,133 @@ class _Emitter:
         if loop.limit:
             counter, base, slope = loop.limit
             stop = self.compute("combination", [scopes[0][counter]()], (base, (slope,)))
-        if not loop.sums or loop.turns < _LONG_SUM or loop.limit:
-            self.turns(loop, scopes, INT64(0), stop, 1)
+        if loop.sums and not any(isinstance(s, For) and s.limit for s in statements([loop])):
+            self.summing(loop, scopes)
+        elif loop.direction < 0:
+            last = INT64(loop.turns - 1)
+            self.repeat(0, stop, lambda i: self.side_by_side(loop, scopes, [builder.sub(last, i)]))
         else:
-            inner = [scope.new_child() for scope in scopes]
-            sums = [
-                (Declare(name, self.sizes[name], 0.0), scope)
-                for scope in inner
-                for name in loop.sums
-            ]
-            for partial, scope in sums:
-                scope[partial.name] = self.allocate(partial.size)
-
-            def strand(start: Any, end: Any) -> None:
-                for partial, scope in sums:
-                    self.fill(scope[partial.name](), partial)
-                self.turns(loop, inner, start, end, _STRANDS)
-                for partial, scope in sums:
-                    self.add_to(scope.parents[partial.name](), scope[partial.name](), partial.size)
-
-            def tile(start: Any) -> None:
-                end = builder.add(start, INT64(_TILE))
-                end = builder.select(builder.icmp_signed("<", end, stop), end, stop)
-                self.repeat(start, builder.add(start, INT64(_STRANDS)), 1, lambda s: strand(s, end))
-
-            self.repeat(INT64(0), stop, _TILE, tile)
+            self.repeat(0, stop, lambda i: self.side_by_side(loop, scopes, [i]))
         self.depth -= 1
 
-    def add_to(self, target: Any, source: Any, size: int) -> None:
-        def add(i: Any) -> None:
-            self.put(target, i, load(self.builder, source, i, self.width), "add")
+    def summing(self, loop: For, scopes: list[Scope]) -> None:
+        """A loop over rows. Those that are side by side belong to one strand."""
+        builder, sums = self.builder, [name for name in loop.sums if self.sizes[name] == 1]
+        sums = sums if loop.turns >= _LONG_SUM and len(sums) <= _MAX_SUMS else []
+        strands = _STRANDS if sums else 1
+        short = self.short and self.depth == 1 and length(loop.body) <= _SHORT_BODY
+        together = _TOGETHER if short else 1
+        declared = Declare(0, strands * len(sums), 0.0)
+        partials = [self.fill(self.allocate(declared.size), declared) for _ in scopes if sums]
 
-        each(self.builder, size, add)
+        def partial(space: Any, strand: Any, k: int) -> Any:
+            slot = builder.add(builder.mul(strand, INT64(len(sums))), INT64(k))
+            return builder.gep(space, [builder.mul(slot, INT64(self.width))])
+
+        def rows(first: Any, count: int) -> None:
+            inner, strand = [scope.new_child() for scope in scopes], builder.urem(first, INT64(strands))
+            for scope, space in zip(inner, partials, strict=False):
+                scope.update({name: _given(partial(space, strand, k)) for k, name in enumerate(sums)})
+            self.side_by_side(loop, inner, [builder.add(first, INT64(k * strands)) for k in range(count)])
+
+        def group(k: Any) -> None:
+            start = builder.mul(builder.udiv(k, INT64(strands)), INT64(strands * (together - 1)))
+            rows(builder.add(start, k), together)
+
+        def add_up(strand: Any) -> None:
+            for scope, space in zip(scopes, partials, strict=True):
+                for k, name in enumerate(sums):
+                    value = load(builder, partial(space, strand, k), INT64(0), self.width)
+                    self.put(scope[name](), INT64(0), value, "add")
+
+        groups = loop.turns // (strands * together) * strands
+        self.repeat(0, INT64(groups), group)
+        if groups * together < loop.turns:
+            self.repeat(groups * together, INT64(loop.turns), lambda i: rows(i, 1))
+        if sums:
+            self.repeat(0, INT64(strands), add_up)
 
 
-def _function(module: Any, kinds: Sequence[Any], inlining: str) -> Any:
-    kind = ir.FunctionType(ir.VoidType(), kinds)
-    function = ir.Function(module, kind, module.get_unique_name("fastpost.piece"))
-    function.linkage = "internal"
-    function.attributes.add(inlining)
-    function.attributes.add("nounwind")
-    for k in (0, 3, 4):
-        function.args[k].add_attribute("noalias")
-    return function
+class _Taping:
+    """Puts the arithmetic of one block on the tape, and has the emitter compile the rest."""
+
+    def __init__(self, emitter: _Emitter, tape: Tape, scope: Scope) -> None:
+        self.emitter, self.tape, self.scope = emitter, tape, scope
+        self.slots: dict[int, int] = {}  # Of values, and where buffers start.
+        self.own: set[int] = set()  # The names whose slots can be used again.
+        self.free: list[int] = []
+
+    def run(self, body: Sequence[Statement]) -> None:
+        emitter = self.emitter
+        last = {name: k for k, statement in enumerate(body) for name in _read_by(statement)}
+        for k, statement in enumerate(body):
+            if not self.taped(statement):
+                if not isinstance(statement, Let) or statement.args:
+                    self.tape.flush(emitter.builder, emitter.table, emitter.memory)
+                emitter.statement(statement, [self.scope])
+            for name in dict.fromkeys(_read_by(statement)):
+                if last[name] == k and name in self.own:
+                    self.free.append(self.slots[name])
+        self.tape.flush(emitter.builder, emitter.table, emitter.memory)
+
+    def taped(self, statement: Statement) -> bool:
+        emitter = self.emitter
+        if isinstance(statement, Declare):
+            self.slots[statement.name] = start = emitter.reserve(statement.size)
+            self.scope[statement.name] = _given(emitter.fill(emitter.in_memory(start), statement))
+        elif isinstance(statement, Put) and (slot := self.entry(*statement[:2])) is not None:
+            before = [] if statement.mode == "set" else [slot]
+            self.tape.add(_PUT[statement.mode], slot, *before, self.slot(statement.value))
+        elif not isinstance(statement, Let):
+            return False
+        elif statement.op in OPERATIONS:
+            self.result(statement.name, statement.op, *map(self.slot, statement.args))
+        elif statement.op != "load":
+            return False
+        elif (slot := self.entry(*statement.args)) is not None:
+            self.bind(statement.name, slot)
+        elif (source := emitter.lets.get(statement.args[0])) and source.op == "data":
+            if (position := self.position(statement.args[1])) is None:
+                return False
+            self.result(statement.name, "entry of data", source.detail[0], position)
+        else:
+            return False
+        return True
+
+    def position(self, index: int) -> int | None:
+        _, op, args, detail = self.emitter.lets[index]
+        return detail[0] if op == "combination" and not args else None
+
+    def entry(self, buffer: int, index: int) -> int | None:
+        position = self.position(index)
+        return None if position is None or buffer not in self.slots else self.slots[buffer] + position
+
+    def bind(self, name: int, slot: int) -> None:
+        emitter, self.slots[name] = self.emitter, slot
+        self.scope[name] = lambda: load(emitter.builder, emitter.memory, INT64(slot), emitter.width)
+
+    def result(self, name: int, op: str, *operands: int) -> None:
+        self.bind(name, self.free.pop() if self.free else self.emitter.reserve(1))
+        self.own.add(name)
+        self.tape.add(op, self.slots[name], *operands)
+
+    def slot(self, name: int) -> int:
+        if name not in self.slots:
+            _, op, _, detail = self.emitter.lets[name]
+            if op in ("constant", "datum"):
+                self.result(name, op, *(bits_of(detail) if op == "constant" else detail[:1]))
+            else:
+                self.slots[name] = self.emitter.reserve(1)
+                store(self.emitter.memory, INT64(self.slots[name]), number(self.scope[name]()))
+        return self.slots[name]
+
+
+def _read_by(statement: Statement) -> list[int]:
+    return [
+        name
+        for s in statements([statement])
+        for name in (s.args if isinstance(s, Let) else s[:3] if isinstance(s, Put) else ())
+    ]
 
 
 def inlined(program: Program, rows: Mapping[str, int]) -> Any:
@@ -302,7 +343,11 @@ def inlined(program: Program, rows: Mapping[str, int]) -> Any:
 def standalone(program: Program, dim: int, width: int, rows: Mapping[str, int]) -> Any:
     """The module of a stage `(table, rows, x, out, blocks)`. It raises if it finds no memory."""
     module = ir.Module()
-    body = _function(module, [_POINTER, INT64, INT64, _POINTER, _POINTER], "noinline")
+    kind = ir.FunctionType(ir.VoidType(), [_POINTER, INT64, INT64, _POINTER, _POINTER])
+    body = ir.Function(module, kind, "fastpost.block")
+    body.attributes.add("noinline")
+    for k in (0, 3, 4):
+        body.args[k].add_attribute("noalias")
     emitter = _Emitter(ir.IRBuilder(body.append_basic_block()), body.args, program, width, rows)
     emitter.run()
     emitter.builder.ret_void()

@@ -31,6 +31,7 @@ _ARITHMETIC: dict[str, Callable[..., Vector]] = {
 }  # fmt: skip
 _SHORT = """add subtract multiply divide times negative square sqrt absolute sign floor ceil trunc
     rint copysign maximum minimum fmax fmin"""
+OPERATIONS = frozenset((*_LOGIC, *_ARITHMETIC))
 # Each of these takes dozens of instructions.
 LONG = frozenset(_ARITHMETIC.keys() - {*_SHORT.split(), *vmath.RELATIONS})
 

@@ -68,7 +68,7 @@ class _Search:
         base, size, steps = self.trials.base, self.phi.size, 1024
         self.note = found.note
         watched = np.unique(np.linspace(0, base.V.dim - 1, _WATCHED).astype(int))
-        both = Joined([self.phi, base.observable(_coordinates(watched))])
+        both = Joined([self.phi, base.problem.observable(_coordinates(watched), base.x0[0])])
         while True:
             h, sink = found.h / 2, SumSink(both, len(found.x))
             done = self.trials.pilot(sink, method=found.method, h=h, x0=found.x, steps=steps)
@@ -224,7 +224,7 @@ def estimate(
         check_matrix(base)
     total = TRAJECTORIES * -(-2 * count // TRAJECTORIES)
     base = replace(base, trajectories=total, x0=base.x0[np.arange(total) % count])
-    phi = base.observable(observable)
+    phi = base.problem.observable(observable, base.x0[0])
     trials = Trials(base, seconds)
     search = _Search(trials, phi, absolute, relative, patient=max_seconds is not None)
     try:

@@ -193,8 +193,8 @@ def sweep(
     indices = list(np.ndindex(grid))
     values = [{n: axes[n][i] for n, i in zip(axes, index, strict=True)} for index in indices]
     points = [replace(_point(V, at, run, ensemble), seed_drawn=drawn) for at in values]
-    phi = points[0].observable(observable)
-    count, varying = points[0].trajectories, _in_lanes(points[0].given, phi, axes)
+    phi = points[0].problem.observable(observable, points[0].x0[0])
+    count, varying = points[0].trajectories, _in_lanes(points[0].problem.given, phi, axes)
     if V.bounds and axes.keys() & {"kT", "sigma"}:
         varying += (KT,)
     sizes = SumSink(phi, count, len(points), ensemble).doubles_per_trajectory

@@ -9,15 +9,25 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..model.observable import check_observable
 from ..model.potential import Potential, check_potential, domain_of, function_of
 from ..tracing.function import Function
+from ..transforms.domain import Problem
 from .panels import Axis, Profile, integrate
 
 ACCURACY = 1e-8
 MAX_DIM = 3
 _MAX_EVALUATIONS = 3e8
 _BATCH = 2048
+
+
+def _limits(V: Potential, box: Any) -> np.ndarray:
+    """The ends of each coordinate: those of the box, within V's own domain."""
+    limits = checks.ranges("box", (-np.inf, np.inf) if box is None else box, V.dim, False)
+    if domain := domain_of(V):
+        limits = np.clip(limits, domain.low[:, None], domain.high[:, None])
+        if (limits[:, 0] == limits[:, 1]).any():
+            raise checks.refusal("box", box, "give one that overlaps the potential's bounds")
+    return limits
 
 
 class Gibbs:
@@ -30,12 +40,7 @@ class Gibbs:
             raise ValueError("kT=0 has no density; give a kT above 0")
         self.V, self.kT = V, kT
         self.order = [*order, *(i for i in range(V.dim) if i not in order)]
-        self.limits = checks.ranges("box", (-np.inf, np.inf) if box is None else box, V.dim, False)
-        if domain := domain_of(V):
-            ends = np.stack([domain.low, domain.high], axis=1)
-            self.limits = np.clip(self.limits, ends[:, :1], ends[:, 1:])
-            if (self.limits[:, 0] == self.limits[:, 1]).any():
-                raise checks.refusal("box", box, "give one that overlaps the potential's bounds")
+        self.limits = _limits(V, box)
         self.evaluations = 0
         self.inside, low, high = self._survey()
         self.axes = [Axis((low[i], high[i]), tuple(self.limits[i])) for i in self.order]
@@ -130,6 +135,7 @@ def quadrature(
         kT: The temperature, above 0. The default is 1.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         box: (low, high) for each coordinate. The density is cut off outside. Ends may be infinite.
+            The potential's own bounds and periods apply too.
 
     Returns:
         A float, or an array if the observable has several values.
@@ -138,8 +144,11 @@ def quadrature(
         ValueError: The density cannot be normalised, or that accuracy is not reached.
     """
     with np.errstate(all="ignore"):
-        gibbs = Gibbs(V, checks.temperature(kT, sigma)[0], box)
-        phi = check_observable(observable, V, gibbs.inside)
+        kT, limits = checks.temperature(kT, sigma)[0], _limits(check_potential(V), box)
+        # In free coordinates, a density that is infinite at a bound has an ordinary tail.
+        problem = Problem.of(V, kT)
+        gibbs = Gibbs(problem.V, kT, np.sort(problem.to_free(limits.T).T))
+        phi = problem.observable(observable, gibbs.inside)
         last = gibbs.total(phi)
         for pieces in (1, 3, 7):
             gibbs.move_on(pieces)

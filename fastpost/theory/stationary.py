@@ -16,9 +16,8 @@ from .. import checks
 from ..methods.base import Method
 from ..methods.names import resolve
 from ..methods.theta import Theta
-from ..model.observable import check_observable
 from ..model.potential import Potential, check_potential
-from ..transforms.domain import coordinates_of, in_free_coordinates
+from ..transforms.domain import Problem
 
 _STENCIL = 8
 _ACCURACY = 1e-8
@@ -107,7 +106,8 @@ def stationary_average(
 
     if V.periodic:
         raise ValueError("a periodic coordinate will not do; use fp.quadrature, or a long run")
-    given, coordinates, V = V, coordinates_of(V), in_free_coordinates(V, kT)
+    problem = Problem.of(V, kT)
+    V = problem.V
 
     def g(x: np.ndarray) -> np.ndarray:
         return V.gradient(x[..., None])[..., 0]
@@ -135,11 +135,7 @@ def stationary_average(
 
     with np.errstate(all="ignore"):
         low, high = _interval(g, kT)
-        middle = np.array([(low + high) / 2])
-        phi = check_observable(
-            observable, given, coordinates.to_user(middle) if coordinates else middle
-        )
-        phi = coordinates.observed(phi) if coordinates else phi
+        phi = problem.observable(observable, np.array([(low + high) / 2]))
         for _ in range(12):
             last, size, leak = attempt(low, high, 300, 48)
             if leak < 1e-12:

@@ -1,5 +1,6 @@
 """Source code: which lines are the user's, for messages, and functions that we generate."""
 
+import functools
 import linecache
 import os.path
 import re
@@ -18,7 +19,7 @@ _LIBRARIES = tuple(str(Path(module.__file__ or "").parent) for module in (numba,
 
 def is_users(file: str) -> bool:
     ours = file.startswith(str(_PACKAGE)) and not file.startswith(str(_PACKAGE / "potentials"))
-    return not (ours or file == _GENERATED or file.startswith(_LIBRARIES))
+    return not (ours or file in (_GENERATED, functools.__file__) or file.startswith(_LIBRARIES))
 
 
 def blamed_line(error: Exception) -> tuple[str, int] | None:

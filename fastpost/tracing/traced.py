@@ -59,16 +59,21 @@ class Compiled:
                 )
         return cache.stage(f"program {self.key} {lanes}", label, build)
 
-    def values(self, label: str, words: list[Any], points: np.ndarray) -> np.ndarray:
-        """At the width of most runs, so that those need not compile it again."""
-        width = 2 * register_width() if max(self.memory, self.program.out.size) < 2**17 else 1
-        stage, table = self.stage(label, Lanes(width)), Table([0, *words])
+    def on_blocks(self, label: str, words: list[Any], lanes: Lanes) -> Callable[..., None]:
+        """A function of the addresses of blocks of points and of values, and of their count."""
+        stage, table = self.stage(label, lanes), Table([0, *words])
 
         def run(*blocks: int) -> None:
             if stage(table.address, 0, *blocks) < 0:
                 raise MemoryError(f"{label} found no memory; use fewer rows")
 
-        return in_blocks(run, points, self.program.out.size, width)
+        return run
+
+    def values(self, label: str, words: list[Any], points: np.ndarray) -> np.ndarray:
+        """At the width of most runs, so that those need not compile it again."""
+        size = self.program.out.size
+        width = 2 * register_width() if max(self.memory, size) < 2**17 else 1
+        return in_blocks(self.on_blocks(label, words, Lanes(width)), points, size, width)
 
 
 def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:
@@ -114,7 +119,7 @@ class TracedFunction(Function):
         gradient = functools.partial(derivatives.gradient, recording.out, recording.x)
         return derived(recording, "gradient", gradient)  # type: ignore[no-any-return]
 
-    def _compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
+    def compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
         recording, topic = self.recording(params, lanes), (self.order, self._is_matrix, self.band)
 
         def derive() -> Compiled:
@@ -164,7 +169,7 @@ class TracedFunction(Function):
                 continue
             finite = np.isfinite(expected)
             if (scale := abs(expected[finite]).max(initial=0)) > 1e-300:
-                wrong.append(not (abs(found - expected)[finite] <= 1e-6 * scale).all())
+                wrong.append(not (abs(found[finite] - expected[finite]) <= 1e-6 * scale).all())
         stabilised = any(node.op in STABILISED for node in self.recording(params).nodes)
         return len(wrong) > 1 and all(wrong) if stabilised else any(wrong)
 
@@ -175,28 +180,28 @@ class TracedFunction(Function):
             raise ValueError("it gives one value when it is traced, and another on numbers")
 
     def is_heavy(self, params: Parameters) -> bool:
-        return self._compiled(params).work > _HEAVY
+        return self.compiled(params).work > _HEAVY
 
     def memory(self, params: Parameters) -> int:
-        return self._compiled(params).memory
+        return self.compiled(params).memory
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         words = self.recording(params).words(params)
-        return self._compiled(params).values(self.label, words, points)
+        return self.compiled(params).values(self.label, words, points)
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
-        compiled = self._compiled(params, lanes)
+        compiled = self.compiled(params, lanes)
         return repr((compiled.key if compiled.inline else "called", self.dim, self.out_shape))
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
-        compiled = self._compiled(params, lanes)
+        compiled = self.compiled(params, lanes)
         if not compiled.inline:
             return Routine(outlined(_calling))
         run = emit.inlined(compiled.program, dict(lanes.varying))
         return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
 
     def table(self, params: Parameters, lanes: Lanes) -> Table:
-        compiled = self._compiled(params, lanes)
+        compiled = self.compiled(params, lanes)
         stage = 0 if compiled.inline else compiled.stage(self.label, lanes)
         return Table([stage, *self.recording(params, lanes).words(params)])
 

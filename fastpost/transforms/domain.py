@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..model.domain import Domain
+from ..model.observable import check_observable
 from ..model.potential import Potential, domain_of, function_of, known_functions, remember
 from ..tracing.function import Function, band_entries
 from ..tracing.parameters import Parameters
@@ -147,13 +148,6 @@ def _traced(source: _Own, dim: int, params: Parameters) -> Function:
 _made: weakref.WeakKeyDictionary[Domain, Coordinates] = weakref.WeakKeyDictionary()
 
 
-def coordinates_of(V: Potential) -> Coordinates | None:
-    domain = domain_of(V)
-    if domain is not None and domain not in _made:
-        _made[domain] = Coordinates(domain)
-    return None if domain is None else _made[domain]
-
-
 class _Free(Potential):
     def __init__(self, V: Potential, coordinates: Coordinates, kT: float) -> None:
         params = V.params.replaced(Parameters({KT: kT}))
@@ -165,8 +159,31 @@ class _Free(Potential):
         return self._coordinates.transformed(self._given, "hessian", self.params)
 
 
-def in_free_coordinates(V: Potential, kT: float) -> Potential:
-    """V itself, if it has no bounds or periods."""
-    if (coordinates := coordinates_of(V)) is None:
-        return V
-    return remember(V, "free", kT, lambda: _Free(V, coordinates, kT))
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The potential that was `given`, and `V`: the same at one temperature, in free coordinates.
+
+    Without bounds or periods the two are one, and there is no `change` of coordinates.
+    """
+
+    given: Potential
+    V: Potential
+    change: Coordinates | None
+
+    @classmethod
+    def of(cls, V: Potential, kT: float) -> Problem:
+        if (domain := domain_of(V)) is None:
+            return cls(V, V, None)
+        change = _made.get(domain) or _made.setdefault(domain, Coordinates(domain))
+        return cls(V, remember(V, "free", kT, lambda: _Free(V, change, kT)), change)
+
+    def to_user(self, u: np.ndarray) -> np.ndarray:
+        return self.change.to_user(u) if self.change else u  # type: ignore[no-any-return]
+
+    def to_free(self, x: np.ndarray) -> np.ndarray:
+        return self.change.to_free(x) if self.change else x
+
+    def observable(self, given: Any, u: np.ndarray) -> Function:
+        """What the user gave as `observable`, as a function of u. Its shape is that at this u."""
+        phi = check_observable(given, self.given, self.to_user(u))
+        return self.change.observed(phi) if self.change else phi

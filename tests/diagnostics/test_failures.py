@@ -171,7 +171,7 @@ def test_post_thermal_warns_of_a_stiff_mode_that_is_not_harmonic():
 
 def test_a_step_out_of_the_domain():
     V, run = fp.Potential.from_energy("x - 2*log(x)"), {"x0": 1, "h": 0.2, "T": 1e5, "seed": 0}
-    with pytest.raises(fp.TrajectoryError, match="Change variables"):
+    with pytest.raises(fp.TrajectoryError, match="bounds="):
         fp.time_average(V, "x", **run)
     assert fp.sample(V, method="implicit-euler", **run).x.min() > 0
     by_hand = fp.Potential(lambda x: 1 - 2 / x[0], energy=lambda x: x[0] - 2 * np.log(x[0]), dim=1)

@@ -9,7 +9,7 @@ import pytest
 
 import fastpost as fp
 from tests.common import python, unwarned
-from tests.released import record
+from tests.released import record, traced
 
 pytestmark = unwarned
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
@@ -101,3 +101,21 @@ def test_checkpoints_resume(release, expected, name, tmp_path):
         record.CHECKPOINTS[name](steps=1, **run)
     final = record.CHECKPOINTS[name](steps=30, **run).final
     assert_holds(final.tolist(), expected[f"checkpoint-{name}"])
+
+
+@pytest.mark.parametrize("name", traced.RUNS)
+def test_checkpoints_of_traced_energies_resume(name, tmp_path):
+    path = shutil.copy(traced.FOLDER / f"{name}.npz", tmp_path)
+    with pytest.raises(ValueError, match="at 20 steps"):
+        traced.RUNS[name](steps=1, checkpoint=path)
+    expected = json.loads((traced.FOLDER / "means.json").read_text())[name]
+    assert traced.RUNS[name](steps=30, checkpoint=path) == pytest.approx(expected, rel=1e-9)
+
+
+def test_an_old_checkpoint_of_another_energy_is_still_refused(tmp_path):
+    path = shutil.copy(traced.FOLDER / "masked.npz", tmp_path)
+    with pytest.raises(ValueError, match="another potential"):
+        traced.average(
+            lambda x: 1.000001 * traced.masked(x), 40, {}, [0] * 40, 0.1, "post-jacobian", steps=30,
+            checkpoint=path,
+        )  # fmt: skip

@@ -48,11 +48,12 @@ def test_two_processes_at_once_and_then_damage(tmp_path):
     assert not (tmp_path / "off").exists()
     with ThreadPoolExecutor(2) as pool:
         assert [k for k, _ in pool.map(one_step, [tmp_path] * 2)] == [1, 1]
-    entries = sorted((tmp_path / "cache").iterdir())
+    entries = sorted((tmp_path / "cache").iterdir(), key=lambda entry: -entry.stat().st_size)
     contents = [entry.read_bytes() for entry in entries]
     entries[0].write_bytes(contents[0][:100])
     entries[1].write_bytes(contents[1][:-40] + bytes(range(40)))
     entries[2].write_bytes(contents[0])
+    entries[3].write_bytes(contents[3][:-3] + b"no")  # Whether the gradient runs in lanes.
     assert one_step(tmp_path) == (1, 3)
 
 
@@ -64,7 +65,7 @@ def test_a_cache_that_cannot_be_written(tmp_path):
 def test_the_cache_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 3500)
     for i in range(10):
-        cache._write(tmp_path / f"{i}.stage", bytes(1000), [])
+        cache._write(tmp_path / f"{i}.stage", bytes(1000))
         os.utime(tmp_path / f"{i}.stage", (i, i))
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["7", "8", "9"]
 

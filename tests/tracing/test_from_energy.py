@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import gammaln
+from scipy.special import gammainc
 
 import fastpost as fp
 from fastpost.model.potential import stored_band
@@ -181,10 +181,10 @@ def with_an_if(x):
 
 
 def with_scipy(x):
-    return gammaln(x[0])
+    return gammainc(2, x[0])
 
 
-@pytest.mark.parametrize(("energy", "line"), [(with_an_if, "if x"), (with_scipy, "return gammaln")])
+@pytest.mark.parametrize(("energy", "line"), [(with_an_if, "if x"), (with_scipy, "return gammainc")])
 def test_what_cannot_be_differentiated(energy, line):
     with pytest.raises(ValueError, match=f"(?s)line \\d+: `{line}.*write the gradient yourself"):
         from_energy(energy, dim=1)
