@@ -66,7 +66,9 @@ def jax_gradients(energy: Callable[[Any], Any], points: np.ndarray, calls: int) 
         return result
 
     return [
-        functools.partial(repeat, jax.jit(jax.vmap(jax.grad(energy), axis, axis)), jax.device_put(x))
+        functools.partial(
+            repeat, jax.jit(jax.vmap(jax.grad(energy), axis, axis)), jax.device_put(x)
+        )
         for axis, x in enumerate([points, points.T.copy()])
     ]
 

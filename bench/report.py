@@ -223,7 +223,41 @@ def _stiff(results: Results) -> None:
     )
 
 
+def _models(results: Results) -> None:
+    found = _of(results, "test_models.py::test_posterior")
+    gains = {k: [r["jax"] / r[k] for r in found.values()] for k in ("ours", "rows")}
+    rows = [
+        [
+            f"`{name}`", f"{r['jax']:,.0f}",
+            *(f"{r[k]:,.0f} (**{r['jax'] / r[k]:.1f}×**)" for k in gains),
+            f"{r['step']:,.0f}", f"{r['cold']:.1f} s",
+        ]
+        for name, r in found.items()
+    ]  # fmt: skip
+    if rows:
+        means = (f"**{np.exp(np.log(gain).mean()):.1f}×**" for gain in gains.values())
+        rows.append(["geometric mean", "", *means, "", ""])
+    header = ["posterior", "JAX", "fastpost", "every row", "step", "cold"]
+    _table("performance.md", "posteriors", header, rows)
+    first = _of(results, "test_models.py::test_first_result_against_rows")
+    rows = [
+        [
+            errors, f"{first[errors]['ratio']:.2f}×", f"{r['time']:.1f}×",
+            f"{r['memory']:.1f}×, to {r['megabytes']:.0f} MB",
+        ]
+        for errors, r in _of(results, "test_models.py::test_ten_times_the_rows").items()
+        if errors in first
+    ]  # fmt: skip
+    header = [
+        "errors",
+        "first result, 100,000 rows over 100",
+        "a step, a million rows over 100,000",
+    ]
+    _table("performance.md", "rows", [*header, "memory, the same"], rows)
+
+
 def write(results: Results) -> None:
+    _models(results)
     _steps(results)
     _accuracy(results)
     _stiff(results)

@@ -100,8 +100,7 @@ def test_posterior(record, monkeypatch, name):
     points[:, :2] *= np.sign(model.mean[:2])
     cold = f"""
         import fastpost as fp
-        from fastpost.graph import squares
-from tests import posteriors
+        from tests import posteriors
         m = posteriors.load({name!r})
         V = fp.Potential.from_energy(m.energy, dim=len(m.x0), params=m.params, bounds=m.bounds)
         fp.time_average(V, m.observable, x0=m.x0, h=1e-10, steps=1000, trajectories=16)

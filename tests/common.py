@@ -66,6 +66,8 @@ def assert_like_numpy(energy, x, params=None, step=1e-6):
     """The traced energy has the function's value to 1e-10, and its derivatives are its slopes."""
     V = fp.Potential.from_energy(energy, dim=len(x), params=params)
     with np.errstate(all="ignore"):
-        assert V.energy(x) == pytest.approx(energy(x, **({} if params is None else params)), rel=1e-10, abs=1e-12)
+        assert V.energy(x) == pytest.approx(
+            energy(x, **({} if params is None else params)), rel=1e-10, abs=1e-12
+        )
     assert_derivatives(V, x, step)
     return V

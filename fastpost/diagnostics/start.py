@@ -29,7 +29,11 @@ def check_start(settings: Settings) -> list[str]:
 
 def _examine(settings: Settings, start: np.ndarray) -> list[str]:
     """The user's own functions, in the user's own coordinates."""
-    V, implicit, x = settings.problem.given, settings.method.implicit, settings.problem.to_user(start)
+    V, implicit, x = (
+        settings.problem.given,
+        settings.method.implicit,
+        settings.problem.to_user(start),
+    )
     if implicit:
         check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:

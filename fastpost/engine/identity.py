@@ -40,7 +40,9 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
     return {
         **plan.sink.identity(),
         "dim": point.V.dim,
-        **{f"parameter {name}": _value(value) for name, value in point.problem.given.params.items()},
+        **{
+            f"parameter {name}": _value(value) for name, value in point.problem.given.params.items()
+        },
         "bounds": _ends(point.problem.given.bounds),
         "periodic": _ends(point.problem.given.periodic),
         "method": str(point.method),

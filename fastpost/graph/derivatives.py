@@ -12,11 +12,12 @@ from .indices import TURN, Index, Position, as_position
 from .nodes import ACTIVE, Node, ordered
 from .partials import FLAT, chained
 from .substitute import with_buffers
-from .values import ZERO, Value, apply, real, total
+from .values import ZERO, Value, apply, constant, real, total
 
 # A Hessian is written out, column by column, up to so many nodes: without loops, and with them.
 _WRITTEN_OUT = 30_000, 4000
 _MAX_COLUMNS = 64
+Entry = tuple[Position, Position, Value]  # Row, column and value.
 
 
 def is_smooth(node: Node) -> bool:
@@ -124,6 +125,25 @@ def _tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict
     return found
 
 
+def _stencil(slopes: Node) -> list[Entry] | None:
+    """A Hessian's entries, if each term of the gradient uses only coordinates at fixed offsets."""
+    terms, entries = terms_of(slopes), []
+    if len(terms) > _MAX_COLUMNS or not any(isinstance(row, Index) for row, _ in terms):
+        return None
+    for row, value in terms:
+        order = ordered([value], is_smooth)
+        columns = dict.fromkeys(as_position(n.args[1]) for n in order if n.op == "load")
+        simple = not any(n.op in ("sum", "max", "scatter", "recurrence") for n in order)
+        if not simple or len(order) > _WRITTEN_OUT[1]:
+            return None
+        for column in columns:
+            if isinstance(column - row, Index):
+                return None
+            found = _tangents(order, lambda i, column=column: constant(i == column))  # type: ignore[misc]
+            entries.append((row, column, found.get(value, ZERO)))
+    return entries  # type: ignore[return-value]
+
+
 def hessian(slopes: Node, band: int) -> tuple[Node, int]:
     """The buffer of the derivatives of a gradient, within a band, and the turns that it takes.
 
@@ -134,8 +154,8 @@ def hessian(slopes: Node, band: int) -> tuple[Node, int]:
     stride, offset, size = layout(dim, band)
     count = min(dim, 2 * band + 1)
 
-    def entries(first: Position) -> list[tuple[Position, Position, Value]]:
-        """Row, column and value, in columns first, first + count and so on."""
+    def entries(first: Position) -> list[Entry]:
+        """Those in columns first, first + count and so on."""
         found = _tangents(order, lambda i: apply("eq", real(i % count), real(first)))
         rows = [(i, found[value]) for i, value in terms_of(slopes) if value in found]
         if count == dim:
@@ -143,12 +163,14 @@ def hessian(slopes: Node, band: int) -> tuple[Node, int]:
         shift = first + band + dim * count
         return [(i, i - band + (shift - i) % count, value) for i, value in rows]  # type: ignore[misc]
 
-    def stored(listed: Iterable[tuple[Position, Position, Value]]) -> Node:
+    def stored(listed: Iterable[Entry]) -> Node:
         return scatter(size, [(i * stride + j + offset, value) for i, j, value in listed])
 
+    if (near := _stencil(slopes)) is not None:
+        return stored(entry for entry in near if abs(entry[0] - entry[1]) <= band), 1  # type: ignore[arg-type]
     plain = not any(isinstance(i, Index) for i, _ in terms_of(slopes))
     room, seen = _WRITTEN_OUT[any(node.loops for node in order)], set(order)
-    written: list[tuple[Position, Position, Value]] = []
+    written: list[Entry] = []
     if count > _MAX_COLUMNS or len(order) > room:
         return stored(entries(TURN)), count
     for first in range(count):

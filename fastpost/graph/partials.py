@@ -121,7 +121,11 @@ def product(a: Value, b: Value) -> Value:
     can happen, so that other products cost nothing extra.
     """
     risky = (a.flags & EXTREME and b.flags & ROUGH) or (b.flags & EXTREME and a.flags & ROUGH)
-    return times(a, b) if risky or (a.flags | b.flags) & STEEP else a * b
+    if risky or (a.flags | b.flags) & STEEP:
+        return times(a, b)
+    if all(v.op == "multiply" and v.args[0].op == "constant" for v in (a, b)):
+        return (a.args[0] * b.args[0]) * (a.args[1] * b.args[1])  # type: ignore[no-any-return]
+    return a * b
 
 
 def chained(node: Value, k: int, change: Value) -> Value:

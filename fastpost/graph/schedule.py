@@ -147,7 +147,9 @@ class _Writer:
             if node.op == "term":
                 if node in mine and len(node.loops) > depth:
                     stage[node] = at + 1
-                    fused[at + 1][node.loops[depth], None if depth else node.recurrence].append(node)
+                    fused[at + 1][node.loops[depth], None if depth else node.recurrence].append(
+                        node
+                    )
                 elif node in mine:
                     plain[at].append(node)
             elif node.loops == loops if node.op == "store" else inside.issuperset(node.loops):

@@ -99,7 +99,9 @@ def _squares(residual: Value, weight: Value, rows: Loop) -> Value | None:
         result = ZERO
         for ((_, many), coefficient), start in zip(form.items(), starts, strict=False):
             if many:
-                result += total(load(table, counter(many) + m * width + start) * coefficient, [many])
+                result += total(
+                    load(table, counter(many) + m * width + start) * coefficient, [many]
+                )
             elif not isinstance(m, int) or m <= start:
                 result += load(table, m * width + start) * coefficient
         return square(result)

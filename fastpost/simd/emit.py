@@ -217,10 +217,17 @@ class _Emitter:
             return builder.gep(space, [builder.mul(slot, INT64(self.width))])
 
         def rows(first: Any, count: int) -> None:
-            inner, strand = [scope.new_child() for scope in scopes], builder.urem(first, INT64(strands))
+            inner, strand = (
+                [scope.new_child() for scope in scopes],
+                builder.urem(first, INT64(strands)),
+            )
             for scope, space in zip(inner, partials, strict=False):
-                scope.update({name: _given(partial(space, strand, k)) for k, name in enumerate(sums)})
-            self.side_by_side(loop, inner, [builder.add(first, INT64(k * strands)) for k in range(count)])
+                scope.update(
+                    {name: _given(partial(space, strand, k)) for k, name in enumerate(sums)}
+                )
+            self.side_by_side(
+                loop, inner, [builder.add(first, INT64(k * strands)) for k in range(count)]
+            )
 
         def group(k: Any) -> None:
             start = builder.mul(builder.udiv(k, INT64(strands)), INT64(strands * (together - 1)))
@@ -292,7 +299,9 @@ class _Taping:
 
     def entry(self, buffer: int, index: int) -> int | None:
         position = self.position(index)
-        return None if position is None or buffer not in self.slots else self.slots[buffer] + position
+        return (
+            None if position is None or buffer not in self.slots else self.slots[buffer] + position
+        )
 
     def bind(self, name: int, slot: int) -> None:
         emitter, self.slots[name] = self.emitter, slot

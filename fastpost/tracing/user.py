@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .python import PythonFunction
 from .source import UNKNOWN_LINE, blamed_line, line_of, quoted_line
 from .traced import TracedFunction
 
+T = TypeVar("T")
 _HEAVY = 200_000  # Rough count of operations beyond which Python is slower than compiling.
 _DATA = 256  # With more numbers than this, a function is compiled even for a few points.
 _WORTH_COMPILING = 2000  # Points times coordinates.
@@ -40,6 +42,15 @@ class UserFunction(PythonFunction):
         return self.size + self._data(params) * min(self.size // self.dim + 1, 32) > _HEAVY
 
     def _own_key(self, params: Parameters) -> str:
+        return self._remembered("key", params, lambda: self._describe(params))
+
+    def _remembered(self, topic: Any, params: Parameters, compute: Callable[[], T]) -> T:
+        last = self._memo.get(topic)
+        if last is None or last[0] is not params:
+            last = self._memo[topic] = params, compute()
+        return last[1]  # type: ignore[no-any-return]
+
+    def _describe(self, params: Parameters) -> str:
         forms = {name: name in self.integers for name in self.names}
         kinds = [
             (
@@ -70,16 +81,17 @@ class UserFunction(PythonFunction):
 
     def _traced(self, params: Parameters, lanes: Lanes) -> Function | Exception | None:
         """Its traced form, or why there is none; or None if it needs none."""
-        if self._compiles(routines.in_lanes, params, lanes):
-            return None
-        last = self._memo.get(lanes.varying)
-        if last is None or last[0] is not params:
+
+        def trace() -> Function | Exception | None:
+            if self._compiles(routines.in_lanes, params, lanes):
+                return None
             found = self._trace(params, lanes, limit=_SMALL)
-            if isinstance(found, TooLarge):
-                if not self._compiles(routines.lane_by_lane, params, lanes):
-                    found = self._trace(params, lanes)
-            last = self._memo[lanes.varying] = params, found
-        return last[1]  # type: ignore[no-any-return]
+            long = isinstance(found, TooLarge)
+            if long and not self._compiles(routines.lane_by_lane, params, lanes):
+                return self._trace(params, lanes)
+            return found
+
+        return self._remembered(lanes, params, trace)
 
     def _trace(self, params: Parameters, lanes: Lanes, **limit: int) -> Function | Exception:
         try:

@@ -78,7 +78,9 @@ def correlated(x):
         lambda x, Y: stats.multivariate_normal.logpdf(Y[:, 0], Y[:, 1], np.eye(50) * x[0] + x[1]),
         lambda x, Y: stats.multivariate_t.logpdf(Y, x[:2], correlated(x), df=3 + x[2]).sum(),
         lambda x, Y: stats.dirichlet.logpdf(x / x.sum(), [2, 3, 4]),
-        lambda x, Y: stats.dirichlet(x).logpdf(np.array([[0.2, 0.1], [0.3, 0.7], [0.5, 0.2]])).sum(),
+        lambda x, Y: (
+            stats.dirichlet(x).logpdf(np.array([[0.2, 0.1], [0.3, 0.7], [0.5, 0.2]])).sum()
+        ),
         lambda x, Y: stats.multinomial.logpmf([[1, 2, 4], [0, 7, 0]], 7, x / x.sum()).sum(),
         lambda x, Y: stats.truncnorm.logpdf(abs(Y), -x[0] / x[1], np.inf, x[0], x[1]).sum(),
         lambda x, Y: np.logaddexp(stats.expon.logpdf(Y, x[2], x[0]), norm.logpdf(Y, 0, x[1])).sum(),

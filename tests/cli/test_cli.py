@@ -156,3 +156,33 @@ def test_signals_print_the_result_so_far(tmp_path, sent):
     result = json.loads(out)
     assert process.returncode == 130 and b"Traceback" not in err
     assert abs(result["mean"] - 1) < 6 * result["stderr"]  # Its seed and length are not fixed.
+
+
+@pytest.mark.parametrize(
+    ("target", "mean"),
+    [
+        ("x-2*log(x) --bounds x=0: --observable x --x0 1", 3),
+        ("x^2/2+0*y --bounds x1=:0 --bounds y=-1:2*pi --observable x --x0 -1,0", -0.79788),
+        ("-2*cos(x) --periodic -pi:pi --observable V --x0 9", -1.39555),
+        ("model.py:problem --bounds x=0:inf --observable x --x0 1", 0.79788),
+    ],
+)
+def test_bounds_and_periods(run, target, mean):
+    status, result, _ = run(f"average {target} --h 0.02 --T 1e4 --seed 0 --json")
+    assert status == 0 and abs(result["mean"] - mean) < 4 * result["stderr"]
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("--bounds x=0", "COORDINATE=LOW:HIGH"),
+        ("--bounds q=0:", "COORDINATE=LOW:HIGH"),
+        ("--bounds x=0:y", "COORDINATE=LOW:HIGH"),
+        ("--bounds y=0:", "names x2"),
+        ("--bounds x=1:", "on its bounds"),
+        ("--periodic x=0:1", "does not have the period"),
+    ],
+)
+def test_bad_bounds_and_periods(run, option, message):
+    status, _, err = run(f"average x^2 --observable x --x0 1 {SHORT} {option}")
+    assert status == 2 and message in err

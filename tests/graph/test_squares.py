@@ -42,7 +42,9 @@ def test_short(energy, columns):
         lambda x, X, y, w: np.sum(y * (X @ x) ** 2),
         lambda x, X, y, w: np.sum((y - np.tanh(X @ x)) ** 2),
         lambda x, X, y, w: np.sum(((X @ x)[:, None] * X * x) ** 2),
-        lambda x, X, y, w: np.sum(np.cos(np.mean(((X @ x)[:, None] * x - y[:, None]) ** 2, axis=0))),
+        lambda x, X, y, w: np.sum(
+            np.cos(np.mean(((X @ x)[:, None] * x - y[:, None]) ** 2, axis=0))
+        ),
     ],
 )
 def test_those_that_only_look_alike(energy):

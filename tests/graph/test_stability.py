@@ -18,12 +18,23 @@ from_energy = fp.Potential.from_energy
         ("x^2/2 + 1/(1 + exp(-200*x))", {"h": 2e-4, "T": 200}, -0.36904),
         ("x^2/2 + log(1 + exp(400*x))/400", {"h": 0.005}, -0.34347),
         ("x^2/2 + sqrt(max(0, x))^3", {}, -0.34033),
-        ("x^2/2 + 5*max(0, x - 1)^1.5 + 1e4*y^2/2", {"method": "post-implicit", "h": 5e-4}, -0.19143),
+        (
+            "x^2/2 + 5*max(0, x - 1)^1.5 + 1e4*y^2/2",
+            {"method": "post-implicit", "h": 5e-4},
+            -0.19143,
+        ),
     ],
 )
 def test_steep_and_kinked_energies(formula, run, mean):
     V = from_energy(formula)
-    run = {"x0": [0] * V.dim, "h": 0.01, "T": 300, "burn_in": 5, "trajectories": 64, "seed": 0} | run
+    run = {
+        "x0": [0] * V.dim,
+        "h": 0.01,
+        "T": 300,
+        "burn_in": 5,
+        "trajectories": 64,
+        "seed": 0,
+    } | run
     assert_within(fp.time_average(V, "x", **run), mean)
 
 

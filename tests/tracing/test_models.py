@@ -18,7 +18,9 @@ from tests.common import assert_like_numpy, assert_within, unwarned
 
 from_energy = fp.Potential.from_energy
 rng = np.random.default_rng(0)
-TABLE = pd.DataFrame({"a": rng.normal(size=300), "y": rng.normal(size=300), "g": np.arange(300) % 3})
+TABLE = pd.DataFrame(
+    {"a": rng.normal(size=300), "y": rng.normal(size=300), "g": np.arange(300) % 3}
+)
 TABLE = TABLE.assign(kept=TABLE.a > -1, site=np.array(["p", "q", "r"])[TABLE.g])[::-1]
 X, Y = TABLE[["a", "g"]].to_numpy(), TABLE.y.to_numpy()
 
@@ -188,7 +190,9 @@ def test_nothing_as_long_as_the_data_is_stored():
     V = from_energy(energy, dim=120, params={"X": np.tile(X, (300, 1)), "y": np.tile(Y, 300)})
     gradient = function_of(V, "gradient")
     assert gradient.memory(V.params) < 2000
-    assert gradient.key(V.params, Lanes(8)) == gradient.key(V.with_params(X=X, y=Y).params, Lanes(8))
+    assert gradient.key(V.params, Lanes(8)) == gradient.key(
+        V.with_params(X=X, y=Y).params, Lanes(8)
+    )
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,9 @@ def test_estimates_and_exact_values():
 
 def test_a_periodic_coordinate():
     run = RUN | {"x0": 10, "h": 0.02}
-    assert_within(fp.time_average(ROTOR, ["cos(x)", "x^2"], **run), fp.quadrature(ROTOR, ["cos(x)", "x^2"]))
+    assert_within(
+        fp.time_average(ROTOR, ["cos(x)", "x^2"], **run), fp.quadrature(ROTOR, ["cos(x)", "x^2"])
+    )
     assert fp.quadrature(ROTOR, "cos(x)") == pytest.approx(COSINE)
     result = fp.estimate(ROTOR, "cos(x)", x0=0, tol=0.005, seed=0)
     assert result.converged and result.mean == pytest.approx(COSINE, abs=0.01)
@@ -150,8 +152,16 @@ def test_a_periodic_coordinate():
         (lambda: from_energy("cos(x) + x/20", periodic=(0, math.tau)), "x.0."),
         (lambda: from_energy("cos(x) + cos(y) + sin(z/2)", periodic=(0, math.tau)), "x.2."),
         (lambda: from_energy("cos((x - y)/2)", periodic=(0, math.tau)), "period 6.28"),
-        (lambda: from_energy("cos(n*x)", params={"n": 2}, periodic=(0, math.pi)).with_params(n=3), "x.0."),
-        (lambda: fp.Potential(lambda x: math.sin(x[0]) + 0.1, dim=1, periodic=(0, math.tau)), "x.0."),
+        (
+            lambda: from_energy("cos(n*x)", params={"n": 2}, periodic=(0, math.pi)).with_params(
+                n=3
+            ),
+            "x.0.",
+        ),
+        (
+            lambda: fp.Potential(lambda x: math.sin(x[0]) + 0.1, dim=1, periodic=(0, math.tau)),
+            "x.0.",
+        ),
     ],
 )
 def test_a_period_that_the_potential_lacks(make, name):
@@ -160,7 +170,9 @@ def test_a_period_that_the_potential_lacks(make, name):
 
 
 def test_periods_that_it_has():
-    assert from_energy("abs(sin(x)) + y^2", periodic={0: (0, 3.14159)}).periodic == {0: (0, 3.14159)}
+    assert from_energy("abs(sin(x)) + y^2", periodic={0: (0, 3.14159)}).periodic == {
+        0: (0, 3.14159)
+    }
     assert fp.Potential(lambda x: np.sign(np.sin(x)), dim=2, periodic=(0, math.tau)).bounds == {}
     assert from_energy("0*x + y^2", periodic=[(0, 1), None]).periodic == {0: (0, 1)}
 
