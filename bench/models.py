@@ -1,4 +1,4 @@
-"""The seven posteriors of tests/posteriors.py, written again for JAX, and the timing of gradients."""
+"""The seven posteriors of tests/posteriors.py, written again for JAX; and gradients to time."""
 
 from __future__ import annotations
 

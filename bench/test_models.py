@@ -67,7 +67,8 @@ def test_first_result_against_rows(record, errors):
 def test_ten_times_the_rows(record, errors):
     timing = f"""
     import bench.workloads
-    few, many, steps = potential(10**5)(), potential(10**6)(), {100 if errors == "Student" else 10**5}
+    few, many = potential(10**5)(), potential(10**6)()
+    steps = {100 if errors == "Student" else 10**5}
     times = bench.workloads.best_times(lambda: run(many, steps), lambda: run(few, 10 * steps))
     print(10 * times[0] / times[1])
     """

@@ -125,7 +125,7 @@ def content_of(value: Any) -> Content:
     return content_of(RULES["numpy.stack"](items) if isinstance(items, list | tuple) else items)
 
 
-def array(value: Any) -> Array:
+def array(value: Any) -> Any:
     """As `np.asarray`, for anything that may hold arrays of ours."""
     return value if isinstance(value, Array) else Array(content_of(value))
 
@@ -134,7 +134,7 @@ def tensor(value: Any) -> Tensor:
     return tensor_of(content_of(value))
 
 
-def each(function: Callable[..., Value], *operands: Any, boolean: bool = False) -> Array:
+def each(function: Callable[..., Value], *operands: Any, boolean: bool = False) -> Any:
     """A function of values, applied to each entry."""
     return Array(elementwise(function, [tensor(operand) for operand in operands], boolean))
 
@@ -145,11 +145,11 @@ def _single(operand: Any) -> Value | None:
         return constant(operand)
     if type(operand) is Array and not operand.traced_cell.shape:
         source = tensor_of(operand.traced_cell.read())
-        return None if source.boolean else source.items[()]
+        return None if source.boolean else source.items.item()
     return None
 
 
-def ufunc(name: str, *operands: Any) -> Array:
+def ufunc(name: str, *operands: Any) -> Any:
     values = [*map(_single, operands)]
     if None not in values:  # The usual case in a Python loop, so it is made quick.
         spend(1)

@@ -47,7 +47,7 @@ def selected(content: Content, select: Callable[[Any], Any]) -> Content:
     return gather.rearranged(content, select)
 
 
-def _entry(content: Content, position: int) -> Content:
+def _entry(content: Content, position: Any) -> Content:
     if isinstance(content, Known):
         return Known(np.asarray(content.value).flat[position], content.fixed)
     place = [int(i) for i in np.unravel_index(position, content.shape)] if content.shape else []

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..graph.buffers import lookup
 from ..graph.values import ZERO, Value, apply, where
-from .array import Array, array, call, each, known, plain, rule, ufunc
+from .array import array, call, each, known, plain, rule, ufunc
 from .limits import Untraceable
 from .tensor import Tensor
 
@@ -57,7 +57,7 @@ rule("scipy.special.comb")(lambda N, k: ufunc("binom", N, k))
 
 
 @rule("scipy.special.polygamma")
-def _polygamma(n: Any, x: Any) -> Array:
+def _polygamma(n: Any, x: Any) -> Any:
     if plain(n, "the order of polygamma") not in (0, 1):
         raise Untraceable("polygamma can be applied to coordinates only with order 0 or 1")
     return each(functools.partial(apply, f"polygamma{int(n)}"), x)

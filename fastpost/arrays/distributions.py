@@ -105,7 +105,7 @@ def _extreme_value(z: Any, c: Any) -> Any:
     return -(1 - c) * t - exp(-t)
 
 
-HALF_LINE, UNIT = (0, INF), (0, 1)
+HALF_LINE, POSITIVE, UNIT = (0, INF), (math.ulp(0), INF), (0, 1)
 CONTINUOUS = {
     "norm": _symmetric(_normal, log_ndtr),
     "cauchy": _symmetric(lambda z: -log1p(z**2) - LOG_PI, _cauchy_logcdf),
@@ -114,7 +114,9 @@ CONTINUOUS = {
     ),
     "logistic": _symmetric(lambda z: -z - 2 * logaddexp(0.0, -z), lambda z: -logaddexp(0.0, -z)),
     "t": Distribution(_student),
-    "skewnorm": Distribution(lambda z, a: _normal(z) + LOG_2 + log_ndtr(a * z), valid=lambda a: True),
+    "skewnorm": Distribution(
+        lambda z, a: _normal(z) + LOG_2 + log_ndtr(a * z), valid=lambda a: True
+    ),
     "gennorm": Distribution(lambda z, beta: log(beta / 2) - gammaln(1 / beta) - abs(z) ** beta),
     "gumbel_r": Distribution(
         lambda z: -z - exp(-z), (-INF, INF), lambda z: -exp(-z), lambda z: log1mexp(-exp(-z))
@@ -139,16 +141,16 @@ CONTINUOUS = {
         lambda z: log(2 / math.pi * call(np.arctan2, 1.0, z)),
     ),
     "lognorm": Distribution(
-        lambda z, s: _normal(log(z) / s) - log(z) - log(s), (math.ulp(0), INF),
+        lambda z, s: _normal(log(z) / s) - log(z) - log(s), POSITIVE,
         lambda z, s: log_ndtr(log(z) / s), lambda z, s: log_ndtr(-log(z) / s),
     ),
     "expon": _by_tail(lambda z: -z, HALF_LINE, lambda z: -z),
     "gamma": Distribution(_gamma, HALF_LINE),
     "chi2": Distribution(lambda z, df: _gamma(z / 2, df / 2) - LOG_2, HALF_LINE),
-    "invgamma": Distribution(lambda z, a: -(a + 1) * log(z) - 1 / z - gammaln(a), (math.ulp(0), INF)),
+    "invgamma": Distribution(lambda z, a: -(a + 1) * log(z) - 1 / z - gammaln(a), POSITIVE),
     "invgauss": Distribution(
         lambda z, mu: -((z / mu - 1) ** 2) / (2 * z) - 1.5 * log(z) - LOG_ROOT_2PI,
-        (math.ulp(0), INF), _inverse_gaussian_logcdf, _inverse_gaussian_logsf,
+        POSITIVE, _inverse_gaussian_logcdf, _inverse_gaussian_logsf,
     ),
     "weibull_min": _by_tail(
         lambda z, c: log(c) + xlogy(c - 1, z) - exp(c * log(z)), HALF_LINE,
@@ -156,7 +158,9 @@ CONTINUOUS = {
     ),
     "rayleigh": _by_tail(lambda z: log(z) - z**2 / 2, HALF_LINE, lambda z: -(z**2) / 2),
     "pareto": _by_tail(lambda z, b: log(b) - (b + 1) * log(z), (1, INF), lambda z, b: -b * log(z)),
-    "lomax": _by_tail(lambda z, c: log(c) - (c + 1) * log1p(z), HALF_LINE, lambda z, c: -c * log1p(z)),
+    "lomax": _by_tail(
+        lambda z, c: log(c) - (c + 1) * log1p(z), HALF_LINE, lambda z, c: -c * log1p(z)
+    ),
     "fisk": Distribution(
         lambda z, c: log(c) + xlogy(c - 1, z) - 2 * logaddexp(0.0, c * log(z)), HALF_LINE,
         lambda z, c: -logaddexp(0.0, -c * log(z)), lambda z, c: -logaddexp(0.0, c * log(z)),

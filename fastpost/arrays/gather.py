@@ -62,7 +62,7 @@ def taken(tensor: Tensor, indices: Sequence[np.ndarray], shape: Shape) -> Tensor
     loops = loops_for(shape, tensor.loops)
     indices = [np.broadcast_to(i, shape) for i in indices]
     sources = [_positions(i, loops) for i in indices]
-    in_buffer = []
+    in_buffer: list[Any] = []
 
     def item(place: Sequence[Position]) -> Value:
         source = [position(place) for position in sources]
@@ -71,7 +71,7 @@ def taken(tensor: Tensor, indices: Sequence[np.ndarray], shape: Shape) -> Tensor
             return tensor.at(source)
         buffer, strides = tensor.stored  # As in a reshape, where one flat index is simpler.
         if not in_buffer:
-            in_buffer.append(_positions(sum(map(np.multiply, indices, strides)), loops))
+            in_buffer.append(_positions(np.asarray(sum(map(np.multiply, indices, strides))), loops))
         return buffers.load(buffer, in_buffer[0](place))
 
     return Tensor.build(shape, loops, item, tensor.boolean)

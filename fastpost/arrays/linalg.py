@@ -1,4 +1,4 @@
-"""Rules for the linear algebra of NumPy and SciPy, on the factorisations of graph/recurrences.py."""
+"""Rules for NumPy's and SciPy's linear algebra, on the factorisations of graph/recurrences.py."""
 
 import functools
 from collections import namedtuple
@@ -24,11 +24,11 @@ def _entries(a: Any) -> recurrences.Matrix:
     return lambda *place: load(buffer, flat(strides, place))
 
 
-def _square(a: Any) -> Array:
+def _square(a: Any) -> Any:
     a = array(a)
     if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
         raise np.linalg.LinAlgError(f"a matrix of shape {a.shape} is not square")
-    return a  # type: ignore[no-any-return]
+    return a
 
 
 def _for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,7 +44,7 @@ def _for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @rule("numpy.linalg.cholesky")
 @_for_each_matrix
-def _cholesky(a: Array, upper: bool = False) -> Any:
+def _cholesky(a: Any, upper: bool = False) -> Any:
     factor = recurrences.cholesky(_entries(a.T if upper else a), len(a))
     L = np.tril(Array(Tensor.of_buffer(factor, a.shape)))
     return L.T if upper else L
@@ -88,13 +88,13 @@ def _cho_solve(c_and_lower: tuple[Any, bool], b: Any, **keywords: Any) -> Any:
     return solve_triangular(L, solve_triangular(L, b, lower=True), "T", lower=True)
 
 
-def _lu(a: Array) -> tuple[Any, Any, Any]:
+def _lu(a: Any) -> tuple[Any, Any, Any]:
     """P, L and U with Pa = LU."""
     n = len(a)
     factors = recurrences.pivoted_lu(_entries(a), n)
     P, L, U = (Array(Tensor.of_buffer(factors, a.shape, start=k * n * n)) for k in range(3))
-    P = P > 0
-    return P, P @ L.T, U
+    picks = array(P) > 0
+    return picks, picks @ L.T, U
 
 
 @rule("numpy.linalg.solve")
@@ -118,12 +118,12 @@ def _scipy_solve(
 
 @rule("numpy.linalg.inv", "scipy.linalg.inv")
 @_for_each_matrix
-def _inv(a: Array, **keywords: Any) -> Any:
+def _inv(a: Any, **keywords: Any) -> Any:
     return _solve(a, np.eye(len(a)))
 
 
 @_for_each_matrix
-def _pivots(a: Array) -> Any:
+def _pivots(a: Any) -> Any:
     """Numbers whose product is the determinant."""
     P, _, U = _lu(a)
     rows = P @ np.arange(len(a))

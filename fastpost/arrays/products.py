@@ -9,16 +9,16 @@ import numpy as np
 from .array import Array, array, call, rule, tensor
 
 
-def _aligned(a: Array, own: str, labels: str) -> Array:
+def _aligned(a: Any, own: str, labels: str) -> Any:
     """With an axis for each label, of length 1 where it has none."""
     while twice := next((label for label in own if own.count(label) > 1), None):
         first = own.index(twice)
-        a = np.diagonal(a, 0, first, own.index(twice, first + 1))  # type: ignore[assignment]
+        a = np.diagonal(a, 0, first, own.index(twice, first + 1))
         own = own.replace(twice, "", 2) + twice
     return Array(tensor(a).permuted([own.index(c) if c in own else None for c in labels]))
 
 
-def _contracted(operands: list[tuple[Array, str]], wanted: str) -> tuple[Array, str]:
+def _contracted(operands: list[tuple[Any, str]], wanted: str) -> tuple[Any, str]:
     labels = "".join(dict.fromkeys("".join(own for _, own in operands)))
     product = _aligned(*operands[0], labels).astype(float)
     for operand in operands[1:]:
@@ -28,7 +28,7 @@ def _contracted(operands: list[tuple[Array, str]], wanted: str) -> tuple[Array, 
 
 
 @rule("numpy.einsum")
-def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Array:
+def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
     arrays = [array(a) for a in operands]
     # NumPy checks the subscripts and the shapes, on arrays with nothing in them.
     np.einsum_path(subscripts, *(np.broadcast_to(0.0, a.shape) for a in arrays), optimize=False)
@@ -50,13 +50,13 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Array:
             return _aligned(*pending[0], result)
 
 
-def _check_fit(a: Array, i: Any, b: Array, j: Any) -> None:
+def _check_fit(a: Any, i: Any, b: Any, j: Any) -> None:
     if [a.shape[k] for k in i] != [b.shape[k] for k in j]:
         raise ValueError(f"shapes {a.shape} and {b.shape} do not fit in a product")
 
 
 @rule("numpy.tensordot")
-def _tensordot(a: Any, b: Any, axes: Any = 2) -> Array:
+def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     a, b = array(a), array(b)
     i, j = (range(-axes, 0), range(axes)) if np.ndim(axes) == 0 else map(np.atleast_1d, axes)
     _check_fit(a, i, b, j)

@@ -18,12 +18,12 @@ from .tensor import SHORT, Tensor, reduced
 from .ufuncs import UFUNCS
 
 
-def _axes(a: Array, axis: Any) -> list[int]:
+def _axes(a: Any, axis: Any) -> list[int]:
     every = range(a.ndim)
     return list(every) if axis is None else [every[k] for k in np.ravel(plain(axis, "an axis"))]
 
 
-def _without(a: Any, axes: Sequence[int], keepdims: bool) -> Array:
+def _without(a: Any, axes: Sequence[int], keepdims: bool) -> Any:
     source = tensor(a)
     kept = [k for k in range(len(source.shape)) if keepdims or k not in axes]
     return Array(source.permuted(kept))
@@ -76,7 +76,7 @@ def _accumulate(pair: str, a: Any, axis: int | None = None, dtype: Any = None) -
         result = call(np.stack, list(itertools.accumulate(a, getattr(np, pair)))) if len(a) else a
     else:
         rows = tensor(a.reshape(len(a), -1))
-        buffer = accumulated(lambda *place: rows.at(place), *rows.shape, UFUNCS[pair])
+        buffer = accumulated(lambda *place: rows.at(place), len(a), rows.shape[1], UFUNCS[pair])
         result = Array(Tensor.of_buffer(buffer, a.shape))
     return np.moveaxis(result, 0, axis or 0)
 
@@ -141,13 +141,13 @@ def _gradient(f: Any, spacing: Any = 1.0, *, axis: int | None = None) -> Any:
     return np.moveaxis(slopes / spacing, 0, axis or 0)
 
 
-def _shifted(a: Array, axis: Any) -> tuple[Array, Array]:
+def _shifted(a: Any, axis: Any) -> tuple[Any, Any]:
     shift = each(shift_for, _max(a, axis, keepdims=True))
     return a - shift, shift
 
 
 @rule("scipy.special.logsumexp")
-def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Array:
+def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
     a = array(a)
     if b is not None:
         a, b = np.broadcast_arrays(a, array(b))

@@ -41,16 +41,16 @@ def _view(function: Any, a: Any, /, *arguments: Any, **keywords: Any) -> Any:
     return Array(view) if view.shape else Array(view.read())[()]
 
 
-def _copy(function: Any, a: Any, /, *arguments: Any, **keywords: Any) -> Array:
+def _copy(function: Any, a: Any, /, *arguments: Any, **keywords: Any) -> Any:
     return Array(selected(content_of(a), _selection(function, arguments, keywords)))
 
 
-def _from_either(function: Any, first: Any, second: Any) -> Array:
+def _from_either(function: Any, first: Any, second: Any) -> Any:
     """A function that picks its entries from two arrays, given as a function of two."""
     first, second = array(first), array(second)
     numbers = [np.arange(a.size).reshape(a.shape) for a in (first, second)]
     where = function(numbers[0], numbers[1] + first.size)
-    return np.concatenate([first.ravel(), second.ravel()])[where]  # type: ignore[no-any-return]
+    return np.concatenate([first.ravel(), second.ravel()])[where]
 
 
 for _name in _VIEWS.split():
@@ -96,7 +96,7 @@ def _array(a: Any, dtype: Any = None, *, ndmin: int = 0, **keywords: Any) -> Any
 
 @rule("numpy.asarray", "numpy.asanyarray", "numpy.ascontiguousarray", always=True)
 def _asarray(a: Any, dtype: Any = None, **keywords: Any) -> Any:
-    ours = isinstance(a, Array) and not is_table(getattr(content_of(a), "value", None))
+    ours = isinstance(a, Any) and not is_table(getattr(content_of(a), "value", None))
     return a if ours and _numeric(dtype) in (None, a.dtype) else _array(a, dtype)
 
 
@@ -116,7 +116,7 @@ for _name, _function in {"zeros": np.zeros, "empty": np.zeros, "ones": np.ones}.
 
 
 @rule("numpy.full")
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Array:
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
     return Array(broadcast(tensor(fill_value), np.broadcast_shapes(plain(shape, "a shape"))))
 
 
@@ -132,13 +132,13 @@ def _broadcast_arrays(*arrays: Any) -> tuple[Any, ...]:
 
 
 @rule("numpy.concatenate")
-def _concatenate(arrays: Sequence[Any], axis: int | None = 0, **keywords: Any) -> Array:
+def _concatenate(arrays: Sequence[Any], axis: int | None = 0, **keywords: Any) -> Any:
     arrays = [array(a).ravel() if axis is None else a for a in arrays]
     return Array(gather.joined([tensor(a) for a in arrays], axis or 0))
 
 
 @rule("numpy.stack")
-def _stack(arrays: Sequence[Any], axis: int = 0, **keywords: Any) -> Array:
+def _stack(arrays: Sequence[Any], axis: int = 0, **keywords: Any) -> Any:
     tensors = [tensor(a) for a in arrays]
     if len({t.shape for t in tensors}) != 1:
         raise ValueError("all input arrays must have the same shape")
@@ -148,9 +148,9 @@ def _stack(arrays: Sequence[Any], axis: int = 0, **keywords: Any) -> Array:
 
 
 @rule("numpy.hstack")
-def _hstack(arrays: Sequence[Any]) -> Array:
+def _hstack(arrays: Sequence[Any]) -> Any:
     arrays = [np.atleast_1d(array(a)) for a in arrays]
-    return _concatenate(arrays, min(1, arrays[0].ndim - 1))  # type: ignore[no-any-return]
+    return _concatenate(arrays, min(1, arrays[0].ndim - 1))
 
 
 @rule("numpy.vstack")
@@ -169,12 +169,12 @@ def _append(arr: Any, values: Any, axis: int | None = None) -> Any:
 
 
 @rule("numpy.insert")
-def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Array:
+def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Any:
     return _from_either(lambda a, b: np.insert(a, plain(obj, "an index"), b, axis), arr, values)
 
 
 @rule("numpy.pad")
-def _pad(a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0.0) -> Array:
+def _pad(a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0.0) -> Any:
     if mode == "constant":
         return _from_either(
             lambda a, b: np.pad(a, pad_width, constant_values=b), a, constant_values
@@ -191,8 +191,8 @@ def _split(function: Any, a: Any, sections: Any, axis: int = 0) -> list[Any]:
     return [a[(*[slice(None)] * (axis % a.ndim), span)] for span in spans]
 
 
-for _function in (np.split, np.array_split):
-    rule(f"numpy.{_function.__name__}")(functools.partial(_split, _function))
+for _name in ("split", "array_split"):
+    rule(f"numpy.{_name}")(functools.partial(_split, getattr(np, _name)))
 
 
 @rule("numpy.diag")
@@ -205,10 +205,12 @@ def _diag(v: Any, k: int = 0) -> Any:
     return np.where(np.eye(len(v), dtype=bool), v, 0.0)
 
 
-rule("numpy.tril")(lambda m, k=0: np.where(np.tri(*array(m).shape[-2:], k, bool), array(m), 0.0))
-rule("numpy.triu")(
-    lambda m, k=0: np.where(np.tri(*array(m).shape[-2:], k - 1, bool), 0.0, array(m))
-)
+def _triangle(function: Any, m: Any, k: int = 0) -> Any:
+    return np.where(function(np.ones(array(m).shape[-2:], bool), k), array(m), 0.0)
+
+
+rule("numpy.tril")(functools.partial(_triangle, np.tril))
+rule("numpy.triu")(functools.partial(_triangle, np.triu))
 
 
 @rule("numpy.diff")
@@ -225,7 +227,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     return np.moveaxis(a, 0, axis)
 
 
-def _assignment(function: Any, target: Array, *arguments: Any, **keywords: Any) -> None:
+def _assignment(function: Any, target: Any, *arguments: Any, **keywords: Any) -> None:
     """A function that writes its last argument into its first."""
     *how, values = arguments
     values, source = array(values), np.full(target.shape, -1)
@@ -235,11 +237,11 @@ def _assignment(function: Any, target: Array, *arguments: Any, **keywords: Any) 
     target[source >= 0] = values.ravel()[source[source >= 0]]
 
 
-for _function in (np.fill_diagonal, np.copyto, np.put, np.putmask, np.place):
-    rule(f"numpy.{_function.__name__}", always=True)(functools.partial(_assignment, _function))
+for _name in ("fill_diagonal", "copyto", "put", "putmask", "place"):
+    rule(f"numpy.{_name}", always=True)(functools.partial(_assignment, getattr(np, _name)))
 
 
-def _summed_at(shape: tuple[int, ...], positions: Any, values: Any) -> Array:
+def _summed_at(shape: tuple[int, ...], positions: Any, values: Any) -> Any:
     positions = np.asarray(positions)
     if (found := known(values)) is not None:
         sums = np.zeros(np.prod(shape, dtype=int))
@@ -258,13 +260,13 @@ rule("subtract.at", always=True)(functools.partial(_at, -1))
 
 
 @rule("numpy.bincount")
-def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Array:
+def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     x = plain(x, "what np.bincount counts")
     return _summed_at(np.bincount(x, minlength=minlength).shape, x, weights)
 
 
 @rule("numpy.where")
-def _where(condition: Any, *choices: Any) -> Array:
+def _where(condition: Any, *choices: Any) -> Any:
     if not choices:
         raise Untraceable("np.where with one argument needs values; give it three")
     return ufunc("where", condition, *choices)
@@ -277,7 +279,7 @@ def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0
     return default
 
 
-def _dtype(a: Array) -> Any:
+def _dtype(a: Any) -> Any:
     content = content_of(a)
     if isinstance(content, Known):
         return content.value.dtype
@@ -289,7 +291,7 @@ def _spread(arguments: tuple[Any, ...]) -> Any:
     return arguments[0] if len(arguments) == 1 else arguments or None
 
 
-def _tolist(a: Array) -> Any:
+def _tolist(a: Any) -> Any:
     return [item.tolist() if np.ndim(item) else item for item in a] if a.ndim else a
 
 

@@ -141,7 +141,7 @@ def stand_in(value: Any) -> Any:
     if library.startswith("scipy.interpolate"):
         if isinstance(value, sys.modules["scipy.interpolate"].PPoly):
             return curves.Piecewise(value)
-    elif isinstance(value, type) or library.startswith("numpy") and not _is_function(value):
+    elif isinstance(value, type) or (library.startswith("numpy") and not _is_function(value)):
         return value
     return _Function(value) if callable(value) else value
 

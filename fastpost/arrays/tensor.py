@@ -108,7 +108,7 @@ class Tensor:
         if numbers.dtype.kind not in "biuf":
             raise limits.Untraceable(f"it uses {numbers.dtype} values; use real numbers")
         if not shape:
-            return cls.of_items((constant if fixed else datum)(numbers[()]), boolean)
+            return cls.of_items((constant if fixed else datum)(float(numbers)), boolean)
         limits.check_rows(shape)
         values = np.ascontiguousarray(numbers.copy() if numbers.flags.writeable else numbers, float)
         tensor = cls.of_buffer(buffers.data(values.ravel(), fixed), shape, boolean)

@@ -51,6 +51,11 @@ def _xlogy(a: Value, b: Value) -> Value:
     return times(a, stably("log", b))
 
 
+def _logit(a: Value) -> Value:
+    """Its argument to log1p is exact near ½, where the value is small."""
+    return where(a < 0.25, log(a / (1 - a)), apply("log1p", (2 * a - 1) / (1 - a)))
+
+
 def _not_both(a: Value, b: Value) -> Value:
     return differ(differ(a, 0), differ(b, 0))
 
@@ -84,7 +89,7 @@ UFUNCS: dict[str, Callable[..., Value]] = {
     "isfinite": lambda a: abs(a) < math.inf,
     "where": where,
     "log_expit": lambda a: -apply("softplus", -a),
-    "logit": lambda a: where(abs(a - 0.5) < 0.25, 2 * apply("arctanh", 2 * a - 1), log(a / (1 - a))),
+    "logit": _logit,
     "gamma": _gamma,
     "gammasgn": _gamma_sign,
     "betaln": _betaln,

@@ -56,7 +56,7 @@ def _end(text: str) -> float | None:
     step = Formula(text, {}, None).steps[-1]
     if step[0] != "constant":
         raise ValueError(f"{checks.shown(text.strip())} is not a number")
-    return step[1]  # type: ignore[no-any-return]
+    return step[1]
 
 
 def _interval(text: str) -> tuple[int | None, tuple[float | None, ...]]:

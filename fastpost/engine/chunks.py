@@ -57,8 +57,7 @@ class Timing:
     def chunk_length(self, plan: Plan, width: int, turns: int) -> int:
         """The steps of a chunk in which each thread takes `turns` blocks."""
         if not self.seconds:
-            heavy = function_of(plan.V, "gradient").is_heavy(plan.V.params)
-            return 1 if heavy or plan.row_size > 256 else 16
+            return 1 if plan.heavy else 16
         known = self.seconds.get(width) or width * min(self.seconds.values())
         alone = CHUNK_SECONDS / known
         # With very many blocks, `run_chunk` stops between them, and chunks need not be so short.

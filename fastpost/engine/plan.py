@@ -1,5 +1,6 @@
 """A run as kernels see it: its plan, which is fixed, and its state, which advances."""
 
+import functools
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,7 +10,7 @@ from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
 from ..kernels.stepping import state_sizes
 from ..kernels.table import scheme_for
 from ..methods.base import Method
-from ..model.potential import Potential, known_functions
+from ..model.potential import Potential, function_of, known_functions
 from ..simd.compiler import register_width
 from ..simd.records import pack
 from ..tracing.function import Lanes, OnlyInPython
@@ -85,6 +86,11 @@ class Plan:
             return 1
         registers = 4 if self.V.dim <= 2 else 2 if self.row_size <= 96 else 1
         return max(4, registers * register_width())
+
+    @functools.cached_property
+    def heavy(self) -> bool:
+        """Whether a step is much work, by its coordinates or by its data."""
+        return self.row_size > 256 or function_of(self.V, "gradient").is_heavy(self.V.params)
 
     def draws_before(self, step: int) -> int:
         return max(0, -((self.first_observed - step) // self.sink.every))

@@ -49,7 +49,7 @@ def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) ->
     if not timing.proven:  # Trying costs least in one turn.
         best = min(best, max(2, lanes // count))
     risk = 2 * timing.warmup * _cost(plan, count, best, threads)
-    allowance = max(_WASTE * plan.end, _CHEAP_STEPS if plan.row_size <= 256 else 0)
+    allowance = max(_WASTE * plan.end, 0 if plan.heavy else _CHEAP_STEPS)
     return best if risk < allowance + timing.steps_saved else 1
 
 

@@ -16,7 +16,7 @@ from ..transforms.domain import Problem
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """`V` and `x0` are in the free coordinates that kernels use. `problem` leads back to the user's."""
+    """`V` and `x0` are in free coordinates, and `problem` leads back to the user's."""
 
     problem: Problem
     method: Method

@@ -35,13 +35,13 @@ def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
                 np.maximum.at(reach, where, along(found[value], value.loops, loops))
         return reach
     if node.op == "load":
-        return found[node.args[0]][numbers(node.args[1], node.loops)]  # type: ignore[no-any-return]
+        return found[node.args[0]][numbers(node.args[1], node.loops)]
     loops = node.args[0].loops if node.op in ("sum", "max") else node.loops
     args = node.args[1:] if node.op in ("where", "guard") else node.args
     reaches = [along(found[arg], arg.loops, loops) for arg in args if arg in found]
     reach = functools.reduce(np.maximum, reaches, along(_NOWHERE, (), loops))
     if node.op in ("sum", "max"):
-        return reach.max(axis=loops.index(node.detail))  # type: ignore[no-any-return]
+        return reach.max(axis=loops.index(node.detail))
     for factor in node.args if node.op in ("multiply", "times") else ():
         if factor.op == "load" and (table := factor.args[0]).op == "constants":
             if not table.detail.all():

@@ -63,7 +63,7 @@ def as_index(position: Position) -> Index:
 
 
 def as_position(index: Index) -> Position:
-    return index.detail[0] if index.op == "combination" and not index.args else index  # type: ignore[no-any-return]
+    return index.detail[0] if index.op == "combination" and not index.args else index
 
 
 def counter(loop: Loop) -> Index:

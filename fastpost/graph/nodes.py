@@ -93,12 +93,13 @@ def make(
         loops = varying if loops is None else loops
         flags = flags & ~clears | sets
         found = _known[key] = kind(op, args, detail, flags, loops, min(cost, 2**30) if loops else 0)
-    return found  # type: ignore[no-any-return]
+    return found
 
 
 def ordered(roots: Iterable[Any], wanted: Callable[[Any], Any] = lambda node: True) -> list[Any]:
     """The wanted nodes that the roots reach through wanted ones, each after its arguments."""
-    order, seen, stack = [], set(), [(None, iter(roots))]
+    order: list[Any] = []
+    seen, stack = set(), [(None, iter(roots))]
     while stack:
         for node in stack[-1][1]:
             if node not in seen and wanted(node):

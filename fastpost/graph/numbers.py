@@ -1,4 +1,4 @@
-"""Indices and data, as NumPy arrays with an axis for each loop, of length 1 where they do not vary."""
+"""Indices and data as NumPy arrays, with an axis for each loop: of length 1, if they ignore it."""
 
 from collections.abc import Mapping
 from typing import Any

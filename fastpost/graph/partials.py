@@ -124,7 +124,7 @@ def product(a: Value, b: Value) -> Value:
     if risky or (a.flags | b.flags) & STEEP:
         return times(a, b)
     if all(v.op == "multiply" and v.args[0].op == "constant" for v in (a, b)):
-        return (a.args[0] * b.args[0]) * (a.args[1] * b.args[1])  # type: ignore[no-any-return]
+        return (a.args[0] * b.args[0]) * (a.args[1] * b.args[1])
     return a * b
 
 

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..simd.program import Declare, For, Let, Program, Put, Statement
+from ..simd.programs.statements import Declare, For, Let, Program, Put, Statement
 from .buffers import terms_of
 from .indices import Index, Position, as_index, combination, counter
 from .nodes import Loop, Node, nested, ordered
@@ -177,7 +177,8 @@ class _Writer:
 
     def statement(self, node: Any) -> Statement:
         if node.op == "term":
-            return Put(self.name(node.store), *map(self.name, node.args[:2]), node.mode)
+            position, value = map(self.name, node.args[:2])
+            return Put(self.name(node.store), position, value, node.mode)
         op, detail = node.op, node.detail
         if node in self.leaves:
             op = op if op in ("datum", "parameter") else "data"

@@ -6,6 +6,7 @@ column. Unlike AᵀA, it loses no more digits than the sum itself would (Golub, 
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,8 @@ def _linear(value: Value, rows: Loop, depth: int = 0) -> Linear | None:
 
 
 def _triangle(form: Linear, rows: Loop, weight: Value, width: int) -> np.ndarray:
-    R, count = np.zeros((0, width)), max(4 * width, _ENTRIES // width)
+    R: Any = np.zeros((0, width))
+    count = max(4 * width, _ENTRIES // width)
     for start in range(0, rows.turns, count):
         turns = np.arange(start, min(start + count, rows.turns))
         columns = []

@@ -53,7 +53,7 @@ def _one_plus_exp(value: Value) -> Value | None:
     if value.op == "add":
         for one, other in (value.args, value.args[::-1]):
             if one is ONE and other.op == "exp":
-                return other  # type: ignore[no-any-return]
+                return other
     return None
 
 

@@ -13,7 +13,7 @@ def rebuilt(node: Node, args: Sequence[Any]) -> Any:
     """The same operation on other arguments."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
-    plain = [as_position(arg) if isinstance(arg, Index) else arg for arg in args]
+    plain: list[Any] = [as_position(arg) if isinstance(arg, Index) else arg for arg in args]
     match node.op:
         case "combination":
             return as_index(combination(node.detail[0], zip(node.detail[1], plain, strict=True)))
@@ -43,7 +43,7 @@ def reindexed(value: Value, positions: Mapping[Loop, Position]) -> Value:
             new[node] = (total if node.op == "sum" else largest)(body, [fresh])
         else:
             new[node] = rebuilt(node, [new.get(arg, arg) for arg in node.args])
-    return new.get(value, value)  # type: ignore[no-any-return]
+    return new.get(value, value)
 
 
 def _clashes(summed: Loop, moved: Mapping[Loop, Index]) -> bool:

@@ -101,7 +101,7 @@ def apply(op: str, *operands: Value | float) -> Value:
         with np.errstate(all="ignore"):
             return constant(_FOLDED[op](*map(number_of, args)))
     if (rule := _SIMPLER.get(op)) and (simpler := rule(*args)) is not None:
-        return simpler  # type: ignore[no-any-return]
+        return simpler
     sets, clears = _FLAGS.get(op, (ROUGH, 0))
     if op == "divide" and not args[0].flags & EXTREME:
         clears = EXTREME
@@ -145,7 +145,7 @@ def _multiply(a: Value, b: Value) -> Value | None:
     if factor < 0:
         return -(-factor * b)
     if b.op == "multiply" and (inner := number_of(b.args[0])) and 1e-100 < factor * inner < 1e100:
-        return factor * inner * b.args[1]  # type: ignore[no-any-return]
+        return factor * inner * b.args[1]
     return None
 
 

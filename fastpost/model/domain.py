@@ -40,8 +40,9 @@ class Domain:
         outside = self.bounded & ~((points > self.low) & (points < self.high))
         for row, i in np.argwhere(outside)[:1]:
             value, ends = points[row, i], (float(self.low[i]), float(self.high[i]))
+            which = f" in row {row}" if len(points) > 1 else ""
             raise ValueError(
-                f"{name} has {coordinate_name(i)} = {value:g}{f' in row {row}' * (len(points) > 1)}, "
+                f"{name} has {coordinate_name(i)} = {value:g}{which}, "
                 f"which is {'on' if value in ends else 'outside'} its bounds "
                 f"({ends[0]:g}, {ends[1]:g}); start strictly between them"
             )

@@ -20,7 +20,7 @@ def _points(domain: Domain, count: int) -> np.ndarray:
     ]
     share, low, high = 0.05 + 0.9 * share, domain.low, domain.high
     start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, -1))
-    return start + share * np.where(np.isfinite(high - low), high - low, 2)  # type: ignore[no-any-return]
+    return start + share * np.where(np.isfinite(high - low), high - low, 2)
 
 
 def _repeats(values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: np.ndarray) -> bool:

@@ -89,8 +89,8 @@ def histogram(
         topic = f"range of {chosen}"
         ends = given or checkpoint.recall(topic, lambda: _pilot_range(settings, chosen))
         axes = [[i, n, *pair] for i, n, pair in zip(chosen, counts, ends, strict=True)]
-        to_user = settings.problem.change and settings.problem.change.function
-        return CountSink(axes, settings.reject, to_user)
+        change = settings.problem.change
+        return CountSink(axes, settings.reject, change.function if change else None)
 
     def histogram_of(outcome: Outcome) -> Histogram:
         sink = outcome.sink

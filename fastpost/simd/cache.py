@@ -50,7 +50,7 @@ def directory() -> Path | None:
 @functools.cache
 def _environment() -> bytes:
     digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.parent.glob("*/*.py")):
+    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
         digest.update(source.read_bytes())
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     digest.update(repr((versions, processor())).encode())

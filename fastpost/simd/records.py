@@ -1,7 +1,7 @@
 """Dataclasses that Python fills in and kernels read, by the names of their fields.
 
-A kernel sees a `float` as a double, an `int` or a `bool` as an integer, and an array, a `Stage` or a
-`Table` as its address. `doubles_at` and `integers_at` give an array's items.
+A kernel sees a `float` as a double, an `int` or a `bool` as an integer, and an array, a `Stage` or
+a `Table` as its address. `doubles_at` and `integers_at` give an array's items.
 """
 
 import functools

@@ -7,6 +7,7 @@ that of Shepherd and Laframboise (1981).
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from numpy.polynomial import Polynomial
 
@@ -70,7 +71,7 @@ def polygamma(n: int, x: Vector) -> Vector:
         for _ in range(n):
             derivative = derivative.deriv() * Polynomial([-math.pi, 0, -math.pi])
         cotangent = 1.0 / tan(math.pi * (x - x.intrinsic("rint")))
-        return -total - cotangent.polynomial(derivative.coef.tolist())
+        return -total - cotangent.polynomial([*map(float, derivative.coef)])
 
     return result.unless(x < 0.0, reflected)
 
@@ -137,7 +138,7 @@ def bessel(n: int, x: Vector) -> Vector:
     return (size > _SHIFT).select(far, near)
 
 
-def _once(name: str, function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+def _once(name: str, function: Any) -> Callable[[Vector], Vector]:
     return lambda x: subroutine(f"special.{name}", function, [x], "alwaysinline")
 
 

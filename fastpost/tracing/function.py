@@ -83,7 +83,7 @@ class Function(ABC):
 
     def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
         """The value at one point. Any fault raises a clear error."""
-        return self.values(params, x[None])[0]  # type: ignore[no-any-return]
+        return self.values(params, x[None])[0]
 
     @abstractmethod
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:

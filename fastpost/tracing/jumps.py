@@ -30,7 +30,7 @@ def find_jump(
     sides, words = derived(recording, "sides", derive), recording.words(params)
 
     def side(x: np.ndarray) -> bytes:
-        return sides.values(energy.label, words, x[None]).tobytes()  # type: ignore[no-any-return]
+        return sides.values(energy.label, words, x[None]).tobytes()
 
     start = energy.interpret(line[0], params)[0]
     for a, b in itertools.pairwise(line):

@@ -99,7 +99,7 @@ class Pipeline(_Composite):
         operands = [f"ins[{i}], outs[{i + 1}]" for i in range(len(earlier))]
         return self._routine(
             params, lanes,
-            "work = new(); ins = inputs(work); outs = outputs(work); assign(outs[0], x); {}; keep(work)",
+            "v = new(); ins = inputs(v); outs = outputs(v); assign(outs[0], x); {}; keep(v)",
             [*operands, f"ins[{len(earlier)}], out"],
             new=scratch(lanes.width, ends[-1]), inputs=inputs, outputs=outputs, assign=assign,
             keep=keep,

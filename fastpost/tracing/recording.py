@@ -1,4 +1,4 @@
-"""Calls a function once, on arrays that record, and keeps the expression and the data that it used."""
+"""Calls a function once, on arrays that record, and keeps its expression and its data."""
 
 from __future__ import annotations
 

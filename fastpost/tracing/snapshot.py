@@ -157,7 +157,8 @@ class _Copier:
         if found is not value or not plain or not hasattr(value, "__dict__"):
             return found
         if id(value) not in self.seen:
-            self.seen[id(value)] = other = object.__new__(self._subclass(kind))
+            other: Any = object.__new__(self._subclass(kind))
+            self.seen[id(value)] = other
             vars(other).update(self.value(vars(value)))
         return self.seen[id(value)]
 

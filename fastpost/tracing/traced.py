@@ -14,11 +14,12 @@ from ..graph.band import bandwidth
 from ..graph.nodes import Node
 from ..graph.schedule import schedule
 from ..graph.stable import STABILISED
-from ..simd import cache, emit
+from ..simd import cache
 from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, kernel, outlined, register_width
 from ..simd.memory import call_stage, integers_at
-from ..simd.program import Declare, For, Program, length, work
+from ..simd.programs import emit
+from ..simd.programs.statements import Declare, For, Program, length, work
 from ..simd.records import Table
 from ..simd.views import address_of
 from .formula import Formula
@@ -117,7 +118,7 @@ class TracedFunction(Function):
         if self.order == self._is_matrix:
             return recording.out
         gradient = functools.partial(derivatives.gradient, recording.out, recording.x)
-        return derived(recording, "gradient", gradient)  # type: ignore[no-any-return]
+        return derived(recording, "gradient", gradient)
 
     def compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
         recording, topic = self.recording(params, lanes), (self.order, self._is_matrix, self.band)
@@ -128,7 +129,7 @@ class TracedFunction(Function):
                 out, turns = derivatives.hessian(out, self.band or 0)
             return Compiled(recording, out, f"{recording.digest} {topic}", turns)
 
-        return derived(recording, topic, derive)  # type: ignore[no-any-return]
+        return derived(recording, topic, derive)
 
     def sources(self) -> list[Any]:
         return [self.source]

@@ -48,7 +48,7 @@ class UserFunction(PythonFunction):
         last = self._memo.get(topic)
         if last is None or last[0] is not params:
             last = self._memo[topic] = params, compute()
-        return last[1]  # type: ignore[no-any-return]
+        return last[1]
 
     def _describe(self, params: Parameters) -> str:
         forms = {name: name in self.integers for name in self.names}
@@ -149,9 +149,9 @@ class UserFunction(PythonFunction):
             few = points.size < _WORTH_COMPILING or len(points) < 16
             with contextlib.suppress(OnlyInPython):
                 # If there are many, one is enough for its checks.
-                values = [self.interpret(x, params) for x in (points if few else points[:1])]
+                first = [self.interpret(x, params) for x in (points if few else points[:1])]
                 if few:
-                    return np.reshape(values, (len(points), self.size))
+                    return np.reshape(first, (len(points), self.size))
         lanes = Lanes(8 if self.size < 2**14 else 1)
         if isinstance(traced := self._traced(params, lanes), Function):
             return traced.values(params, points)

@@ -1,4 +1,4 @@
-"""Bounded and periodic coordinates, as a problem in *free* coordinates u, which range over all space.
+"""Bounded and periodic coordinates, as a problem in *free* coordinates u, which have no ends.
 
     x = low + exp u,   or   high − exp u,   or   low + (high − low)/(1 + exp −u)
 
@@ -178,7 +178,7 @@ class Problem:
         return cls(V, remember(V, "free", kT, lambda: _Free(V, change, kT)), change)
 
     def to_user(self, u: np.ndarray) -> np.ndarray:
-        return self.change.to_user(u) if self.change else u  # type: ignore[no-any-return]
+        return self.change.to_user(u) if self.change else u
 
     def to_free(self, x: np.ndarray) -> np.ndarray:
         return self.change.to_free(x) if self.change else x

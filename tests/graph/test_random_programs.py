@@ -1,4 +1,4 @@
-"""Random programs on arrays, whose axes are short, long, and long enough to be summed in strands."""
+"""Random programs on arrays, whose axes are short, long, or so long as to be summed in strands."""
 
 import numpy as np
 from hypothesis import given, settings

@@ -15,15 +15,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .compiler import ENTRY
-from .operations import LONG, OPERATIONS, number, operate
-from .program import Declare, For, Let, Program, Put, Statement, length, statements
-from .tape import Tape, bits_of
-from .vector import DOUBLE, INT32, INT64, Vector
-from .views import data, each, load, store
+from ..compiler import ENTRY
+from ..vector import DOUBLE, INT32, INT64, Vector
+from ..views import data, each, load, store
+from .operations import LONG, OPERATIONS, PUT, number, operate
+from .statements import Declare, For, Let, Program, Put, Statement, length, statements
+from .tape import Tape, Taping, given
 
 # A long sum is the sum of its strands, and strand s has rows s, s + STRANDS and so on. That is the
-# order in which a vector of rows would add. With very many sums, the strands would not stay in cache.
+# order in which a vector of rows would add. The strands of very many sums would spill.
 _LONG_SUM, _STRANDS, _MAX_SUMS = 256, 8, 64
 _TOGETHER = 4  # Rows that go through a loop's body side by side, and share its loads and stores.
 _SHORT_BODY, _SHORT_PROGRAM = 400, 2000  # Statements, up to which that is worth the longer code.
@@ -31,14 +31,9 @@ _TAPED = 6000  # Operations in a row, from which on they go on a tape.
 _INLINE_FUNCTIONS = 48  # With more exponentials and the like, they are called.
 _STACK_BYTES = 64 * 1024
 _POINTER = DOUBLE.as_pointer()
-_PUT = {"set": "fixed", "add": "add", "max": "maximum"}
 
 # For each name, a function that gives its value where the builder is.
 Scope = ChainMap[Any, Callable[[], Any]]
-
-
-def _given(value: Any) -> Callable[[], Any]:
-    return lambda: value
 
 
 class _Emitter:
@@ -60,11 +55,11 @@ class _Emitter:
         self.tape: Tape | None = None
 
     def run(self) -> None:
-        scope: Scope = ChainMap({self.program.out.name: _given(self.out)})
+        scope: Scope = ChainMap({self.program.out.name: given(self.out)})
         self.fill(self.out, self.program.out)
 
         def turn(k: Any) -> None:
-            self.block(self.program.body, [scope.new_child({"turn": _given(k)})])
+            self.block(self.program.body, [scope.new_child({"turn": given(k)})])
 
         if self.program.turns == 1:
             turn(INT64(0))
@@ -101,7 +96,7 @@ class _Emitter:
         if sum(isinstance(s, Let) and s.op in OPERATIONS for s in body) >= _TAPED:
             self.tape = self.tape or Tape(self.builder.module, self.width)
             for scope in scopes:
-                _Taping(self, self.tape, scope).run(body)
+                Taping(self, self.tape, scope).run(body)
         else:
             for statement in body:
                 self.statement(statement, scopes)
@@ -113,13 +108,14 @@ class _Emitter:
             if isinstance(statement, Let):
                 self.let(statement, scope)
             elif isinstance(statement, Put):
-                self.put(*(scope[name]() for name in statement[:3]), statement.mode)
+                pointer, position, value = (scope[name]() for name in statement[:3])
+                self.put(pointer, position, value, statement.mode)
             else:
-                scope[statement.name] = _given(self.fill(self.allocate(statement.size), statement))
+                scope[statement.name] = given(self.fill(self.allocate(statement.size), statement))
 
     def put(self, pointer: Any, position: Any, value: Vector, mode: str) -> None:
         before = [] if mode == "set" else [load(self.builder, pointer, position, self.width)]
-        store(pointer, position, number(operate(_PUT[mode], [*before, value], True)))
+        store(pointer, position, number(operate(PUT[mode], [*before, value], True)))
 
     def let(self, statement: Let, scope: Scope) -> None:
         name, op, args, detail = statement
@@ -128,7 +124,7 @@ class _Emitter:
         elif not args:  # It costs nothing to have again, where it is needed.
             scope[name] = lambda: self.leaf(op, detail)
         else:
-            scope[name] = _given(self.compute(op, [scope[arg]() for arg in args], detail))
+            scope[name] = given(self.compute(op, [scope[arg]() for arg in args], detail))
 
     def read(self, address: Any, kind: Any, position: Any) -> Any:
         """From the table or from data, which never change."""
@@ -184,7 +180,7 @@ class _Emitter:
             body(loop.index)
 
     def side_by_side(self, loop: For, scopes: list[Scope], turns: list[Any]) -> None:
-        inner = [scope.new_child({loop.counter: _given(k)}) for k in turns for scope in scopes]
+        inner = [scope.new_child({loop.counter: given(k)}) for k in turns for scope in scopes]
         self.block(loop.body, inner)
 
     def loop(self, loop: For, scopes: list[Scope]) -> None:
@@ -223,7 +219,7 @@ class _Emitter:
             )
             for scope, space in zip(inner, partials, strict=False):
                 scope.update(
-                    {name: _given(partial(space, strand, k)) for k, name in enumerate(sums)}
+                    {name: given(partial(space, strand, k)) for k, name in enumerate(sums)}
                 )
             self.side_by_side(
                 loop, inner, [builder.add(first, INT64(k * strands)) for k in range(count)]
@@ -245,90 +241,6 @@ class _Emitter:
             self.repeat(groups * together, INT64(loop.turns), lambda i: rows(i, 1))
         if sums:
             self.repeat(0, INT64(strands), add_up)
-
-
-class _Taping:
-    """Puts the arithmetic of one block on the tape, and has the emitter compile the rest."""
-
-    def __init__(self, emitter: _Emitter, tape: Tape, scope: Scope) -> None:
-        self.emitter, self.tape, self.scope = emitter, tape, scope
-        self.slots: dict[int, int] = {}  # Of values, and where buffers start.
-        self.own: set[int] = set()  # The names whose slots can be used again.
-        self.free: list[int] = []
-
-    def run(self, body: Sequence[Statement]) -> None:
-        emitter = self.emitter
-        last = {name: k for k, statement in enumerate(body) for name in _read_by(statement)}
-        for k, statement in enumerate(body):
-            if not self.taped(statement):
-                if not isinstance(statement, Let) or statement.args:
-                    self.tape.flush(emitter.builder, emitter.table, emitter.memory)
-                emitter.statement(statement, [self.scope])
-            for name in dict.fromkeys(_read_by(statement)):
-                if last[name] == k and name in self.own:
-                    self.free.append(self.slots[name])
-        self.tape.flush(emitter.builder, emitter.table, emitter.memory)
-
-    def taped(self, statement: Statement) -> bool:
-        emitter = self.emitter
-        if isinstance(statement, Declare):
-            self.slots[statement.name] = start = emitter.reserve(statement.size)
-            self.scope[statement.name] = _given(emitter.fill(emitter.in_memory(start), statement))
-        elif isinstance(statement, Put) and (slot := self.entry(*statement[:2])) is not None:
-            before = [] if statement.mode == "set" else [slot]
-            self.tape.add(_PUT[statement.mode], slot, *before, self.slot(statement.value))
-        elif not isinstance(statement, Let):
-            return False
-        elif statement.op in OPERATIONS:
-            self.result(statement.name, statement.op, *map(self.slot, statement.args))
-        elif statement.op != "load":
-            return False
-        elif (slot := self.entry(*statement.args)) is not None:
-            self.bind(statement.name, slot)
-        elif (source := emitter.lets.get(statement.args[0])) and source.op == "data":
-            if (position := self.position(statement.args[1])) is None:
-                return False
-            self.result(statement.name, "entry of data", source.detail[0], position)
-        else:
-            return False
-        return True
-
-    def position(self, index: int) -> int | None:
-        _, op, args, detail = self.emitter.lets[index]
-        return detail[0] if op == "combination" and not args else None
-
-    def entry(self, buffer: int, index: int) -> int | None:
-        position = self.position(index)
-        return (
-            None if position is None or buffer not in self.slots else self.slots[buffer] + position
-        )
-
-    def bind(self, name: int, slot: int) -> None:
-        emitter, self.slots[name] = self.emitter, slot
-        self.scope[name] = lambda: load(emitter.builder, emitter.memory, INT64(slot), emitter.width)
-
-    def result(self, name: int, op: str, *operands: int) -> None:
-        self.bind(name, self.free.pop() if self.free else self.emitter.reserve(1))
-        self.own.add(name)
-        self.tape.add(op, self.slots[name], *operands)
-
-    def slot(self, name: int) -> int:
-        if name not in self.slots:
-            _, op, _, detail = self.emitter.lets[name]
-            if op in ("constant", "datum"):
-                self.result(name, op, *(bits_of(detail) if op == "constant" else detail[:1]))
-            else:
-                self.slots[name] = self.emitter.reserve(1)
-                store(self.emitter.memory, INT64(self.slots[name]), number(self.scope[name]()))
-        return self.slots[name]
-
-
-def _read_by(statement: Statement) -> list[int]:
-    return [
-        name
-        for s in statements([statement])
-        for name in (s.args if isinstance(s, Let) else s[:3] if isinstance(s, Put) else ())
-    ]
 
 
 def inlined(program: Program, rows: Mapping[str, int]) -> Any:

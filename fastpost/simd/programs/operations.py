@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from . import special, vmath
-from .vector import BIT, Vector, subroutine
+from .. import special, vmath
+from ..vector import BIT, Vector, subroutine
 
 
 def number(v: Vector) -> Vector:
@@ -31,6 +31,8 @@ _ARITHMETIC: dict[str, Callable[..., Vector]] = {
 }  # fmt: skip
 _SHORT = """add subtract multiply divide times negative square sqrt absolute sign floor ceil trunc
     rint copysign maximum minimum fmax fmin"""
+# What a `Put` does to the value that is there, in each mode.
+PUT = {"set": "fixed", "add": "add", "max": "maximum"}
 OPERATIONS = frozenset((*_LOGIC, *_ARITHMETIC))
 # Each of these takes dozens of instructions.
 LONG = frozenset(_ARITHMETIC.keys() - {*_SHORT.split(), *vmath.RELATIONS})
