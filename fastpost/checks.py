@@ -84,8 +84,8 @@ def ranges(name: str, given: Any, count: int, finite: bool = True) -> np.ndarray
     return ends
 
 
-def closest(word: str, choices: Iterable[str]) -> str | None:
-    return next(iter(difflib.get_close_matches(word[:100], list(choices), n=1, cutoff=0.5)), None)
+def closest(word: str, choices: Iterable[str], cutoff: float = 0.5) -> str | None:
+    return next(iter(difflib.get_close_matches(word[:100], list(choices), 1, cutoff)), None)
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

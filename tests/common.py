@@ -1,5 +1,6 @@
 """Potentials and checks that many tests share, so that each kernel is compiled once."""
 
+import inspect
 import subprocess
 import sys
 import textwrap
@@ -65,9 +66,9 @@ def assert_derivatives(V, x, step=1e-5):
 def assert_like_numpy(energy, x, params=None, step=1e-6):
     """The traced energy has the function's value to 1e-10, and its derivatives are its slopes."""
     V = fp.Potential.from_energy(energy, dim=len(x), params=params)
+    names = inspect.signature(energy).parameters
+    given = {name: params[name] for name in (() if params is None else params) if name in names}
     with np.errstate(all="ignore"):
-        assert V.energy(x) == pytest.approx(
-            energy(x, **({} if params is None else params)), rel=1e-10, abs=1e-12
-        )
+        assert V.energy(x) == pytest.approx(energy(x, **given), rel=1e-10, abs=1e-12)
     assert_derivatives(V, x, step)
     return V

@@ -7,6 +7,7 @@ data, and are run once. Any other call needs a *rule*, which the other files her
 from __future__ import annotations
 
 import functools
+import inspect
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -19,21 +20,28 @@ from ..graph.values import Value, constant
 from .cell import Cell, Content, Known, View, tensor_of
 from .limits import TooLarge, Untraceable, spend
 from .tensor import Shape, Tensor, elementwise
-from .ufuncs import ON_BOOLEANS, TESTS, UFUNCS
+from .ufuncs import BITWISE, ON_BOOLEANS, TESTS, UFUNCS
 
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 ALWAYS: set[str] = set()  # Rules that apply to known numbers too: they give views, or change one.
+_signature = functools.cache(inspect.signature)
 _BY_ENTRY = 20_000  # Entries, up to which a NumPy function without a rule is run on single ones.
 _INSTEAD = {
     **dict.fromkeys(("sort", "argsort", "median", "partition"), "np.min, np.max and np.where"),
     **dict.fromkeys(("argmax", "argmin", "nonzero", "searchsorted"), "np.where and np.max"),
     **dict.fromkeys(("eig", "eigh", "eigvalsh", "svd", "pinv", "lstsq", "qr"), "solve or cholesky"),
+    **dict.fromkeys(("lfilter", "odeint", "solve_ivp", "expm"), "a Python loop over the steps"),
+    **dict.fromkeys(("histogram", "digitize"), "a sum of comparisons"),
+    **dict.fromkeys(("BSpline", "interp1d"), "np.interp or CubicSpline"),
 }
 
 
 def rule(*names: str, always: bool = False) -> Callable[[Rule], Rule]:
-    """Register a rule for functions with these names, which are as `name_of` gives them."""
+    """Register a rule for functions with these names, which are as `name_of` gives them.
+
+    Where it does not take the arguments, or gives NotImplemented, NumPy is tried entry by entry.
+    """
 
     def register(function: Rule) -> Rule:
         RULES.update(dict.fromkeys(names, function))
@@ -58,6 +66,10 @@ def is_table(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def is_sparse(value: Any) -> bool:
+    return (sparse := sys.modules.get("scipy.sparse")) is not None and sparse.issparse(value)
+
+
 def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
     """The function of each item in nested lists, tuples and dicts."""
     if isinstance(value, list | tuple):
@@ -66,6 +78,10 @@ def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
     if type(value) is dict:
         return {key: _mapped(function, item) for key, item in value.items()}
     return function(value)
+
+
+class _NoMember(Untraceable, AttributeError):
+    pass
 
 
 class _Symbolic(Exception):
@@ -107,7 +123,12 @@ def wrapped(value: Any, fixed: bool = True) -> Any:
         if isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and not item.ndim:
             item = item[()]
         numeric = isinstance(item, np.ndarray) and item.dtype.kind in "biuf"
-        if numeric or is_table(item) or (not fixed and isinstance(item, float | np.floating)):
+        if (
+            numeric
+            or is_table(item)
+            or is_sparse(item)
+            or (not fixed and isinstance(item, float | np.floating))
+        ):
             return Array(Known(np.float64(item) if type(item) is float else item, fixed))
         return item
 
@@ -151,11 +172,15 @@ def _single(operand: Any) -> Value | None:
 
 def ufunc(name: str, *operands: Any) -> Any:
     values = [*map(_single, operands)]
-    if None not in values:  # The usual case in a Python loop, so it is made quick.
+    if (
+        None not in values and name not in BITWISE
+    ):  # The usual case in a Python loop, so it is made quick.
         spend(1)
         return Array(Tensor.of_items(UFUNCS[name](*values), name in TESTS))
     tensors = [tensor(operand) for operand in operands]
     booleans = all(t.boolean for t in tensors[name == "where" :])
+    if name in BITWISE and not booleans:
+        raise Untraceable("&, |, ^ and ~ can be applied to comparisons, but not to coordinates")
     name = ON_BOOLEANS.get(name, name) if booleans else name
     return Array(
         elementwise(UFUNCS[name], tensors, name in TESTS or (booleans and name == "where"))
@@ -179,11 +204,23 @@ def _by_entry(function: Any, arguments: Any, keywords: Any) -> Any:
 def unsupported(name: str, why: str = "") -> Untraceable:
     last = name.rpartition(".")[2]
     choices = sorted({other.rpartition(".")[2] for other in (*RULES, *UFUNCS)} - {last})
-    nearest = _INSTEAD.get(last) or checks.closest(last, choices)
+    nearest = None if why else _INSTEAD.get(last) or checks.closest(last, choices, 0.7)
     return Untraceable(
         f"{name} cannot be applied to coordinates{why}"
-        + (f"; the nearest that can is {nearest}" if nearest else "")
+        + (
+            f"; the nearest that can is {nearest}"
+            if nearest
+            else "; docs/tracing.md lists what can"
+        )
     )
+
+
+def _takes(function: Rule, arguments: Any, keywords: Any) -> bool:
+    try:
+        _signature(function).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
 
 
 def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
@@ -204,16 +241,18 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return wrapped(function(*arguments, **keywords), fixed)
     if name in UFUNCS and not keywords.keys() - {"dtype"}:
         return ufunc(name, *arguments)
-    if name in RULES:
-        return RULES[name](*arguments, **keywords)
-    if not name.startswith("numpy.") or name.startswith("numpy.linalg"):
-        raise unsupported(name)
+    if name in RULES and _takes(RULES[name], arguments, keywords):
+        if (result := RULES[name](*arguments, **keywords)) is not NotImplemented:
+            return result
+    why = " with these arguments" if name in RULES or name in UFUNCS else ""
+    if not name.startswith(("numpy.", "add.")) or name.startswith("numpy.linalg"):
+        raise unsupported(name, why)
     try:
         return _by_entry(function, arguments, keywords)
     except TooLarge as error:
         raise unsupported(name, f" {error}") from None
     except (TypeError, AttributeError):
-        raise unsupported(name) from None
+        raise unsupported(name, why) from None
 
 
 def _operator(name: str, swap: bool = False) -> Callable[..., Any]:
@@ -222,7 +261,7 @@ def _operator(name: str, swap: bool = False) -> Callable[..., Any]:
 
     def method(self: Array, *other: Any) -> Any:
         operands = (*other, self) if swap else (self, *other)
-        if name != "matmul" and isinstance(self.traced_cell.read(), Tensor):
+        if function.__name__ in UFUNCS and isinstance(self.traced_cell.read(), Tensor):
             return ufunc(function.__name__, *operands)
         if (found := known(operands)) is not None:  # As Python would, which matters to pandas.
             return wrapped(symbol(*found[0]), found[1])
@@ -244,13 +283,14 @@ def _in_place(method: Callable[..., Any]) -> Callable[..., Any]:
 _DUNDERS = {
     "add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv", "power": "pow",
     "remainder": "mod", "floor_divide": "floordiv", "matmul": "matmul", "bitwise_and": "and",
-    "bitwise_or": "or", "bitwise_xor": "xor", "less": "lt", "less_equal": "le", "greater": "gt",
+    "bitwise_or": "or", "left_shift": "lshift", "right_shift": "rshift", "bitwise_xor": "xor",
+    "less": "lt", "less_equal": "le", "greater": "gt",
     "greater_equal": "ge", "equal": "eq", "not_equal": "ne", "negative": "neg", "positive": "pos",
     "absolute": "abs", "invert": "invert",
 }  # fmt: skip
 _METHODS = """sum prod mean var std min max all any cumsum cumprod dot clip round ravel squeeze
     swapaxes repeat take trace diagonal copy argmax argmin argsort nonzero"""
-_PROPERTIES = ("T", "real", "flat", "dtype")
+_PROPERTIES = ("T", "mT", "real", "flat", "dtype", "values")
 
 
 def _is_basic(index: Any) -> bool:
@@ -269,6 +309,10 @@ class Array:
     @property
     def shape(self) -> Shape:
         return self.traced_cell.shape
+
+    @shape.setter
+    def shape(self, shape: Shape) -> None:
+        self.traced_cell = self.reshape(shape).traced_cell
 
     @property
     def ndim(self) -> int:
@@ -289,8 +333,9 @@ class Array:
         return map(self.__getitem__, range(len(self)))
 
     def _table(self) -> Any:
+        """What it holds, if that is not NumPy's: a table of pandas, or a sparse matrix."""
         value = getattr(self.traced_cell.root.content, "value", None)
-        return value if is_table(value) else None
+        return value if is_table(value) or is_sparse(value) else None
 
     def __getitem__(self, index: Any) -> Any:
         cell = self.traced_cell
@@ -324,18 +369,26 @@ class Array:
         if name.startswith("_") or name == "traced_cell":
             raise AttributeError(name)
         table = self._table()
-        if table is None or name == "dot":
+        if name == "dot" and table is not None:
+            return self.__matmul__
+        if table is None:
             if name in _METHODS.split() or (name in UFUNCS and hasattr(np, name)):
                 return functools.partial(call, getattr(np, name), self)
             if member := RULES.get(f"ndarray.{name}"):
                 return member(self) if name in _PROPERTIES else functools.partial(member, self)
         content = self.traced_cell.read()
         if isinstance(content, Tensor):
-            raise AttributeError(f"an array that depends on x has no `{name}` while it is traced")
+            raise _NoMember(f"an array that depends on x has no `{name}` while it is traced")
         member = getattr(content.value, name)
         if callable(member) and not hasattr(member, "__getitem__"):
-            return lambda *a, **k: call(lambda v, *a, **k: getattr(v, name)(*a, **k), self, *a, **k)
+            return functools.partial(self._on_numbers, name)
         return wrapped(member, content.fixed)
+
+    def _on_numbers(self, name: str, /, *arguments: Any, **keywords: Any) -> Any:
+        if (found := known((self, arguments, keywords))) is None:
+            raise Untraceable(f"`{name}` cannot be given coordinates; use operators on arrays")
+        (value, arguments, keywords), fixed = found
+        return wrapped(getattr(value, name)(*arguments, **keywords), fixed)
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         function = function if method == "__call__" else getattr(function, method)
@@ -353,7 +406,10 @@ class Array:
 
     def __bool__(self) -> bool:
         if (found := known(self)) is None:
-            raise Untraceable("it branches on a coordinate; use fp.where(condition, a, b)")
+            raise Untraceable(
+                "it branches on a coordinate; use fp.where(condition, a, b), "
+                "or bounds= for where the density is 0"
+            )
         return bool(found[0])
 
     def _number(self) -> Any:
@@ -375,6 +431,15 @@ class Array:
 
     def __round__(self, digits: int = 0) -> Any:
         return call(np.round, self, digits)
+
+    def __copy__(self) -> Any:
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.copy()
+
+    def __reduce__(self) -> Any:
+        raise Untraceable("it pickles an array; use .copy()")
 
     def __contains__(self, item: Any) -> bool:
         return item in self._number()

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..graph.values import apply
 from . import gather
-from .tensor import Shape, Tensor, broadcast
+from .limits import Untraceable
+from .tensor import Shape, Tensor, broadcast, elementwise
 
 _FEW = 64  # Entries that are read and written one by one, as in a Python loop.
 
@@ -30,7 +32,9 @@ class Known:
     @functools.cached_property
     def tensor(self) -> Tensor:
         if np.ma.is_masked(self.value):
-            raise TypeError("a masked array would lose its mask; select the entries first")
+            raise Untraceable("a masked array would lose its mask; select the entries first")
+        if hasattr(self.value, "tocoo"):
+            raise Untraceable("a sparse matrix meets coordinates only in @; use .toarray()")
         return Tensor.of_numbers(np.asarray(self.value), self.fixed)
 
 
@@ -39,6 +43,25 @@ Content = Known | Tensor
 
 def tensor_of(content: Content) -> Tensor:
     return content.tensor if isinstance(content, Known) else content
+
+
+def dtype_of(content: Content) -> Any:
+    if isinstance(content, Known):
+        return getattr(content.value, "dtype", None)
+    return np.dtype(bool if content.boolean else float)
+
+
+def cast(content: Content, dtype: Any) -> Content:
+    """As `astype`. Integers that depend on x are floats with no fraction."""
+    if isinstance(content, Known):
+        return Known(np.asarray(content.value).astype(dtype, copy=False)[()], content.fixed)
+    kind = np.dtype(dtype).kind
+    if kind not in "biuf":
+        raise Untraceable(f"it converts coordinates to {np.dtype(dtype)}; keep them real")
+    if kind == "f" or content.boolean:
+        return Tensor(content.shape, content.loops, content.items, kind == "b", content.storage)
+    convert = (lambda v: apply("ne", v, 0)) if kind == "b" else functools.partial(apply, "trunc")
+    return elementwise(convert, [content], kind == "b")
 
 
 def selected(content: Content, select: Callable[[Any], Any]) -> Content:
@@ -70,7 +93,7 @@ class Cell:
     def __init__(self, content: Content) -> None:
         self.content, self.shape = content, content.shape
         self.patches: dict[int, Content] = {}
-        self.version = 0
+        self.version, self.dtype = 0, dtype_of(content)
 
     @property
     def root(self) -> Cell:
@@ -98,7 +121,7 @@ class Cell:
 
     def write(self, index: Any, new: Content) -> None:
         root = self.root
-        root.version += 1
+        root.version, new = root.version + 1, cast(new, root.dtype)
         everything = index is ... or (isinstance(index, slice) and index == slice(None))
         if everything and root is self and isinstance(new, Tensor):
             np.empty(self.shape, dtype=[])[...] = np.empty(new.shape, dtype=[])  # Do they fit?
@@ -109,17 +132,10 @@ class Cell:
             sources = np.empty(positions.shape, np.int64)
             sources[...] = np.arange(np.prod(new.shape)).reshape(new.shape)
             for position, source in zip(positions.flat, sources.flat, strict=True):
-                root.patches[position] = self._cast(_entry(new, source))
+                root.patches[position] = _entry(new, source)
         else:
             root.read()
             root.overwrite(positions, new)
-
-    def _cast(self, new: Content) -> Content:
-        old = self.root.content
-        if isinstance(new, Known):
-            kind = np.asarray(old.value).dtype if isinstance(old, Known) else float
-            return Known(np.asarray(new.value).astype(kind)[()], new.fixed)
-        return new
 
     def overwrite(self, positions: np.ndarray, new: Content) -> None:
         old = self.content

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 MAX_ROWS = 10_000_000
 MAX_ENTRIES = 2_000_000_000  # Of an array that depends on x. It is not stored, but is computed.
 MAX_OPERATIONS = 200_000  # That are written out, as those of a Python loop are.
+LOOP = 100  # A sum over a long axis counts as so many, since it takes that long to compile.
 
 _budget: ContextVar[list[int]] = ContextVar("budget")
 
@@ -34,7 +35,7 @@ def spend(operations: int) -> None:
     account[0] -= operations
     if account[0] < 0:
         raise TooLarge(
-            f"it takes over {account[1]:,} operations on single numbers, which is the limit; "
+            f"it takes over {account[1]:,} operations, which is the limit; "
             "work on whole arrays in place of a Python loop"
         )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .array import Array, array, call, rule, tensor
+from .array import Array, array, call, is_sparse, known, plain, rule, tensor, wrapped
 
 
 def _aligned(a: Any, own: str, labels: str) -> Any:
@@ -29,6 +29,8 @@ def _contracted(operands: list[tuple[Any, str]], wanted: str) -> tuple[Any, str]
 
 @rule("numpy.einsum")
 def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
+    if not isinstance(subscripts, str):
+        return NotImplemented
     arrays = [array(a) for a in operands]
     # NumPy checks the subscripts and the shapes, on arrays with nothing in them.
     np.einsum_path(subscripts, *(np.broadcast_to(0.0, a.shape) for a in arrays), optimize=False)
@@ -74,9 +76,21 @@ def _dot(a: Any, b: Any) -> Any:
     return _tensordot(a, b, (-1, max(b.ndim - 2, 0))) if a.ndim and b.ndim else a * b
 
 
+def _is_sparse(a: Any) -> bool:
+    return (found := known(a)) is not None and is_sparse(found[0])
+
+
 @rule("matmul")
 def _matmul(a: Any, b: Any) -> Any:
     a, b = array(a), array(b)
+    if _is_sparse(b):
+        return _matmul(b.T, a.T).T
+    if _is_sparse(a):
+        _check_fit(a, [1], b, [0])
+        entries = plain(a, "a sparse matrix").tocoo()
+        result = wrapped(np.zeros((a.shape[0], *b.shape[1:])))
+        np.add.at(result, entries.row, (b[entries.col].T * wrapped(entries.data, False)).T)
+        return result
     if not a.ndim or not b.ndim:
         raise ValueError("@ needs arrays, not single numbers; use *")
     if min(a.ndim, b.ndim) == 1 or b.ndim == 2:

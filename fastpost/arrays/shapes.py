@@ -22,9 +22,9 @@ from .array import (
     ufunc,
     wrapped,
 )
-from .cell import Known, View, selected
+from .cell import Known, View, cast, dtype_of, selected
 from .limits import Untraceable
-from .tensor import Tensor, broadcast
+from .tensor import broadcast
 
 _VIEWS = "reshape ravel transpose swapaxes moveaxis squeeze expand_dims flip fliplr flipud"
 _COPIES = """roll tile repeat take delete diagonal broadcast_to rot90 resize take_along_axis
@@ -38,6 +38,11 @@ def _selection(function: Any, arguments: Any, keywords: Any) -> Callable[[Any], 
 
 def _view(function: Any, a: Any, /, *arguments: Any, **keywords: Any) -> Any:
     view = View(array(_asarray(a)).traced_cell, _selection(function, arguments, keywords))
+    if function in (np.reshape, np.ravel):
+        orders = [a for a in (*arguments, *keywords.values()) if isinstance(a, str)]
+        if orders or view.parent is not view.root:  # Then NumPy may have to copy.
+            if not np.may_share_memory(view.positions, view.root.positions):
+                return Array(view.read())
     return Array(view) if view.shape else Array(view.read())[()]
 
 
@@ -60,7 +65,8 @@ for _name in filter(np.__dict__.__contains__, _COPIES.split()):
 for _name in ("shape", "ndim"):
     rule(f"numpy.{_name}")(lambda a, name=_name: getattr(array(a), name))
 for _name in ("atleast_1d", "atleast_2d", "atleast_3d"):
-    rule(f"numpy.{_name}")(functools.partial(_view, getattr(np, _name)))
+    rule(f"numpy.{_name}")(lambda a, *, name=_name: _view(getattr(np, name), a))
+rule("numpy.isscalar")(lambda element: isinstance(element, Array) and not element.ndim)
 
 
 @rule("numpy.size")
@@ -70,21 +76,14 @@ def _size(a: Any, axis: int | None = None) -> int:
 
 @rule("ndarray.astype")
 def _astype(a: Any, dtype: Any, **keywords: Any) -> Any:
-    if (found := known(a)) is not None:
-        return wrapped(np.asarray(found[0]).astype(_numeric(dtype) or float), found[1])
-    kind, source = np.dtype(_numeric(dtype) or float).kind, tensor(a)
-    if kind == "b":
-        return array(a) != 0
-    if kind not in "iuf":
-        raise Untraceable(f"it converts coordinates to {np.dtype(dtype)}; keep them real")
-    same = Array(Tensor(source.shape, source.loops, source.items, False, source.storage))
-    return same if kind == "f" or source.boolean else np.trunc(same)
+    result = cast(content_of(a), _numeric(dtype))
+    return wrapped(result.value, result.fixed) if isinstance(result, Known) else Array(result)
 
 
 def _numeric(dtype: Any) -> Any:
     """Code that is written for tracing may ask for objects."""
     dtype = plain(dtype, "a type")
-    return None if dtype is None or np.dtype(dtype) == object else dtype
+    return float if dtype is not None and np.dtype(dtype) == object else dtype
 
 
 @rule("numpy.array", "numpy.copy", always=True)
@@ -96,7 +95,7 @@ def _array(a: Any, dtype: Any = None, *, ndmin: int = 0, **keywords: Any) -> Any
 
 @rule("numpy.asarray", "numpy.asanyarray", "numpy.ascontiguousarray", always=True)
 def _asarray(a: Any, dtype: Any = None, **keywords: Any) -> Any:
-    ours = isinstance(a, Any) and not is_table(getattr(content_of(a), "value", None))
+    ours = isinstance(a, Array) and not is_table(getattr(content_of(a), "value", None))
     return a if ours and _numeric(dtype) in (None, a.dtype) else _array(a, dtype)
 
 
@@ -223,7 +222,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
     )
     a = np.concatenate([*before, a, *after]) if before or after else a
     for _ in range(n):
-        a = a[1:] - a[:-1]
+        a = a[1:] != a[:-1] if a.dtype == bool else a[1:] - a[:-1]
     return np.moveaxis(a, 0, axis)
 
 
@@ -279,13 +278,6 @@ def _select(condlist: Sequence[Any], choicelist: Sequence[Any], default: Any = 0
     return default
 
 
-def _dtype(a: Any) -> Any:
-    content = content_of(a)
-    if isinstance(content, Known):
-        return content.value.dtype
-    return np.dtype(bool if content.boolean else float)
-
-
 def _spread(arguments: tuple[Any, ...]) -> Any:
     """Methods take a shape as one argument or as several."""
     return arguments[0] if len(arguments) == 1 else arguments or None
@@ -299,7 +291,10 @@ _MEMBERS: dict[str, Callable[..., Any]] = {
     "T": np.transpose,
     "real": lambda a: a,
     "flat": np.ravel,
-    "dtype": _dtype,
+    "dtype": lambda a: dtype_of(content_of(a)),
+    "mT": lambda a: np.swapaxes(a, -1, -2),
+    "view": lambda a: a[...],
+    "compress": lambda a, condition, axis=None: np.take(a, np.flatnonzero(condition), axis),
     "conj": lambda a: a,
     "flatten": lambda a, *order: np.ravel(a, *order).copy(),
     "reshape": lambda a, *shape, **keywords: np.reshape(a, _spread(shape), **keywords),
@@ -308,6 +303,11 @@ _MEMBERS: dict[str, Callable[..., Any]] = {
     "sort": lambda a, **keywords: operator.setitem(a, ..., np.sort(a, **keywords)),
     "item": lambda a, *index: a[index] if index else a.reshape(()),
     "tolist": _tolist,
+    # What was computed from a table of pandas is an array, but may still be used as a table.
+    "values": lambda a: a,
+    "to_numpy": lambda a, dtype=None: a,
+    "abs": abs,
+    "pow": operator.pow,
 }
 RULES.update({f"ndarray.{name}": member for name, member in _MEMBERS.items()})
 RULES["numpy.real"] = array

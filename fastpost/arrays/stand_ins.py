@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from . import curves, linalg, products, reductions, shapes  # noqa: F401  (They register rules.)
-from .array import Array, array, call, is_table, known, rule, ufunc, wrapped
+from .array import Array, array, call, is_sparse, is_table, known, rule, ufunc, wrapped
 from .limits import Untraceable
 from .ufuncs import UFUNCS
 
@@ -102,6 +102,13 @@ def _sum(values: Any, /, start: Any = 0) -> Any:
     return start + np.sum(values, axis=0) if whole else sum(values, start)
 
 
+def _isinstance(value: Any, kinds: Any) -> bool:
+    if isinstance(value, Array):
+        found = known(value)
+        value = found[0] if found else np.empty(0) if value.ndim else value
+    return isinstance(value, kinds)
+
+
 def _import(name: str, *arguments: Any, **keywords: Any) -> Any:
     return stand_in(builtins.__import__(name, *arguments, **keywords))
 
@@ -109,7 +116,7 @@ def _import(name: str, *arguments: Any, **keywords: Any) -> Any:
 _BUILT_IN = {
     id(min): _extreme("fmin", min), id(max): _extreme("fmax", max), id(sum): _sum,
     id(float): _float_type(float), id(np.float64): _float_type(np.float64),
-    id(builtins.__import__): _import,
+    id(builtins.__import__): _import, id(isinstance): _isinstance,
 }  # fmt: skip
 
 for _name in UFUNCS.keys() - {"remainder"}:  # math.remainder rounds to the nearest.
@@ -126,7 +133,7 @@ def stand_in(value: Any) -> Any:
     """The value itself, if it needs no stand-in."""
     if id(value) in _BUILT_IN:
         return _BUILT_IN[id(value)]
-    if isinstance(value, np.ndarray) or is_table(value):
+    if isinstance(value, np.ndarray) or is_table(value) or is_sparse(value):
         return wrapped(value)
     library = _library_of(value)
     if library.partition(".")[0] not in _LIBRARIES or library.startswith("numpy.random"):

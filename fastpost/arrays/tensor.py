@@ -247,6 +247,7 @@ def reduced(
     for k in axes:
         items = join.reduce(items, axis=k, keepdims=True)
     if loops := [long for k in axes if (long := tensor.loops[k])]:
+        limits.spend(limits.LOOP)
         items = np.frompyfunc(lambda item: over(item, loops), 1, 1)(items)
     shape = tuple(1 if k in axes else n for k, n in enumerate(tensor.shape))
     return Tensor(shape, tuple(None if k in axes else a for k, a in enumerate(tensor.loops)), items)

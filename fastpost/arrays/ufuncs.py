@@ -106,6 +106,7 @@ UFUNCS: dict[str, Callable[..., Value]] = {
     "boxcox1p": lambda a, power: _box_cox(log1p(a), power),
 }  # fmt: skip
 
+BITWISE = ("bitwise_and", "bitwise_or", "bitwise_xor", "invert")
 # These give booleans.
 TESTS = frozenset(
     """less less_equal greater greater_equal equal not_equal logical_and logical_or logical_not

@@ -14,7 +14,7 @@ from ..model.curvature import hessian_matrix, is_quadratic
 from ..model.potential import MAX_MATRIX_ENTRIES, Potential, function_of, known_functions, remember
 from ..tracing.function import generic_point
 from ..tracing.jumps import find_jump
-from ..tracing.traced import TracedFunction
+from ..tracing.traced import WHY, TracedFunction
 from ..tracing.user import UserFunction
 
 MAX_THERMAL_DIM = 256
@@ -47,7 +47,7 @@ def _examine(settings: Settings, start: np.ndarray) -> list[str]:
     # Away from x0, which is often a point of symmetry where mistakes cancel.
     near = start + settings.length * (generic_point(V.dim) - 0.2)
     point = settings.problem.to_user(near)
-    _check_tracing(V, np.stack([x, point]))
+    _check_tracing(V, np.stack([x, point]), settings.kT or 1.0)
     for check, role in ((_check_gradient, "energy"), (_check_hessian, "hessian")):
         by_hand = isinstance(known_functions(V).get(role), UserFunction)
         if by_hand and (implicit or role == "energy"):
@@ -60,13 +60,13 @@ def _examine(settings: Settings, start: np.ndarray) -> list[str]:
     return warnings + _check_continuity(settings, start)
 
 
-def _check_tracing(V: Potential, points: np.ndarray) -> None:
+def _check_tracing(V: Potential, points: np.ndarray, kT: float) -> None:
     energy = known_functions(V).get("energy")
     if isinstance(energy, TracedFunction) and isinstance(energy.source, UserFunction):
-        if energy.differs(V.params, points):
+        if energy.differs(V.params, points, floor=1e-9 * kT):
             raise ValueError(
                 f"{energy.source.label} gives one value at x0 when it is traced, and another on "
-                "numbers; make it do the same in every call, whatever the type of x"
+                f"numbers. {WHY}"
             )
 
 

@@ -34,13 +34,14 @@ def _f(op: str) -> Callable[..., Value]:
 sin, cos, sign, expit, equal, guard = map(_f, ("sin", "cos", "sign", "expit", "eq", "guard"))
 
 
-def _at_zeros_of_data(a: Value, slope: Value, flags: int) -> Value:
-    return marked(slope, flags) if a.flags & DATA else slope
+def _at_zeros(a: Value, slope: Value, flags: int) -> Value:
+    """`a` may be 0 for every x: by its data, or as the distance of a particle from itself."""
+    return marked(slope, flags) if a.flags & DATA or len(a.loops) > 1 else slope
 
 
 def _log(y: Value, a: Value) -> Value:
     """Beyond its domain log a is NaN, but 1/a is not, and a trajectory would carry on there."""
-    return _at_zeros_of_data(a, 1 / guard(a >= 0, a), EXTREME)
+    return _at_zeros(a, 1 / guard(a >= 0, a), EXTREME)
 
 
 def _share(a: Value, b: Value) -> Value:
@@ -65,10 +66,10 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
     "times": lambda y, a, b: (b, a),
     "square": lambda y, a: 2 * a,
     "divide": lambda y, a, b: (1 / b, -(y * (1 / b))),
-    "sqrt": lambda y, a: _at_zeros_of_data(a, 0.5 * (1 / y), STEEP),
+    "sqrt": lambda y, a: _at_zeros(a, 0.5 * (1 / y), STEEP),
     "cbrt": lambda y, a: 1 / (3 * square(y)),
     "power": lambda y, a, b: (
-        _at_zeros_of_data(a, times(b, a ** (b - 1)), STEEP), times(y, log(a))
+        _at_zeros(a, times(b, a ** (b - 1)), STEEP), times(y, log(a))
     ),
     "absolute": lambda y, a: sign(a),
     "copysign": lambda y, a, b: (sign(a) * apply("copysign", 1, b), 0),
@@ -104,7 +105,7 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
     "erfcx": lambda y, a: 2 * a * y - 2 / _ROOT_PI,
     "ndtr": lambda y, a: exp(-0.5 * square(a)) * (1 / math.sqrt(2 * math.pi)),
     "log_ndtr": lambda y, a: apply("inverse_mills", a),
-    "inverse_mills": lambda y, a: -(y * (a + y)),
+    "inverse_mills": lambda y, a: -times(y, a + y),
     "lgamma": lambda y, a: apply("polygamma0", a),
     "polygamma0": lambda y, a: apply("polygamma1", a),
     "polygamma1": lambda y, a: apply("polygamma2", a),

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 from .values import ONE, Value, apply, exp, largest, log, number_of, total, where
 
-# Operations that may be right where the user's own arithmetic rounds or overflows.
-STABILISED = ("softplus", "logaddexp", "expit", "log_ndtr")
+# While this is set, nothing is rewritten, and an expression rounds and overflows as Python's does.
+as_written: ContextVar[bool] = ContextVar("as_written", default=False)
 _MAX_TERMS = 64
 
 
@@ -61,6 +62,8 @@ def stably(op: str, *args: Value) -> Value:
     """`apply`, but in a form that is finite wherever the true value is."""
     if op == "logaddexp":
         return logaddexp(*args)
+    if as_written.get():
+        return apply(op, *args)
     if op in ("log", "log1p"):
         whole = args[0] if op == "log" else stably("subtract", ONE, -args[0])
         if (found := _exponent(whole, iter(range(_MAX_TERMS, 0, -1)))) is not None:

@@ -29,7 +29,7 @@ _TAME = """add subtract multiply negative square absolute times sin cos tanh arc
     expit softplus copysign fixed"""
 _GATES = (*RELATIONS, *LOGIC, "sign", "where", "maximum", "minimum", "fmax", "fmin")
 _BOUNDED = "sin cos tanh arctan erf erfc ndtr expit log log1p lgamma"
-_GROWING = "exp expm1 sinh cosh erfcx power wall"
+_GROWING = "exp expm1 sinh cosh erfcx inverse_mills power wall"
 # The flags that each operation sets and clears. Any other sets ROUGH.
 _FLAGS = {
     **dict.fromkeys(_TAME.split(), (0, 0)),
@@ -150,6 +150,8 @@ def _multiply(a: Value, b: Value) -> Value | None:
 
 
 def _times(a: Value, b: Value) -> Value | None:
+    if a is ZERO or b is ZERO:
+        return ZERO
     plain = any(v.op == "constant" and not v.flags for v in (a, b))
     return a * b if plain or not (a.flags | b.flags) & ROUGH else None
 
@@ -169,14 +171,14 @@ def _square(a: Value) -> Value | None:
 
 
 def _power(a: Value, b: Value) -> Value | None:
-    """Multiples of ½ take only products and a square root."""
+    """Whole powers are products."""
     p = number_of(b)
     if p is None or not abs(p) < 64 or 2 * p % 1:
         return None
     if p < 0:
         return 1 / a**-p
     if p % 1:
-        return a ** (p - 0.5) * sqrt(a)
+        return sqrt(a) if p == 0.5 else None
     if p < 2:
         return a if p else ONE
     return a * a ** (p - 1) if p % 2 else square(a ** (p / 2))
@@ -203,6 +205,7 @@ def _surely(condition: Value) -> bool:
 _SIMPLER: dict[str, Callable[..., Value | None]] = {
     "add": _add, "subtract": _subtract, "negative": _negative, "multiply": _multiply,
     "times": _times, "divide": _divide, "square": _square, "power": _power, "where": _where,
+    "exp": lambda a: apply("ndtr", a.args[0]) if a.op == "log_ndtr" else None,
     "guard": lambda condition, a: a if _surely(condition) else None,
     "wall": lambda condition, a, outside: ZERO if _surely(condition) else None,
 }  # fmt: skip

@@ -13,37 +13,38 @@ from ..tracing.parameters import Parameters
 def check_params(values: Any) -> Parameters:
     if isinstance(values, Parameters):
         return values
-    if is_table(values) and values.ndim == 2:
+    columns = is_table(values) and values.ndim == 2
+    if columns:
         values = {name: column for name, column in values.items() if _is_numeric(column.dtype)}
     if not isinstance(values, Mapping | None):
         raise TypeError(f"params={checks.shown(values)} is not a dict of names and values")
     given = (values or {}).items()
     frames = {name: value.copy() for name, value in given if is_table(value)}
-    return Parameters({name: _copy(name, value) for name, value in given}, frames)
+    return Parameters({name: _copy(name, value, columns) for name, value in given}, frames)
 
 
 def _is_numeric(dtype: Any) -> bool:
     return getattr(getattr(dtype, "categories", None), "dtype", dtype).kind in "biuf"
 
 
-def _copy(name: Any, value: Any) -> Any:
+def _copy(name: Any, value: Any, is_column: bool) -> Any:
+    """A DataFrame may have gaps, or text, in columns that no function uses."""
     if not isinstance(name, str):
         raise TypeError(f"params has the key {checks.shown(name)}; keys must be names")
-    label = f"params[{name!r}]"
-    if (
-        is_table(value)
-        and value.ndim == 2
-        and not all(numeric := [*map(_is_numeric, value.dtypes)])
-    ):
-        # Columns of text can be used by name. In the array they keep their places, as NaN.
+    label, frame = f"params[{name!r}]", is_table(value) and value.ndim == 2
+    if frame and not all(numeric := [*map(_is_numeric, value.dtypes)]):
         array = np.full(value.shape, np.nan)
-        array[:, numeric] = _copy(name, value.loc[:, numeric])
+        array[:, numeric] = value.loc[:, numeric].to_numpy(float, na_value=np.nan)
         return array
-    array = checks.real_array(label, value)
-    if np.isnan(array).any():
+    try:
+        gaps = is_table(value) and value.isna().to_numpy().any()
+        array = checks.real_array(label, value.to_numpy(float, na_value=np.nan) if gaps else value)
+    except (TypeError, ValueError):
+        remedy = "give a real number or an array of them. A function can have other things from"
+        raise checks.refusal(label, value, f"{remedy} a closure or a default", TypeError) from None
+    if not (frame or is_column) and np.isnan(array).any():
         raise ValueError(
-            f"{label}={checks.shown(array if array.ndim else value)} holds a NaN; "
-            "give numbers, and drop any rows with missing values"
+            f"{label}={checks.shown(array)} holds a NaN; give numbers, without the missing ones"
         )
     if np.asarray(value).dtype.kind in "biu":
         array = np.array(value, order="C")

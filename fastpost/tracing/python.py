@@ -1,10 +1,12 @@
 """A function that a user wrote: its arguments, and calls from Python with every check on."""
 
+import contextlib
 import dis
 import inspect
 import math
 import re
 import types
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,16 @@ from .snapshot import Snapshot, python_function
 from .source import line_of
 
 _DOMAIN = re.compile("math domain error|expected a ")  # Before Python 3.14, and since.
+Names = frozenset[str]
+
+
+def _agrees(found: Any, truth: Any) -> bool:
+    """A truth of NaN says nothing."""
+    if np.isnan(truth).all():
+        return True
+    return np.size(found) == np.size(truth) and np.allclose(
+        np.ravel(found), np.ravel(truth), 1e-10, 0
+    )
 
 
 class BandedOutput:
@@ -54,8 +66,9 @@ class PythonFunction(Function):
     `arguments` lists those after x that are passed: parameters, and `output` if it has one.
     """
 
-    integers: frozenset[str] = frozenset()
-    labelled: frozenset[str] = frozenset()
+    integers: Names = frozenset()
+    labelled: Names = frozenset()
+    _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.
 
     def __init__(
         self, role: str, function: Any, dim: int, params: Parameters, band: int | None = None
@@ -97,45 +110,59 @@ class PythonFunction(Function):
             "Coordinates are x[0], x[1] ... of the first argument. " + checks.nearest(name, params)
         )
 
+    def _trial(self, params: Parameters, integers: Names, labelled: Names) -> Any:
+        """Its value with the parameters in these forms, or None if it cannot take them so."""
+        values, out = self._in_forms(params, integers, labelled), self.blank()
+        try:
+            with np.errstate(all="ignore"):
+                result = self.call(self.snapshot.function, generic_point(self.dim), values, out)
+        except Exception as error:
+            return None if isinstance(error, TypeError | LookupError | AttributeError) else np.nan
+        with contextlib.suppress(TypeError, ValueError):
+            return np.array(getattr(out, "stored", out) if self.output else result, dtype=float)
+        return np.nan
+
+    def _needed_labels(self, params: Parameters, integers: Names) -> Names:
+        """The tables without whose labels it would fail, or give another value."""
+        labelled = frozenset(self.names).intersection(params.frames)
+        truth = self._trial(params, integers, labelled) if labelled else None
+        for name in sorted(labelled):
+            found = None if truth is None else self._trial(params, integers, labelled - {name})
+            if truth is None or (found is not None and _agrees(found, truth)):
+                labelled -= {name}
+        return labelled
+
     def _find_forms(self, params: Parameters) -> None:
         """Find the parameters that will not do as floats: counts, indices, masks and tables."""
-
-        def works(integers: frozenset[str], labelled: frozenset[str]) -> bool:
-            self.integers, self.labelled = integers, labelled
-            x, values = generic_point(self.dim), self.given(params)
-            try:
-                with np.errstate(all="ignore"):
-                    self.call(self.snapshot.function, x, values, self.blank())
-            except Exception as error:
-                return not isinstance(error, TypeError | LookupError | AttributeError)
-            return True
-
-        none: frozenset[str] = frozenset()
         integers = frozenset(n for n in self.names if np.asarray(params[n]).dtype.kind in "biu")
-        labelled = frozenset(self.names).intersection(params.frames)
-        if not integers | labelled or works(none, none):
-            integers = labelled = none
-        if labelled and (works(integers, none) or not works(integers, labelled)):
-            labelled = none
-        for name in sorted(labelled):
-            labelled -= {name} if works(integers, labelled - {name}) else none
+        self.labelled, self._frames = self._needed_labels(params, integers), params.frames
+        if integers and self._trial(params, frozenset(), self.labelled) is not None:
+            integers = frozenset()
         for name in sorted(integers):
-            integers -= {name} if works(integers - {name}, labelled) else none
-        self.integers, self.labelled = integers, labelled
+            if self._trial(params, integers - {name}, self.labelled) is not None:
+                integers -= {name}
+        self.integers = integers
+
+    def _in_forms(self, params: Parameters, integers: Names, labelled: Names) -> dict[str, Any]:
+        return {
+            n: params.frames[n].copy() if n in labelled else params.form(n, n in integers)
+            for n in self.names
+        }
 
     def given(self, params: Parameters) -> dict[str, Any]:
-        return {
-            name: params.frames[name].copy()
-            if name in self.labelled
-            else params.form(name, name in self.integers)
-            for name in self.names
-        }
+        return self._in_forms(params, self.integers, self.labelled)
 
     def with_params(self, params: Parameters) -> Function:
         for name in self.integers - params.whole:
             raise checks.refusal(name, params[name], f"{self.label} needs whole numbers")
         for name in self.labelled - params.frames.keys():
             raise checks.refusal(name, params[name], f"{self.label} needs a table of pandas")
+        if any(frame is not self._frames.get(name) for name, frame in params.frames.items()):
+            for name in self._needed_labels(params, self.integers) - self.labelled:
+                raise ValueError(
+                    f"{self.label} depends on the labels of this {name}, and did not on those of "
+                    "the first; make a new potential with it"
+                )
         return self
 
     def traced(self, x: Any, values: dict[str, Any]) -> Any:

@@ -156,20 +156,32 @@ class _Copier:
         plain = all(base is object or not _is_opaque(base) for base in kind.__mro__)
         if found is not value or not plain or not hasattr(value, "__dict__"):
             return found
-        if id(value) not in self.seen:
-            other: Any = object.__new__(self._subclass(kind))
-            self.seen[id(value)] = other
-            vars(other).update(self.value(vars(value)))
-        return self.seen[id(value)]
+        return self.seen[id(value)] if id(value) in self.seen else self._instance(value)
 
-    def _subclass(self, kind: type) -> type:
-        members = {
-            name: self.function(member)
-            for base in reversed(kind.__mro__)
-            for name, member in vars(base).items()
-            if isinstance(member, types.FunctionType) and not _in_library(base)
+    def _instance(self, value: Any) -> Any:
+        """A copy with its methods copied too. Those that Python finds by class need a subclass."""
+        kind = type(value)
+        members = {name: v for base in kind.__mro__[::-1] for name, v in vars(base).items()}
+        methods = {
+            name: member
+            for name, member in members.items()
+            if isinstance(member, types.FunctionType | staticmethod)
+            and (name == "__call__" or not name.startswith("__"))
         }
-        return type(kind.__name__, (kind,), members)
+        by_class = {
+            name: property(self.value(member.fget), member.fset)
+            for name, member in members.items()
+            if isinstance(member, property)
+        }
+        if "__call__" in methods:
+            by_class["__call__"] = self.value(methods.pop("__call__"))
+        other: Any = object.__new__(type(kind.__name__, (kind,), by_class) if by_class else kind)
+        self.seen[id(value)] = other
+        for name, method in methods.items():
+            copy = self.value(getattr(method, "__func__", method))
+            vars(other)[name] = copy if isinstance(method, staticmethod) else copy.__get__(other)
+        vars(other).update(self.value(vars(value)))
+        return other
 
     def fill_modules(self) -> None:
         """Give the copies of users' modules every attribute that some function names."""

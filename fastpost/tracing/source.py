@@ -1,6 +1,5 @@
 """Source code: which lines are the user's, for messages, and functions that we generate."""
 
-import functools
 import linecache
 import os.path
 import re
@@ -14,12 +13,14 @@ import numpy as np
 UNKNOWN_LINE = "an unknown line"
 _GENERATED = "<fastpost>"
 _PACKAGE = Path(__file__).parent.parent
+_STANDARD = str(Path(traceback.__file__).parent)
 _LIBRARIES = tuple(str(Path(module.__file__ or "").parent) for module in (numba, np))
 
 
 def is_users(file: str) -> bool:
     ours = file.startswith(str(_PACKAGE)) and not file.startswith(str(_PACKAGE / "potentials"))
-    return not (ours or file in (_GENERATED, functools.__file__) or file.startswith(_LIBRARIES))
+    standard = file.startswith(_STANDARD) and "site-packages" not in file
+    return not (ours or standard or file == _GENERATED or file.startswith(_LIBRARIES))
 
 
 def blamed_line(error: Exception) -> tuple[str, int] | None:

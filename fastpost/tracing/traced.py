@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays.limits import MAX_OPERATIONS, Untraceable
-from ..graph import derivatives
+from ..graph import derivatives, stable
 from ..graph.band import bandwidth
 from ..graph.nodes import Node
 from ..graph.schedule import schedule
-from ..graph.stable import STABILISED
 from ..simd import cache
 from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, kernel, outlined, register_width
@@ -28,6 +28,10 @@ from .parameters import Parameters
 from .recording import Recording, record
 
 _INLINE = 600  # Statements. A longer program is a stage of its own, which kernels call.
+WHY = (
+    "It may be random, or ask for the type of x. Or it may use pandas, which aligns labels, skips "
+    "NaN and has ddof=1 where a traced array does not; then take .to_numpy() first"
+)
 _HEAVY = 200_000  # Statements carried out.
 
 
@@ -157,28 +161,38 @@ class TracedFunction(Function):
             return False
         return super().can_vary(params, names)
 
-    def differs(self, params: Parameters, points: np.ndarray) -> bool:
-        """Whether the Python function gives other values than its recording does.
+    def differs(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> bool:
+        """Whether the Python function gives other values, by more than `floor` and rounding."""
+        expected = np.full((len(points), self.size), np.nan)
+        for row, x in zip(expected, points, strict=True):
+            with contextlib.suppress(ValueError):
+                row[:] = self.source.interpret(x, params)
+        finite = np.isfinite(expected)
+        expected[~finite] = 0
+        scale = abs(expected).max(axis=1, keepdims=True, initial=0)
+        allowed = 1e-6 * scale + 1e-12 * scale.max() + floor
 
-        Where a formula was made stable, it is Python that may round or overflow at some points.
-        """
-        wrong = []
-        for x, found in zip(points, self.values(params, points), strict=True):
-            try:
-                expected = self.source.interpret(x, params)
-            except ValueError:
-                continue
-            finite = np.isfinite(expected)
-            if (scale := abs(expected[finite]).max(initial=0)) > 1e-300:
-                wrong.append(not (abs(found[finite] - expected[finite]) <= 1e-6 * scale).all())
-        stabilised = any(node.op in STABILISED for node in self.recording(params).nodes)
-        return len(wrong) > 1 and all(wrong) if stabilised else any(wrong)
+        def wrong(found: np.ndarray) -> np.ndarray:
+            return finite & ~(abs(found - expected) <= allowed)
+
+        if not scale.max() > 1e-300 or not (suspects := wrong(self.values(params, points))).any():
+            return False
+        # Where a formula was made stable, it may be Python that has lost the digits.
+        token = stable.as_written.set(True)
+        try:
+            raw = Recording(self.source, self.dim, params, frozenset(), MAX_OPERATIONS)
+        finally:
+            stable.as_written.reset(token)
+        found = Compiled(raw, raw.out, raw.digest).values(self.label, raw.words(params), points)
+        return bool((suspects & wrong(found)).any())
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
         signs = np.resize([1, -1], self.dim)
-        if self.differs(params, generic_point(self.dim) * [signs, signs**2, 1e-3 * signs**2]):
-            raise ValueError("it gives one value when it is traced, and another on numbers")
+        if self.differs(params, generic_point(self.dim) * [signs, signs**2, -4 * signs]):
+            raise Untraceable(
+                f"it gives one value when it is traced, and another on numbers. {WHY}"
+            )
 
     def is_heavy(self, params: Parameters) -> bool:
         return self.compiled(params).work > _HEAVY

@@ -130,9 +130,10 @@ class UserFunction(PythonFunction):
             return Routine(narrow, f"{self.label} at {self._blamed(wide)}")
         with contextlib.suppress(OnlyInPython):
             self.interpret(generic_point(self.dim), params)
-        if isinstance(traced, Untraceable) and (line := line_of(traced)) != UNKNOWN_LINE:
+        if isinstance(traced, Untraceable):
+            place = "" if (line := line_of(traced)) == UNKNOWN_LINE else f" at {line}"
             raise TypeError(
-                f"{self.label} cannot be traced at {line}: {traced}. "
+                f"{self.label} cannot be traced{place}: {traced}. "
                 f"Nor can numba compile it, at {self._blamed(narrow)}"
             ) from narrow
         raise TypeError(

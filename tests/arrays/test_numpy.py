@@ -3,6 +3,7 @@
 Each is tried on short arrays, which are written out, and on long ones, which are loops.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -72,6 +73,28 @@ def smoothed(x, y, A, g):
     return x
 
 
+def copied(x, y, A, g):
+    assert isinstance(x, np.ndarray) and isinstance(y, np.ndarray) and np.isscalar(x[0])
+    deep, shallow, square = copy.deepcopy(x), copy.copy(x), x.copy()
+    deep[0], shallow[1], square.shape = 0, 0, (-1, 3)
+    square.T.ravel()[:] = 0  # That is a copy.
+    return deep * shallow + x + square.view().mT.ravel() * (g << 1)
+
+
+def typed(x, y, A, g):
+    counts, whole, objects = np.zeros(len(x)), np.zeros(len(x), int), np.array([0, 0], dtype=object)
+    counts[:] = x > 0
+    counts += x > -0.5
+    counts[0], counts[1], objects[0] = x[0] > -9, x[1] > -9, 0.5
+    whole[:] = 3 * x
+    return (counts + (counts[0] + counts[1]) + whole + np.diff(x > 0).sum() + objects[0]) * x
+
+
+def self_distances(x, y, A, g):
+    r = np.sqrt(np.sum((x[:, None] - x)[..., None] ** 2 * [1, 2], axis=-1))
+    return 1 / (r + 1)
+
+
 def imported_inside(x, y, A, g):
     from scipy.special import softmax
 
@@ -88,6 +111,10 @@ def general(x, A):
 
 STYLES = [
     assigned, through_views, imputed, columns, added_at, with_diagonal, smoothed, imported_inside,
+    copied, typed, self_distances,
+    # Arguments that no rule takes
+    lambda x, y, A, g: np.einsum(x, [0], x, [0]) + np.add.reduceat(np.roll(a=x, shift=1), [0, 2]),
+    lambda x, y, A, g: np.prod(x[:3], initial=2) + np.atleast_1d(x[0], x)[1] ** 2,
     # Broadcasting, axes and indices
     lambda x, y, A, g: np.sin(x[:, None] - x).sum(axis=0) * (x * A).max(axis=1, keepdims=True),
     lambda x, y, A, g: x[g] ** 2 * x[::-1] + x[y > 0].sum() + x[-1].sum() + (A * x)[g, g].mean(),
@@ -173,6 +200,7 @@ def test_style(style, n):
         (lambda x: np.linalg.eigvalsh(np.outer(x, x))[0], "eigvalsh cannot.*cholesky"),
         (lambda x: special.gammainc(2, x).sum(), "gammainc cannot.*nearest that can is gamma"),
         (lambda x: x[x > 0].sum(), "mask depends on a coordinate.*np.where"),
+        (lambda x: (x.astype(int) & 1).sum(), "can be applied to comparisons"),
         (lambda x: KNOTS[int(x[0])], "as a plain number"),
         (lambda x: np.sum(x * 1j).real, "real numbers"),
     ],

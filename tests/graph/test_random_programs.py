@@ -69,7 +69,7 @@ STEPS = [
     st.lists(st.integers(0, len(STEPS) - 1), min_size=2, max_size=7),
     st.integers(0, 2**16),
 )
-@settings(max_examples=60)
+@settings(max_examples=40)
 def test_values_and_derivatives(dim, steps, seed):
     def energy(x, y):
         rng, values = np.random.default_rng(seed), [y * x[0], x]

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import fastpost as fp
-from tests.common import assert_like_numpy, assert_within
+from tests.common import assert_like_numpy, assert_within, unwarned
 
 from_energy = fp.Potential.from_energy
 
@@ -53,6 +53,7 @@ def test_steep_and_kinked_energies(formula, run, mean):
         ("log(cosh(x))", 800, 800 - math.log(2), 1, 0),
         ("log(1 + exp(x))", 0, math.log(2), 0.5, 0.25),
         ("sqrt(max(0, x))^3", -1, 0, 0, 0),
+        ("(x^2)^2.5", 0, 0, 0, 0),
         ("max(0, x - 1)^1.5", 0, 0, 0, 0),
         ("where(x > 0, x*log(x) + sqrt(x), x^2)", -1, 1, -2, 2),
         ("where(x > 0, 2*x, 0*x) * exp(x)", 1e-300, 0, 2, 4),
@@ -73,6 +74,38 @@ def test_zeros_among_the_data():
         + np.logaddexp(np.log(t * x[0]), x[1]).sum(),
         np.array([0.7, 0.4]), {"t": t},
     )  # fmt: skip
+
+
+@pytest.mark.parametrize("rows", [2, 40])
+def test_infinities_among_the_data(rows):
+    low, high = np.resize([-np.inf, 2], rows), np.resize([1, np.inf], rows)
+
+    def censored(x):
+        chance = stats.norm.cdf(high, *x) - stats.norm.cdf(low, *x)
+        cut = stats.truncnorm.logpdf(3, (low - x[0]) / x[1], (np.inf - x[0]) / x[1], *x)
+        return np.sum(np.log(chance) + cut + stats.lognorm.logcdf(high, x[0], scale=x[1]))
+
+    assert_like_numpy(censored, np.array([0.4, 1.3]))
+
+
+def test_constant_zeros():
+    rates, counts = np.array([0.0, 1, 2]), [0, 2, 3]
+    assert_like_numpy(lambda x: stats.poisson.logpmf(counts, rates * np.exp(x[0])).sum(), [0.3])
+
+
+@unwarned
+def test_a_start_where_the_energy_is_only_rounding():
+    V = from_energy(lambda x: 4 * (x[0] ** -12 - x[0] ** -6) + 1)
+    assert fp.sample(V, x0=2 ** (1 / 6), h=1e-12, steps=1).final == pytest.approx(1.1225, abs=1e-4)
+
+
+def test_python_may_lose_digits_but_may_not_differ():
+    def energy(x):
+        return -np.log(1 - 1 / (1 + np.exp(-60 * x[0])))
+
+    assert from_energy(energy).energy(0.55) == pytest.approx(33, rel=1e-14)
+    with pytest.raises(ValueError, match="another on numbers"):
+        from_energy(lambda x: np.log(1 + np.exp(x[0])) + (type(x[1]) is np.float64) * min(x[1], 0))
 
 
 def test_tails_of_special_functions():

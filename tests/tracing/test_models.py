@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import fastpost as fp
 from fastpost.model.potential import function_of, stored_band
@@ -22,6 +22,7 @@ TABLE = pd.DataFrame(
     {"a": rng.normal(size=300), "y": rng.normal(size=300), "g": np.arange(300) % 3}
 )
 TABLE = TABLE.assign(kept=TABLE.a > -1, site=np.array(["p", "q", "r"])[TABLE.g])[::-1]
+SPARSE = sparse.csr_array([[2.0, 0, 1], [0, 3, 0], [0, -1, 1]])
 X, Y = TABLE[["a", "g"]].to_numpy(), TABLE.y.to_numpy()
 
 
@@ -60,6 +61,15 @@ class Model:
         return -self.likelihood(x) - self.prior.logpdf(x).sum()
 
 
+@dataclasses.dataclass
+class Prior:
+    scale: float
+
+    def logpdf(self, x):
+        assert self == Prior(2.0)
+        return stats.laplace.logpdf(x, 0, self.scale)
+
+
 wide = functools.partial(stats.norm.logpdf, scale=5)
 
 
@@ -72,8 +82,20 @@ def by_name(x, df):
     ("energy", "params"),
     [
         (Model(X, stats.cauchy(0, 2)), None),
+        (Model(X, Prior(2.0)), None),
         (lambda x: wide(x).sum() + np.sum((TABLE.y - TABLE[["a", "g"]] @ x[:2]) ** 4), None),
         (by_name, {"df": TABLE}),
+        (
+            lambda x, d: np.sum((((d - d.mean()) / d.std()) @ x - 1).values ** 2),
+            {"d": TABLE[["a", "y", "g"]]},
+        ),
+        (
+            lambda x, s, t: ((s * t).sum() - x[0] * s[0]) ** 2,
+            {"s": TABLE.y, "t": TABLE.a.sort_values()},
+        ),
+        (lambda x, y: np.sum((y - x[0]).abs().to_numpy()), TABLE.assign(gaps=TABLE.a.shift())),
+        (lambda x: x @ (SPARSE @ x) + (x @ SPARSE.T @ SPARSE).sum() ** 2, None),
+        (lambda x: sum(np.log(np.exp(X[t <= Y] @ x[:2]).sum()) for t in Y[:40]), None),
         (lambda x, X, y: np.sum((y - X @ x[:2] - X[:, 0] * x[2]) ** 4), {"X": X, "y": Y}),
         (lambda x, y, g, kept: np.sum((y - x[g])[kept] ** 4) + np.sum(y[~kept] * x[0]), TABLE),
         (lambda x, y, k: np.sum(np.abs(y - x[0]) ** k if k > 2 else x), {"y": Y, "k": 3.0}),
@@ -94,6 +116,14 @@ def test_tables_are_arrays_unless_their_labels_are_used():
     assert V.with_params(df=TABLE[:99]).energy([1, 2, 3]) == pytest.approx(
         by_name(np.array([1, 2, 3]), TABLE[:99])
     )
+
+
+def test_labels_that_would_be_lost_are_refused():
+    with pytest.raises(ValueError, match="pandas, which aligns labels"):
+        from_energy(lambda x: np.sum((TABLE.y * x[0] - TABLE.a.sort_values()) ** 2), dim=1)
+    V = from_energy(lambda x, s, t: (s * t).sum() * x[0], params={"s": TABLE.y, "t": TABLE.a})
+    with pytest.raises(ValueError, match="depends on the labels"):
+        V.with_params(t=TABLE.a.sort_values())
 
 
 def test_what_depends_on_parameters_alone_is_computed_once():

@@ -19,7 +19,7 @@ from ..compiler import ENTRY
 from ..vector import DOUBLE, INT32, INT64, Vector
 from ..views import data, each, load, store
 from .operations import LONG, OPERATIONS, PUT, number, operate
-from .statements import Declare, For, Let, Program, Put, Statement, length, statements
+from .statements import Declare, For, Let, Program, Put, Statement, length, read_by, statements
 from .tape import Tape, Taping, given
 
 # A long sum is the sum of its strands, and strand s has rows s, s + STRANDS and so on. That is the
@@ -29,6 +29,7 @@ _TOGETHER = 4  # Rows that go through a loop's body side by side, and share its 
 _SHORT_BODY, _SHORT_PROGRAM = 400, 2000  # Statements, up to which that is worth the longer code.
 _TAPED = 6000  # Operations in a row, from which on they go on a tape.
 _INLINE_FUNCTIONS = 48  # With more exponentials and the like, they are called.
+_LOOPS_TOGETHER = 24  # In one function. LLVM's time grows faster than their number.
 _STACK_BYTES = 64 * 1024
 _POINTER = DOUBLE.as_pointer()
 
@@ -50,6 +51,7 @@ class _Emitter:
         self.sizes = {s.name: s.size for s in every if isinstance(s, Declare)}
         self.inline = sum(s.op in LONG for s in self.lets.values()) <= _INLINE_FUNCTIONS
         self.short = len(every) <= _SHORT_PROGRAM
+        self.many_loops = sum(isinstance(s, For) for s in program.body) > _LOOPS_TOGETHER
         self.stack = self.heap = 0  # In values for each lane.
         self.depth = 0  # Of loops.
         self.tape: Tape | None = None
@@ -103,7 +105,8 @@ class _Emitter:
 
     def statement(self, statement: Statement, scopes: list[Scope]) -> None:
         if isinstance(statement, For):
-            return self.loop(statement, scopes)
+            apart = self.many_loops and not self.depth
+            return self.apart(statement, *scopes) if apart else self.loop(statement, scopes)
         for scope in scopes:
             if isinstance(statement, Let):
                 self.let(statement, scope)
@@ -178,6 +181,28 @@ class _Emitter:
     def repeat(self, start: int, stop: Any, body: Callable[[Any], None]) -> None:
         with cgutils.for_range(self.builder, stop, INT64(start), INT64) as loop:
             body(loop.index)
+
+    def apart(self, loop: For, scope: Scope) -> None:
+        """The loop as a function of its own, which is passed all that it uses."""
+        names = [name for name in dict.fromkeys([*read_by(loop), "turn"]) if name in scope]
+        outer = self.builder, self.x, self.table, self.rows, self.memory
+        passed = [*outer[1:], *(scope[name]() for name in names)]
+        operands = [value.value if isinstance(value, Vector) else value for value in passed]
+        module, kind = (
+            self.builder.module,
+            ir.FunctionType(ir.VoidType(), [v.type for v in operands]),
+        )
+        function = ir.Function(module, kind, module.get_unique_name("fastpost.loop"))
+        function.attributes.add("noinline")
+        self.builder.call(function, operands)
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.x, self.table, self.rows, self.memory, *values = (
+            Vector(self.builder, arg) if isinstance(value, Vector) else arg
+            for arg, value in zip(function.args, passed, strict=True)
+        )
+        self.loop(loop, [ChainMap(dict(zip(names, map(given, values), strict=True)))])
+        self.builder.ret_void()
+        self.builder, self.x, self.table, self.rows, self.memory = outer
 
     def side_by_side(self, loop: For, scopes: list[Scope], turns: list[Any]) -> None:
         inner = [scope.new_child({loop.counter: given(k)}) for k in turns for scope in scopes]

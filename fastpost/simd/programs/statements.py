@@ -65,6 +65,15 @@ def statements(body: Sequence[Statement]) -> Iterator[Statement]:
             yield from statements(statement.body)
 
 
+def read_by(statement: Statement) -> list[int]:
+    """The names that it uses."""
+    return [
+        name
+        for s in statements([statement])
+        for name in (s.args if isinstance(s, Let) else s[:3] if isinstance(s, Put) else ())
+    ]
+
+
 def length(body: Sequence[Statement]) -> int:
     return sum(1 for _ in statements(body))
 

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from ..vector import DOUBLE, INT32, INT64, Vector
 from ..views import load, store
 from .operations import OPERATIONS, PUT, number, operate
-from .statements import Declare, Let, Put, Statement, statements
+from .statements import Declare, Let, Put, Statement, read_by
 
 _FIELDS = 5  # The operation, the slot of its result, and three operands.
 _LEAVES = ("constant", "datum", "entry of data")
@@ -108,13 +108,13 @@ class Taping:
 
     def run(self, body: Sequence[Statement]) -> None:
         emitter = self.emitter
-        last = {name: k for k, statement in enumerate(body) for name in _read_by(statement)}
+        last = {name: k for k, statement in enumerate(body) for name in read_by(statement)}
         for k, statement in enumerate(body):
             if not self.taped(statement):
                 if not isinstance(statement, Let) or statement.args:
                     self.tape.flush(emitter.builder, emitter.table, emitter.memory)
                 emitter.statement(statement, [self.scope])
-            for name in dict.fromkeys(_read_by(statement)):
+            for name in dict.fromkeys(read_by(statement)):
                 if last[name] == k and name in self.own:
                     self.free.append(self.slots[name])
         self.tape.flush(emitter.builder, emitter.table, emitter.memory)
@@ -171,11 +171,3 @@ class Taping:
                 self.slots[name] = self.emitter.reserve(1)
                 store(self.emitter.memory, INT64(self.slots[name]), number(self.scope[name]()))
         return self.slots[name]
-
-
-def _read_by(statement: Statement) -> list[int]:
-    return [
-        name
-        for s in statements([statement])
-        for name in (s.args if isinstance(s, Let) else s[:3] if isinstance(s, Put) else ())
-    ]
