@@ -107,7 +107,8 @@ def gibbs_density(
         F = marginal.free_energy(grid)
         visible = grid[F.min() + 7 > F]
         margin = 0.1 * np.ptp(visible, axis=0) + np.array([line[1] - line[0] for line in lines])
-        ends = list(zip(visible.min(axis=0) - margin, visible.max(axis=0) + margin, strict=True))
+        wider = [visible.min(axis=0) - margin, visible.max(axis=0) + margin]
+        ends = np.clip(wider, *marginal.limits.T).T
     density = np.exp(-F)
     ax.set(xlabel=coordinate(chosen[0]), title=plain(f"{V.name or 'V'}, kT = {kT:g}"))
     if len(chosen) == 1:
@@ -127,5 +128,6 @@ def gibbs_density(
     critical = _critical_points(marginal, grid, F)
     ax.plot(*critical.T, "x", color="#CC3311", ms=8, mew=2, zorder=4, label="extrema and saddles")
     if len(critical):
-        ax.legend(loc="lower center", fontsize="small")
+        low = critical[:, 1].min() < lines[1][len(lines[1]) // 8]
+        ax.legend(loc="upper center" if low else "lower center", fontsize="small")
     return ax

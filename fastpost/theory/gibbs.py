@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,17 +30,24 @@ def _limits(V: Potential, box: Any) -> np.ndarray:
     return limits
 
 
-class Gibbs:
-    """The density exp(−V/kT), within `box`. Coordinates are integrated last to first in `order`."""
+def _free_limits(problem: Problem, box: Any) -> np.ndarray:
+    """In free coordinates, a density that is infinite at a bound has an ordinary tail."""
+    return np.sort(problem.to_free(_limits(problem.given, box).T).T)
 
-    def __init__(self, V: Potential, kT: float, box: Any = None, order: Sequence[int] = ()) -> None:
-        if check_potential(V).dim > MAX_DIM:
+
+class Gibbs:
+    """The density exp(−V/kT), within `limits`. It integrates last to first in `order`."""
+
+    def __init__(
+        self, V: Potential, kT: float, limits: np.ndarray, order: Sequence[int] = ()
+    ) -> None:
+        if V.dim > MAX_DIM:
             raise ValueError(f"dim={V.dim} is too large for quadrature; its limit is {MAX_DIM}")
         if kT == 0:
             raise ValueError("kT=0 has no density; give a kT above 0")
         self.V, self.kT = V, kT
         self.order = [*order, *(i for i in range(V.dim) if i not in order)]
-        self.limits = _limits(V, box)
+        self.limits = limits
         self.evaluations = 0
         self.inside, low, high = self._survey()
         self.axes = [Axis((low[i], high[i]), tuple(self.limits[i])) for i in self.order]
@@ -144,10 +151,9 @@ def quadrature(
         ValueError: The density cannot be normalised, or that accuracy is not reached.
     """
     with np.errstate(all="ignore"):
-        kT, limits = checks.temperature(kT, sigma)[0], _limits(check_potential(V), box)
-        # In free coordinates, a density that is infinite at a bound has an ordinary tail.
-        problem = Problem.of(V, kT)
-        gibbs = Gibbs(problem.V, kT, np.sort(problem.to_free(limits.T).T))
+        kT = checks.temperature(kT, sigma)[0]
+        problem = Problem.of(check_potential(V), kT)
+        gibbs = Gibbs(problem.V, kT, _free_limits(problem, box))
         phi = problem.observable(observable, gibbs.inside)
         last = gibbs.total(phi)
         for pieces in (1, 3, 7):
@@ -161,17 +167,39 @@ def quadrature(
 
 
 class Marginal:
-    """The exact density of some coordinates, and the `bounds` within which it is not negligible."""
+    """The exact density of some coordinates.
+
+    It is not negligible within `bounds`, and is 0 beyond `limits`. Each has a row for each of them.
+    """
 
     def __init__(self, V: Potential, kT: float, coordinates: Sequence[int]) -> None:
+        self._chosen, self._problem = list(coordinates), Problem.of(check_potential(V), kT)
+        self.limits = _limits(V, None)[self._chosen]
         with np.errstate(all="ignore"):
-            self._gibbs = Gibbs(V, kT, order=coordinates)
+            self._gibbs = Gibbs(self._problem.V, kT, _free_limits(self._problem, None), coordinates)
             self._total = self._gibbs.total().F[0]
-        self.bounds = [axis.seen for axis in self._gibbs.axes[: len(coordinates)]]
+        seen = np.transpose([axis.seen for axis in self._gibbs.axes[: len(coordinates)]])
+        self.bounds = np.sort(self._changed(self._problem.to_user, seen).T)
+        circles = [i in V.periodic for i in coordinates]
+        self.bounds[circles] = self.limits[circles]
+
+    def _changed(
+        self, change: Callable[[np.ndarray], np.ndarray], points: np.ndarray
+    ) -> np.ndarray:
+        """Each coordinate changes by itself, so the others may be anything."""
+        whole = np.zeros((len(points), self._gibbs.V.dim))
+        whole[:, self._chosen] = points
+        return change(whole)[:, self._chosen]
 
     def free_energy(self, points: np.ndarray) -> np.ndarray:
-        """−log of the density, at points along the last axis."""
+        """−log of the density, at points along the last axis. At a bound, it is just inside."""
+        given, (low, high) = points.reshape(-1, points.shape[-1]), self.limits.T
+        gap = 1e-3 * np.ptp(given, axis=0) + 1e-300
+        x = np.where(given <= low, low + gap, np.where(given >= high, high - gap, given))
         with np.errstate(all="ignore"):
             self._gibbs.evaluations = 0
-            F = self._gibbs.profile(points.reshape(-1, points.shape[-1])).F
-        return (F - self._total).reshape(points.shape[:-1])
+            F = self._gibbs.profile(self._changed(self._problem.to_free, x)).F - self._total
+            if change := self._problem.change:
+                F += np.log(abs(self._changed(lambda x: change.slopes(x)[0], x))).sum(axis=1)
+        outside = ((given < low) | (given > high)).any(axis=1)
+        return np.where(outside, np.inf, F).reshape(points.shape[:-1])

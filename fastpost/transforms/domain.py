@@ -86,14 +86,15 @@ class Coordinates:
         u[..., self.boxes] = np.log(v - self.low[self.boxes]) - np.log(self.high[self.boxes] - v)
         return u
 
-    def _slopes(self, x: Any) -> tuple[Any, Any, Any]:
+    def slopes(self, x: Any) -> tuple[Any, Any, Any]:
         """dx/du, and the first and second derivatives of log|dx/du|."""
         slope, first, second = np.ones_like(x), np.zeros_like(x), np.zeros_like(x)
-        slope[self.rays], first[self.rays] = x[self.rays] - self.end, 1.0
-        low, high = self.low[self.boxes], self.high[self.boxes]
-        below, above = (x[self.boxes] - low) / (high - low), (high - x[self.boxes]) / (high - low)
-        slope[self.boxes] = (high - low) * below * above
-        first[self.boxes], second[self.boxes] = above - below, -2 * below * above
+        rays, boxes = (..., self.rays), (..., self.boxes)
+        slope[rays], first[rays] = x[rays] - self.end, 1.0
+        low, high = self.low[boxes], self.high[boxes]
+        below, above = (x[boxes] - low) / (high - low), (high - x[boxes]) / (high - low)
+        slope[boxes] = (high - low) * below * above
+        first[boxes], second[boxes] = above - below, -2 * below * above
         return slope, first, second
 
     def _energy(self, u_x_V: Any, kT: Any) -> Any:
@@ -102,12 +103,12 @@ class Coordinates:
         return u_x_V[-1] - kT * (u_x_V[self.rays].sum() + box.sum())
 
     def _gradient(self, x_g: Any, kT: Any) -> Any:
-        slope, first, _ = self._slopes(x_g[: self.dim])
+        slope, first, _ = self.slopes(x_g[: self.dim])
         return slope * x_g[self.dim :] - kT * first
 
     def _hessian(self, band: int, x_g_H: Any, kT: Any) -> Any:
         x, g, H = np.split(x_g_H, [self.dim, 2 * self.dim])
-        slope, first, second = self._slopes(x)
+        slope, first, second = self.slopes(x)
         i, j, position = band_entries(self.dim, band)
         H = H.copy()
         H[position] = slope[i] * H[position] * slope[j]

@@ -78,7 +78,7 @@ def copied(x, y, A, g):
     deep, shallow, square = copy.deepcopy(x), copy.copy(x), x.copy()
     deep[0], shallow[1], square.shape = 0, 0, (-1, 3)
     square.T.ravel()[:] = 0  # That is a copy.
-    return deep * shallow + x + square.view().mT.ravel() * (g << 1)
+    return deep * shallow + x + square.view().T.ravel() * (g << 1)
 
 
 def typed(x, y, A, g):

@@ -7,9 +7,10 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import fastpost as fp
+from fastpost.theory.gibbs import Marginal
 from fastpost.transforms.domain import Problem
 from tests.common import assert_derivatives, assert_within, unwarned
 
@@ -136,6 +137,9 @@ def test_a_periodic_coordinate():
         fp.time_average(ROTOR, ["cos(x)", "x^2"], **run), fp.quadrature(ROTOR, ["cos(x)", "x^2"])
     )
     assert fp.quadrature(ROTOR, "cos(x)") == pytest.approx(COSINE)
+    tilted = from_energy("-cos(x - 1)", periodic=(0, math.tau))
+    expected = integrate.quad(lambda x: x * stats.vonmises.pdf(x, 1, 1), 0, math.tau)[0]
+    assert fp.quadrature(tilted, "x") == pytest.approx(expected)
     result = fp.estimate(ROTOR, "cos(x)", x0=0, tol=0.005, seed=0)
     assert result.converged and result.mean == pytest.approx(COSINE, abs=0.01)
     samples = fp.sample(ROTOR, **run)
@@ -241,3 +245,12 @@ def test_the_energy_as_an_observable():
         fp.time_average(fp.Potential(lambda x: x[0], dim=1), "V", **RUN | {"x0": 0})
     with pytest.raises(ValueError, match="'V' is an unknown name"):
         from_energy("x + V")
+
+
+def test_exact_densities_for_plots():
+    V = from_energy("x + log(x)/2 - cos(y)", bounds={0: (0, None)}, periodic={1: (0, math.tau)})
+    x = np.array([-1, 0.01, 0.5, 3])
+    found = np.exp(-Marginal(V, 1, [0]).free_energy(x[:, None]))
+    np.testing.assert_allclose(found, stats.gamma(0.5).pdf(x), rtol=1e-7)
+    ax = fp.plots.gibbs_density(V, coordinates=1)
+    np.testing.assert_allclose(ax.lines[0].get_xdata()[[0, -1]], [0, math.tau])
