@@ -16,7 +16,7 @@ from .workloads import best_times, in_new_process
 COLD = {**os.environ, "FASTPOST_CACHE_DIR": "off"}
 BATCHES = (4, 16, 64, 256, 1024, 4096, 16384)
 REGRESSION = """
-    import time, numpy as np, fastpost as fp
+    import time, tracemalloc, numpy as np, fastpost as fp
     from scipy import stats
 
     def energy(x, X, y):
@@ -32,9 +32,6 @@ REGRESSION = """
         fp.time_average(
             V, lambda x: x, x0=np.ones(6), h=h, steps=steps, trajectories=trajectories, threads=1
         )
-
-    def megabytes(field):
-        return next(int(l.split()[1]) for l in open("/proc/self/status") if field in l) / 1e3
 """
 
 
@@ -68,15 +65,16 @@ def test_ten_times_the_rows(record, errors):
     timing = f"""
     import bench.workloads
     few, many = potential(10**5)(), potential(10**6)()
-    steps = {100 if errors == "Student" else 10**5}
-    times = bench.workloads.best_times(lambda: run(many, steps), lambda: run(few, 10 * steps))
-    print(10 * times[0] / times[1])
+    steps = {200 if errors == "Student" else 10**6}
+    times = bench.workloads.best_times(lambda: run(many, steps), lambda: run(few, steps))
+    print(times[0] / times[1])
     """
     memory = """
     run(potential(1000)(), 10)
-    before = megabytes("VmRSS")
-    run(potential(ROWS)(), 10)
-    print(megabytes("VmHWM") - before)
+    tracemalloc.start()
+    run(V := potential(ROWS)(), 10)
+    compiled = 8 * 16 * fp.model.potential.function_of(V, "gradient").memory(V.params)
+    print((tracemalloc.get_traced_memory()[1] + compiled) / 1e6)
     """
 
     def measure():
