@@ -26,7 +26,7 @@ Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 ALWAYS: set[str] = set()  # Rules that apply to known numbers too: they give views, or change one.
 _signature = functools.cache(inspect.signature)
-_BY_ENTRY = 20_000  # Entries, up to which a NumPy function without a rule is run on single ones.
+_BY_ENTRY = 20_000  # Entries, up to which a function without a rule is run on single ones.
 _INSTEAD = {
     **dict.fromkeys(("sort", "argsort", "median", "partition"), "np.min, np.max and np.where"),
     **dict.fromkeys(("argmax", "argmin", "nonzero", "searchsorted"), "np.where and np.max"),
@@ -57,8 +57,9 @@ def name_of(function: Any) -> str:
         return f"{owner.__name__}.{function.__name__}"
     if isinstance(function, np.ufunc):
         return function.__name__
+    kind = type(function).__name__
     home = (getattr(function, "__module__", None) or "").split(".")[:2]
-    return ".".join([*(p for p in home if p[:1] != "_"), getattr(function, "__name__", "it")])
+    return ".".join([*(p for p in home if p[:1] != "_"), getattr(function, "__name__", kind)])
 
 
 def is_table(value: Any) -> bool:
@@ -172,9 +173,8 @@ def _single(operand: Any) -> Value | None:
 
 def ufunc(name: str, *operands: Any) -> Any:
     values = [*map(_single, operands)]
-    if (
-        None not in values and name not in BITWISE
-    ):  # The usual case in a Python loop, so it is made quick.
+    # The usual case in a Python loop, so it is made quick.
+    if None not in values and name not in BITWISE:
         spend(1)
         return Array(Tensor.of_items(UFUNCS[name](*values), name in TESTS))
     tensors = [tensor(operand) for operand in operands]
@@ -188,7 +188,7 @@ def ufunc(name: str, *operands: Any) -> Any:
 
 
 def _by_entry(function: Any, arguments: Any, keywords: Any) -> Any:
-    """NumPy's own code works on arrays of objects, if it only does arithmetic."""
+    """A library's own code works on arrays of objects, if it only does arithmetic."""
 
     def objects(value: Any) -> Any:
         if not isinstance(value, Array):
@@ -205,14 +205,8 @@ def unsupported(name: str, why: str = "") -> Untraceable:
     last = name.rpartition(".")[2]
     choices = sorted({other.rpartition(".")[2] for other in (*RULES, *UFUNCS)} - {last})
     nearest = None if why else _INSTEAD.get(last) or checks.closest(last, choices, 0.7)
-    return Untraceable(
-        f"{name} cannot be applied to coordinates{why}"
-        + (
-            f"; the nearest that can is {nearest}"
-            if nearest
-            else "; docs/tracing.md lists what can"
-        )
-    )
+    remedy = f"the nearest that can is {nearest}" if nearest else "docs/tracing.md lists what can"
+    return Untraceable(f"{name} cannot be applied to coordinates{why}; {remedy}")
 
 
 def _takes(function: Rule, arguments: Any, keywords: Any) -> bool:
@@ -245,13 +239,11 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         if (result := RULES[name](*arguments, **keywords)) is not NotImplemented:
             return result
     why = " with these arguments" if name in RULES or name in UFUNCS else ""
-    if not name.startswith(("numpy.", "add.")) or name.startswith("numpy.linalg"):
-        raise unsupported(name, why)
     try:
         return _by_entry(function, arguments, keywords)
     except TooLarge as error:
         raise unsupported(name, f" {error}") from None
-    except (TypeError, AttributeError):
+    except Exception:
         raise unsupported(name, why) from None
 
 

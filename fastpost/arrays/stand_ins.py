@@ -83,6 +83,20 @@ def _float_type(original: type) -> type:
     return Like("float", (), {"dtype": np.dtype(float), "stands_for": original})
 
 
+class _ArrayType(type):
+    """For `np.ndarray.sum(x)` and the like."""
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, np.ndarray)
+
+    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        return wrapped(np.ndarray(*arguments, **keywords))
+
+    def __getattr__(cls, name: str) -> Any:
+        getattr(np.ndarray, name)
+        return lambda a, *arguments, **keywords: getattr(a, name)(*arguments, **keywords)
+
+
 def _extreme(name: str, builtin: Any) -> Any:
     def extreme(*values: Any, **keywords: Any) -> Any:
         if len(values) == 1 and isinstance(values[0], Array) and not keywords:
@@ -117,6 +131,7 @@ _BUILT_IN = {
     id(min): _extreme("fmin", min), id(max): _extreme("fmax", max), id(sum): _sum,
     id(float): _float_type(float), id(np.float64): _float_type(np.float64),
     id(builtins.__import__): _import, id(isinstance): _isinstance,
+    id(np.ndarray): _ArrayType("ndarray", (), {"stands_for": np.ndarray}),
 }  # fmt: skip
 
 for _name in UFUNCS.keys() - {"remainder"}:  # math.remainder rounds to the nearest.

@@ -112,9 +112,10 @@ def general(x, A):
 STYLES = [
     assigned, through_views, imputed, columns, added_at, with_diagonal, smoothed, imported_inside,
     copied, typed, self_distances,
-    # Arguments that no rule takes
+    # Functions and arguments that no rule takes
+    lambda x, y, A, g: scipy.linalg.toeplitz(x[:3]) ** 2 + scipy.linalg.block_diag(x[:2], x[2])[0],
     lambda x, y, A, g: np.einsum(x, [0], x, [0]) + np.add.reduceat(np.roll(a=x, shift=1), [0, 2]),
-    lambda x, y, A, g: np.prod(x[:3], initial=2) + np.atleast_1d(x[0], x)[1] ** 2,
+    lambda x, y, A, g: np.prod(x[:3], initial=np.ndarray.sum(y)) + np.atleast_1d(x[0], x)[1] ** 2,
     # Broadcasting, axes and indices
     lambda x, y, A, g: np.sin(x[:, None] - x).sum(axis=0) * (x * A).max(axis=1, keepdims=True),
     lambda x, y, A, g: x[g] ** 2 * x[::-1] + x[y > 0].sum() + x[-1].sum() + (A * x)[g, g].mean(),
