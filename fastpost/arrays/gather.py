@@ -3,6 +3,7 @@
 NumPy itself says where each entry goes, by doing the same to arrays of indices.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -62,17 +63,18 @@ def taken(tensor: Tensor, indices: Sequence[np.ndarray], shape: Shape) -> Tensor
     loops = loops_for(shape, tensor.loops)
     indices = [np.broadcast_to(i, shape) for i in indices]
     sources = [_positions(i, loops) for i in indices]
-    in_buffer: list[Any] = []
+
+    @functools.cache
+    def in_buffer() -> Callable[[Sequence[Position]], Position]:
+        """As in a reshape, where one flat index is simpler than one for each axis."""
+        return _positions(np.asarray(sum(map(np.multiply, indices, tensor.stored[1]))), loops)
 
     def item(place: Sequence[Position]) -> Value:
         source = [position(place) for position in sources]
         looked_up = sum(isinstance(i, Index) and i.op == "entry" for i in source)
         if looked_up < 2 or (tensor.cost and all(tensor.loops)):
             return tensor.at(source)
-        buffer, strides = tensor.stored  # As in a reshape, where one flat index is simpler.
-        if not in_buffer:
-            in_buffer.append(_positions(np.asarray(sum(map(np.multiply, indices, strides))), loops))
-        return buffers.load(buffer, in_buffer[0](place))
+        return buffers.load(tensor.stored[0], in_buffer()(place))
 
     return Tensor.build(shape, loops, item, tensor.boolean)
 

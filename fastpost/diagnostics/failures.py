@@ -83,7 +83,8 @@ def first_failure(
     m = int(np.where(~alive(rows), rows[:, FAILED_AT], np.inf).argmin())
     step, position = int(rows[m, FAILED_AT]), rows[m, plan.columns["x"]].copy()
     where = f"after step {step}" if step else "in its first step from x0"
-    place = f"{where}, at x={checks.shown(settings.problem.to_user(position))}"
+    x = settings.problem.to_user(position)
+    place = f"{where}, at x={checks.shown(x)}"
     raised = rows[~alive(rows), RAISED]
     if raised.any():
         roles = [role for role, number in ROLES.items() if number in raised]
@@ -92,7 +93,7 @@ def first_failure(
     if reason == "observable" and abs(position).max() > settings.far:
         reason = "diverged"  # The observable only overflowed first.
     message = f"trajectory {m} failed {place}: {_remedy(reason, settings, position, pilot)}"
-    return TrajectoryError(message, m, step, settings.problem.to_user(position), reason)
+    return TrajectoryError(message, m, step, x, reason)
 
 
 def survivors(

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable
 
 from ..simd.views import layout
 from .buffers import Term, load, recurrence, scatter, so_far, terms_of
-from .indices import TURN, Index, Position, as_position
-from .nodes import ACTIVE, Node, ordered
+from .indices import TURN, Index, Position, as_index, as_position
+from .nodes import ACTIVE, Loop, Node, ordered
 from .partials import FLAT, chained
 from .substitute import with_buffers
-from .values import ZERO, Value, apply, constant, real, total
+from .values import ONE, ZERO, Value, apply, constant, real, total
 
 # A Hessian is written out, column by column, up to so many nodes: without loops, and with them.
 _WRITTEN_OUT = 30_000, 4000
@@ -32,15 +32,15 @@ class _Adjoints:
         self.values: dict[Node, Value] = {}
         self.terms: dict[Node, list[Term]] = defaultdict(list)
 
-    def add(self, value: Value, adjoint: Value, loops: Iterable[object] = ()) -> None:
+    def add(self, value: Value, adjoint: Value, loops: Iterable[Loop] = ()) -> None:
         """Add an adjoint that applies in each turn of these loops."""
         if is_smooth(value):
-            adjoint = total(adjoint, set(loops) - set(value.loops))  # type: ignore[arg-type]
+            adjoint = total(adjoint, set(loops) - set(value.loops))
             self.values[value] = self.values.get(value, ZERO) + adjoint
 
     def seed(self, buffer: Node, adjoint: Node) -> None:
         for position, value in terms_of(buffer):
-            self.add(value, load(adjoint, position), getattr(position, "loops", ()))
+            self.add(value, load(adjoint, position), as_index(position).loops)
 
     def sweep(self, order: list[Node]) -> None:
         """Pass the adjoints of these nodes on to their arguments."""
@@ -86,7 +86,7 @@ def gradient(energy: Node, x: Node) -> Node:
     """The buffer of the derivatives of a buffer's one entry."""
     adjoints = _Adjoints()
     for _, value in terms_of(energy):
-        adjoints.add(value, ZERO + 1)
+        adjoints.add(value, ONE)
     adjoints.sweep(ordered(energy.args, is_smooth))
     return scatter(x.detail.size, adjoints.terms[x])
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+Forms = tuple[np.ndarray, np.ndarray | None]
 
-def _forms(value: Any) -> tuple[np.ndarray, np.ndarray | None]:
+
+def _forms(value: Any) -> Forms:
     """The value as floats, and if it is whole, as integers. An array of booleans stays one."""
     given = np.asarray(value)
     floats, integers = given.astype(float, copy=False), None
@@ -33,20 +35,16 @@ class Parameters(Mapping[str, Any]):
 
     def __init__(
         self, values: dict[str, Any], frames: Mapping[str, Any] | None = None,
-        earlier: Parameters | None = None,
+        forms: dict[str, Forms] | None = None,
     ) -> None:  # fmt: skip
         self._values, self.frames = values, dict(frames or {})
-        same = {n for n in earlier or () if earlier is not None and earlier[n] is values.get(n)}
-        self.forms: dict[str, tuple[np.ndarray, np.ndarray | None]] = {
-            name: earlier.forms[name] if earlier and name in same else _forms(value)
-            for name, value in values.items()
-        }
+        self.forms = forms or {name: _forms(value) for name, value in values.items()}
         self.whole = frozenset(name for name, forms in self.forms.items() if forms[1] is not None)
 
     def replaced(self, other: Parameters) -> Parameters:
         """With the other's values in place of, or beside, these. No array is copied."""
         frames = {name: frame for name, frame in self.frames.items() if name not in other}
-        return Parameters({**self, **other}, frames | other.frames, self)
+        return Parameters({**self, **other}, frames | other.frames, self.forms | other.forms)
 
     @functools.cached_property
     def _layout(self) -> tuple[np.ndarray, dict[tuple[str, bool], int]]:

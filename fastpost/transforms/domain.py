@@ -60,6 +60,7 @@ class Coordinates:
         self.rays = np.flatnonzero(domain.bounded & ~both)
         self.sign = np.where(np.isfinite(self.low), 1.0, -1.0)[self.rays]
         self.end = np.where(np.isfinite(self.low), self.low, self.high)[self.rays]
+        self._last_steps: dict[tuple[str, int | None], _Own] = {}
 
     def to_user(self, u: Any) -> Any:
         x = u.copy()
@@ -120,9 +121,13 @@ class Coordinates:
         """`to_user`, for kernels."""
         return _traced(_Own(self.to_user), self.dim, Parameters({}))
 
-    @functools.cached_property
-    def _sources(self) -> dict[Any, _Own]:
-        return {role: _Own(getattr(self, f"_{role}"), [KT]) for role in ("energy", "gradient")}
+    def _last_step(self, role: str, band: int | None) -> _Own:
+        """One source for each role and band, so that all temperatures share its recording."""
+        if (role, band) not in self._last_steps:
+            hessian = functools.partial(self._hessian, band or 0)
+            formulas: Any = {"energy": self._energy, "gradient": self._gradient, "hessian": hessian}
+            self._last_steps[role, band] = _Own(formulas[role], [KT])
+        return self._last_steps[role, band]
 
     def observed(self, phi: Function) -> Function:
         """An observable of x, as one of u."""
@@ -134,9 +139,7 @@ class Coordinates:
         if not len(self.rays) + len(self.boxes):
             return self.observed(own)
         inner = [function_of(V, "gradient"), own] if role == "hessian" else [own]
-        source = self._sources.get(role) or self._sources.setdefault(
-            own.band, _Own(functools.partial(self._hessian, own.band or 0), [KT])
-        )
+        source = self._last_step(role, own.band)
         start = 0 if role == "energy" else dim
         last = _traced(source, 2 * dim - start + sum(f.size for f in inner), params)
         return Pipeline(own, dim, [(self.function, 0), *((f, dim) for f in inner), (last, start)])
