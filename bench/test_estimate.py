@@ -1,14 +1,11 @@
 """How often `estimate` keeps its promise, over 20 seeds."""
 
-import time
-
 import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost import potentials
+from fastpost import clock, potentials
 from fastpost.potentials import PROBLEMS
-from fastpost.simd import cache
 
 SEEDS = 20
 
@@ -45,9 +42,9 @@ def test_coverage(record, case):
     def measure():
         results, seconds = [], []
         for seed in range(SEEDS):
-            start = time.perf_counter() - cache.seconds
+            start = clock.now()
             results.append(fp.estimate(V, observable, x0=x0, seed=seed, **options))
-            seconds.append(time.perf_counter() - cache.seconds - start)
+            seconds.append(clock.now() - start)
         return {
             "case": case,
             "tolerance": ", ".join(f"{name}={value:g}" for name, value in options.items()),

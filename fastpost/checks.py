@@ -57,6 +57,8 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """A new C-contiguous array of floats."""
+    if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.any(value.mask):
+        raise ValueError(f"{name} has masked entries; fill them, or leave them out")
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biuf" or all(isinstance(v, numbers.Real) for v in array.flat):

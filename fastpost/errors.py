@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,3 +60,35 @@ def warn(*messages: str, category: type[Warning] = AccuracyWarning) -> None:
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, category, stacklevel=level)
+
+
+class _Thread(threading.local):
+    quiet = False
+
+
+_thread = _Thread()
+
+
+class _WhileQuiet(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _thread.quiet
+
+
+class _AnyWhileQuiet(Warning, metaclass=_WhileQuiet):
+    """As a filter's category, it matches all warnings within `quietly`, and none outside."""
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For our own calls of others' code, at points that the user never asked for.
+
+    `catch_warnings` would silence all threads, and for good if two of them overlapped.
+    """
+    if not warnings.filters or warnings.filters[0][2] is not _AnyWhileQuiet:
+        warnings.simplefilter("ignore", _AnyWhileQuiet)
+    before, _thread.quiet = _thread.quiet, True
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _thread.quiet = before

@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 # What reading a damaged archive can raise.
 DAMAGE = (
     ValueError, KeyError, IndexError, TypeError, AttributeError, EOFError, SyntaxError,
-    RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError,
+    RuntimeError, OverflowError, zipfile.BadZipFile, zlib.error, tokenize.TokenError,
 )  # fmt: skip
 
 
@@ -35,6 +37,18 @@ def check_writable(name: str, path: str | os.PathLike[str]) -> Path:
             "Give a file in a folder that exists and that you may write to"
         ) from error
     return target
+
+
+@contextlib.contextmanager
+def open_archive(path: Path) -> Iterator[Any]:
+    """An .npz file whose checksums hold. NumPy alone would miss a damaged shape."""
+    with path.open("rb") as file:
+        with zipfile.ZipFile(file) as archive:
+            if name := archive.testzip():
+                raise ValueError(f"the checksum of {name} is wrong")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as arrays:
+            yield arrays
 
 
 def _beside(path: Path, tag: str) -> Path:

@@ -41,7 +41,7 @@ def seed_text(seed: Seed) -> str:
 
 def seed_from(text: str) -> Seed:
     value = json.loads(text)
-    return value if isinstance(value, int) else np.random.SeedSequence(**value)
+    return check_seed(value) if isinstance(value, int) else np.random.SeedSequence(**value)
 
 
 def stored_seed(seed: Seed) -> int | str:

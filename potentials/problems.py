@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fastpost.integers import arange
 from fastpost.model.potential import Potential
 from fastpost.theory.gibbs import quadrature
 
@@ -88,7 +89,7 @@ def _radial(V: Potential, observable: Any, kT: float) -> float:
 
 def _made_up_regression() -> Potential:
     """Forty evenly spaced cases, whose outcomes follow a logistic curve without randomness."""
-    u, n = np.linspace(-2, 2, 40), np.arange(40)
+    u, n = np.linspace(-2, 2, 40), arange(40)
     y = (n * 0.6180339887498949) % 1 < 1 / (1 + np.exp(-0.5 - 1.5 * u))
     return regression.logistic_regression(np.column_stack([np.ones(40), u]), y)
 

@@ -4,6 +4,7 @@ import inspect
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import numpy as np
 import pytest
@@ -72,3 +73,12 @@ def assert_like_numpy(energy, x, params=None, step=1e-6):
         assert V.energy(x) == pytest.approx(energy(x, **given), rel=1e-10, abs=1e-12)
     assert_derivatives(V, x, step)
     return V
+
+
+def warnings_of(call, *arguments, **keywords):
+    """The result, and the texts of its warnings, which must all be ours."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call(*arguments, **keywords)
+    assert all(warning.category is fp.AccuracyWarning for warning in caught), caught[0].message
+    return result, " ".join(str(warning.message) for warning in caught)

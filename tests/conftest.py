@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -16,3 +17,5 @@ def environment(tmp_path_factory):
     os.environ["FASTPOST_CACHE_DIR"] = str(shared / "cache")
     os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
     os.environ["MPLBACKEND"] = "Agg"
+    # A shell starts `pytest &` with SIGINT ignored, and then Python sets no handler of its own.
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..graph.values import apply
+from ..integers import arange
 from . import gather
 from .limits import Untraceable
 from .tensor import Shape, Tensor, broadcast, elementwise
@@ -102,7 +104,7 @@ class Cell:
     @functools.cached_property
     def positions(self) -> np.ndarray:
         """Where each entry is in the root."""
-        return np.arange(np.prod(self.shape), dtype=np.int64).reshape(self.shape)
+        return arange(math.prod(self.shape)).reshape(self.shape)
 
     def read(self) -> Content:
         if self.patches:
@@ -130,7 +132,7 @@ class Cell:
         positions = np.asarray(self.positions[index])
         if positions.size <= _FEW:
             sources = np.empty(positions.shape, np.int64)
-            sources[...] = np.arange(np.prod(new.shape)).reshape(new.shape)
+            sources[...] = arange(math.prod(new.shape)).reshape(new.shape)
             for position, source in zip(positions.flat, sources.flat, strict=True):
                 root.patches[position] = _entry(new, source)
         else:

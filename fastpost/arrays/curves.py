@@ -8,6 +8,7 @@ import numpy as np
 
 from ..graph.buffers import lookup
 from ..graph.values import ZERO, Value, apply, where
+from ..integers import arange
 from .array import array, call, each, known, plain, rule, ufunc
 from .limits import Untraceable
 from .tensor import Tensor
@@ -68,7 +69,7 @@ def _looked_up(table: Any, position: Any) -> Any:
     if (found := known(position)) is not None:
         return array(table)[np.asarray(found[0], dtype=np.int64)]
     if known(table) is None:
-        return np.sum(np.where(position[..., None] == np.arange(len(table)), table, 0.0), axis=-1)
+        return np.sum(np.where(position[..., None] == arange(len(table)), table, 0.0), axis=-1)
     buffer = Tensor.of_numbers(np.asarray(table, dtype=float), fixed=False).stored[0]
     return each(functools.partial(lookup, buffer), position)
 

@@ -4,6 +4,7 @@ NumPy itself says where each entry goes, by doing the same to arrays of indices.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..graph import buffers
 from ..graph.indices import Index, Position, as_index, combination, counter, entry
 from ..graph.nodes import Loop
 from ..graph.values import Value, total, where
+from ..integers import arange
 from .tensor import (
     Loops,
     Shape,
@@ -82,7 +84,7 @@ def taken(tensor: Tensor, indices: Sequence[np.ndarray], shape: Shape) -> Tensor
 def rearranged(tensor: Tensor, select: Callable[[Any], Any]) -> Tensor:
     """What `select` would make of an array, if all that it does is to pick and repeat entries."""
     shape = np.shape(select(np.broadcast_to(False, tensor.shape)))
-    if not any(tensor.loops) and np.prod(shape) <= tensor.size and not any(long_axes(shape)):
+    if not any(tensor.loops) and math.prod(shape) <= tensor.size and not any(long_axes(shape)):
         return Tensor.of_items(select(tensor.items), tensor.boolean)
     grids = np.indices(tensor.shape, dtype=np.int64, sparse=True)
     return taken(tensor, [select(np.broadcast_to(grid, tensor.shape)) for grid in grids], shape)
@@ -103,13 +105,13 @@ def joined(tensors: Sequence[Tensor], axis: int) -> Tensor:
     for tensor in tensors:
         terms += tensor.terms(strides, start * strides[axis])
         start += tensor.shape[axis]
-    return Tensor.of_buffer(buffers.scatter(int(np.prod(shape)), terms, True), shape, boolean)
+    return Tensor.of_buffer(buffers.scatter(math.prod(shape), terms, True), shape, boolean)
 
 
 def overwritten(old: Tensor, positions: np.ndarray, new: Tensor) -> Tensor:
     """As `old.flat[positions] = new`, where `new` broadcasts to the positions."""
     source = np.full(old.size, -1, dtype=np.int64)
-    source[positions] = np.arange(new.size).reshape(new.shape)
+    source[positions] = arange(new.size).reshape(new.shape)
     source = source.reshape(old.shape)
     if not any(old.loops) and not any(new.loops):
         items = np.where(source >= 0, new.items.ravel()[source], old.items)
@@ -126,4 +128,4 @@ def summed_at(shape: Shape, positions: np.ndarray, values: Tensor) -> Tensor:
         position = position_at(place)
         ignored = {loop for loop in values.loops if loop} - set(as_index(position).loops)
         terms.append((position, total(value, ignored)))
-    return Tensor.of_buffer(buffers.scatter(int(np.prod(shape)), terms), shape)
+    return Tensor.of_buffer(buffers.scatter(math.prod(shape), terms), shape)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..graph import recurrences
 from ..graph.buffers import load
+from ..integers import arange
 from .array import Array, array, call, known, rule, tensor
 from .tensor import Tensor, flat
 
@@ -126,9 +127,9 @@ def _inv(a: Any, **keywords: Any) -> Any:
 def _pivots(a: Any) -> Any:
     """Numbers whose product is the determinant."""
     P, _, U = _lu(a)
-    rows = P @ np.arange(len(a))
+    rows = P @ arange(len(a))
     swaps = np.sum(np.triu(rows[:, None] > rows, 1))
-    return np.where(np.arange(len(a)) == 0, 1 - 2 * (swaps % 2), 1) * np.diagonal(U)
+    return np.where(arange(len(a)) == 0, 1 - 2 * (swaps % 2), 1) * np.diagonal(U)
 
 
 @rule("numpy.linalg.det", "scipy.linalg.det")

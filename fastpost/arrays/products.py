@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from .array import Array, array, call, is_sparse, known, plain, rule, tensor, wrapped
 
 
@@ -143,7 +144,7 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
     start, count = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}[
         mode
     ]
-    windows = np.lib.stride_tricks.sliding_window_view(np.arange(n + 2 * m - 2), m)
+    windows = np.lib.stride_tricks.sliding_window_view(arange(n + 2 * m - 2), m)
     return np.pad(a, m - 1)[windows[start : start + count]] @ v[::-1]
 
 
@@ -173,4 +174,4 @@ def _squareform(X: Any) -> Any:
 
     if array(X).ndim == 2:
         return array(X)[np.triu_indices(len(X), 1)]
-    return np.append(0.0, array(X))[squareform(np.arange(1, len(X) + 1))]
+    return np.append(0.0, array(X))[squareform(arange(1, len(X) + 1))]

@@ -1,12 +1,14 @@
 """Rules for making arrays, and for moving their entries about."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from . import gather
 from .array import (
     RULES,
@@ -53,7 +55,7 @@ def _copy(function: Any, a: Any, /, *arguments: Any, **keywords: Any) -> Any:
 def _from_either(function: Any, first: Any, second: Any) -> Any:
     """A function that picks its entries from two arrays, given as a function of two."""
     first, second = array(first), array(second)
-    numbers = [np.arange(a.size).reshape(a.shape) for a in (first, second)]
+    numbers = [arange(a.size).reshape(a.shape) for a in (first, second)]
     where = function(numbers[0], numbers[1] + first.size)
     return np.concatenate([first.ravel(), second.ravel()])[where]
 
@@ -185,7 +187,7 @@ def _pad(a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 
 
 def _split(function: Any, a: Any, sections: Any, axis: int = 0) -> list[Any]:
     a = array(a)
-    parts = function(np.arange(a.shape[axis]), plain(sections, "where to split"))
+    parts = function(arange(a.shape[axis]), plain(sections, "where to split"))
     spans = [slice(part[0], part[-1] + 1) if len(part) else slice(0) for part in parts]
     return [a[(*[slice(None)] * (axis % a.ndim), span)] for span in spans]
 
@@ -230,9 +232,7 @@ def _assignment(function: Any, target: Any, *arguments: Any, **keywords: Any) ->
     """A function that writes its last argument into its first."""
     *how, values = arguments
     values, source = array(values), np.full(target.shape, -1)
-    function(
-        source, *plain(how, "a mask"), np.arange(values.size).reshape(values.shape), **keywords
-    )
+    function(source, *plain(how, "a mask"), arange(values.size).reshape(values.shape), **keywords)
     target[source >= 0] = values.ravel()[source[source >= 0]]
 
 
@@ -243,14 +243,14 @@ for _name in ("fill_diagonal", "copyto", "put", "putmask", "place"):
 def _summed_at(shape: tuple[int, ...], positions: Any, values: Any) -> Any:
     positions = np.asarray(positions)
     if (found := known(values)) is not None:
-        sums = np.zeros(np.prod(shape, dtype=int))
+        sums = np.zeros(math.prod(shape))
         np.add.at(sums, positions, found[0])
         return Array(Known(sums.reshape(shape), found[1]))
     return Array(gather.summed_at(shape, positions, broadcast(tensor(values), positions.shape)))
 
 
 def _at(sign: int, a: Any, indices: Any, b: Any) -> None:
-    positions = np.arange(a.size).reshape(a.shape)[plain(indices, "an index")]
+    positions = arange(a.size).reshape(a.shape)[plain(indices, "an index")]
     a[...] = a + sign * _summed_at(a.shape, positions, b)
 
 

@@ -68,6 +68,13 @@ def list_of(item: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     return split
 
 
+def numbers(text: str) -> list[int | float]:
+    """Split by commas or by spaces, and perhaps in brackets. With both, 0,5 could be ½."""
+    inner = re.fullmatch(r"\s*(?:\[(.*)\]|\((.*)\)|(.*?))\s*", text, re.DOTALL)
+    listed = "".join(inner.groups("") if inner else text).strip().removesuffix(",")
+    return [number(item) for item in listed.split("," if "," in listed else None) or [""]]
+
+
 def add_machine(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--seed", type=int, help="a whole number; by default one is drawn and printed")
@@ -79,17 +86,17 @@ def add_machine(parser: argparse.ArgumentParser) -> None:
 def add_physics(
     parser: argparse.ArgumentParser, lists: bool = False, default: str = DEFAULT
 ) -> None:
-    numbers, methods = (list_of(number), list_of(method)) if lists else (number, method)
+    values, methods = (numbers, list_of(method)) if lists else (number, method)
     add = parser.add_argument
-    add("--kT", type=numbers, help="the temperature; by default 1")
-    add("--sigma", type=numbers, help="the noise, in place of --kT: sigma^2 = 2 kT")
+    add("--kT", type=values, help="the temperature; by default 1")
+    add("--sigma", type=values, help="the noise, in place of --kT: sigma^2 = 2 kT")
     add("--method", type=methods, help=f"a name from `fastpost list`; by default {default}")
     add_machine(parser)
 
 
 def add_run(parser: argparse.ArgumentParser, lists: bool = False) -> None:
     add = parser.add_argument
-    add("--h", type=list_of(number) if lists else number, required=True, help="the step size")
+    add("--h", type=numbers if lists else number, required=True, help="the step size")
     add("--T", type=number, help="the length of each trajectory, in time")
     add("--steps", type=number, help="the same in steps")
     add("--trajectories", type=number, help="by default 1")

@@ -21,7 +21,7 @@ from ..potentials import PROBLEMS, Problem
 from ..tracing.formula import Formula
 from ..tracing.snapshot import python_function
 from ..tracing.source import UNKNOWN_LINE, line_of
-from .options import list_of, number
+from .options import number, numbers
 
 
 @dataclass
@@ -36,15 +36,19 @@ class Target:
 
 
 def _rows(text: str) -> Any:
-    rows = [list_of(number)(row) for row in text.split(";")]
-    return rows if len(rows) > 1 else rows[0]
+    """As people type them, and as Python, NumPy and MATLAB print them."""
+    parts = re.split(r"[\])]\s*[,;]?\s*[\[(]|;|\n", text.strip())
+    if any(text.count(a) != text.count(b) for a, b in ("[]", "()")):
+        raise argparse.ArgumentTypeError(f"{checks.shown(text.strip())} has an unmatched bracket")
+    rows = [numbers(part.strip("[]() \t")) for part in parts if part.strip() or len(parts) == 1]
+    return rows if len(rows) != 1 else rows[0]
 
 
 def _assignment(text: str) -> tuple[str, list[float]]:
     name, equals, values = text.partition("=")
     if not equals or not name.strip():
         raise argparse.ArgumentTypeError(f"{checks.shown(text)} will not do; write NAME=VALUE")
-    return name.strip(), list_of(number)(values)
+    return name.strip(), numbers(values)
 
 
 def _end(text: str) -> float | None:
@@ -99,7 +103,11 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
     add("target", type=str.strip, metavar="TARGET", help=kinds)
     if observable:
         add("--observable", action="append", help="a formula or model.py:name; may be repeated")
-    add("--x0", type=_rows, help="the start, as 1,2; or one for each trajectory, as '1,2;3,4'")
+    add(
+        "--x0",
+        type=_rows,
+        help="the start, as 1,2 or '[1, 2]'; or one for each trajectory, as '1,2;3,4'",
+    )
     add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
     add("--dim", type=number, help="for an energy; by default, the highest coordinate used")
     for name, example in (("bounds", "x=0: or y=0:1"), ("periodic", "x=-pi:pi")):
@@ -208,7 +216,8 @@ def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
     formulas = [arguments.target, *(texts or ())]
     from_formula = isinstance(model, Potential) and V.name == arguments.target
     if from_formula and not any(map(_from_file, formulas)):
-        for name in given.keys() - set(re.findall(r"\w+", " ".join(formulas))):
+        used = (Formula(text, V.params, V.dim, may_use_energy=True).names for text in formulas)
+        for name in set(given).difference(*used):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
             raise ValueError(f"no formula uses --param {name}; {hint}")
     x0 = getattr(model, "x0", None) if arguments.x0 is None else arguments.x0

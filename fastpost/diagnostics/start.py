@@ -8,32 +8,67 @@ import numpy as np
 
 from .. import checks
 from ..engine.settings import Settings
+from ..errors import quietly
 from ..methods.corrected import LinearCorrected
 from ..methods.thermal import PostThermal
 from ..model.curvature import hessian_matrix, is_quadratic
 from ..model.potential import MAX_MATRIX_ENTRIES, Potential, function_of, known_functions, remember
-from ..tracing.function import generic_point
-from ..tracing.jumps import find_jump
-from ..tracing.traced import WHY, TracedFunction
+from ..tracing.function import Function, generic_point
 from ..tracing.user import UserFunction
+from .fidelity import check_compiled
+from .path import jumps_near_start
 
 MAX_THERMAL_DIM = 256
 
 
-def check_start(settings: Settings) -> list[str]:
-    """Raises if the run cannot start, and gives the texts of warnings."""
-    x, method = settings.x0[0], settings.method
-    key = (x.tobytes(), settings.kT > 0, method.implicit, type(method))
-    return list(remember(settings.V, "start", key, lambda: _examine(settings, x)))
+def check_start(
+    settings: Settings, phi: Function | None = None, varying: tuple[str, ...] = ()
+) -> list[str]:
+    """Raises if the run cannot start, and gives the texts of warnings.
 
-
-def _examine(settings: Settings, start: np.ndarray) -> list[str]:
-    """The user's own functions, in the user's own coordinates."""
-    V, implicit, x = (
-        settings.problem.given,
-        settings.method.implicit,
-        settings.problem.to_user(start),
+    Args:
+        settings: The run's.
+        phi: Its observable, if it has one.
+        varying: The parameters that differ between its lanes.
+    """
+    return check_functions(settings, phi, varying) or list(
+        remember(settings.V, "agreement", _key(settings), lambda: _compare_derivatives(settings))
     )
+
+
+def check_functions(
+    settings: Settings, phi: Function | None = None, varying: tuple[str, ...] = ()
+) -> list[str]:
+    """The part of `check_start` that takes each function alone, and needs no sensible h."""
+    remember(settings.V, "start", _key(settings), lambda: _try_at_x0(settings))
+    return check_compiled(settings, phi, varying)
+
+
+def _key(settings: Settings) -> tuple[Any, ...]:
+    method = settings.method
+    return settings.x0[0].tobytes(), settings.kT > 0, method.implicit, type(method)
+
+
+def order_warnings(settings: Settings) -> list[str]:
+    if not isinstance(settings.method, LinearCorrected):
+        return []
+    near = _beside(settings)
+    if remember(
+        settings.V, "quadratic", None, lambda: is_quadratic(settings.V, near, settings.length)
+    ):
+        return []
+    return [f"V is not quadratic, so {settings.method} has order one at best"]
+
+
+def _beside(settings: Settings) -> np.ndarray:
+    """x0 is often a point of symmetry, where mistakes cancel."""
+    return settings.x0[0] + settings.length * (generic_point(settings.V.dim) - 0.2)
+
+
+def _try_at_x0(settings: Settings) -> None:
+    """The user's own functions, in the user's own coordinates."""
+    V, implicit = settings.problem.given, settings.method.implicit
+    x = settings.problem.to_user(settings.x0[0])
     if implicit:
         check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:
@@ -43,31 +78,22 @@ def _examine(settings: Settings, start: np.ndarray) -> list[str]:
                 f"{function.label} is not finite at x0={checks.shown(x)}; "
                 "start from another x0, or mend the function"
             )
+
+
+def _compare_derivatives(settings: Settings) -> list[str]:
+    V, functions = settings.problem.given, known_functions(settings.problem.given)
+    x, point = settings.problem.to_user(np.stack([settings.x0[0], _beside(settings)]))
+    tests = [_check_gradient] * isinstance(functions.get("energy"), UserFunction)
+    if tests:
+        functions["energy"].values(V.params, x[None])  # Its own errors are raised.
+    if settings.method.implicit and isinstance(functions["gradient"], UserFunction):
+        tests.append(_check_hessian)
     warnings = []
-    # Away from x0, which is often a point of symmetry where mistakes cancel.
-    near = start + settings.length * (generic_point(V.dim) - 0.2)
-    point = settings.problem.to_user(near)
-    _check_tracing(V, np.stack([x, point]), settings.kT or 1.0)
-    for check, role in ((_check_gradient, "energy"), (_check_hessian, "hessian")):
-        by_hand = isinstance(known_functions(V).get(role), UserFunction)
-        if by_hand and (implicit or role == "energy"):
-            function_of(V, role).values(V.params, x[None])
-            with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-                warnings += check(V, point, settings.length)
-    if isinstance(settings.method, LinearCorrected):
-        if not is_quadratic(settings.V, near, settings.length):
-            warnings.append(f"V is not quadratic, so {settings.method} has order one at best")
-    return warnings + _check_continuity(settings, start)
-
-
-def _check_tracing(V: Potential, points: np.ndarray, kT: float) -> None:
-    energy = known_functions(V).get("energy")
-    if isinstance(energy, TracedFunction) and isinstance(energy.source, UserFunction):
-        if energy.differs(V.params, points, floor=1e-9 * kT):
-            raise ValueError(
-                f"{energy.source.label} gives one value at x0 when it is traced, and another on "
-                f"numbers. {WHY}"
-            )
+    with quietly():
+        for test in tests:
+            with contextlib.suppress(ValueError):
+                warnings += test(V, point, settings.length)
+        return warnings or jumps_near_start(settings)
 
 
 def check_matrix(settings: Settings) -> None:
@@ -82,23 +108,6 @@ def check_matrix(settings: Settings) -> None:
             f"post-thermal takes dim Hessians a step, banded or not, and dim={V.dim} is over its "
             f"limit of {MAX_THERMAL_DIM}; use 'psk-rock'"
         )
-
-
-def _check_continuity(settings: Settings, start: np.ndarray) -> list[str]:
-    V, energy = settings.problem.given, known_functions(settings.problem.given).get("energy")
-    if not isinstance(energy, TracedFunction) or energy.is_heavy(V.params) or settings.kT == 0:
-        return []
-    distances = settings.length * np.append(0, 2.0 ** np.arange(-2, 10))[:, None]
-    for direction in (generic_point(V.dim), *_directions(V.dim)[:3]):
-        for sign in (1, -1):
-            line = settings.problem.to_user(start + sign * distances * direction)
-            if found := find_jump(energy, V.params, line, settings.kT):
-                return [
-                    f"the energy jumps by {found[1]:.3g} at x={checks.shown(found[0].round(9))}. "
-                    "Trajectories feel only its gradient, and ignore that; make it continuous, "
-                    "or give the potential bounds= in place of a wall"
-                ]
-    return []
 
 
 def _directions(dim: int) -> np.ndarray:

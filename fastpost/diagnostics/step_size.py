@@ -12,11 +12,10 @@ from ..methods.base import stability_limit
 from ..methods.corrected import theta_of
 from ..methods.rock import PSKRock, coefficients
 from ..model.curvature import curvatures, is_anharmonic, is_quadratic
-from ..model.potential import known_functions, remember
-from ..tracing.user import UserFunction
+from ..model.potential import remember
 
 _NEAR_SINGULAR_SHARE = 1e-3
-_CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
+CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
 FROZEN = 10.0  # hλ beyond which a mode counts as frozen.
 DOMAIN_ADVICE = (
     "A step can jump over a barrier such as −log x. Give the potential bounds= that keep x where "
@@ -26,7 +25,7 @@ DOMAIN_ADVICE = (
 
 def step_size_warnings(plan: Plan, settings: Settings, rows: np.ndarray, steps: int) -> list[str]:
     x, y = rows[:, plan.columns["x"]], plan.positions(rows)
-    found = _unstable(settings, x) + _distorted(settings, x) + _outside_domain(settings, y)
+    found = _unstable(settings, x) + _distorted(settings, x)
     if settings.method.implicit:
         found += _near_singular(settings, rows[:, NEAR_SINGULAR].mean() / max(steps, 1))
         found += _frozen(settings, y)
@@ -46,24 +45,11 @@ def curvature_at_start(settings: Settings) -> float:
     return float(np.nan_to_num(found)[:, 1].max())
 
 
-def _outside_domain(settings: Settings, x: np.ndarray) -> list[str]:
-    """A gradient that was written by hand may be finite where V is not."""
-    V, energy = settings.problem.given, known_functions(settings.problem.given).get("energy")
-    if not isinstance(energy, UserFunction) or V.dim > _CHEAP:
-        return []
-    try:
-        undefined = np.isnan(energy.values(V.params, settings.problem.to_user(x[:15]))).any()
-    except ValueError:
-        undefined = True
-    text = f"trajectories have ended where the energy is undefined. {DOMAIN_ADVICE}"
-    return [text] if undefined else []
-
-
 def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
     """An instability need not overflow: it may grow slowly, or throw X onto flatter ground."""
     h, limit, sizes = settings.h, stability_limit(settings.method), abs(x).max(axis=1)
     far = sizes.max() > settings.far / 100
-    if limit == math.inf or not (far or settings.V.dim <= _CHEAP):
+    if limit == math.inf or not (far or settings.V.dim <= CHEAP):
         return []
     curvature, place = _at_x0(settings)[1], "at x0"
     if not h * curvature > 5 * limit:  # A start that is only a little too steep does no harm.

@@ -42,6 +42,11 @@ def _width(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -> int:
     return plan.full_width if segmented else serial_width(plan, len(rows), threads)
 
 
+def compiled_width(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -> int:
+    """For a few more steps: a width that the run has used, if there is one."""
+    return max(timing.seconds) if timing.seconds else _width(plan, rows, threads, timing)
+
+
 def _serial_chunk(plan: Plan, state: State, stop: int, threads: int, timing: Timing) -> State:
     """One lane for each trajectory, for at most one chunk towards `stop`."""
     start, count, width = state.step, len(state.rows), _width(plan, state.rows, threads, timing)
@@ -60,7 +65,7 @@ def observe_last_point(plan: Plan, state: State, threads: int, timing: Timing) -
     X̄_N takes the noise of one more step, but the new state keeps X_N.
     """
     n, rows, x = state.step, state.rows.copy(), plan.columns["x"]
-    width = max(timing.seconds) if timing.seconds else _width(plan, rows, threads, timing)
+    width = compiled_width(plan, rows, threads, timing)
     tally, suspect = None, np.ones(len(rows), dtype=bool)
     if (n - plan.first_observed) % plan.sink.every == 0:
         draw = DrawRange(plan.draws_before(n), 1)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+
+from ..integers import arange
 
 
 def cell_sizes(first: int, last: int, power: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each cell starts, and its count of draws. They are cut at multiples of 2^power."""
-    edges = np.arange(first >> power, ((last - 1) >> power) + 2) << power
+    edges = arange(first >> power, ((last - 1) >> power) + 2) << power
     edges[0], edges[-1] = first, last
     return edges[:-1], edges[1:] - edges[:-1]
 
@@ -64,6 +68,25 @@ class Cells:
             return cls(int(starts[0]), last, power, mean, squares)
         heads = np.flatnonzero(np.concatenate(([True], cell[1:] != cell[:-1])))
         return cls(int(starts[0]), last, power, *pool(counts, mean, squares, heads))
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Cells]) -> Cells:
+        """Those of the same draws, from consecutive sets of trajectories."""
+        mean, squares = ([getattr(part, name) for part in parts] for name in ("mean", "squares"))
+        return replace(parts[0], mean=np.concatenate(mean), squares=np.concatenate(squares))
+
+    def packed(self) -> dict[str, Any]:
+        return {"draws": self.last, "power": self.power, "mean": self.mean, "squares": self.squares}
+
+    @classmethod
+    def unpacked(cls, arrays: Mapping[str, np.ndarray]) -> Cells:
+        return cls(0, int(arrays["draws"]), int(arrays["power"]), arrays["mean"], arrays["squares"])
+
+    def fits(self, trajectories: int, draws: int, size: int) -> bool:
+        if self.last != draws or not 0 <= self.power <= draws.bit_length():
+            return False
+        shape = (trajectories, -(-draws >> self.power), size)
+        return all(a.shape == shape and a.dtype == float for a in (self.mean, self.squares))
 
     def sizes(self) -> tuple[np.ndarray, np.ndarray]:
         return cell_sizes(self.first, self.last, self.power)

@@ -1,17 +1,19 @@
 """Checkpoints. docs/files.md describes the format, which loads without pickle."""
 
+import contextlib
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from .. import checks
 from .._version import __version__
 from ..errors import warn
-from ..files import DAMAGE, check_writable, replacing
+from ..files import DAMAGE, check_writable, open_archive, replacing
 from ..kernels.block import FAILED_AT, NEAR_SINGULAR, RAISED, STATUS
 from ..model.potential import stored_band
 from ..seeds import seed_from, seed_text
@@ -22,6 +24,7 @@ from .plan import State
 from .run import Run
 from .settings import Settings
 
+T = TypeVar("T")
 FORMAT, VERSION = "fastpost checkpoint", 1
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
 
@@ -34,6 +37,10 @@ def _rebanded(matrices: np.ndarray, dim: int, old: int, new: int) -> np.ndarray:
     moved = np.zeros((len(matrices), size))
     moved[:, i * stride + j + offset] = matrices[:, i * old_stride + j + old_offset]
     return moved
+
+
+class _Refused(ValueError):
+    pass
 
 
 class Checkpoint:
@@ -53,7 +60,7 @@ class Checkpoint:
     def _refuse(
         self, problem: str, remedy: str = "give another file, or delete this one"
     ) -> NoReturn:
-        raise ValueError(f"checkpoint={str(self.path)!r} {problem}. It is left as it is; {remedy}")
+        raise _Refused(f"checkpoint={str(self.path)!r} {problem}. It is left as it is; {remedy}")
 
     def open(self) -> None:
         if self.path is None:
@@ -62,12 +69,14 @@ class Checkpoint:
 
         if not self.path.is_file():
             check_writable("checkpoint", self.path)
+        name = f"{self.path.resolve()}.lock"
         try:
-            lock = filelock.FileLock(f"{self.path.resolve()}.lock", timeout=0)
+            lock = filelock.FileLock(name, timeout=0)
             lock.acquire()
             self._lock = lock
-        except filelock.Timeout:
-            self._refuse("is in use by another run", "wait for that run, or give another file")
+        except filelock.Timeout:  # Without flock, a run that is killed leaves its lock behind.
+            remedy = f"wait for that run, or give another file. If it has ended, delete {name!r}"
+            self._refuse("is in use by another run", remedy)
         except (OSError, NotImplementedError):
             pass  # Each write is still atomic, and warns if it fails.
         if self.path.is_file():
@@ -77,38 +86,48 @@ class Checkpoint:
         if self._lock is not None:
             self._lock.release()
 
-    def _read(self, path: Path) -> None:
-        with path.open("rb") as file:
-            try:
-                with np.load(file, allow_pickle=False) as archive:
-                    header = json.loads(archive["header"].item())
-                    if header["format"] != FORMAT:
-                        raise KeyError("format")
-                    newer = header["format_version"] > VERSION
-                    self._arrays = {} if newer else dict(archive)
-            except (*DAMAGE, OSError):
-                self._refuse("is truncated or damaged, or is not a checkpoint")
-        if newer:
-            version = f"{header.get('version')}, in format version {header['format_version']}"
-            self._refuse(f"is from a newer fastpost {version}", "upgrade fastpost")
-        self._stored, self._choices = header, header["choices"]
+    @contextlib.contextmanager
+    def _trusting_nothing(self) -> Iterator[None]:
+        """Whatever goes wrong with what was read from the file is damage."""
+        try:
+            yield
+        except _Refused:
+            raise
+        except (*DAMAGE, OSError):
+            self._refuse("is truncated or damaged, or is not a checkpoint")
 
-    def recall(self, name: str, choose: Callable[[], Any]) -> Any:
-        """Something that the run chose for itself, and must choose alike when it resumes."""
+    def _read(self, path: Path) -> None:
+        path.open("rb").close()  # A file that may not be read gets the usual error.
+        with self._trusting_nothing(), open_archive(path) as archive:
+            header = json.loads(archive["header"].item())
+            if header["format"] != FORMAT:
+                raise KeyError("format")
+            if header["format_version"] > VERSION:
+                version = f"{header.get('version')}, in format version {header['format_version']}"
+                self._refuse(f"is from a newer fastpost {version}", "upgrade fastpost")
+            self._arrays, self._stored, self._choices = dict(archive), header, {**header["choices"]}
+
+    def recall(self, name: str, choose: Callable[[], Any], read: Callable[[Any], T]) -> T:
+        """Something that the run chose for itself, and must choose alike when it resumes.
+
+        `choose` gives it as it is stored, and `read` takes it from that form.
+        """
         if name not in self._choices:
             self._choices[name] = choose()
-        return self._choices[name]
+            return read(self._choices[name])
+        with self._trusting_nothing():
+            return read(self._choices[name])
 
     def with_seed(self, settings: Settings) -> Settings:
         """The settings with the seed of the stored run, if none was given."""
         if self.path is None:
             return settings
         given = seed_text(settings.seed)
-        stored = self.recall("seed", lambda: given)
+        stored = self.recall("seed", lambda: given, seed_from)
         if settings.seed_drawn:
-            return replace(settings, seed=seed_from(stored))
-        if stored != given:
-            self._refuse(f"is from another run: its seed is {stored}, not {given}")
+            return replace(settings, seed=stored)
+        if seed_text(stored) != given:
+            self._refuse(f"is from another run: its seed is {seed_text(stored)}, not {given}")
         return settings
 
     def restore(self, runs: Sequence[Run]) -> None:
@@ -121,15 +140,16 @@ class Checkpoint:
             found = {"numbers": list(run.numbers), "points": points, "code": code}
             self._identities.append(json.loads(json.dumps(found)))
             x = self._arrays.get(f"{i}/probes")
-            if x is None or x.shape[1] != run.plan.V.dim:
+            if x is None or x.dtype != float or x.shape[1:] != (run.plan.V.dim,):
                 x = identity.probe_points(run.points[0])
             self._probes[f"{i}/probes"] = x
             for name, function in identity.functions_of(run.plan).items():
                 self._probes[f"{i}/probed_{name}"] = identity.values_at(function, run.plan.V, x)
         if self._stored:
-            self._compare(runs)
-            for i, run in enumerate(runs):
-                run.state = self._stored_state(i, run)
+            with self._trusting_nothing():
+                self._compare(runs)
+                for i, run in enumerate(runs):
+                    run.state = self._stored_state(i, run)
             self._arrays = {}
         else:
             self.save(runs)
@@ -171,10 +191,14 @@ class Checkpoint:
             bands = self._stored["runs"][i]["points"][0]["bandwidth"], stored_band(plan.V)
             self._arrays[f"{i}/lu"] = _rebanded(self._arrays[f"{i}/lu"], plan.V.dim, *bands)
         for name, column in columns.items():
-            rows[:, column] = self._arrays[f"{i}/{name}"]
+            rows[:, column] = self._arrays[f"{i}/{name}"].reshape(rows[:, column].shape)
         prefix = f"{i}/tally_"
         tally = {k.removeprefix(prefix): v for k, v in self._arrays.items() if k.startswith(prefix)}
-        return State(step, rows, plan.sink.unpack(tally) if tally else run.state.tally)
+        state = State(step, rows, plan.sink.unpack(tally) if tally else run.state.tally)
+        draws = plan.draws_before(checks.whole("step", step, 0, plan.end))
+        if (tally or draws) and not plan.sink.fits(state.tally, len(rows), draws):
+            raise ValueError("its tally is not that of its steps")
+        return state
 
     def save_if_due(self, runs: Sequence[Run]) -> None:
         if self.path is not None and time.monotonic() >= self._due:

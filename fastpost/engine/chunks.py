@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from .. import clock
 from ..kernels.block import SPARE, STATUS
 from ..kernels.job import Job
 from ..kernels.loop import batch_counters, loop_stage, parallel_stage, work_bytes
@@ -18,22 +19,15 @@ from ..model.potential import function_of
 from ..simd.blocks import aligned, from_blocks, to_blocks
 from ..simd.records import Table, pack
 from ..tracing.function import ROLES, Lanes
+from . import machine
 from .plan import Plan, raised_error
-from .sinks import DrawRange
+from .sinks import Buffers, DrawRange
 
 CHUNK_SECONDS = 0.2  # Signals wait for a kernel, so none runs much longer than this.
 _GROWTH = 32  # A chunk is at most this many times as long as the longest before it.
 _WORTH_THREADS = 0.002  # Seconds of work.
 _PROCESS = os.getpid()
 _NEVER = 2**62
-
-
-class Cancelled(Exception):
-    """This work is no longer wanted."""
-
-
-# A thread whose work may have to be stopped has an event in `cancelled.event`.
-cancelled = threading.local()
 
 
 @dataclass
@@ -67,14 +61,15 @@ class Timing:
 def run_chunk(
     plan: Plan, rows: np.ndarray, steps: range, width: int, threads: int, timing: Timing,
     draws: DrawRange | None = None, last_point: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The rows after these steps, and the sink's output for these draws. It updates `timing`."""
+) -> tuple[np.ndarray, Buffers]:  # fmt: skip
+    """The rows after these steps, and the sink's buffers for these draws. It updates `timing`."""
     V, scheme, sink = plan.V, plan.scheme, plan.sink
     if width not in plan.stages:
         plan.stages[width] = _compile(plan, plan.lanes(width))
     blocks = to_blocks(rows, width)
     blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
-    settings, out = sink.buffers(draws, len(blocks), width) if draws else (None, blocks)
+    buffers = sink.buffers(draws, len(blocks), width) if draws else Buffers(None, blocks)
+    settings, out = buffers.settings, buffers.out
     batch, counters = batch_counters(width, V.dim, scheme.streams)
     job = Job(
         **plan.stages[width],
@@ -93,8 +88,7 @@ def run_chunk(
     seconds = before = timing.seconds.get(width, 0.0)
     done, busy = 0, 0.0
     while done < len(blocks):
-        if getattr(cancelled, "event", None) and cancelled.event.is_set():
-            raise Cancelled
+        clock.tick()
         each, left = seconds * len(steps), len(blocks) - done
         used = min(threads, left) if each * left > _WORTH_THREADS else 1
         count = min(left, used * max(1, round(CHUNK_SECONDS / each)) if each else 1)
@@ -107,7 +101,7 @@ def run_chunk(
         seconds = busy / (done * len(steps))
     timing.seconds[width] = max(seconds, before / 2)
     timing.longest = max(timing.longest, len(steps))
-    return from_blocks(blocks, len(rows)), out
+    return from_blocks(blocks, len(rows)), buffers
 
 
 def _compile(plan: Plan, lanes: Lanes) -> dict[str, Any]:
@@ -123,7 +117,12 @@ def _compile(plan: Plan, lanes: Lanes) -> dict[str, Any]:
 
 
 def _may_use_prange(threads: int) -> bool:
-    """numba's thread pools abort in a forked child, or when two Python threads enter them."""
+    """numba's thread pools abort in a forked child, or when two Python threads enter them.
+
+    Where OpenMP is told to pin threads, merely loading it would leave the process one core.
+    """
+    if machine.openmp_pins():
+        return False
     original = os.getpid() == _PROCESS and multiprocessing.parent_process() is None
     on_main = threading.current_thread() is threading.main_thread()
     return original and on_main and threads <= numba.config.NUMBA_NUM_THREADS
@@ -139,13 +138,14 @@ def _time_loop(job: np.ndarray, width: int, work: np.ndarray, threads: int, owne
         return time.perf_counter() - start
 
     def serve(buffers: np.ndarray, owned: Any) -> None:
+        machine.unpin()
         loop(job.ctypes.data, buffers.ctypes.data, size)
 
     # After Ctrl-C a helper may outlive its caller, so it holds all the memory that it uses.
     helpers = [threading.Thread(target=serve, args=(work[i], owned)) for i in range(1, threads)]
     for helper in helpers:
         helper.start()
-    serve(work[0], owned)
+    loop(job.ctypes.data, work.ctypes.data, size)
     for helper in helpers:
         helper.join()
     return time.perf_counter() - start

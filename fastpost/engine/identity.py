@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..integers import arange
 from ..kernels.stepping import roles_of
-from ..model.potential import Potential, function_of, stored_band
+from ..model.potential import Potential, function_of, stored_band, values_or_nan
 from ..simd.cache import VOLATILE
 from ..tracing import snapshot
 from ..tracing.formula import Formula
-from ..tracing.function import Function, generic_point
+from ..tracing.function import Function, OnlyInPython, generic_point
 from ..tracing.traced import TracedFunction
 from .plan import Plan
 from .settings import Settings
@@ -69,15 +70,20 @@ def is_traced(plan: Plan) -> bool:
 
 def probe_points(point: Settings) -> np.ndarray:
     """Around x0, from within one step to far away."""
-    scales = np.outer([1, -1], 3.0 ** np.arange(-1, 7 if point.V.dim <= 64 else 0)).reshape(-1, 1)
+    scales = np.outer([1, -1], 3.0 ** arange(-1, 7 if point.V.dim <= 64 else 0)).reshape(-1, 1)
     return point.x0[0] + point.length * scales * generic_point(point.V.dim)
 
 
 def values_at(function: Function, V: Potential, points: np.ndarray) -> np.ndarray:
+    """In Python where that is quick, so that no way of compiling changes them."""
+    if function.is_heavy(V.params):
+        return values_or_nan(function, V, points)
     values = np.full((len(points), function.size), np.nan)
     for row, x in zip(values, points, strict=True):
         try:
-            row[:] = function.values(V.params, x[None])[0]
+            row[:] = function.interpret(x, V.params)
+        except OnlyInPython:
+            row[:] = values_or_nan(function, V, x)
         except ValueError:  # Beyond the function's domain.
             continue
     return values

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ..processes import keeping_start_method
 from ..simd.cache import interactive
 from .run import Run
 
@@ -39,10 +40,11 @@ class Bar:
             from tqdm.auto import tqdm
 
             layout = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left{postfix}"
-            self._bar = tqdm(
-                desc=self._label, total=total, initial=done, file=sys.stderr, bar_format=layout,
-                mininterval=0, miniters=0,
-            )  # fmt: skip
+            with keeping_start_method():
+                self._bar = tqdm(
+                    desc=self._label, total=total, initial=done, file=sys.stderr,
+                    bar_format=layout, mininterval=0, miniters=0,
+                )  # fmt: skip
             began = time.monotonic()
         self._bar.total = total
         current = next((run for run in runs if run.state.step and not run.finished), runs[-1])

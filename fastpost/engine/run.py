@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..integers import arange
 from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, NOISE_SCALE, TRAJECTORY
 from ..model.potential import known_functions
 from ..seeds import noise_key
+from ..simd.compiler import warn_of_slow_processor
 from . import machine
 from .advance import advance, observe_last_point
 from .chunks import Timing
@@ -31,6 +33,7 @@ class Run:
         self, points: Sequence[Settings], sink: Sink, numbers: Sequence[int] = (0,),
         varying: tuple[str, ...] = (),
     ) -> None:  # fmt: skip
+        warn_of_slow_processor()
         self.points, self.numbers, first = points, numbers, points[0]
         end = first.burn_steps + first.steps
         self.plan = Plan(
@@ -56,7 +59,7 @@ class Run:
         plan, count = self.plan, self.points[0].trajectories
         by_point = np.zeros((len(self.points), count, plan.row_size))
         for rows, point, p in zip(by_point, self.points, self.numbers, strict=True):
-            rows.view(np.uint64)[:, TRAJECTORY] = np.arange(p * count, (p + 1) * count) << 24
+            rows.view(np.uint64)[:, TRAJECTORY] = arange(p * count, (p + 1) * count) << 24
             rows[:, NOISE_SCALE], rows[:, LENGTH] = point.sigma * math.sqrt(point.h), point.length
             varying = [point.V.params[name] for name in plan.varying]
             rows[:, FIXED_ROWS : plan.columns["x"].start] = varying

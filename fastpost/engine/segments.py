@@ -10,6 +10,7 @@ import functools
 
 import numpy as np
 
+from ..integers import arange
 from ..kernels.block import FAILED_AT, NEAR_SINGULAR, NOISE_SCALE, ORIGIN
 from .chunks import Timing, run_chunk
 from .plan import Plan, State, alive
@@ -30,7 +31,7 @@ def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def _best_fill(count: int, lanes: int) -> int:
-    segments = np.arange(1, lanes + 1)
+    segments = arange(1, lanes + 1)
     turns = -(-count * segments // lanes)
     filled = count * segments / (turns * lanes)
     best = int((filled - 0.02 * turns).argmax())  # More turns mean shorter segments.
@@ -90,7 +91,7 @@ def segmented_chunk(
         return None
 
     guess = np.repeat(state.rows, segments, axis=0)
-    origins = np.arange(segments) * (length // 2 * plan.substeps)
+    origins = arange(segments) * (length // 2 * plan.substeps)
     guess.view(np.int64)[:, ORIGIN] = np.tile(origins, count)
     step = start - timing.warmup
     while step < start:
@@ -110,7 +111,7 @@ def segmented_chunk(
     kept = 1 + int(np.logical_and.accumulate(met | over[:, :-1], axis=1).sum(axis=1).min())
 
     last = (~over[:, : kept - 1]).sum(axis=1)
-    final = ends[np.arange(count), last]
+    final = ends[arange(count), last]
     final[:, FAILED_AT] += last * length
     final[:, NEAR_SINGULAR] = ends[:, :kept, NEAR_SINGULAR].sum(axis=1)
     final[:, ORIGIN] = 0

@@ -7,11 +7,12 @@ and the memory that it writes to. From that it makes a *tally*: all that is kept
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from ..kernels import observe
 from ..model.potential import Potential
 from ..simd import cache
@@ -19,6 +20,8 @@ from ..simd.blocks import aligned, from_blocks
 from ..simd.compiler import Stage
 from ..tracing.function import Function, Lanes
 from .cells import Cells, cell_sizes, power_for
+
+_WATCHED = 4096  # Trajectories of a histogram that keep cells.
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,14 @@ class DrawRange:
     first: int
     count: int
     segments: int = 1
+
+
+@dataclass(frozen=True)
+class Buffers:
+    """A stage's settings for one chunk, and its zeroed output, with a first axis for the blocks."""
+
+    settings: Any
+    out: np.ndarray
 
 
 class Sink(ABC):
@@ -48,11 +59,10 @@ class Sink(ABC):
     def stage(self, V: Potential, lanes: Lanes) -> Stage: ...
 
     @abstractmethod
-    def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
-        """The stage's settings, and its zeroed output, with a first axis for the blocks."""
+    def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers: ...
 
     @abstractmethod
-    def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> Any:
+    def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Any:
         """The tally of each trajectory's first `kept` segments."""
 
     @abstractmethod
@@ -71,6 +81,10 @@ class Sink(ABC):
     def unpack(self, arrays: Mapping[str, np.ndarray]) -> Any: ...
 
     @abstractmethod
+    def fits(self, tally: Any, trajectories: int, draws: int) -> bool:
+        """Whether a tally that was unpacked has the form that so many draws give it."""
+
+    @abstractmethod
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's run must share with this one."""
 
@@ -79,6 +93,39 @@ class Sink(ABC):
 
     def max_draws(self, lanes: int) -> int:
         return 2**62
+
+
+def _cell_power(draws: DrawRange, limit: int) -> int:
+    if draws.segments == 1:
+        return power_for(draws.first + draws.count, limit)
+    # All lanes must meet the ends of their cells together, however many of them are kept.
+    common = (draws.count & -draws.count).bit_length() - 1
+    return min(common, power_for(draws.first + draws.count, limit))
+
+
+def _cell_buffer(
+    draws: DrawRange, limit: int, blocks: int, size: int, width: int
+) -> tuple[observe.SumSettings, np.ndarray]:
+    power = _cell_power(draws, limit)
+    position = draws.first & ((1 << power) - 1)
+    cells = ((position + draws.count - 1) >> power) + 1
+    return observe.SumSettings(power, position), aligned(blocks, cells, 3, size, width)
+
+
+def _cells_in(out: np.ndarray, draws: DrawRange, limit: int, trajectories: int, kept: int) -> Cells:
+    starts, counts = cell_sizes(draws.first, draws.first + draws.count, _cell_power(draws, limit))
+    lanes = from_blocks(out, trajectories * draws.segments)
+    pieces = lanes.reshape(trajectories, draws.segments, -1)[:, :kept]
+    pieces = pieces.reshape(trajectories, kept * len(counts), 3, -1)
+    if kept > 1:
+        starts = (starts + draws.count * arange(kept)[:, None]).ravel()
+        counts = np.tile(counts, kept)
+    with np.errstate(all="ignore"):
+        offset = pieces[:, :, 1] / counts[:, None]
+        squares = np.maximum(pieces[:, :, 2] - offset * pieces[:, :, 1], 0.0)
+        mean = pieces[:, :, 0] + offset
+    power = power_for(draws.first + kept * draws.count, limit)
+    return Cells.of_pieces(starts, counts, mean, squares, power)
 
 
 class SumSink(Sink):
@@ -98,54 +145,27 @@ class SumSink(Sink):
         phi, key = self.observable, f"sums {lanes} {self.observable.key(V.params, lanes)}"
         return cache.stage(key, phi.label, lambda: observe.sums_kernel(phi, V.params, lanes))
 
-    def _power(self, draws: DrawRange) -> int:
-        if draws.segments == 1:
-            return power_for(draws.first + draws.count, self.limit)
-        # All lanes must meet the ends of their cells together, however many of them are kept.
-        common = (draws.count & -draws.count).bit_length() - 1
-        return min(common, power_for(draws.first + draws.count, self.limit))
+    def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
+        settings, out = _cell_buffer(draws, self.limit, blocks, self.observable.size, width)
+        return Buffers(settings, out)
 
-    def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
-        power = self._power(draws)
-        position = draws.first & ((1 << power) - 1)
-        cells = ((position + draws.count - 1) >> power) + 1
-        out = aligned(blocks, cells, 3, self.observable.size, width)
-        return observe.SumSettings(power, position), out
-
-    def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> Cells:
-        starts, counts = cell_sizes(draws.first, draws.first + draws.count, self._power(draws))
-        lanes = from_blocks(out, trajectories * draws.segments)
-        pieces = lanes.reshape(trajectories, draws.segments, -1)[:, :kept]
-        pieces = pieces.reshape(trajectories, kept * len(counts), 3, -1)
-        if kept > 1:
-            starts = (starts + draws.count * np.arange(kept)[:, None]).ravel()
-            counts = np.tile(counts, kept)
-        with np.errstate(all="ignore"):
-            offset = pieces[:, :, 1] / counts[:, None]
-            squares = np.maximum(pieces[:, :, 2] - offset * pieces[:, :, 1], 0.0)
-            mean = pieces[:, :, 0] + offset
-        power = power_for(draws.first + kept * draws.count, self.limit)
-        return Cells.of_pieces(starts, counts, mean, squares, power)
+    def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Cells:
+        return _cells_in(buffers.out, draws, self.limit, trajectories, kept)
 
     def join(self, earlier: Cells, later: Cells) -> Cells:
         return earlier.join(later, self.limit)
 
     def stack(self, tallies: Sequence[Cells]) -> Cells:
-        mean, squares = ([getattr(t, name) for t in tallies] for name in ("mean", "squares"))
-        return replace(tallies[0], mean=np.concatenate(mean), squares=np.concatenate(squares))
+        return Cells.stacked(tallies)
 
     def pack(self, tally: Cells) -> dict[str, Any]:
-        return {
-            "draws": tally.last,
-            "power": tally.power,
-            "mean": tally.mean,
-            "squares": tally.squares,
-        }
+        return tally.packed()
 
     def unpack(self, arrays: Mapping[str, np.ndarray]) -> Cells:
-        return Cells(
-            0, int(arrays["draws"]), int(arrays["power"]), arrays["mean"], arrays["squares"]
-        )
+        return Cells.unpacked(arrays)
+
+    def fits(self, tally: Cells, trajectories: int, draws: int) -> bool:
+        return tally.fits(trajectories, draws, self.observable.size)
 
     def identity(self) -> dict[str, Any]:
         kind = "ensemble_average" if self.last_only else "time_average"
@@ -180,11 +200,12 @@ class PathSink(Sink):
     def max_draws(self, lanes: int) -> int:
         return max(2, 2**22 // (lanes * self.dim))
 
-    def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
-        return observe.PathSettings(draws.count), np.zeros((blocks, width, draws.count, self.dim))
+    def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
+        out = np.zeros((blocks, width, draws.count, self.dim))
+        return Buffers(observe.PathSettings(draws.count), out)
 
-    def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> Draws:
-        lanes = out.reshape(-1, draws.count, self.dim)[: trajectories * draws.segments]
+    def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Draws:
+        lanes = buffers.out.reshape(-1, draws.count, self.dim)[: trajectories * draws.segments]
         count = kept * draws.count
         return Draws(lanes.reshape(trajectories, -1, self.dim)[:, :count], count)
 
@@ -203,23 +224,43 @@ class PathSink(Sink):
 
     def unpack(self, arrays: Mapping[str, np.ndarray]) -> Draws:
         path = arrays["path"]
+        path = path.reshape(*path.shape[:2], self.dim)
         return self.join(self.empty(len(path)), Draws(path, path.shape[1]))
+
+    def fits(self, tally: Draws, trajectories: int, draws: int) -> bool:
+        return tally.path.shape[:2] == (trajectories, draws)
 
     def identity(self) -> dict[str, Any]:
         return {"kind of run": "sample", "every": self.every, "postprocess": not self.raw}
 
 
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """A histogram's tally.
+
+    Attributes:
+        slots: [trajectory, slot] if trajectories may be rejected, and else [1, slot].
+        cells: Of the counted coordinates in the first trajectories, which show if they have mixed.
+            A checkpoint of release 0.1.0 has none.
+    """
+
+    slots: np.ndarray
+    cells: Cells | None
+
+
 class CountSink(Sink):
-    """A histogram. Its tally is [trajectory, slot] if trajectories may be rejected, else [1, slot].
+    """A histogram.
 
     Each of `axes` is a coordinate, its number of bins, and the low and high end of its range.
     Points are counted after the function `change`, if there is one.
     """
 
     def __init__(
-        self, axes: list[list[float]], separate: bool, change: Function | None = None
-    ) -> None:
+        self, axes: list[list[float]], trajectories: int, separate: bool,
+        change: Function | None = None,
+    ) -> None:  # fmt: skip
         self.axes, self.separate, self.change = axes, separate, change
+        self.limit = min(256, max(16, 2**12 // trajectories))
         self.slots = 1 + math.prod(int(axis[1]) for axis in axes)
         self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
 
@@ -234,31 +275,48 @@ class CountSink(Sink):
             key, "the histogram", lambda: observe.counts_kernel(change, params, lanes)
         )
 
-    def buffers(self, draws: DrawRange, blocks: int, width: int) -> tuple[Any, np.ndarray]:
-        separate = self.separate or draws.segments > 1
-        table = np.array(self.axes, float)
-        settings = observe.CountSettings(self.slots * separate, len(table), table)
-        return settings, np.zeros((blocks, width if separate else 1, self.slots), dtype=np.int64)
+    def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
+        separate, table = self.separate or draws.segments > 1, np.array(self.axes, float)
+        watched = min(blocks, -(-_WATCHED * draws.segments // width))
+        sums, cells = _cell_buffer(draws, self.limit, watched, len(table), width)
+        settings = observe.CountSettings(
+            self.slots * separate, len(table), table, sums.power, sums.position, watched, cells,
+            cells[0].nbytes,
+        )  # fmt: skip
+        out = np.zeros((blocks, width if separate else 1, self.slots), dtype=np.int64)
+        return Buffers(settings, out)
 
-    def tally(self, out: np.ndarray, draws: DrawRange, trajectories: int, kept: int) -> np.ndarray:
-        counts = out.reshape(-1, self.slots)
+    def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Counts:
+        counts = buffers.out.reshape(-1, self.slots)
         if self.separate or draws.segments > 1:
             lanes = counts[: trajectories * draws.segments].reshape(trajectories, -1, self.slots)
             counts = lanes[:, :kept].sum(axis=1)
-        return self.stack([counts])
+        watched = min(trajectories, _WATCHED)
+        cells = _cells_in(buffers.settings.cells, draws, self.limit, watched, kept)
+        return Counts(self._pooled(counts), cells)
 
-    def join(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        return earlier + later
-
-    def stack(self, tallies: Sequence[np.ndarray]) -> np.ndarray:
-        counts = np.concatenate(tallies)
+    def _pooled(self, counts: np.ndarray) -> np.ndarray:
         return counts if self.separate else counts.sum(axis=0, keepdims=True)
 
-    def pack(self, tally: np.ndarray) -> dict[str, Any]:
-        return {"counts": tally}
+    def join(self, earlier: Counts, later: Counts) -> Counts:
+        cells = earlier.cells and later.cells and earlier.cells.join(later.cells, self.limit)
+        return Counts(earlier.slots + later.slots, cells)
 
-    def unpack(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-        return arrays["counts"]
+    def stack(self, tallies: Sequence[Counts]) -> Counts:
+        cells = Cells.stacked([tally.cells for tally in tallies if tally.cells])[:_WATCHED]
+        return Counts(self._pooled(np.concatenate([tally.slots for tally in tallies])), cells)
+
+    def pack(self, tally: Counts) -> dict[str, Any]:
+        return {"counts": tally.slots, **(tally.cells.packed() if tally.cells else {})}
+
+    def unpack(self, arrays: Mapping[str, np.ndarray]) -> Counts:
+        return Counts(arrays["counts"], Cells.unpacked(arrays) if "mean" in arrays else None)
+
+    def fits(self, tally: Counts, trajectories: int, draws: int) -> bool:
+        shape = (trajectories if self.separate else 1, self.slots)
+        counts = tally.slots.shape == shape and tally.slots.dtype.kind == "i"
+        watched = min(trajectories, _WATCHED)
+        return counts and (not tally.cells or tally.cells.fits(watched, draws, len(self.axes)))
 
     def identity(self) -> dict[str, Any]:
         return {

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ..integers import arange
 from .buffers import terms_of
 from .derivatives import is_smooth
 from .indices import as_index
@@ -17,7 +18,7 @@ _NOWHERE = np.full(2, -np.inf)
 
 def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
     if node.op == "x":
-        return np.outer(np.arange(node.detail.size), [1.0, -1.0])
+        return np.outer(arange(node.detail.size), [1.0, -1.0])
     if node.op in ("recurrence", "so far") or any(loop.is_steps for loop in node.loops):
         reaches = [found[arg].reshape(-1, 2).max(axis=0) for arg in node.args if arg in found]
         everything = functools.reduce(np.maximum, reaches, _NOWHERE)
@@ -55,4 +56,4 @@ def bandwidth(slopes: Node) -> int:
     found: dict[Node, np.ndarray] = {}
     for node in [*ordered(slopes.args, is_smooth), slopes]:
         found[node] = _reach(node, found)
-    return int(max(0, (found[slopes] - np.outer(np.arange(slopes.detail.size), [1, -1])).max()))
+    return int(max(0, (found[slopes] - np.outer(arange(slopes.detail.size), [1, -1])).max()))

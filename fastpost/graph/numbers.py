@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from .indices import Index
 from .nodes import ACTIVE, PARAMETER, Loop, Node, ordered
 from .values import number_of
@@ -33,7 +34,7 @@ def numbers(node: Node, loops: tuple[Loop, ...], turns: Mapping[Loop, np.ndarray
         case "data" | "constants":
             return node.detail
         case "counter":
-            chosen = turns[node.detail] if node.detail in turns else np.arange(node.detail.turns)
+            chosen = turns[node.detail] if node.detail in turns else arange(node.detail.turns)
             return along(chosen, node.loops, loops)
         case "entry" | "load":
             return args[0][args[1]]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from .buffers import data, load
 from .indices import Position, counter
 from .nodes import ACTIVE, Loop, loop
@@ -73,7 +74,7 @@ def _triangle(form: Linear, rows: Loop, weight: Value, width: int) -> np.ndarray
     R: Any = np.zeros((0, width))
     count = max(4 * width, _ENTRIES // width)
     for start in range(0, rows.turns, count):
-        turns = np.arange(start, min(start + count, rows.turns))
+        turns = arange(start, min(start + count, rows.turns))
         columns = []
         for column, many in form:
             loops = tuple(sorted({rows, many or loop(1)}))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
+from ..processes import keeping_start_method
 from ..simd import cache
 from ..simd.blocks import to_blocks
 from ..simd.compiler import Stage, outlined, parallel
@@ -112,5 +113,6 @@ def parallel_stage() -> Stage:
     """`run(job, loop, work, size, threads)` runs the loop on numba's threads."""
     from numba.np.ufunc.parallel import _launch_threads
 
-    _launch_threads()
+    with keeping_start_method():
+        _launch_threads()
     return cache.stage("threads", "the threads' loop", lambda: parallel(_on_threads))

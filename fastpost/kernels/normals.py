@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from ..simd import cache
 from ..simd.blocks import aligned, from_blocks, to_blocks
 from ..simd.compiler import outlined
@@ -34,7 +35,7 @@ def normals(key: int, shape: tuple[int, int, int], stream: int, first_pair: int 
     grid = (count, (steps + 1) // 2, dim)
     result = np.empty((count, grid[1], 2, dim))
     for start in range(0, result.size // 2, _SLICE):
-        m, pair, i = np.unravel_index(np.arange(start, min(start + _SLICE, result.size // 2)), grid)
+        m, pair, i = np.unravel_index(arange(start, min(start + _SLICE, result.size // 2)), grid)
         words = np.stack([pair + first_pair, m << 24 | i << 4 | stream], axis=1)
         counters = to_blocks(words.view(float), _WIDTH)
         out = aligned(*counters.shape)

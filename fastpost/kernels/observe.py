@@ -136,6 +136,37 @@ class CountSettings:
     stride: int  # The distance between two lanes' counts, or 0 if they are pooled.
     axes: int
     table: np.ndarray  # For each axis: its coordinate, its bins, and its low and high end.
+    power: int  # These two are as for sums.
+    position: int
+    watched: int  # The first blocks, which keep cells of the axes' coordinates.
+    cells: np.ndarray
+    cell_bytes: int  # Of each such block.
+
+
+def _cells_of_axes(width: int) -> Any:
+    """A kernel that adds a batch of points to cells, which are laid out as those of sums."""
+    lane_at = view_at(width, 1)
+
+    @kernel
+    def add(job: Any, settings: Any, points: int, count: int, draws: int, out: int) -> None:
+        power, position, axes = settings.power, settings.position + draws, settings.axes
+        for axis in range(axes):
+            i, start = int(doubles_at(settings.table)[4 * axis]), 0
+            while start < count:
+                cell = (position + start) >> power
+                stop, row = min(count, ((cell + 1) << power) - position), 3 * cell * axes + axis
+                if draws + start == 0 or position + start == cell << power:
+                    lane_at(out, row)[0] = lane_at(points, start * job.dim + i)[0]
+                shift = lane_at(out, row)[0]
+                total, squares = lane_at(out, row + axes)[0], lane_at(out, row + 2 * axes)[0]
+                for k in range(start, stop):
+                    deviation = lane_at(points, k * job.dim + i)[0] - shift
+                    total += deviation
+                    squares += deviation * deviation
+                lane_at(out, row + axes)[0], lane_at(out, row + 2 * axes)[0] = total, squares
+                start = stop
+
+    return add
 
 
 def _changer(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
@@ -158,7 +189,7 @@ def _changer(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
 
 def counts_kernel(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
     settings_at, width = record_at(CountSettings), lanes.width
-    overwrite = _changer(change, params, lanes)
+    overwrite, add_to_cells = _changer(change, params, lanes), _cells_of_axes(width)
 
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
@@ -166,6 +197,10 @@ def counts_kernel(change: Function | None, params: Parameters, lanes: Lanes) -> 
         job, x, counts = job_at(address), doubles_at(points), integers_at(out)
         settings, rows, dim = settings_at(job.sink), doubles_at(block), job.dim
         overwrite(job, block, points, count)
+        index = (block - job.blocks) // job.block_bytes
+        if index < settings.watched:
+            cells = settings.cells + index * settings.cell_bytes
+            add_to_cells(job, settings, points, count, draws, cells)
         for lane in range(width):
             if rows[STATUS * width + lane] == SPARE:
                 continue

@@ -19,7 +19,10 @@ def parse(text: str) -> Method:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             keywords = {str(keyword.arg): value(keyword.value) for keyword in node.keywords}
             return classes[node.func.id](*map(value, node.args), **keywords)
-        return ast.literal_eval(node)
+        try:
+            return ast.literal_eval(node)
+        except ValueError:  # A name or an expression.
+            raise SyntaxError from None
 
     if "(" not in text or len(text) > 1000:
         return resolve(text)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..integers import arange
+
 TERMS = 24
 
 
@@ -27,7 +29,7 @@ class Series:
         a, b = self.terms, np.zeros(TERMS)
         b[0] = a[0] ** power
         for n in range(1, TERMS):
-            k = np.arange(1, n + 1)
+            k = arange(1, n + 1)
             b[n] = ((k * (power + 1) - n) * a[k]) @ b[n - k] / (n * a[0])
         return Series(b)
 

@@ -33,6 +33,8 @@ def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float
         ahead, behind = V.gradient(np.stack([x + step * v.T, x - step * v.T]))
         return (ahead - behind).T / (2 * step)
 
+    if any(getattr(source, "is_random", 0) for source in function_of(V, "gradient").sources()):
+        return math.nan, math.nan
     try:
         with np.errstate(all="ignore"):
             H = hessian_matrix(V, x) if "hessian" in known_functions(V) else None

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..arrays.limits import Untraceable
 from ..tracing.formula import Formula
 from ..tracing.function import Function
 from ..tracing.parameters import Parameters
@@ -18,8 +19,24 @@ def _reason(source: Any, error: Exception) -> str:
     cause: BaseException = error.__cause__ or error  # NumPy wraps some of ours.
     if isinstance(source, Formula):
         return f"the formula: {cause}"
-    line = line_of(error)
-    return f"{source.label}{f' at {line}' * (line != UNKNOWN_LINE)}: {cause}"
+    line, kind = line_of(error), f"{type(cause).__name__}: " * (not isinstance(cause, Untraceable))
+    return f"{source.label}{f' at {line}' * (line != UNKNOWN_LINE)}: {kind}{cause}"
+
+
+def _refusal(source: Any, error: Exception, advice: str = "") -> Exception:
+    return ValueError(
+        f"cannot differentiate {_reason(source, error)}.{advice} "
+        "You can also write the gradient yourself, for fp.Potential(gradient, dim=...)"
+    )
+
+
+def _dim_of(source: UserFunction, params: Parameters) -> int | None:
+    try:
+        return infer_dim(source, params)
+    except Exception as error:
+        unsure = isinstance(error, ValueError | AssertionError)
+        advice = " If it needs x of a certain length, pass that as dim." * unsure
+        raise _refusal(source, error, advice) from error
 
 
 def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Function, Function]:
@@ -31,7 +48,7 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
         if dim > MAX_DIM:
             raise ValueError(f"the formula has {dim:,} coordinates, over the limit of {MAX_DIM:,}")
     else:
-        dim = dim or infer_dim(UserFunction("energy", energy, _PROBE_DIM, params), params)
+        dim = dim or _dim_of(UserFunction("energy", energy, _PROBE_DIM, params), params)
     if not dim:
         raise ValueError("the energy does not show how many coordinates it has; give dim")
     if not isinstance(energy, str):
@@ -42,10 +59,7 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
         gradient = TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
         return TracedFunction("energy", "the energy", source, dim, params), gradient
     except Exception as error:
-        raise ValueError(
-            f"cannot differentiate {_reason(source, error)}. "
-            "You can also write the gradient yourself, for fp.Potential(gradient, dim=...)"
-        ) from error
+        raise _refusal(source, error) from error
 
 
 def hessian(gradient: Function, params: Parameters, band: int | None) -> Function:

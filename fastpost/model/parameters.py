@@ -1,6 +1,7 @@
 """Checks and copies the `params` that a user gives."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,17 @@ def check_params(values: Any) -> Parameters:
     if not isinstance(values, Mapping | None):
         raise TypeError(f"params={checks.shown(values)} is not a dict of names and values")
     given = (values or {}).items()
-    frames = {name: value.copy() for name, value in given if is_table(value)}
-    return Parameters({name: _copy(name, value, columns) for name, value in given}, frames)
+    numbers = {name: _copy(name, value, columns) for name, value in given}
+    return Parameters(numbers, {name: deepcopy(v) for name, v in given if _is_more(v)})
+
+
+def _is_more(value: Any) -> bool:
+    """Whether it is an array with more to it than numbers: labels, a mask, other operators."""
+    if np.ma.isMaskedArray(value):
+        return bool(np.ma.is_masked(value))
+    plain = type(value) in (np.ndarray, np.memmap) or isinstance(value, np.generic)
+    numpy_like = isinstance(value, np.ndarray) or hasattr(value, "__array_ufunc__")
+    return not plain and numpy_like and hasattr(value, "copy")
 
 
 def _is_numeric(dtype: Any) -> bool:
@@ -37,6 +47,7 @@ def _copy(name: Any, value: Any, is_column: bool) -> Any:
         array[:, numeric] = value.loc[:, numeric].to_numpy(float, na_value=np.nan)
         return array
     try:
+        value = value.data if np.ma.isMaskedArray(value) else value
         gaps = is_table(value) and value.isna().to_numpy().any()
         array = checks.real_array(label, value.to_numpy(float, na_value=np.nan) if gaps else value)
     except (TypeError, ValueError):

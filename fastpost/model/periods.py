@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ..integers import arange
 from ..tracing.function import Function, generic_point
 from ..tracing.parameters import Parameters
 from .domain import Domain, coordinate_name
@@ -15,9 +16,7 @@ _NODES = 4096  # Along one period.
 
 def _points(domain: Domain, count: int) -> np.ndarray:
     """Scattered over the domain, and near 0 where it has no ends."""
-    share = np.modf(generic_point(len(domain.low)) * np.sqrt(np.arange(2, count + 2))[:, None] * 7)[
-        0
-    ]
+    share = np.modf(generic_point(len(domain.low)) * np.sqrt(arange(2, count + 2))[:, None] * 7)[0]
     share, low, high = 0.05 + 0.9 * share, domain.low, domain.high
     start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, -1))
     return start + share * np.where(np.isfinite(high - low), high - low, 2)
@@ -34,7 +33,7 @@ def _repeats(values: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: n
 def _returns(slopes: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: np.ndarray) -> bool:
     """Whether a periodic gradient has a periodic energy: a constant force would not."""
     count = max(16, min(_NODES, 2**22 // len(x)))
-    along = slopes(x + np.outer((np.arange(count) + 0.5) / count, shift)) @ shift
+    along = slopes(x + np.outer((arange(count) + 0.5) / count, shift)) @ shift
     allowed = abs(np.diff(along)).sum() / count + _TOLERANCE * abs(along).mean() + 1e-12
     return not abs(along.mean()) > allowed
 
@@ -56,7 +55,7 @@ def check_periods(domain: Domain, functions: Mapping[str, Function], params: Par
     # Each coordinate is shifted with all the others, and apart from each of them in some set.
     every = np.flatnonzero(domain.joined)
     bits = range((len(every) - 1).bit_length())
-    for chosen in (every, *(every[np.arange(len(every)) >> bit & 1 == 1] for bit in bits)):
+    for chosen in (every, *(every[arange(len(every)) >> bit & 1 == 1] for bit in bits)):
         with np.errstate(all="ignore"):
             if holds(chosen):
                 continue

@@ -6,6 +6,7 @@ in the functions that follow it.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..simd.compiler import require_jit
 from ..tracing.function import Function, Lanes, band_entries
 from ..tracing.parameters import Parameters
 from ..tracing.user import UserFunction
@@ -123,6 +125,7 @@ class Potential:
             periodic: Pairs in the same forms. V has the period high − low in each such coordinate,
                 which is checked, and observables and results see it in [low, high).
         """
+        require_jit()
         if dim is not None:
             dim = checks.whole("dim", dim, 1, MAX_DIM)
         params = check_params(params)
@@ -254,7 +257,11 @@ class Potential:
 
 def check_potential(V: Any) -> Potential:
     if not isinstance(V, Potential):
-        raise TypeError(f"V={checks.shown(V)} is not a potential; make one with fp.Potential")
+        raise TypeError(
+            f"V={checks.shown(V)} is not a potential; make one with fp.Potential.from_energy, "
+            "or from a gradient with fp.Potential"
+        )
+    require_jit()
     return V
 
 
@@ -283,6 +290,19 @@ def function_of(V: Potential, role: str) -> Function:
     if role not in functions:
         raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
     return functions[role]
+
+
+def values_or_nan(function: Function, V: Potential, x: np.ndarray) -> np.ndarray:
+    """At a stack of points that we chose, with NaN where the function raises."""
+    points = x.reshape(-1, V.dim)
+    try:
+        values = function.values(V.params, points)
+    except (ValueError, TypeError):  # Or it can be run only in Python.
+        values = np.full((len(points), function.size), np.nan)
+        for row, point in zip(values, points, strict=True):
+            with contextlib.suppress(ValueError, TypeError):
+                row[:] = function.interpret(point, V.params)
+    return values.reshape(*x.shape[:-1], function.size)
 
 
 def stored_band(V: Potential) -> int:

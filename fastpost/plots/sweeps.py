@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..integers import arange
 from .style import axes, method_style, plain
 
 _LINES = ("-", "--", "-.", ":")
@@ -38,7 +39,7 @@ def sweep_curves(
     ]
     along = "h" if errors else max(numeric or grid, key=lambda name: len(grid[name]))
     position, values = list(grid).index(along), grid.pop(along)
-    x = np.array(values, dtype=float) if along in numeric else np.arange(len(values))
+    x = np.array(values, dtype=float) if along in numeric else arange(len(values))
     order = np.argsort(x)
     y, bars, exact = (
         np.moveaxis(array.reshape(*map(len, over.values()), -1), position, -1)[..., order]

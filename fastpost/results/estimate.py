@@ -23,7 +23,7 @@ class Estimate:
         stderr: The standard error of `mean`, from noise.
         bias: The estimated size of the error from the step size.
         error: A 95% bound on bias and noise together. It is inf if nothing is known of the bias.
-        converged: Whether `error` is within the tolerance.
+        converged: Whether `error` is within the tolerance, with no warning of any doubt.
         reason: Why it has not converged, or "" if it has.
         method: The method of the run that gave `mean`.
         h: That run's step size.

@@ -1,6 +1,5 @@
 """Saved samples. docs/files.md describes the formats, which share one version number."""
 
-import json
 import os
 from pathlib import Path
 from typing import Any
@@ -8,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..files import DAMAGE, replacing
+from ..errors import quietly
+from ..files import DAMAGE, open_archive, replacing
 from ..methods.names import name_or_method
 from ..methods.parse import parse
 from ..seeds import seed_from
-from . import export
+from . import export, sample_csv
 
 FORMAT, VERSION = "fastpost samples", 1
 _ARRAYS = ("x", "t", "final")
@@ -24,7 +24,7 @@ def _save_npz(samples: Any, record: dict[str, Any], path: Path) -> None:
 
 
 def _load_npz(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+    with open_archive(path) as archive:
         return {name: value if value.ndim else value.item() for name, value in archive.items()}
 
 
@@ -37,51 +37,14 @@ def _load_netcdf(path: Path) -> dict[str, Any]:
     return {**data.attrs, **{name: data[name].values for name in _ARRAYS if name in data}}
 
 
-def _header(dim: int) -> str:
-    return ",".join(["trajectory", "t", *(f"x{i + 1}" for i in range(dim))])
-
-
-def _save_csv(samples: Any, record: dict[str, Any], path: Path) -> None:
-    count, draws, dim = samples.x.shape
-    # No comma, so that a spreadsheet keeps each of these lines in one cell.
-    final = " ".join(map(repr, samples.final.ravel().tolist()))
-    notes = {**record, "trajectories": count, "draws": draws, "final": final}
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for name, value in notes.items():
-            file.write(f"# {name}: " + json.dumps(value).replace(",", r"\u002c") + "\n")
-        file.write(_header(dim) + "\n")
-        for m, x in enumerate(samples.x):
-            for start in range(0, draws, 2**14):
-                rows = np.column_stack([v[start : start + 2**14] for v in (samples.t, x)]).tolist()
-                file.writelines(f"{m},{','.join(map(repr, row))}\n" for row in rows)
-
-
 def _load_csv(path: Path) -> dict[str, Any]:
-    stored = {}
-    with path.open(encoding="utf-8-sig") as file:
-        while (line := file.readline()).startswith("#"):
-            name, _, value = line[1:].partition(":")
-            stored[name.strip()] = json.loads(value)
-        if stored.get("format_version") != VERSION:
-            return stored
-        rows = np.loadtxt(file, delimiter=",", ndmin=2)
-    with path.open("rb") as raw:
-        raw.seek(-1, os.SEEK_END)
-        if raw.read() not in b"\r\n":
-            raise ValueError("its last line has no end")
-    rows = rows.reshape(stored["trajectories"], stored["draws"], line.count(",") + 1)
-    final = np.array(stored["final"].split(), dtype=float).reshape(len(rows), -1)
-    if line.replace(" ", "").strip() != _header(final.shape[1]):
-        raise ValueError("its columns have been changed")
-    in_order = (rows[:, :, 0] == np.arange(len(rows))[:, None]) & (rows[:, :, 1] == rows[0, :, 1])
-    if not (in_order.all() and (np.diff(rows[0, :, 1]) > 0).all()):
-        raise ValueError("its rows have been changed or sorted")
-    return {**stored, "x": rows[:, :, 2:].copy(), "t": rows[0, :, 1].copy(), "final": final}
+    notes = sample_csv.notes_of(path)
+    return sample_csv.load(path) if notes.get("format_version") == VERSION else notes
 
 
 _FORMATS = {
     ".npz": (_save_npz, _load_npz),
-    ".csv": (_save_csv, _load_csv),
+    ".csv": (sample_csv.save, _load_csv),
     ".nc": (_save_netcdf, _load_netcdf),
 }
 
@@ -103,15 +66,24 @@ def save(samples: Any, path: str | os.PathLike[str]) -> None:
         _FORMATS[suffix][0](samples, record, temporary)
 
 
+def _check_arrays(x: np.ndarray, t: np.ndarray, final: np.ndarray) -> None:
+    count, draws, dim = x.shape
+    numbers = all(array.dtype.kind == "f" for array in (x, t, final))
+    if not (numbers and x.size and t.shape == (draws,) and final.shape == (count, dim)):
+        raise ValueError("its arrays do not fit each other")
+
+
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The members of `Samples`."""
     suffix, file = check_format("path", path), Path(path).expanduser()
     file.open("rb").close()  # A missing file gets the usual error.
     try:
-        stored = _FORMATS[suffix][1](file)
-        if stored["format"] != FORMAT:
+        with quietly():
+            stored = _FORMATS[suffix][1](file)
+        if stored["format"].lower() != FORMAT:
             raise KeyError("format")
         if stored["format_version"] <= VERSION:
+            _check_arrays(*(stored[name] for name in _ARRAYS))
             return {
                 **{name: stored[name] for name in _ARRAYS},
                 **{name: float(stored[name]) for name in ("h", "kT", "burn_in")},
@@ -120,8 +92,9 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
                 "seed": seed_from(str(stored["seed"])),
             }
     except (*DAMAGE, OSError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
         raise ValueError(
-            f"{str(path)!r} is damaged, or Samples.save did not write it ({str(error)[:100]}); "
+            f"{str(path)!r} is damaged, or Samples.save did not write it ({cause}); "
             "use another copy"
         ) from error
     raise ValueError(

@@ -81,7 +81,7 @@ def time_average(
     """
     settings = check_keywords(V, x0, h, trajectories, options)
     phi = settings.problem.observable(observable, settings.x0[0])
-    return execute(settings, lambda *_: SumSink(phi, settings.trajectories), average_of)
+    return execute(settings, lambda *_: SumSink(phi, settings.trajectories), average_of, phi)
 
 
 def ensemble_average(
@@ -116,7 +116,7 @@ def ensemble_average(
     settings = check_keywords(V, x0, h, trajectories, options, reject=True)
     phi = settings.problem.observable(observable, settings.x0[0])
     sink = SumSink(phi, settings.trajectories, last_only=True)
-    return execute(settings, lambda *_: sink, average_of)
+    return execute(settings, lambda *_: sink, average_of, phi)
 
 
 def average_of(outcome: Outcome) -> Average:

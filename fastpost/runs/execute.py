@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar, cast
 
+import numpy as np
+
 from ..diagnostics.error_bars import mean_so_far
-from ..diagnostics.start import check_start
+from ..diagnostics.start import check_start, order_warnings
 from ..engine.checkpoint import Checkpoint
 from ..engine.executors import advance_to_end
 from ..engine.progress import Bar
@@ -15,6 +17,7 @@ from ..engine.settings import Settings
 from ..engine.sinks import Sink
 from ..errors import Interrupted, TrajectoryError, warn
 from ..methods.parse import parse
+from ..tracing.function import Function
 from .outcome import Outcome
 from .rock_stages import needs_stages, with_stages
 
@@ -25,6 +28,7 @@ def execute(
     settings: Settings,
     sink_for: Callable[[Settings, Checkpoint], Sink],
     result_of: Callable[[Outcome], R],
+    phi: Function | None = None,
 ) -> R:
     """Check the start, advance the trajectories, diagnose them, and build the result.
 
@@ -33,18 +37,22 @@ def execute(
         sink_for: Makes the sink. It is called once the seed and the checkpoint are known, since a
             histogram takes its range from a pilot, or from the run that it resumes.
         result_of: Builds this kind of run's result, and may add to the outcome's warnings.
+        phi: The observable, if there is one.
     """
-    with open_checkpoint(settings) as checkpoint:
-        warn(*check_start(settings))
+    with np.errstate(all="ignore"), open_checkpoint(settings) as checkpoint:
+        doubts = check_start(settings, phi)
+        warn(*doubts, *order_warnings(settings))
         settings = resolve_seed_and_stages(settings, checkpoint)
         run = Run([settings], sink_for(settings, checkpoint))
-        return complete([run], checkpoint, lambda: _diagnose_and_build(run, result_of))
+        return complete([run], checkpoint, lambda: _diagnose_and_build(run, result_of, doubts))
 
 
-def _diagnose_and_build(run: Run, result_of: Callable[[Outcome], R]) -> R | None:
+def _diagnose_and_build(run: Run, result_of: Callable[[Outcome], R], doubts: list[str]) -> R | None:
     if not run.has_result:
         return None
     outcome = Outcome(run.plan, run.points[0], run.final_state())  # Raises if the run has failed.
+    if not doubts:
+        outcome.examine_path(run)
     result = result_of(outcome)
     warn(*outcome.warnings)
     return result
@@ -104,5 +112,5 @@ def resolve_seed_and_stages(
     if not needs_stages(settings):
         return settings
     topic = f"method of point {number}, from {settings.method}"
-    chosen = checkpoint.recall(topic, lambda: str(with_stages(settings).method))
-    return replace(settings, method=parse(chosen))
+    chosen = checkpoint.recall(topic, lambda: str(with_stages(settings).method), parse)
+    return replace(settings, method=chosen)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..diagnostics.mixing import coordinate_warnings
 from ..engine.checkpoint import Checkpoint
 from ..engine.plan import alive
 from ..engine.settings import Settings
@@ -75,6 +76,9 @@ def histogram(
 
     Returns:
         The histogram, with its `density` and `edges`.
+
+    Warns:
+        AccuracyWarning: As `time_average` does, with the coordinates in place of an observable.
     """
     settings = check_keywords(V, x0, h, trajectories, options)
     chosen = checks.coordinates(coordinates, V.dim)
@@ -83,18 +87,27 @@ def histogram(
         raise checks.refusal("bins", bins, "give one count for each coordinate")
     counts = [checks.whole("bins", n, 1, MAX_BINS) for n in listed]
     checks.whole("the product of bins", math.prod(counts), 1, MAX_BINS)
-    given = None if range is None else checks.ranges("range", range, len(chosen)).tolist()
+
+    def checked(ends: Any) -> list[list[float]]:
+        return checks.ranges("range", ends, len(chosen)).tolist()
+
+    given = None if range is None else checked(range)
 
     def sink_for(settings: Settings, checkpoint: Checkpoint) -> CountSink:
         topic = f"range of {chosen}"
-        ends = given or checkpoint.recall(topic, lambda: _pilot_range(settings, chosen))
+        ends = given or checkpoint.recall(topic, lambda: _pilot_range(settings, chosen), checked)
         axes = [[i, n, *pair] for i, n, pair in zip(chosen, counts, ends, strict=True)]
         change = settings.problem.change
-        return CountSink(axes, settings.reject, change.function if change else None)
+        return CountSink(
+            axes, settings.trajectories, settings.reject, change.function if change else None
+        )
 
     def histogram_of(outcome: Outcome) -> Histogram:
-        sink = outcome.sink
-        slots = (outcome.tally[outcome.alive] if sink.separate else outcome.tally).sum(axis=0)
+        sink, tally = outcome.sink, outcome.tally
+        slots = (tally.slots[outcome.alive] if sink.separate else tally.slots).sum(axis=0)
+        if tally.cells is not None:
+            cells = tally.cells[outcome.alive[: len(tally.cells.mean)]]
+            outcome.warnings += coordinate_warnings(cells, chosen, settings)
         edges = tuple(np.linspace(low, high, n + 1) for _, n, low, high in sink.axes)
         volume = math.prod((high - low) / n for _, n, low, high in sink.axes)
         outside = float(slots[0] / slots.sum())

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics.failures import survivors
+from ..diagnostics.path import path_warnings
 from ..diagnostics.step_size import step_size_warnings
 from ..engine.plan import Plan, State
+from ..engine.run import Run
 from ..engine.settings import Settings
+from ..engine.walk import Walk
 from ..methods.names import name_or_method
 from .rock_stages import expected_curvature
 
@@ -25,7 +28,7 @@ class Outcome:
         self.sink: Any = plan.sink
         self.settings, self.tally = settings, end.tally
         self.alive, self.warnings = survivors(plan, settings, end.rows, expected_curvature)
-        kept = self.kept(end.rows)
+        kept = self._rows = self.kept(end.rows)
         self.warnings += step_size_warnings(plan, settings, kept, end.step)
         self.members: dict[str, Any] = {
             "steps": max(0, end.step - settings.burn_steps),
@@ -37,6 +40,14 @@ class Outcome:
             "rejected": len(end.rows) - len(kept),
             "final": self.with_rejected(settings.problem.to_user(kept[:, plan.columns["x"]])),
         }
+
+    def examine_path(self, run: Run) -> bool:
+        """Check the functions where this run went, unless Ctrl-C cut it short. True if in doubt."""
+        if not run.finished:
+            return False
+        found = path_warnings(self.settings, self.sink.observable, Walk(run, self._rows))
+        self.warnings += found
+        return bool(found)
 
     def kept(self, by_trajectory: Any) -> Any:
         return by_trajectory if self.alive.all() else by_trajectory[self.alive]

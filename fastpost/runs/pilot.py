@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..engine.executors import advance_to_end
 from ..engine.plan import State
 from ..engine.run import Run
 from ..engine.settings import Settings
 from ..engine.sinks import Sink
+from ..integers import arange
 
 
 def run_pilot(
@@ -23,7 +22,7 @@ def run_pilot(
     A pilot neither warns nor raises for a failed trajectory, and writes no checkpoint.
     """
     pilot = replace(settings, **changes)
-    rows = np.arange(pilot.trajectories) * len(pilot.x0) // pilot.trajectories
+    rows = arange(pilot.trajectories) * len(pilot.x0) // pilot.trajectories
     run = Run([replace(pilot, x0=pilot.x0[rows])], sink, [number])
     advance_to_end([run], lambda: watch(run))
     return run, run.final_state()

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..diagnostics.mixing import sample_warnings
 from ..engine.machine import memory, require_memory
 from ..engine.sinks import PathSink
+from ..integers import arange
 from ..kernels.normals import normals
 from ..model.potential import MAX_DIM, Potential
 from ..results.samples import Samples
@@ -51,6 +53,9 @@ def sample(
 
     Returns:
         The samples, with the points `x` and their times `t`.
+
+    Warns:
+        AccuracyWarning: As `time_average` does, with the coordinates in place of an observable.
     """
     settings = check_keywords(V, x0, h, trajectories, options)
     every = checks.whole("every", every, 1, MAX_STEPS)
@@ -65,7 +70,8 @@ def sample(
     def samples_of(outcome: Outcome) -> Samples:
         x = settings.problem.to_user(outcome.tally.path)
         x[~outcome.alive] = np.nan
-        return Samples(**outcome.members, x=x, t=np.arange(x.shape[1]) * float(every) * settings.h)
+        outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
+        return Samples(**outcome.members, x=x, t=arange(x.shape[1]) * float(every) * settings.h)
 
     return execute(settings, lambda *_: sink, samples_of)
 

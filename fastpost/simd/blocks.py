@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import clock
+
 _SLICE_BYTES = 2**24
+_SLICE_SECONDS = 0.1  # Ctrl-C and time limits wait for a slice.
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -40,11 +43,15 @@ def in_blocks(
 ) -> np.ndarray:
     """`run(x, out, blocks)` takes the addresses of blocks of points and of their values."""
     values = np.empty((len(points), size))
-    length = width * max(1, _SLICE_BYTES // (8 * width * (size + points.shape[1])))
-    for start in range(0, len(points), length):
-        part = points[start : start + length]
+    most = max(1, _SLICE_BYTES // (8 * width * (size + points.shape[1])))
+    start, blocks = 0, 1
+    while start < len(points):
+        clock.tick()
+        part, began = points[start : start + width * blocks], clock.now()
         x = to_blocks(part, width)
         out = aligned(len(x), size, width)
         run(x.ctypes.data, out.ctypes.data, len(x))
-        values[start : start + length] = from_blocks(out, len(part))
+        values[start : start + len(part)] = from_blocks(out, len(part))
+        in_time = int(blocks * _SLICE_SECONDS / max(clock.now() - began, 1e-9))
+        start, blocks = start + len(part), max(1, min(most, in_time))
     return values

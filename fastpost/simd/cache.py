@@ -12,7 +12,6 @@ import os
 import sys
 import tempfile
 import threading
-import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,7 +22,8 @@ import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from .compiler import Stage, assemble, processor
+from .. import clock
+from .compiler import Stage, assemble, processor, require_jit
 
 MAX_BYTES = 256 * 2**20
 _MAX_LOADED = 512
@@ -34,17 +34,21 @@ VOLATILE = "volatile:"
 
 _loaded: OrderedDict[str, Stage] = OrderedDict()
 _answers: dict[str, bool] = {}
-compilations, seconds = 0, 0.0  # In this process.
+compilations = 0  # In this process.
 
 
 def directory() -> Path | None:
-    """The cache's folder, or None if it is turned off."""
+    """The cache's folder, or None if it is turned off or has no place."""
     setting = os.environ.get("FASTPOST_CACHE_DIR")
-    if setting is None:
+    try:
+        if setting is not None:
+            return None if setting.lower() in ("", "off") else Path(setting).expanduser()
         import platformdirs
 
-        return platformdirs.user_cache_path("fastpost")
-    return None if setting.lower() in ("", "off") else Path(setting).expanduser()
+        folder = platformdirs.user_cache_path("fastpost")
+    except (OSError, RuntimeError, KeyError):  # This user has no home.
+        return None
+    return folder if folder.is_absolute() else None
 
 
 @functools.cache
@@ -118,14 +122,13 @@ def _path(description: str) -> Path | None:
 
 def holds(description: str, test: Callable[[], bool]) -> bool:
     """The answer to a question that `description` determines, and that takes a compiler to find."""
-    global seconds
+    require_jit()
     with global_compiler_lock:
         if description not in _answers:
             path = _path(description)
             stored = path and _read(path)
-            began = time.perf_counter()
-            _answers[description] = stored == b"yes" if stored else test()
-            seconds += time.perf_counter() - began
+            with clock.compiling():
+                _answers[description] = stored == b"yes" if stored else test()
             if path and not stored:
                 _write(path, b"yes" if _answers[description] else b"no")
         return _answers[description]
@@ -141,16 +144,16 @@ def _load(path: Path | None) -> Stage | None:
 
 def stage(description: str, purpose: str, build: Callable[[], Any], unroll: bool = False) -> Stage:
     """The stage that `description` determines. `build` gives what `assemble` takes."""
-    global compilations, seconds
+    global compilations
+    require_jit()
     with global_compiler_lock:
         if description not in _loaded:
             found = _load(path := _path(description))
             if found is None:
-                began = time.perf_counter()
-                with _announced(purpose):
+                with clock.compiling(), _announced(purpose):
                     function = build()
                     code, needs, portable = assemble(function, unroll)
-                compilations, seconds = compilations + 1, seconds + time.perf_counter() - began
+                compilations += 1
                 found = Stage(code, needs, None if portable else function)
                 if path is not None and portable:
                     _write(path, " ".join(needs).encode() + b"\n" + code)

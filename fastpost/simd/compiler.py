@@ -8,7 +8,7 @@ cached. This is the one module that leans on numba's compiler classes.
 
 import ctypes
 import functools
-import warnings
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,12 +19,14 @@ from numba.core import config
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.errors import NumbaWarning
 from numba.core.registry import cpu_target
+
+from ..errors import quietly, warn
 
 ENTRY = "fastpost_stage"
 # numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
 _ADDRESS = "numba.dynamic.globals"
+_NO_FMA = "|generic|x86-64(-v2)?|core2|nehalem|westmere|(sandy|ivy)bridge|corei7.*"
 
 
 class _LoweredLibrary(JITCodeLibrary):
@@ -88,6 +90,33 @@ def register_width() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
+_JIT_DISABLED = config.DISABLE_JIT  # As it was when the kernels were decorated.
+
+
+def require_jit() -> None:
+    if _JIT_DISABLED or config.DISABLE_JIT:
+        raise ValueError(
+            "NUMBA_DISABLE_JIT is set, but fastpost's kernels exist only as compiled code; unset "
+            "it. To debug a function of yours, call it yourself"
+        )
+
+
+@functools.cache
+def warn_of_slow_processor() -> None:
+    """Once in a process."""
+    triple, name, features = processor()
+    listed = features.split(",")
+    # Without a list, LLVM goes by the name.
+    plain = {"+fma", "+fma4"}.isdisjoint(listed) if features else re.fullmatch(_NO_FMA, name)
+    if triple.startswith("x86") and plain:
+        warn(
+            f"numba compiles for a processor without FMA ({name or 'generic'}), on which fastpost "
+            "is right but about 250 times slower. Unset NUMBA_CPU_NAME and NUMBA_CPU_FEATURES, let "
+            "a virtual machine see its host's processor, or use one from 2013 or later",
+            category=RuntimeWarning,
+        )
+
+
 def _machine() -> Any:
     triple, name, features = processor()
     if register_width() == 8:
@@ -100,9 +129,14 @@ def _machine() -> Any:
 
 def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
     """Type and lower a kernel. Raises numba's error if it cannot."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumbaWarning)
-        function.compile(tuple(arguments))
+    with global_compiler_lock, quietly():
+        config.reload_config()
+        # NUMBA_BOUNDSCHECK would overrule each kernel's own choice, on which its indices rely.
+        setting, config.BOUNDSCHECK = config.BOUNDSCHECK, None
+        try:
+            function.compile(tuple(arguments))
+        finally:
+            config.BOUNDSCHECK = setting
     return function.overloads[tuple(arguments)]
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..diagnostics.averages import MAX_RHAT, MIN_CORRELATION_TIMES
 from ..diagnostics.error_bars import Summary, summarise
+from ..diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
 from ..engine.run import Run
 from ..engine.sinks import SumSink
 from ..methods.base import Method

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..diagnostics.averages import MAX_RHAT, variation
+from .. import checks, clock
+from ..diagnostics.averages import variation
 from ..diagnostics.error_bars import summarise
-from ..diagnostics.start import check_matrix, check_start
+from ..diagnostics.mixing import MAX_RHAT
+from ..diagnostics.path import path_warnings
+from ..diagnostics.start import check_functions, check_matrix, check_start
 from ..engine.sinks import SumSink
+from ..engine.walk import Walk
 from ..errors import Interrupted, warn
+from ..integers import arange
 from ..methods.base import Method
 from ..methods.names import name_or_method, resolve
 from ..model.potential import Potential, check_potential
@@ -35,13 +39,14 @@ _MAX_FAILURES = 8
 
 
 class _Search:
-    """`best` is the estimate so far."""
+    """`best` is the estimate so far. With any `doubts`, it cannot converge."""
 
     def __init__(
         self, trials: Trials, phi: Function, tol: float, rtol: float, patient: bool
     ) -> None:
         self.trials, self.phi, self.tol, self.rtol, self.patient = trials, phi, tol, rtol, patient
         self.failures, self.note, self.slowest = 0, "", math.inf
+        self.doubts: list[str] = []
         nothing = np.full(phi.size, math.nan)
         self.record(trials.base.method, math.nan, 0.0, 0, nothing, nothing)
 
@@ -58,6 +63,15 @@ class _Search:
             burn_in=burn_in, steps=steps, trajectories=base.trajectories, seed=base.seed,
         )  # fmt: skip
 
+    def doubt(self, texts: list[str]) -> None:
+        """Warn at once, as the rest may take an hour."""
+        warn(*(text for text in texts if text not in self.doubts))
+        self.doubts = list(dict.fromkeys(self.doubts + texts))
+
+    def result(self, *reasons: str) -> Estimate:
+        reason = "; ".join(filter(None, (*self.doubts, *reasons)))
+        return replace(self.best, converged=not reason, reason=reason)
+
     def failed(self) -> None:
         self.failures += 1
         if self.failures == _MAX_FAILURES:
@@ -67,7 +81,7 @@ class _Search:
         """Run until the trajectories have forgotten their starts. Gives the correlation time."""
         base, size, steps = self.trials.base, self.phi.size, 1024
         self.note = found.note
-        watched = np.unique(np.linspace(0, base.V.dim - 1, _WATCHED).astype(int))
+        watched = np.unique(np.linspace(0, base.V.dim - 1, _WATCHED).astype(np.int64))
         both = Joined([self.phi, base.problem.observable(_coordinates(watched), base.x0[0])])
         while True:
             h, sink = found.h / 2, SumSink(both, len(found.x))
@@ -81,6 +95,8 @@ class _Search:
             self.record(found.method, h, 0.0, steps, summary.mean[:size], summary.stderr[:size])
             times = np.where(summary.stderr > 0, summary.ess / len(found.x), math.inf)
             if times.min() >= 16 and summary.rhat.max() <= MAX_RHAT:
+                if not self.doubts:
+                    self.doubt(path_warnings(run.points[0], self.phi, Walk(run, end.rows)))
                 self.note = found.note
                 self.slowest = float(steps * h / min(times.min(), steps))
                 return float(steps * h / min(times[:size].min(), steps))
@@ -88,7 +104,8 @@ class _Search:
             which = "the observable" if k < size else f"x{watched[(k - size) % len(watched)] + 1}"
             self.note = (
                 f"the trajectories have not mixed: after a time of {steps * h:.3g}, rhat is "
-                f"{summary.rhat[k]:.3g} for {which}. V may have deep wells or a free direction"
+                f"{summary.rhat[k]:.3g} for {which}. V may have deep wells, or a free "
+                "direction, such as an angle that needs periodic="
             ) + f", or {found.note}" * bool(found.note)
             cost = 8 if found.method.implicit else getattr(run.plan.method, "stages", 1)
             if not self.patient and steps * cost >= _PATIENCE:
@@ -174,7 +191,7 @@ def estimate(
 
     It chooses the method, the step size and the length of the run by itself. It stops when bias
     and noise together are within max(tol, rtol × |mean|), with 95% confidence. If it cannot get
-    there, it warns, and the result says why.
+    there, or meets any reason for doubt, it warns, and the result says why.
 
     Args:
         V: The potential.
@@ -223,23 +240,24 @@ def estimate(
     if base.method.implicit:
         check_matrix(base)
     total = TRAJECTORIES * -(-2 * count // TRAJECTORIES)
-    base = replace(base, trajectories=total, x0=base.x0[np.arange(total) % count])
+    base = replace(base, trajectories=total, x0=base.x0[arange(total) % count])
     phi = base.problem.observable(observable, base.x0[0])
     trials = Trials(base, seconds)
     search = _Search(trials, phi, absolute, relative, patient=max_seconds is not None)
     try:
-        if not np.isfinite(base.V.gradient(base.x0[0])).all():
-            check_start(base)  # Raises, and names the function.
-        found = probe(trials, None if method is None else resolve(method))
-        warn(*check_start(replace(base, method=found.method, h=found.h, x0=found.x)))
-        search.refine(found, search.equilibrate(found))
-        return replace(search.best, converged=True)
+        with np.errstate(all="ignore"), clock.watched(trials.stop_if_late):
+            search.doubt(check_functions(base, phi))
+            found = probe(trials, None if method is None else resolve(method))
+            chosen = replace(base, method=found.method, h=found.h, x0=found.x)
+            search.doubt(check_start(chosen, phi))
+            search.doubt(found.escapes)
+            search.refine(found, search.equilibrate(found))
+        return search.result()
     except GiveUp as stop:
-        reason = "; ".join(filter(None, (search.note, str(stop))))
-        warn(f"the estimate has not converged: {reason}")
-        return replace(search.best, reason=reason)
+        warn("the estimate has not converged: " + "; ".join(filter(None, (search.note, str(stop)))))
+        return search.result(search.note, str(stop))
     except KeyboardInterrupt:
-        partial = replace(search.best, reason="it was interrupted")
+        partial = search.result("it was interrupted")
         raise Interrupted("interrupted before the tolerance was met", partial) from None
     finally:
         trials.bar.close()

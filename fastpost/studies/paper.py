@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import AccuracyWarning
 from ..files import replacing
+from ..integers import arange
 from ..plots import gibbs_density
 from ..runs.sampling import sample
 from .sweep import sweep
@@ -41,7 +40,7 @@ class Experiments:
         **params: float,
     ) -> None:
         problem = self.catalogue.PROBLEMS[name]
-        h = 2.0 ** -np.arange(powers[0], powers[1] + 0.25, 1 if self.quick else 0.5)
+        h = 2.0 ** -(arange(2 * powers[0], 2 * powers[1] + 1, 2 if self.quick else 1) / 2)
         table = sweep(
             problem.potential.with_params(**params),
             problem.observable,

@@ -4,13 +4,16 @@ Nothing here has a unit: every length and time comes from the potential and from
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..diagnostics.confinement import escape_warnings
 from ..diagnostics.step_size import FROZEN
+from ..engine.plan import alive
 from ..engine.sinks import PathSink
+from ..integers import arange
 from ..kernels.block import NEAR_SINGULAR
 from ..methods.base import Method, stability_limit
 from ..methods.corrected import theta_of
@@ -19,6 +22,7 @@ from ..methods.rock import PSKRock
 from ..methods.thermal import PostThermal
 from ..model.curvature import curvatures, is_anharmonic, is_quadratic, largest_curvatures
 from ..model.potential import Potential, function_of
+from ..runs.pilot import run_pilot
 from .trials import Trials
 
 STIFF = 200.0  # The ratio of curvatures beyond which an implicit step pays.
@@ -26,6 +30,8 @@ _PREFER_THERMAL_UP_TO = 32  # Beyond this, its dim Hessians a step cost more tha
 _STEPS = 256
 _ROUNDS = 40
 _HEAT = 8.0
+_THROW = 16.0  # Times as far as heating took a trajectory.
+_AXES = 32  # Along which V must confine.
 _RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes still follows h.
 _EXPLICIT = METHODS["leimkuhler-matthews"]
 
@@ -40,11 +46,12 @@ class Probe:
     curvature: float
     ratio: float = 1.0  # Of the greatest curvature to the least.
     note: str = ""
+    escapes: list[str] = field(default_factory=list)  # Warnings that V does not confine.
 
 
 def _first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
     """The secant curvature over the distance at which it stores kT, which suits x⁴ at 0 too."""
-    direction, g = np.sin(1.0 + np.arange(V.dim) ** 2), V.gradient(x)
+    direction, g = np.sin(1.0 + arange(V.dim) ** 2), V.gradient(x)
     direction /= np.linalg.norm(direction)
     length = max(1e-9 * abs(x).max(), 1e-30)
     with np.errstate(all="ignore"):
@@ -138,17 +145,43 @@ def _limit_step(trials: Trials, probe: Probe) -> None:
         probe.note = f"{method} had to resolve the stiff modes; 'post-thermal' need not"
 
 
-def _heat_half(trials: Trials, probe: Probe) -> None:
-    """Heat half of the trajectories, so that if V has other wells, some start in those."""
+def _heat_half(trials: Trials, probe: Probe) -> np.ndarray:
+    """Heat half of the trajectories, so that if V has other wells, some start in those.
+
+    It gives where they were when they were hot.
+    """
     kT = _HEAT * trials.base.kT
     hot = Probe(probe.method, probe.h / 8, probe.x, probe.curvature)
     for _ in range(3):
         if _advance(trials, hot, 32 * _STEPS, kT=kT, sigma=math.sqrt(2 * kT), radius=None):
+            reached = hot.x
             if _advance(trials, hot, 8 * _STEPS):
-                heated = np.arange(len(hot.x)) >= len(hot.x) // 2
+                heated = arange(len(hot.x)) >= len(hot.x) // 2
                 probe.x = np.where(heated[:, None], hot.x, probe.x)
-                return
+                return reached
         hot.h /= 4
+    return hot.x
+
+
+def _look_for_escapes(trials: Trials, probe: Probe, cold: np.ndarray, hot: np.ndarray) -> None:
+    """Along axes, and the ways that heated trajectories took.
+
+    Those are thrown further and left to slide, so that nothing but the way out remains of them.
+    """
+    base, dim = trials.base, trials.base.V.dim
+    x0 = np.concatenate([cold[:1], (cold[0] + _THROW * (hot - cold[0]))[1:]])
+    at_rest: Any = {"kT": 0.0, "sigma": 0.0, "reject": True, "steps": 4 * _STEPS, "executor": None}
+    settings = trials.settings(method=probe.method, h=probe.h / 2, x0=cold)
+    try:
+        run, end = run_pilot(settings, PathSink(dim, 4 * _STEPS, 4 * _STEPS), x0=x0, **at_rest)
+        x = run.plan.positions(end.rows)[alive(end.rows) | (arange(len(x0)) == 0)]
+    except ValueError:  # A user's function refuses to be thrown so far.
+        x = cold[:1]
+    axes = 1.0 * (np.unique(arange(_AXES) * dim // _AXES)[:, None] == arange(dim))
+    directions = np.concatenate([axes, -axes, x[1:] - x[0]])
+    directions[:, list(base.problem.given.periodic)] = 0
+    directions = directions[abs(directions).max(axis=1) > 1e-3 * min(1, settings.length)]
+    probe.escapes = escape_warnings(settings, x[0], directions)
 
 
 def probe(trials: Trials, method: Method | None) -> Probe:
@@ -165,5 +198,6 @@ def probe(trials: Trials, method: Method | None) -> Probe:
     found.ratio = min(found.ratio, 8 * spread * float(np.nanmedian(greatest)))
     found.method = method or _choose_method(base.V, found.ratio)
     _limit_step(trials, found)
-    _heat_half(trials, found)
+    cold = found.x
+    _look_for_escapes(trials, found, cold, _heat_half(trials, found))
     return found

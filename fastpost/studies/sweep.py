@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..diagnostics.start import check_start
+from ..diagnostics.start import check_start, order_warnings
 from ..engine.machine import require_memory
 from ..engine.plan import State
 from ..engine.run import Run
@@ -30,10 +30,11 @@ from ..runs.execute import complete, open_checkpoint, resolve_seed_and_stages
 from ..runs.keywords import check_keywords
 from ..runs.outcome import Outcome
 from ..seeds import check_seed
-from ..tracing.function import Function
+from ..tracing.function import Differs, Function
 from ..transforms.domain import KT
 
 MAX_POINTS = 10_000
+_EXAMINED = 12  # Points whose paths are checked, spread over the grid. If one is in doubt, all are.
 KEYWORDS = ("method", "h", "kT", "sigma")
 
 
@@ -85,12 +86,14 @@ def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, .
     return varying
 
 
-def _check_starts(points: Sequence[Settings]) -> list[str]:
+def _check_starts(points: Sequence[Settings], phi: Function, varying: tuple[str, ...]) -> list[str]:
     """At both ends of the grid. Points that alone cannot start fail in their first step."""
     found, errors = [], []
     for point in dict.fromkeys([points[0], points[len(points) // 2], points[-1]]):
         try:
-            found.append(check_start(point))
+            found.append(check_start(point, phi, varying) + order_warnings(point))
+        except Differs:
+            raise
         except ValueError as error:
             errors.append(error)
     if not found:
@@ -123,22 +126,36 @@ def _exact(
         raise ValueError(f"exact has shape {array.shape}; it must broadcast to {shape}") from None
 
 
-def _results(run: Run) -> Iterable[tuple[int, Average | None, str, list[str]]]:
-    """Each point's number, result, status and warnings."""
+def _outcomes(run: Run) -> Iterable[tuple[int, Run, Outcome | Exception | None]]:
     end = run.final_state() if run.has_result else None
     for k, (number, point) in enumerate(zip(run.numbers, run.points, strict=True)):
-        if end is None:
-            yield number, None, "interrupted", []
-            continue
         own = slice(k * point.trajectories, (k + 1) * point.trajectories)
-        state = State(end.step, end.rows[own], end.tally and end.tally[own])
         try:
-            outcome = Outcome(run.plan, point, state)
+            state = end and State(end.step, end.rows[own], end.tally and end.tally[own])
+            yield number, run, Outcome(run.plan, point, state) if state else None
         except (TrajectoryError, ValueError) as error:
-            yield number, None, getattr(error, "reason", "raised"), [str(error)]
-        else:
+            yield number, run, error
+
+
+def _results(
+    runs: Sequence[Run], at_start: Mapping[int, list[str]]
+) -> Iterable[tuple[int, Average | None, str, list[str]]]:
+    """Each point's number, result, status and warnings."""
+    found = sorted(itertools.chain(*map(_outcomes, runs)), key=lambda entry: entry[0])
+    unchecked = [(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]]
+    first = {k * (len(unchecked) - 1) // (_EXAMINED - 1) for k in range(_EXAMINED)}
+    for chosen in (True, False):
+        listed = (pair for k, pair in enumerate(unchecked) if (k in first) == chosen)
+        if not sum(outcome.examine_path(run) for run, outcome in listed):
+            break
+    for number, run, outcome in found:
+        if isinstance(outcome, Outcome):
             status = "ok" if run.finished else "interrupted"
             yield number, average_of(outcome), status, outcome.warnings
+        elif outcome is None:
+            yield number, None, "interrupted", []
+        else:
+            yield number, None, getattr(outcome, "reason", "raised"), [str(outcome)]
 
 
 def _summary(table: Sweep) -> str:
@@ -215,7 +232,7 @@ def sweep(
         ]
     method = name_or_method(points[0].method)
 
-    with open_checkpoint(points[0]) as checkpoint:
+    with np.errstate(all="ignore"), open_checkpoint(points[0]) as checkpoint:
         groups: dict[Any, list[int]] = {}
         apart = set(swept) - set(varying)
         for number, index in enumerate(indices):
@@ -226,15 +243,15 @@ def sweep(
         at_start: dict[int, list[str]] = {}
         for numbers in groups.values():
             members = [points[number] for number in numbers]
-            at_start |= dict.fromkeys(numbers, _check_starts(members))
             sink = SumSink(phi.with_params(members[0].V.params), count, len(points), ensemble)
+            at_start |= dict.fromkeys(numbers, _check_starts(members, sink.observable, varying))
             runs.append(Run(members, sink, numbers, varying))
         warn(*next(filter(None, at_start.values()), []))
 
         def result() -> Sweep:
             mean, stderr = np.full((2, len(points), *phi.shape), np.nan)
             status, warnings = np.empty((2, len(points)), dtype=object)
-            for number, average, *notes in itertools.chain(*map(_results, runs)):
+            for number, average, *notes in _results(runs, at_start):
                 status[number], warnings[number] = notes[0], (*at_start[number], *notes[1])
                 if average is not None:
                     mean[number], stderr[number] = average.mean, average.stderr

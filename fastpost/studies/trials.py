@@ -1,10 +1,10 @@
 """The runs that an estimate makes for itself, within its time limit."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from .. import clock
 from ..diagnostics.error_bars import mean_so_far
 from ..diagnostics.failures import first_failure
 from ..engine.executors import advance_to_end
@@ -15,10 +15,9 @@ from ..engine.settings import Settings
 from ..engine.sinks import Sink
 from ..runs.pilot import run_pilot
 from ..runs.rock_stages import with_stages
-from ..simd import cache
 
 
-class GiveUp(Exception):
+class GiveUp(clock.Stopped):
     """The tolerance is out of reach, for this reason."""
 
 
@@ -29,12 +28,12 @@ class Trials:
         self.base, self.max_seconds = base, max_seconds
         self.bar = Bar(base.progress, "fastpost estimate", mean_so_far)
         self._number = 0
-        self._began = time.perf_counter() - cache.seconds
+        self._began = clock.now()
         self._failed: tuple[Run, State] | None = None
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - cache.seconds - self._began
+        return clock.now() - self._began
 
     def fresh_noise(self) -> int:
         self._number += 1
@@ -45,21 +44,21 @@ class Trials:
 
     def pilot(self, sink: Sink, **changes: Any) -> tuple[Run, State] | None:
         """A short run and its final state, or None if a trajectory has failed."""
-        done = run_pilot(self.settings(**changes), sink, self.fresh_noise(), self._watch)
+        settings = self.settings(**changes)
+        done = run_pilot(settings, sink, self.fresh_noise(), lambda run: self.bar.show([run]))
         return done if self._survived(*done) else None
 
     def finish(self, runs: Sequence[Run]) -> list[State] | None:
         """The final states, or None if a trajectory of any run has failed."""
         ends = []
         for run in runs:
-            advance_to_end([run], lambda: self._watch(*runs))
+            advance_to_end([run], lambda: self.bar.show(runs))
             ends.append(run.final_state())
             if not self._survived(run, ends[-1]):
                 return None
         return ends
 
-    def _watch(self, *runs: Run) -> None:
-        self.bar.show(runs)
+    def stop_if_late(self) -> None:
         if self.seconds > self.max_seconds:
             raise GiveUp(f"it ran out of time, at max_seconds={self.max_seconds:g}")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..integers import arange
 from ..model.potential import Potential, check_potential, domain_of, function_of
 from ..tracing.function import Function
 from ..transforms.domain import Problem
@@ -67,7 +68,7 @@ class Gibbs:
         low, high = self.limits.T
         origin = np.where(np.isfinite(low + high), (low + high) / 2, np.clip(0, low, high))
         rays = np.array([r for r in itertools.product((-1, 0, 1), repeat=self.V.dim) if any(r)])
-        radii = 1.0123 * 2.0 ** np.arange(-70, 50, 0.25)
+        radii = 1.0123 * 2.0 ** (arange(-70 * 4, 50 * 4) / 4)
         x = np.clip(origin + rays[:, None] * radii[:, None], low, high)
         F = self._energy(x.reshape(-1, self.V.dim)).reshape(x.shape[:2])
         if not np.isfinite(F.min()):

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ..integers import arange
+
 _N = 32
-_NODES = -np.cos(np.pi * np.arange(_N + 1) / _N)
+_NODES = -np.cos(np.pi * arange(_N + 1) / _N)
 _COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _N))
 _WEIGHTS = np.array([0 if k % 2 else 2 / (1 - k * k) for k in range(_N + 1)]) @ _COEFFICIENTS
 _RULES = np.vstack([_WEIGHTS, _COEFFICIENTS[[-1, -2, -3, -4, 16, 17]]]).T
@@ -71,7 +73,7 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
     """−log ∫exp(−F) and the means under it, for `count` problems. `f(problem, t)` is a Profile."""
     cuts = np.linspace(*axis.start, axis.pieces + 1)
     centre, unit = cuts.mean(), cuts[-1] - cuts[0]
-    owner = np.repeat(np.arange(count), axis.pieces)
+    owner = np.repeat(arange(count), axis.pieces)
     a, b = np.tile(cuts[:-1], count), np.tile(cuts[1:], count)
     ends = np.repeat(cuts[[0, -1], None], count, axis=1)
     least = np.full(count, 1e300)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..integers import arange
 from ..methods.base import Method
 from ..methods.names import resolve
 from ..methods.theta import Theta
@@ -26,7 +27,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 def _interval(g: Map, kT: float) -> tuple[float, float]:
     """Where V is within 40 kT of its least value."""
-    radii = 2.0 ** np.arange(-70, 50, 1 / 16)
+    radii = 2.0 ** (arange(-70 * 16, 50 * 16) / 16)
     ends = []
     for sign in (-1, 1):
         soft = np.flatnonzero(sign * radii * g(sign * radii) < 100 * kT)
@@ -59,11 +60,11 @@ def _solve(g: Map, t: float, r: np.ndarray, width: float) -> np.ndarray:
 def _invariant(grid: np.ndarray, landed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     n = len(grid)
     position = np.clip((landed - grid[0]) / (grid[1] - grid[0]), 0, n - 1)
-    first = np.clip(position.astype(int) - _STENCIL // 2 + 1, 0, n - _STENCIL)
+    first = np.clip(position.astype(np.int64) - _STENCIL // 2 + 1, 0, n - _STENCIL)
     operator = np.zeros(n * n)
     for k in range(_STENCIL):
         factors = [(position - first - j) / (k - j) for j in range(_STENCIL) if j != k]
-        cells = np.arange(n)[:, None] * n + first + k
+        cells = arange(n)[:, None] * n + first + k
         operator += np.bincount(cells.ravel(), (np.prod(factors, axis=0) * weights).ravel(), n * n)
     system = operator.reshape(n, n).T - np.eye(n)
     system[n // 2] = 1

@@ -3,13 +3,13 @@
 comparison = sum {("<" | "<=" | ">" | ">=") sum}
 sum        = product {("+" | "-") product}
 product    = signed {("*" | "/") signed}
-signed     = ("+" | "-") signed | atom [("^" | "**") signed]
+signed     = ("+" | "-" | "√") signed | atom [superscript | ("^" | "**") signed]
 atom       = number | name ["[" integers "]"] | name "(" arguments ")" | "(" comparison ")"
 """
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -22,11 +22,16 @@ from .parameters import Parameters
 MAX_LENGTH = 100_000
 MAX_DEPTH = 100
 
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
+    rf"|(?P<power>[⁺⁻]?[{_RAISED}]+)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|\S))"
 )
-_SPELLINGS = str.maketrans("−–×·⋅", "--***")
+_SPELLINGS = str.maketrans("−–—×·⋅∙∗÷∕\u200b\ufeff", "---*****//  ")
+_SIGNS = {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">="}
+_PLAIN = str.maketrans(f"⁺⁻{_RAISED}₀₁₂₃₄₅₆₇₈₉", "+-" + 2 * "0123456789")
+_CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+_PREFIXES = {"+": "positive", "-": "negative", "√": "sqrt"}
 _SUMS, _PRODUCTS = {"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"}
 _RELATIONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 _CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -46,7 +51,20 @@ class _Token(NamedTuple):
     position: int
 
 
+def _tokens(text: str, params: Mapping[str, Any]) -> Iterator[_Token]:
+    """A name ends at a superscript, unless a parameter is named so."""
+    position = 0
+    while found := _TOKEN.match(text, position):
+        kind = found.lastgroup or ""
+        word, start = found[kind], found.start(kind)
+        if kind == "name" and word not in params:
+            word = re.split(f"[{_RAISED}]", word, maxsplit=1)[0]
+        yield _Token(kind, _SIGNS.get(word, word), start)
+        position = start + len(word)
+
+
 def _coordinate(name: str) -> int | None:
+    name = name.translate(_PLAIN) if re.fullmatch("x[₀-₉]+", name) else name
     if re.fullmatch(r"x[1-9][0-9]{0,8}", name):
         return int(name[1:]) - 1
     return "xyz".index(name) if name in ("x", "y", "z") else None
@@ -74,7 +92,7 @@ class Formula:
         self.text, self.steps, self.dim = text, parser.steps, parser.highest
         self.names = sorted({step[1] for step in self.steps if step[0] == "parameter"})
         for name in self.names:
-            if (i := _coordinate(name)) is not None and i < (dim or self.dim):
+            if name.isascii() and (i := _coordinate(name)) is not None and i < (dim or self.dim):
                 raise ValueError(
                     f"{name!r} is both a coordinate and a parameter; rename the parameter"
                 )
@@ -104,9 +122,8 @@ class _Parser:
         self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool
     ) -> None:
         self.text, self.params, self.dim, self.may_use_energy = text, params, dim, may_use_energy
-        matches = _TOKEN.finditer(text.translate(_SPELLINGS).rstrip())
-        self.tokens = [_Token(k, m[k], m.start(k)) for m in matches for k in [m.lastgroup or ""]]
-        self.tokens = [_Token("end", "", len(text.rstrip())), *reversed(self.tokens)]
+        plain = text.translate(_SPELLINGS).rstrip()
+        self.tokens = [_Token("end", "", len(plain)), *reversed([*_tokens(plain, params)])]
         self.steps: list[tuple[Any, ...]] = []
         self.depth = self.highest = 0
         self.comparison()
@@ -172,16 +189,22 @@ class _Parser:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(self.next, f"it is nested over {MAX_DEPTH} deep")
-        if token := self.take("+", "-"):
-            result = self.operate(
-                token, "negative" if token.text == "-" else "positive", self.signed()
-            )
+        if token := self.take(*_PREFIXES):
+            result = self.operate(token, _PREFIXES[token.text], self.signed())
         else:
-            result = self.atom()
-            if token := self.take("^", "**"):
-                result = self.operate(token, "power", result, self.signed())
+            euler = self.next.text == "e" and "e" not in self.params
+            result, token = self.atom(), self.next
+            if (power := self.exponent()) is not None:
+                operation = ("exp", power) if euler else ("power", result, power)
+                result = self.operate(token, *operation)
         self.depth -= 1
         return result
+
+    def exponent(self) -> int | None:
+        if self.next.kind == "power":
+            token = self.tokens.pop()
+            return self.constant(token, float(token.text.translate(_PLAIN)))
+        return self.signed() if self.take("^", "**") else None
 
     def close(self, opening: _Token, closing: str) -> None:
         if self.next.kind == "end":
@@ -236,8 +259,8 @@ class _Parser:
             ):
                 self.fail(token, f"{name} has shape {shape}; give an index within it for each axis")
             return self.emit("parameter", name, indices)
-        if name in ("pi", "π") and not indices:
-            return self.constant(token, math.pi)
+        if name in _CONSTANTS and not indices:
+            return self.constant(token, _CONSTANTS[name])
         if name == "V" and self.may_use_energy and not indices:
             return self.emit("energy")
         i = None if indices else _coordinate(name)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from ..integers import arange
 from ..simd.records import Table
 from ..simd.views import View, layout, size_of
 from .parameters import Parameters
@@ -23,6 +24,10 @@ ROLES = {"gradient": 1, "hessian": 2, "energy": 3, "observable": 4}
 
 class OnlyInPython(ValueError):
     """Python raised where compiled code gives inf or NaN."""
+
+
+class Differs(ValueError):
+    """No way of compiling a function gives the values that Python does."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,23 @@ class Function(ABC):
         """The formulas and Python functions that it is made from."""
         return [self]
 
+    def written(self) -> list[Function]:
+        """Its parts that are compiled from a user's Python function, and should give its values."""
+        return []
+
+    def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
+        """How it differs from that Python function, by more than rounding and an energy `floor`."""
+        return None
+
+    def verify(
+        self, params: Parameters, points: np.ndarray, varying: tuple[str, ...] = (),
+        floor: float = 0.0,
+    ) -> str | None:  # fmt: skip
+        """Raise unless it gives Python's values. Gives the way to compile it, if not the usual."""
+        if fault := self.fault(params, points, floor):
+            raise Differs(f"{self.sources()[0].label} {fault}")
+        return None
+
     def with_params(self, params: Parameters) -> Function:
         """The function to use with other values of its parameters."""
         return self
@@ -105,7 +127,7 @@ class Function(ABC):
 def band_entries(dim: int, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Row, column and stored position of each entry of a matrix that lies within the band."""
     stride, offset, _ = layout(dim, band)
-    i, j = np.broadcast_arrays(np.arange(dim)[:, None], np.arange(-band, band + 1))
+    i, j = np.broadcast_arrays(arange(dim)[:, None], arange(-band, band + 1))
     j = i + j
     inside = (j >= 0) & (j < dim)
     return i[inside], j[inside], i[inside] * stride + j[inside] + offset
@@ -113,4 +135,4 @@ def band_entries(dim: int, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 def generic_point(dim: int) -> np.ndarray:
     """A point with no symmetry, for calls that only ask what kind of value a function gives."""
-    return 0.3 + (np.arange(1, dim + 1) * 0.6180339887498949) % 0.5
+    return 0.3 + (arange(1, dim + 1) * 0.6180339887498949) % 0.5

@@ -22,6 +22,9 @@ class _Composite(Function):
     def sources(self) -> list[Any]:
         return [source for part in self.parts for source in part.sources()]
 
+    def written(self) -> list[Function]:
+        return [function for part in self.parts for function in part.written()]
+
     def with_params(self, params: Parameters) -> Function:
         other = copy.copy(self)
         other.parts = [part.with_params(params) for part in self.parts]
@@ -61,6 +64,9 @@ class Joined(_Composite):
         size = sum(part.size for part in parts)
         super().__init__("observable", "the observables", parts[0].dim, (size,))
         self.parts = parts
+
+    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
+        return np.concatenate([part.interpret(x, params) for part in self.parts])
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         return np.concatenate([part.values(params, points) for part in self.parts], axis=1)

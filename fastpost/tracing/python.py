@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import checks, clock
 from ..arrays.array import array, wrapped
 from ..arrays.stand_ins import stand_in
+from ..errors import quietly
 from ..simd.views import layout
 from .callables import as_function
 from .function import Function, OnlyInPython, band_entries, generic_point
@@ -66,6 +67,7 @@ class PythonFunction(Function):
     `arguments` lists those after x that are passed: parameters, and `output` if it has one.
     """
 
+    is_slow = is_random = False  # In Python, as far as a comparison has seen.
     integers: Names = frozenset()
     labelled: Names = frozenset()
     _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.
@@ -114,7 +116,7 @@ class PythonFunction(Function):
         """Its value with the parameters in these forms, or None if it cannot take them so."""
         values, out = self._in_forms(params, integers, labelled), self.blank()
         try:
-            with np.errstate(all="ignore"):
+            with quietly():
                 result = self.call(self.snapshot.function, generic_point(self.dim), values, out)
         except Exception as error:
             return None if isinstance(error, TypeError | LookupError | AttributeError) else np.nan
@@ -123,8 +125,8 @@ class PythonFunction(Function):
         return np.nan
 
     def _needed_labels(self, params: Parameters, integers: Names) -> Names:
-        """The tables without whose labels it would fail, or give another value."""
-        labelled = frozenset(self.names).intersection(params.frames)
+        """The originals without whose labels or masks it would fail, or give another value."""
+        labelled = frozenset(self.names).intersection(params.originals)
         truth = self._trial(params, integers, labelled) if labelled else None
         for name in sorted(labelled):
             found = None if truth is None else self._trial(params, integers, labelled - {name})
@@ -135,7 +137,7 @@ class PythonFunction(Function):
     def _find_forms(self, params: Parameters) -> None:
         """Find the parameters that will not do as floats: counts, indices, masks and tables."""
         integers = frozenset(n for n in self.names if np.asarray(params[n]).dtype.kind in "biu")
-        self.labelled, self._frames = self._needed_labels(params, integers), params.frames
+        self.labelled, self._frames = self._needed_labels(params, integers), params.originals
         if integers and self._trial(params, frozenset(), self.labelled) is not None:
             integers = frozenset()
         for name in sorted(integers):
@@ -145,23 +147,37 @@ class PythonFunction(Function):
 
     def _in_forms(self, params: Parameters, integers: Names, labelled: Names) -> dict[str, Any]:
         return {
-            n: params.frames[n].copy() if n in labelled else params.form(n, n in integers)
+            n: params.originals[n].copy() if n in labelled else params.form(n, n in integers)
             for n in self.names
         }
 
     def given(self, params: Parameters) -> dict[str, Any]:
         return self._in_forms(params, self.integers, self.labelled)
 
+    def converted(self, params: Parameters) -> list[str]:
+        """Its parameters that were not given as plain floats."""
+        return [
+            name
+            for name in self.names
+            if name in params.originals or np.asarray(params[name]).dtype != float
+        ]
+
+    def _as_given(self, params: Parameters) -> dict[str, Any]:
+        return self.given(params) | {
+            name: params.originals[name].copy() if name in params.originals else params[name]
+            for name in self.converted(params)
+        }
+
     def with_params(self, params: Parameters) -> Function:
         for name in self.integers - params.whole:
             raise checks.refusal(name, params[name], f"{self.label} needs whole numbers")
-        for name in self.labelled - params.frames.keys():
-            raise checks.refusal(name, params[name], f"{self.label} needs a table of pandas")
-        if any(frame is not self._frames.get(name) for name, frame in params.frames.items()):
+        for name in self.labelled - params.originals.keys():
+            raise checks.refusal(name, params[name], f"{self.label} needs its labels or its mask")
+        if any(frame is not self._frames.get(name) for name, frame in params.originals.items()):
             for name in self._needed_labels(params, self.integers) - self.labelled:
                 raise ValueError(
-                    f"{self.label} depends on the labels of this {name}, and did not on those of "
-                    "the first; make a new potential with it"
+                    f"{self.label} depends on the labels or the mask of this {name}, and did not "
+                    "on those of the first; make a new potential with it"
                 )
         return self
 
@@ -190,12 +206,14 @@ class PythonFunction(Function):
         positional = [given.pop(name) for name in self.arguments if name in self.by_position]
         return function(x, *positional, **given)
 
-    def value_at(self, x: np.ndarray, params: Parameters) -> Any:
+    def value_at(self, x: np.ndarray, params: Parameters, as_given: bool = False) -> Any:
         """What the function gives at x, in whatever shape."""
-        values, point, out = self.given(params), x.copy(), self.blank()
+        clock.tick()
+        values = self._as_given(params) if as_given else self.given(params)
+        point, out = x.copy(), self.blank()
         point.flags.writeable = False
         try:
-            with np.errstate(all="ignore"):
+            with quietly():
                 result = self.call(self.snapshot.function, point, values, out)
         except Exception as error:
             lenient = isinstance(error, ZeroDivisionError | OverflowError) or _DOMAIN.match(
@@ -259,5 +277,5 @@ class PythonFunction(Function):
             raise ValueError(f"{self.label} is not zero outside bandwidth={self.band}; widen it")
         return stored
 
-    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
-        return self.flattened(self.value_at(x, params))
+    def interpret(self, x: np.ndarray, params: Parameters, as_given: bool = False) -> np.ndarray:
+        return self.flattened(self.value_at(x, params, as_given))

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import warnings
 import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from .. import clock
 from ..arrays import limits
 from ..arrays.array import Array, tensor, wrapped
 from ..arrays.tensor import Tensor, row_strides
+from ..errors import quietly
 from ..graph import buffers
 from ..graph.nodes import ACTIVE, PARAMETER, Node, ordered
 from ..graph.values import parameter
@@ -41,8 +42,7 @@ class Source(Protocol):
 def _run(source: Source, x: Any, params: Parameters, free: Iterable[str], limit: int) -> Tensor:
     values = {name: wrapped(value, fixed=False) for name, value in source.given(params).items()}
     values |= {name: Array(Tensor.of_items(parameter(name))) for name in free}
-    with limits.budget(limit), np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with limits.budget(limit), clock.compiling(), quietly():
         return tensor(source.traced(x, values))
 
 
@@ -125,7 +125,10 @@ def record(
 
 
 def infer_dim(source: Source, params: Parameters) -> int | None:
-    """The highest coordinate of a function that only ever indexes x by 0, 1, 2 ..."""
+    """The highest coordinate of a function that only ever indexes x by 0, 1, 2 ...
+
+    It raises an error of the function that is not for want of the right length.
+    """
     every = Array(Tensor.of_buffer(buffers.coordinates(_MAX_INFERRED), (_MAX_INFERRED,)))
 
     class Indexed:
@@ -142,6 +145,26 @@ def infer_dim(source: Source, params: Parameters) -> int | None:
     x = Indexed()
     try:
         _run(source, x, params, (), limits.MAX_OPERATIONS)
-    except Exception:
+    except Exception as error:
+        _raise_own_error(source, params, error)
         return None
     return x.highest or None
+
+
+def _raise_own_error(source: Source, params: Parameters, first: Exception) -> None:
+    errors = []
+    for dim in (1, 2, 3, 64):
+        try:
+            _run(
+                source, Array(Tensor.of_buffer(buffers.coordinates(dim), (dim,))), params, (), 10**4
+            )
+            return
+        except limits.TooLarge:
+            return
+        except Exception as error:
+            errors.append(error)
+    for found in errors:
+        if not isinstance(found, ValueError | IndexError | AssertionError):
+            raise found
+    if str(errors[-1]) in (str(first), str(errors[0])) and not isinstance(first, AssertionError):
+        raise errors[-1]

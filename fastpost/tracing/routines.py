@@ -19,7 +19,7 @@ from .source import generated
 def _caller(function: PythonFunction, params: Parameters, lanes: Lanes, wide: bool) -> Any:
     """A kernel `(x, table, rows, out)` that looks up the parameters and calls the function."""
     if function.labelled:
-        raise TypeError("numba cannot read the tables of pandas")
+        raise TypeError("numba cannot read labels or masks")
     rows, entries = dict(lanes.varying), []
     for name in function.names:
         integer = name in function.integers

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .. import clock
 from ..arrays.limits import MAX_OPERATIONS, Untraceable
 from ..graph import derivatives, stable
 from ..graph.band import bandwidth
@@ -22,16 +22,13 @@ from ..simd.programs import emit
 from ..simd.programs.statements import Declare, For, Program, length, work
 from ..simd.records import Table
 from ..simd.views import address_of
+from .comparison import Comparison, Values
 from .formula import Formula
 from .function import Function, Lanes, Routine, generic_point
 from .parameters import Parameters
 from .recording import Recording, record
 
 _INLINE = 600  # Statements. A longer program is a stage of its own, which kernels call.
-WHY = (
-    "It may be random, or ask for the type of x. Or it may use pandas, which aligns labels, skips "
-    "NaN and has ddof=1 where a traced array does not; then take .to_numpy() first"
-)
 _HEAVY = 200_000  # Statements carried out.
 
 
@@ -83,7 +80,8 @@ class Compiled:
 
 def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:
     if topic not in recording.derived:
-        recording.derived[topic] = derive()
+        with clock.compiling():
+            recording.derived[topic] = derive()
     return recording.derived[topic]
 
 
@@ -106,7 +104,7 @@ class TracedFunction(Function):
             self.band = needed if options.get("band") is None else options["band"]
             if needed > self.band:
                 raise Untraceable(f"its Hessian needs bandwidth={needed}, not {self.band}")
-        if not order and isinstance(source, Function):
+        if self.written():
             self._check(params)
 
     @property
@@ -161,38 +159,32 @@ class TracedFunction(Function):
             return False
         return super().can_vary(params, names)
 
-    def differs(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> bool:
-        """Whether the Python function gives other values, by more than `floor` and rounding."""
-        expected = np.full((len(points), self.size), np.nan)
-        for row, x in zip(expected, points, strict=True):
-            with contextlib.suppress(ValueError):
-                row[:] = self.source.interpret(x, params)
-        finite = np.isfinite(expected)
-        expected[~finite] = 0
-        scale = abs(expected).max(axis=1, keepdims=True, initial=0)
-        allowed = 1e-6 * scale + 1e-12 * scale.max() + floor
+    def written(self) -> list[Function]:
+        return [self] if not self.order and isinstance(self.source, Function) else []
 
-        def wrong(found: np.ndarray) -> np.ndarray:
-            return finite & ~(abs(found - expected) <= allowed)
-
-        if not scale.max() > 1e-300 or not (suspects := wrong(self.values(params, points))).any():
-            return False
-        # Where a formula was made stable, it may be Python that has lost the digits.
+    def _as_written(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        """Where a formula was made stable, it may be Python that has lost the digits."""
         token = stable.as_written.set(True)
         try:
             raw = Recording(self.source, self.dim, params, frozenset(), MAX_OPERATIONS)
         finally:
             stable.as_written.reset(token)
-        found = Compiled(raw, raw.out, raw.digest).values(self.label, raw.words(params), points)
-        return bool((suspects & wrong(found)).any())
+        with clock.compiling():
+            compiled = Compiled(raw, raw.out, raw.digest)
+        return compiled.values(self.label, raw.words(params), points)
+
+    def versions(self, params: Parameters) -> list[Values]:
+        return [functools.partial(f, params) for f in (self.values, self._as_written)]
+
+    def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
+        floor *= self.role == "energy"
+        return Comparison(self.source, params, points).fault(*self.versions(params), floor=floor)
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
         signs = np.resize([1, -1], self.dim)
-        if self.differs(params, generic_point(self.dim) * [signs, signs**2, -4 * signs]):
-            raise Untraceable(
-                f"it gives one value when it is traced, and another on numbers. {WHY}"
-            )
+        if fault := self.fault(params, generic_point(self.dim) * [signs, signs**2, -4 * signs]):
+            raise Untraceable(f"it {fault}")
 
     def is_heavy(self, params: Parameters) -> bool:
         return self.compiled(params).work > _HEAVY

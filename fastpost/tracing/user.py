@@ -1,6 +1,7 @@
 """A function that a user wrote, compiled in the fastest way that works."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +16,8 @@ from ..simd.compiler import outlined
 from ..simd.records import Table
 from ..simd.views import view_at
 from . import routines
-from .function import RAISED, Function, Lanes, OnlyInPython, Routine, generic_point
+from .comparison import Comparison
+from .function import RAISED, Differs, Function, Lanes, OnlyInPython, Routine, generic_point
 from .parameters import Parameters
 from .python import PythonFunction
 from .source import UNKNOWN_LINE, blamed_line, line_of, quoted_line
@@ -25,11 +27,17 @@ T = TypeVar("T")
 _HEAVY = 200_000  # Rough count of operations beyond which Python is slower than compiling.
 _DATA = 256  # With more numbers than this, a function is compiled even for a few points.
 _WORTH_COMPILING = 2000  # Points times coordinates.
+_TRACED, _ALONE, _RANDOM = "traced", "lane by lane", "with its own draws"
 _SMALL = 10_000  # Operations up to which writing them out beats running lane by lane.
 
 
 class UserFunction(PythonFunction):
-    """It runs in lanes as it is written, or else traced, or else lane by lane."""
+    """It runs in lanes as it is written, or else traced, or else lane by lane.
+
+    numba's arithmetic is not always Python's. Where that shows, `verify` fixes another `way`.
+    """
+
+    way: str | None = None
 
     @functools.cached_property
     def _memo(self) -> dict[Any, Any]:
@@ -61,10 +69,14 @@ class UserFunction(PythonFunction):
             )
             for name, whole in forms.items()
         ]
-        return repr((self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds))
+        return repr(
+            (self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds, self.way)
+        )
 
     def _compiled(self, build: Any, params: Parameters, lanes: Lanes) -> Any:
         """The kernel that numba makes, or the exception that it raises."""
+        if self.way == _TRACED or (self.way and build is routines.in_lanes):
+            return TypeError("it gives other values that way")
         key = (build, self._own_key(params), lanes)
         if key not in self._memo:
             try:
@@ -85,6 +97,8 @@ class UserFunction(PythonFunction):
         def trace() -> Function | Exception | None:
             if self._compiles(routines.in_lanes, params, lanes):
                 return None
+            if self.way:
+                return self._trace(params, lanes) if self.way == _TRACED else TypeError(self.way)
             found = self._trace(params, lanes, limit=_SMALL)
             long = isinstance(found, TooLarge)
             if long and not self._compiles(routines.lane_by_lane, params, lanes):
@@ -145,29 +159,88 @@ class UserFunction(PythonFunction):
         code = self.snapshot.function.__code__
         return quoted_line(*blamed_line(error) or (code.co_filename, code.co_firstlineno))
 
+    def written(self) -> list[Function]:
+        return [self]
+
+    def _fault_in(self, comparison: Comparison, lanes: Lanes) -> str | None:
+        params = comparison.params
+        if isinstance(traced := self._traced(params, lanes), TracedFunction):
+            return comparison.fault(*traced.versions(params))
+        return comparison.fault(lambda points: self._run(params, points, lanes)[0])
+
+    def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
+        return self._fault_in(Comparison(self, params, points), self._lanes())
+
+    def verify(
+        self, params: Parameters, points: np.ndarray, varying: tuple[str, ...] = (),
+        floor: float = 0.0,
+    ) -> str | None:  # fmt: skip
+        comparison, lanes = Comparison(self, params, points), self._lanes(varying)
+        fault, way = self._fault_in(comparison, lanes), self.way
+        if comparison.random:  # Tracing would freeze a draw, and lanes would share one.
+            way, other = _RANDOM, self._compiled_as(_RANDOM)
+            fault = None if other._compiles(routines.lane_by_lane, params, lanes) else fault
+        for other in map(self._compiled_as, () if comparison.random else (_TRACED, _ALONE)):
+            with contextlib.suppress(TypeError):  # It cannot be compiled that way.
+                if fault and not other._fault_in(comparison, lanes):
+                    fault, way = None, other.way
+        if fault:
+            raise Differs(f"{self.label} {fault}")
+        self.adopt(way, params)
+        return way
+
+    def _compiled_as(self, way: str) -> "UserFunction":
+        other = copy.copy(self)
+        other.way = way
+        return other
+
+    def adopt(self, way: str | None, params: Parameters) -> None:
+        """Take it as verified with these parameters, when it is compiled in this way."""
+        if way and way != self.way:
+            self.way, self.is_random = way, way == _RANDOM
+            self._memo.clear()
+        self._memo["verified"] = params
+
+    def _lanes(self, varying: tuple[str, ...] = ()) -> Lanes:
+        used = (name for name in varying if name in self.names)
+        rows = tuple((name, RAISED + 1 + i) for i, name in enumerate(used))
+        return Lanes(8 if self.size < 2**14 else 1, rows)
+
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
-        if not self.is_heavy(params) and self._data(params) <= _DATA:
-            few = points.size < _WORTH_COMPILING or len(points) < 16
-            with contextlib.suppress(OnlyInPython):
-                # If there are many, one is enough for its checks.
-                first = [self.interpret(x, params) for x in (points if few else points[:1])]
-                if few:
-                    return np.reshape(first, (len(points), self.size))
-        lanes = Lanes(8 if self.size < 2**14 else 1)
-        if isinstance(traced := self._traced(params, lanes), Function):
+        if self._memo.get("verified") is not params:
+            if not self.is_heavy(params) and self._data(params) <= _DATA:
+                few = points.size < _WORTH_COMPILING or len(points) < 16
+                with contextlib.suppress(OnlyInPython):
+                    # If there are many, one is enough for its checks.
+                    first = [self.interpret(x, params) for x in (points if few else points[:1])]
+                    if few:
+                        return np.reshape(first, (len(points), self.size))
+            if len(points):
+                self.verify(params, points[:: -(-len(points) // 3)])
+        if isinstance(traced := self._traced(params, self._lanes()), Function):
             return traced.values(params, points)
-        key, rows = f"evaluate {lanes} {self._own_key(params)}", aligned(RAISED + 1, lanes.width)
-        stage = cache.stage(key, self.label, lambda: self._at_points(params, lanes))
-        tables = Table([self.table(params, lanes)])
-
-        def run(*blocks: int) -> None:
-            if stage(tables.address, rows.ctypes.data, *blocks):
-                self._blame(points[0], params)
-
-        values = in_blocks(run, points, self.size, lanes.width)
-        if rows[RAISED].any():
+        values, raised = self._run(params, points, self._lanes())
+        if raised:
             self._blame(points[np.isnan(values[:, 0])][0], params)
         return values
+
+    def _run(self, params: Parameters, points: np.ndarray, lanes: Lanes) -> tuple[np.ndarray, bool]:
+        """What numba's code gives, and whether it has raised. Where it has, the values are NaN."""
+        key = f"evaluate {lanes} {self._own_key(params)}"
+        stage = cache.stage(key, self.label, lambda: self._at_points(params, lanes))
+        tables = Table([self.table(params, lanes)])
+        rows = aligned(RAISED + 1 + len(lanes.varying), lanes.width)
+        for name, row in lanes.varying:
+            rows[row] = params[name]
+        failed = []
+
+        def run(*blocks: int) -> None:
+            failed.append(stage(tables.address, rows.ctypes.data, *blocks))
+
+        values = in_blocks(run, points, self.size, lanes.width)
+        if any(failed):
+            values[:] = np.nan
+        return values, any(failed) or bool(rows[RAISED].any())
 
     def _blame(self, x: np.ndarray, params: Parameters) -> None:
         self.interpret(x, params)  # Raises, with the user's line.

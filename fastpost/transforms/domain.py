@@ -187,6 +187,15 @@ class Problem:
     def to_free(self, x: np.ndarray) -> np.ndarray:
         return self.change.to_free(x) if self.change else x
 
+    def resolves(self, u: np.ndarray) -> np.ndarray:
+        """The mask of points that are not so near a bound that x has lost their digits."""
+        if not self.change:
+            return np.ones(u.shape[:-1], dtype=bool)
+        with np.errstate(all="ignore"):
+            lost = ~(abs(self.to_free(self.to_user(u)) - u) < 1e-9)
+        lost[..., self.change.circles] = False
+        return ~lost.any(axis=-1)
+
     def observable(self, given: Any, u: np.ndarray) -> Function:
         """What the user gave as `observable`, as a function of u. Its shape is that at this u."""
         phi = check_observable(given, self.given, self.to_user(u))

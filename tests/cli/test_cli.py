@@ -186,3 +186,22 @@ def test_bounds_and_periods(run, target, mean):
 def test_bad_bounds_and_periods(run, option, message):
     status, _, err = run(f"average x^2 --observable x --x0 1 {SHORT} {option}")
     assert status == 2 and message in err
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("[0, 1]", [[0, 1]]), ("0 1", [[0, 1]]), ("(-1, 1,)", [[-1, 1]]), ("-1. 1.", [[-1, 1]]),
+        ("[[0, 1], [2, 3]]", [[0, 1], [2, 3]]), ("[[0 1]\n [2 3]]", [[0, 1], [2, 3]]),
+        ("[0 1; 2 3]", [[0, 1], [2, 3]]), ("0,5 1,5", None), ("[0, 1", None), ("", None),
+    ],
+)  # fmt: skip
+def test_starts_as_people_type_them(text, rows, capsys):
+    command = ["sample", "k²·x² + y²", "--param", "k=1", "--x0", text, "--json", "--h", "1e-300"]
+    command += ["--steps", "1", "--kT", "0", "--trajectories", str(len(rows or [0]))]
+    if rows is None:
+        with pytest.raises(SystemExit):
+            main(command)
+        assert "--x0" in capsys.readouterr().err
+    else:
+        assert main(command) == 0 and json.loads(capsys.readouterr().out)["final"] == rows

@@ -175,8 +175,9 @@ def test_a_step_out_of_the_domain():
         fp.time_average(V, "x", **run)
     assert fp.sample(V, method="implicit-euler", **run).x.min() > 0
     by_hand = fp.Potential(lambda x: 1 - 2 / x[0], energy=lambda x: x[0] - 2 * np.log(x[0]), dim=1)
-    with pytest.warns(fp.AccuracyWarning, match="energy is undefined"):
+    with pytest.warns(fp.AccuracyWarning) as warned:
         fp.sample(by_hand, **run)
+    assert "energy is undefined" in str(warned[0].message)
 
 
 def test_a_force_in_place_of_the_gradient_is_suspected():

@@ -214,3 +214,13 @@ def test_progress(capsys):
     KINDS["time"](steps=1e4, progress=True, **RUN)
     out, err = capsys.readouterr()
     assert not out and "100%" in err and "left" in err and "±" in err
+
+
+def test_ctrl_c_is_tested_even_where_the_shell_ignores_it():
+    """As it does for a command that ends in `&`."""
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "ctrl_c and time"]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=300,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN),
+    )  # fmt: skip
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout

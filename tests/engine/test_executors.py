@@ -1,13 +1,16 @@
+import collections
 import multiprocessing
 import os
+import pickle
 import signal
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost.engine import executors, progress
+from fastpost.engine import executors, machine, parcels, progress
 from fastpost.simd import cache
 from tests.common import OU, QUARTIC, python, square, unwarned
 from tests.engine.test_checkpoints import KINDS, assert_same
@@ -97,3 +100,55 @@ def test_an_estimate_on_an_executor():
         np.testing.assert_allclose(
             fp.estimate(OU, square, executor=pool, **run).mean, fp.estimate(OU, square, **run).mean
         )
+
+
+class Opaque:
+    """It tells nothing of its size, and keeps count of what it is sent."""
+
+    def __init__(self, pool):
+        self.pool, self.futures, self.sizes, self.most = pool, [], [], 0
+
+    def submit(self, *task):
+        self.sizes.append(len(pickle.dumps(task)))
+        self.futures.append(self.pool.submit(*task))
+        self.most = max(self.most, sum(not future.done() for future in self.futures))
+        return self.futures[-1]
+
+
+def test_an_executor_of_unknown_size_is_filled(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 1)
+    run, gate = {**RUN, "steps": 2e4, "trajectories": 256}, threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(gate.wait, 1)  # Tasks pile up behind it.
+        opaque = Opaque(pool)
+        assert_same(KINDS["time"](executor=opaque, **run), KINDS["time"](**run))
+    assert opaque.most >= 8
+
+
+def large_model():
+    table = np.random.default_rng(0).normal(size=100_000)
+    return fp.Potential(lambda x, y, k: k * x[0] - y[7], dim=1, params={"y": table, "k": 1.0})
+
+
+def test_large_parameters_are_sent_only_to_a_worker_that_lacks_them(monkeypatch):
+    monkeypatch.setattr(executors, "_REMOTE_SECONDS", 0.003)
+    monkeypatch.setattr(parcels, "_opened", collections.OrderedDict())
+    run, over = {**RUN, "steps": 2e4}, {"h": [0.1, 0.05, 0.02]}
+    del run["h"]
+    with ThreadPoolExecutor(1) as pool:
+        opaque = Opaque(pool)
+        opaque._max_workers = 1
+        remote = fp.sweep(large_model(), square, over, executor=opaque, **run)
+    assert_same(remote, fp.sweep(large_model(), square, over, **run))
+    assert len(opaque.sizes) > 3 and sum(size > 800_000 for size in opaque.sizes) == 1
+
+
+def test_dask_is_sent_large_parameters_once_and_work_enough_to_grow(client, monkeypatch):
+    sent, submit = [], client.submit
+    monkeypatch.setattr(client, "submit", lambda f, *a, **k: sent.append(f) or submit(f, *a, **k))
+    monkeypatch.setattr(client, "nthreads", dict)  # As before `adapt` has started a worker.
+    monkeypatch.setattr(client.cluster, "_adaptive", object(), raising=False)
+    run = {**RUN, "steps": 200, "trajectories": 256, "method": "euler"}
+    remote = fp.time_average(large_model(), square, executor=client, **run)
+    assert_same(remote, fp.time_average(large_model(), square, **run))
+    assert sent.count(executors._same) == 1 and sent.index(executors._same) >= 8

@@ -104,7 +104,7 @@ def test_python_may_lose_digits_but_may_not_differ():
         return -np.log(1 - 1 / (1 + np.exp(-60 * x[0])))
 
     assert from_energy(energy).energy(0.55) == pytest.approx(33, rel=1e-14)
-    with pytest.raises(ValueError, match="another on numbers"):
+    with pytest.raises(ValueError, match="another when it is compiled"):
         from_energy(lambda x: np.log(1 + np.exp(x[0])) + (type(x[1]) is np.float64) * min(x[1], 0))
 
 
@@ -112,6 +112,7 @@ def test_tails_of_special_functions():
     V = from_energy(lambda x: -math.log(math.erfc(x[0])))
     points = np.array([5.5, 5.9, 6, 40])
     np.testing.assert_allclose(V.gradient(points)[:, 0], 2 / math.pi**0.5 / special.erfcx(points))
+    np.testing.assert_allclose(V.gradient(points[:3])[:, 0], [11.17625, 11.96494, 12.16233], 1e-6)
     V = from_energy(lambda x: np.log(np.sum(np.exp(x))), dim=50)
     assert V.energy(np.full(50, 900)) == pytest.approx(900 + math.log(50))
     assert V.gradient(np.full(50, 900)) == pytest.approx(np.full(50, 0.02))

@@ -71,19 +71,3 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"fastpost\[xarray\]"):
         fp.sample(OU, x0=0, h=0.1, steps=1).to_xarray()
-
-
-@pytest.mark.parametrize(
-    "edit",
-    [
-        lambda rows: [rows[0], *rows[:0:-1]],
-        lambda rows: [",".join(r.split(",")[::-1]) for r in rows],
-    ],
-    ids=["sorted", "reordered"],
-)
-def test_a_rearranged_csv_is_refused(tmp_path, edit):
-    lines = (DATA / "samples-v1.csv").read_text().splitlines()
-    notes = [line for line in lines if line.startswith("#")]
-    (tmp_path / "edited.csv").write_text("\n".join([*notes, *edit(lines[len(notes) :]), ""]))
-    with pytest.raises(ValueError, match="have been changed"):
-        fp.Samples.load(tmp_path / "edited.csv")

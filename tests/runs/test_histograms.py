@@ -4,12 +4,13 @@ from scipy.stats import norm
 
 import fastpost as fp
 from fastpost.potentials import PROBLEMS
-from tests.common import OU
+from tests.common import OU, unwarned
 
 WELL = PROBLEMS["curved-well"].potential
 RUN = {"x0": [1, 0], "h": 0.01, "steps": 5000, "seed": 1, "trajectories": 5}
 
 
+@unwarned
 def test_histograms_count_what_sample_keeps():
     x = fp.sample(WELL, **RUN).x.reshape(-1, 2)
     one = fp.histogram(WELL, coordinates=[1], bins=17, range=(-1, 0.5), **RUN)

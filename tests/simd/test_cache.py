@@ -40,7 +40,7 @@ def test_a_second_process_compiles_nothing_and_edits_are_seen(tmp_path):
     assert one_step(tmp_path)[1] > 0
     assert one_step(tmp_path) == (1, 0)
     for edit in ("K", "entry", "c", "helper"):
-        assert one_step(tmp_path, **{edit: 2.0}) == (2, 1), edit
+        assert one_step(tmp_path, **{edit: 2.0}) == (2, 2), edit  # The step, and its check.
 
 
 def test_two_processes_at_once_and_then_damage(tmp_path):
@@ -53,7 +53,7 @@ def test_two_processes_at_once_and_then_damage(tmp_path):
     entries[0].write_bytes(contents[0][:100])
     entries[1].write_bytes(contents[1][:-40] + bytes(range(40)))
     entries[2].write_bytes(contents[0])
-    entries[3].write_bytes(contents[3][:-3] + b"no")  # Whether the gradient runs in lanes.
+    entries[-1].write_bytes(contents[-1][:-3] + b"no")  # Whether the gradient runs in lanes.
     assert one_step(tmp_path) == (1, 3)
 
 

@@ -1,15 +1,20 @@
 """A few of the cases of bench/test_estimate.py, which measures coverage over 20 seeds."""
 
+from concurrent.futures import Future
+
 import numpy as np
 import pytest
 
 import fastpost as fp
+from fastpost import clock
 from fastpost.engine.executors import advance_to_end
 from fastpost.engine.run import Run
 from fastpost.engine.sinks import PathSink
 from fastpost.potentials import PROBLEMS
 from fastpost.runs.keywords import check_keywords
-from tests.common import DEEP_WELL, FLAT, OU, QUARTIC, first, square
+from fastpost.studies.trials import Trials
+from fastpost.tracing.python import PythonFunction
+from tests.common import DEEP_WELL, FLAT, OU, QUARTIC, assert_within, first, square, warnings_of
 
 VALLEY, WELL = PROBLEMS["stiff-valley"], PROBLEMS["curved-well"]
 FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
@@ -83,3 +88,73 @@ def test_coarse_runs_follow_the_fine_brownian_path(share):
     np.testing.assert_allclose(
         run.final_state().tally.x[:, 1:], fine[:, share - 1 :: share], atol=1e-12
     )
+
+
+@pytest.mark.parametrize(
+    ("formula", "observable", "x0", "reason"),
+    [
+        ("x^2/2 + 2*(x > 0)", "x > 0", 0, "the energy jumps by 2"),
+        ("30*(1 - exp(-x))^2", "x", 0, "the well alone"),
+        ("30*(1 - exp(-(x + 2*y)/2))^2 + 10*(2*x - y)^2", "x", [0, 0], "direction [0.5, 1. ]"),
+        ("5*x^2 - x^3", "x", 0, "the well alone"),
+    ],
+    ids=["jump", "morse", "slanted", "cubic"],
+)
+def test_no_estimate_converges_under_a_warning(formula, observable, x0, reason):
+    V = fp.Potential.from_energy(formula)
+    result, text = warnings_of(fp.estimate, V, observable, x0=x0, tol=0.02, seed=0)
+    assert not result.converged and reason in result.reason and reason in text
+
+
+def test_an_escape_is_found_from_the_gradient_alone():
+    V = fp.Potential(lambda x: 60 * (1 - np.exp(-x[0])) * np.exp(-x[0]), dim=1)
+    assert "the well alone" in warnings_of(fp.estimate, V, first, x0=0, tol=0.02, seed=0)[0].reason
+
+
+@pytest.mark.parametrize("formula", ["3*log(1 + x^2/5)", "500*(1 - exp(-x))^2"])
+def test_a_heavy_tail_or_a_barrier_out_of_reach_is_no_escape(formula):
+    assert fp.estimate(fp.Potential.from_energy(formula), "x", x0=0, tol=0.1, seed=0).converged
+
+
+def test_an_angle_with_and_without_its_period():
+    run = {"x0": 0, "tol": 0.005, "seed": 0}
+    V = fp.Potential.from_energy("-2*cos(x)", periodic=(-np.pi, np.pi))
+    assert_within(fp.estimate(V, "cos(x)", **run), 0.697775, reference_error=0.001)
+    V = fp.Potential.from_energy("-2*cos(x)")
+    result, _ = warnings_of(fp.estimate, V, "cos(x)", max_seconds=0.5, **run)
+    assert not result.converged and "periodic=" in result.reason
+
+
+def test_a_model_with_data_written_as_a_loop_is_not_run_in_python(monkeypatch):
+    def gradient(x, y, out):
+        for value in y:
+            out[0] += x[0] - value
+
+    y, calls, call = np.random.default_rng(0).normal(3, 1, 700), [], PythonFunction.call
+    monkeypatch.setattr(PythonFunction, "call", lambda *a: calls.append(0) or call(*a))
+    for rows in (700, 70):
+        V = fp.Potential(gradient, dim=1, params={"y": y[:rows]})
+        assert_within(fp.estimate(V, "x", x0=0, tol=0.005, seed=0), y[:rows].mean())
+    assert len(calls) < 100
+
+
+def test_the_time_limit_holds_in_every_phase(monkeypatch):
+    """The clock is a count of the pieces of work, so each limit falls in another phase."""
+    pieces, tick = [], clock.tick
+    monkeypatch.setattr(clock, "tick", lambda: pieces.append(0) or tick())
+    monkeypatch.setattr(Trials, "seconds", property(lambda self: len(pieces)))
+    run = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}
+    for limit in 2 ** np.arange(9):
+        pieces.clear()
+        with pytest.warns(fp.AccuracyWarning, match="out of time"):
+            result = fp.estimate(VALLEY.potential, VALLEY.observable, max_seconds=limit, **run)
+        assert not result.converged and limit < len(pieces) < limit + 30
+
+
+def test_the_time_limit_holds_on_an_executor_that_never_answers():
+    class Stuck:
+        def submit(self, *arguments):
+            return Future()
+
+    with pytest.warns(fp.AccuracyWarning, match="out of time"):
+        assert not fp.estimate(OU, square, x0=0, tol=0.1, max_seconds=1, executor=Stuck()).converged

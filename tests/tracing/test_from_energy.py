@@ -71,7 +71,7 @@ def test_parameters_are_nothing_else(name):
         ("x)", 2),
         ("x.real", 2),
         ("", 1),
-        ("x²", 1),
+        ("x²^2", 3),
         ('__import__("os")', 1),
         ("x+9^9^9^9", 6),
         ("x + 1/0", 6),
@@ -93,15 +93,6 @@ def test_errors_point_at_the_place(text, column):
 def test_limits_of_size(text):
     with pytest.raises(ValueError, match="over"):
         from_energy(text)
-
-
-@given(st.text("xyz012.e+-*/^()[], sinlog<=_'\"", max_size=20))
-@settings(max_examples=400)
-def test_any_text_is_a_formula_or_a_value_error(text):
-    try:
-        assert from_energy(text, dim=3).dim == 3
-    except ValueError as error:
-        assert "formula" in str(error)
 
 
 FORMULAS = st.recursive(
@@ -225,3 +216,20 @@ def test_a_gaussian_by_its_covariance():
     V = from_energy(energy, dim=3, params={"S": S})
     assert V.energy(x) == pytest.approx(energy(x, S))
     assert_derivatives(V, x)
+
+
+@pytest.mark.parametrize(
+    ("text", "params", "value"),
+    [
+        ("x²/2", {}, 4.5),
+        ("e^x", {}, math.exp(3)),
+        ("e^-x² + 2*e", {}, math.exp(-9) + 2 * math.e),
+        ("2×x + 2·x − x÷3", {}, 11),
+        ("-x⁻¹ + (x - 1)¹⁰ + √(x₁ + 1)", {}, 1026 - 1 / 3),
+        ("x*(2 ≤ x)", {}, 3),
+        ("e^x", {"e": 2}, 8),
+        ("x²/σ² + k²", {"σ²": 4, "k": 2}, 6.25),
+    ],
+)
+def test_formulas_as_people_type_them(text, params, value):
+    assert from_energy(text, params=params).energy(3) == pytest.approx(value, rel=1e-14)

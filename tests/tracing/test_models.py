@@ -119,7 +119,7 @@ def test_tables_are_arrays_unless_their_labels_are_used():
 
 
 def test_labels_that_would_be_lost_are_refused():
-    with pytest.raises(ValueError, match="pandas, which aligns labels"):
+    with pytest.raises(ValueError, match=r"align labels.*to_numpy"):
         from_energy(lambda x: np.sum((TABLE.y * x[0] - TABLE.a.sort_values()) ** 2), dim=1)
     V = from_energy(lambda x, s, t: (s * t).sum() * x[0], params={"s": TABLE.y, "t": TABLE.a})
     with pytest.raises(ValueError, match="depends on the labels"):
@@ -192,7 +192,7 @@ def test_a_run_calls_the_model_only_at_its_start(tmp_path):
     V = from_energy(energy, params={"y": Y}, bounds={1: (0, None)})
     result = fp.estimate(V, "x", x0=[0, 1], tol=0.002, seed=0)
     assert result.mean == pytest.approx(Y.mean(), abs=0.004)
-    assert len(log.read_text()) < 10
+    assert len(log.read_text()) < 50  # To trace it, and to compare it at a few points.
 
 
 def test_a_recurrence_of_thousands_of_steps():

@@ -103,6 +103,7 @@ def test_mass_against_a_bound_where_x_rounds_to_it():
     assert abs(errors).max() < 4
 
 
+@unwarned
 def test_users_see_their_own_coordinates():
     samples = fp.sample(V, **RUN | {"T": 20, "burn_in": 0}, postprocess=False)
     np.testing.assert_allclose(samples.x[0, 0], X0, atol=1e-15)

@@ -1,0 +1,73 @@
+"""What runs must be what the user wrote: each compiled function is compared with Python's."""
+
+import numpy as np
+
+from ..engine.settings import Settings
+from ..model.potential import function_of, known_functions, remember
+from ..tracing.comparison import Comparison
+from ..tracing.function import Function, generic_point
+from ..tracing.user import UserFunction
+
+# In lengths of a step. x0 itself is often a point of symmetry, or the edge of a branch.
+_DISTANCES = np.array([1e-3, -1.0, 8.0, 1.0, -8.0])[:, None]
+
+
+def _stepping(settings: Settings) -> list[Function]:
+    """The functions that Python can check, of those that steps are made from."""
+    V = settings.problem.given
+    functions = [function_of(V, r) for r in ("gradient", "hessian")[: 1 + settings.method.implicit]]
+    energy = known_functions(V).get("energy")
+    if energy is not None and not isinstance(energy, UserFunction):
+        functions.append(energy)
+    return [part for function in functions for part in function.written()]
+
+
+def _around_x0(settings: Settings) -> np.ndarray:
+    direction = generic_point(settings.V.dim)
+    moves = settings.length * _DISTANCES * direction
+    moves[3:, 1::2] *= -1
+    return settings.problem.to_user(settings.x0[0] + moves)
+
+
+def check_compiled(
+    settings: Settings, phi: Function | None = None, varying: tuple[str, ...] = ()
+) -> list[str]:
+    """Raises for a function that cannot be compiled as it is written, and gives warnings."""
+    V, found = settings.problem.given, []
+    for number, function in enumerate(_stepping(settings) + (phi.written() if phi else [])):
+        source = function.sources()[0]
+
+        def verify(function: Function = function) -> str | None:
+            return function.verify(V.params, _around_x0(settings), varying, 1e-9 * settings.kT)
+
+        # An observable is made anew for each call, so it is known by its code.
+        key = (source.snapshot.digest, settings.x0[0].tobytes(), varying)
+        way = remember(V, f"compiled {number} {function.role}", key, verify)
+        if isinstance(function, UserFunction):
+            function.adopt(way, V.params)
+            found += [
+                f"{function.label} draws random numbers of its own, so the seed no longer fixes "
+                "the path, and no checkpoint or comparison of step sizes can be trusted. Draw "
+                "them beforehand, and pass them in params"
+            ] * function.is_random
+    energy = known_functions(V).get("energy")
+    if isinstance(energy, UserFunction):  # It is compiled only if it must be.
+        remember(V, "energy", None, lambda: _refuse_frozen_draws(energy, settings))
+    return found
+
+
+def _refuse_frozen_draws(energy: UserFunction, settings: Settings) -> None:
+    params, points = settings.problem.given.params, _around_x0(settings)[:2]
+    if not energy.is_heavy(params) and Comparison(energy, params, points).random:
+        energy.verify(params, points)
+
+
+def later_differences(settings: Settings, phi: Function | None, x: np.ndarray) -> list[str]:
+    """The same comparison where trajectories ended. By then a refusal would lose the run."""
+    params, points = settings.problem.given.params, settings.problem.to_user(x)
+    for function in _stepping(settings) + (phi.written() if phi else []):
+        source = function.sources()[0]
+        if not (source.is_slow or source.is_random):
+            if fault := function.fault(params, points, 1e-9 * settings.kT):
+                return [f"where trajectories ended, {source.label} {fault}"]
+    return []

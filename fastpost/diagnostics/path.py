@@ -1,0 +1,122 @@
+"""Signs that the energy and its gradient disagree, on paths where trajectories go or could go."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import clock
+from ..engine.settings import Settings
+from ..engine.walk import Walk
+from ..errors import quietly
+from ..integers import arange
+from ..model.potential import function_of, known_functions, remember
+from ..tracing.function import Function, generic_point
+from ..tracing.user import UserFunction
+from .fidelity import later_differences
+from .jumps import energies, find_jump
+from .step_size import CHEAP, DOMAIN_ADVICE
+
+_REACH = 20.0  # In kT above the usual energy. What lies higher has no weight.
+_DISTANCES = np.append(0.0, 3.0 ** arange(-1, 10))[:, None]  # Along a ray, in lengths of a step.
+_AXES = 64
+_SECONDS = 0.04  # After this long, and `_SHARE` of its run's time, a check tries no more paths.
+_SHARE = 0.003
+_STOPS = 8  # Of the pilot, on each of its paths.
+_UNDEFINED = f"trajectories go where the energy is undefined. {DOMAIN_ADVICE}"
+
+
+def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
+    """From beside x, both ways: along a slant, and then along a few axes at a time."""
+    dim, slant = settings.V.dim, generic_point(settings.V.dim)
+    axes = np.unique(arange(_AXES) * dim // _AXES) if dim > 1 else arange(0)
+    each = max(1, min(8, 2**13 // dim))
+    groups = (axes[k : k + each, None] == arange(dim) for k in range(0, len(axes), each))
+    for directions in itertools.chain([slant[None]], groups):
+        both = np.concatenate([1.0 * directions, -1.0 * directions])[:, None]
+        yield x + settings.length * (1e-3 * slant + _DISTANCES * both)
+
+
+def _has_energy(settings: Settings) -> bool:
+    return settings.kT > 0 and "energy" in known_functions(settings.V)
+
+
+def _least_batches(settings: Settings) -> int:
+    """Those that are tried however long they take, so that a busy machine finds the same."""
+    return 1 if function_of(settings.V, "gradient").is_heavy(settings.V.params) else 3
+
+
+def jumps_near_start(settings: Settings) -> list[str]:
+    """Before a long run is spent on it. x0 may be far up, so the lowest energy seen counts."""
+    if not _has_energy(settings):
+        return []
+    deadline, lowest = clock.now() + _SECONDS / 2, np.inf
+    for count, paths in enumerate(_rays(settings, settings.x0[0]), 1):
+        energy = energies(settings, paths)
+        lowest = min(lowest, energy.min(where=np.isfinite(energy), initial=np.inf))
+        if text := find_jump(settings, paths, energy, lowest + _REACH * settings.kT):
+            return [text]
+        if count >= _least_batches(settings) and clock.now() > deadline:
+            break
+    return []
+
+
+def _pilot_paths(settings: Settings, walk: Walk) -> Iterator[np.ndarray]:
+    """It goes on from where the run ended, for longer after a longer run."""
+    work = settings.trajectories * (settings.burn_steps + settings.steps)
+    stride = min(1024, work >> 14)
+    for _ in range(min(8, work >> 12)):
+        paths = walk.onward(_STOPS, max(1, stride), _SECONDS / 4)
+        yield paths[abs(paths).max(axis=(1, 2)) < settings.far]
+
+
+def _search(settings: Settings, ends: np.ndarray, walk: Walk) -> list[str]:
+    deadline = clock.now() + _SECONDS + _SHARE * walk.run_seconds
+    usual = energies(settings, ends)
+    known = usual[np.isfinite(usual)]
+    ceiling = (np.median(known) if len(known) else np.inf) + _REACH * settings.kT
+    # Two ends that lie on two sides of a jump show it, however far apart they are.
+    tour = np.concatenate([settings.x0[:1] + 1e-3 * (ends[:1] - settings.x0[:1]), ends])[None]
+    rays = ((paths, False) for paths in _rays(settings, ends[0]))
+    pilot = ((paths, True) for paths in _pilot_paths(settings, walk))
+    batches = itertools.chain([(tour, False)], _in_turns(rays, pilot))
+    undefined = len(known) < len(usual)
+    for count, (paths, visited) in enumerate(batches):
+        energy = energies(settings, paths)
+        if text := find_jump(settings, paths, energy, ceiling):
+            return [text]
+        undefined |= visited and bool(np.isnan(energy).any())
+        if count >= _least_batches(settings) and clock.now() > deadline:
+            break
+    return [_UNDEFINED] * undefined
+
+
+def _in_turns(*sources: Iterator[tuple[np.ndarray, bool]]) -> Iterator[tuple[np.ndarray, bool]]:
+    waiting = list(sources)
+    while waiting:
+        if (item := next(source := waiting.pop(0), None)) is not None:
+            waiting.append(source)
+            yield item
+
+
+def path_warnings(settings: Settings, phi: Function | None, walk: Walk) -> list[str]:
+    """After a run. A repeated call, with any seed, gets the same answer at no cost."""
+    ends = walk.positions[abs(walk.positions).max(axis=1) < settings.far]
+    if not len(ends):
+        return []
+
+    def examine() -> list[str]:
+        with quietly():
+            found = later_differences(settings, phi, ends[:3])
+            return found or (_search(settings, ends, walk) if _has_energy(settings) else [])
+
+    size = (settings.trajectories * (settings.burn_steps + settings.steps)).bit_length()
+    code = [part.sources()[0].snapshot.digest for part in phi.written()] if phi else []
+    key = (settings.x0[0].tobytes(), settings.h, settings.kT, settings.method, size, code)
+    if found := remember(settings.V, "path", key, examine):
+        return list(found)
+    # A gradient that was written by hand may be finite where V is not, with one seed in many.
+    by_hand = isinstance(known_functions(settings.problem.given).get("energy"), UserFunction)
+    if by_hand and settings.V.dim <= CHEAP and np.isnan(energies(settings, ends[:15])).any():
+        return [_UNDEFINED]
+    return []
