@@ -256,7 +256,27 @@ def _models(results: Results) -> None:
     _table("performance.md", "rows", [*header, "memory, the same"], rows)
 
 
+def _checks(results: Results) -> None:
+    rows = [
+        [
+            r["case"], f"{r['run']:.1f} s", f"{1e3 * r['checks']:.0f} ms",
+            f"**{r['checks'] / r['run']:.1%}**", f"{1e3 * r['again']:.2f} ms",
+        ]
+        for r in _of(results, "test_checks.py::test_checks").values()
+    ]  # fmt: skip
+    header = ["run", "its time", "checks", "share", "in a repeated call"]
+    _table("performance.md", "checks", header, rows)
+    cells = results.get("test_checks.py::test_cells_of_a_histogram")
+    rows = (
+        [["A histogram with its cells, over one without", f"{cells['ratio']:.3f}×"]]
+        if cells
+        else []
+    )
+    _table("performance.md", "cells", ["in the kernel", "measured"], rows)
+
+
 def write(results: Results) -> None:
+    _checks(results)
     _models(results)
     _steps(results)
     _accuracy(results)

@@ -41,7 +41,7 @@ def check_compiled(
             return function.verify(V.params, _around_x0(settings), varying, 1e-9 * settings.kT)
 
         # An observable is made anew for each call, so it is known by its code.
-        key = (source.snapshot.digest, settings.x0[0].tobytes(), varying)
+        key = (source.snapshot.digest, settings.start_key, varying)
         way = remember(V, f"compiled {number} {function.role}", key, verify)
         if isinstance(function, UserFunction):
             function.adopt(way, V.params)

@@ -20,9 +20,10 @@ from .step_size import CHEAP, DOMAIN_ADVICE
 _REACH = 20.0  # In kT above the usual energy. What lies higher has no weight.
 _DISTANCES = np.append(0.0, 3.0 ** arange(-1, 10))[:, None]  # Along a ray, in lengths of a step.
 _AXES = 64
-_SECONDS = 0.04  # After this long, and `_SHARE` of its run's time, a check tries no more paths.
-_SHARE = 0.003
-_STOPS = 8  # Of the pilot, on each of its paths.
+_SECONDS = 0.03  # After this long, and `_SHARE` of its run's time, a check tries no more paths.
+_SHARE = 0.002
+_LONG = 2**18  # Steps of all trajectories. A shorter run of a heavy model is checked only after it.
+_STOPS = 4  # Of the pilot, on each of its paths.
 _UNDEFINED = f"trajectories go where the energy is undefined. {DOMAIN_ADVICE}"
 
 
@@ -41,52 +42,57 @@ def _has_energy(settings: Settings) -> bool:
     return settings.kT > 0 and "energy" in known_functions(settings.V)
 
 
-def _least_batches(settings: Settings) -> int:
-    """Those that are tried however long they take, so that a busy machine finds the same."""
-    return 1 if function_of(settings.V, "gradient").is_heavy(settings.V.params) else 3
+def _is_heavy(settings: Settings) -> bool:
+    return function_of(settings.V, "gradient").is_heavy(settings.V.params)
+
+
+def _work(settings: Settings) -> int:
+    return settings.trajectories * (settings.burn_steps + settings.steps)
 
 
 def jumps_near_start(settings: Settings) -> list[str]:
     """Before a long run is spent on it. x0 may be far up, so the lowest energy seen counts."""
-    if not _has_energy(settings):
+    if not _has_energy(settings) or (_is_heavy(settings) and _work(settings) < _LONG):
         return []
-    deadline, lowest = clock.now() + _SECONDS / 2, np.inf
-    for count, paths in enumerate(_rays(settings, settings.x0[0]), 1):
+    deadline, lowest = clock.now() + _SECONDS / 4, np.inf
+    for paths in _rays(settings, settings.x0[0]):
         energy = energies(settings, paths)
         lowest = min(lowest, energy.min(where=np.isfinite(energy), initial=np.inf))
         if text := find_jump(settings, paths, energy, lowest + _REACH * settings.kT):
             return [text]
-        if count >= _least_batches(settings) and clock.now() > deadline:
+        if clock.now() > deadline:
             break
     return []
 
 
 def _pilot_paths(settings: Settings, walk: Walk) -> Iterator[np.ndarray]:
     """It goes on from where the run ended, for longer after a longer run."""
-    work = settings.trajectories * (settings.burn_steps + settings.steps)
-    stride = min(1024, work >> 14)
-    for _ in range(min(8, work >> 12)):
-        paths = walk.onward(_STOPS, max(1, stride), _SECONDS / 4)
+    stride = min(1024, _work(settings) >> 14)
+    for _ in range(min(16, _work(settings) >> 12)):
+        paths = walk.onward(_STOPS, max(1, stride), _SECONDS / 8)
         yield paths[abs(paths).max(axis=(1, 2)) < settings.far]
 
 
-def _search(settings: Settings, ends: np.ndarray, walk: Walk) -> list[str]:
-    deadline = clock.now() + _SECONDS + _SHARE * walk.run_seconds
-    usual = energies(settings, ends)
-    known = usual[np.isfinite(usual)]
-    ceiling = (np.median(known) if len(known) else np.inf) + _REACH * settings.kT
+def _search(settings: Settings, ends: np.ndarray, walk: Walk, share: float) -> list[str]:
+    deadline = clock.now() + share * _SECONDS + _SHARE * walk.run_seconds
     # Two ends that lie on two sides of a jump show it, however far apart they are.
     tour = np.concatenate([settings.x0[:1] + 1e-3 * (ends[:1] - settings.x0[:1]), ends])[None]
+    usual = (energy := energies(settings, tour))[0, 1:]
+    known = usual[np.isfinite(usual)]
+    ceiling = (np.median(known) if len(known) else np.inf) + _REACH * settings.kT
+    if text := find_jump(settings, tour, energy, ceiling):
+        return [text]
     rays = ((paths, False) for paths in _rays(settings, ends[0]))
     pilot = ((paths, True) for paths in _pilot_paths(settings, walk))
-    batches = itertools.chain([(tour, False)], _in_turns(rays, pilot))
     undefined = len(known) < len(usual)
-    for count, (paths, visited) in enumerate(batches):
+    # Some batches are tried however long they take, so that a busy machine finds the same.
+    least = 1 if _is_heavy(settings) else 3 if share == 1 else 2
+    for count, (paths, visited) in enumerate(_in_turns(rays, pilot), 1):
         energy = energies(settings, paths)
         if text := find_jump(settings, paths, energy, ceiling):
             return [text]
         undefined |= visited and bool(np.isnan(energy).any())
-        if count >= _least_batches(settings) and clock.now() > deadline:
+        if count >= least and clock.now() > deadline:
             break
     return [_UNDEFINED] * undefined
 
@@ -99,8 +105,13 @@ def _in_turns(*sources: Iterator[tuple[np.ndarray, bool]]) -> Iterator[tuple[np.
             yield item
 
 
-def path_warnings(settings: Settings, phi: Function | None, walk: Walk) -> list[str]:
-    """After a run. A repeated call, with any seed, gets the same answer at no cost."""
+def path_warnings(
+    settings: Settings, phi: Function | None, walk: Walk, share: float = 1.0
+) -> list[str]:
+    """After a run. A repeated call, with any seed, gets the same answer at no cost.
+
+    The points of a sweep each get a `share` of the time.
+    """
     ends = walk.positions[abs(walk.positions).max(axis=1) < settings.far]
     if not len(ends):
         return []
@@ -108,11 +119,11 @@ def path_warnings(settings: Settings, phi: Function | None, walk: Walk) -> list[
     def examine() -> list[str]:
         with quietly():
             found = later_differences(settings, phi, ends[:3])
-            return found or (_search(settings, ends, walk) if _has_energy(settings) else [])
+            return found or (_search(settings, ends, walk, share) if _has_energy(settings) else [])
 
-    size = (settings.trajectories * (settings.burn_steps + settings.steps)).bit_length()
-    code = [part.sources()[0].snapshot.digest for part in phi.written()] if phi else []
-    key = (settings.x0[0].tobytes(), settings.h, settings.kT, settings.method, size, code)
+    size = _work(settings).bit_length()
+    code = tuple(part.sources()[0].snapshot.digest for part in (phi.written() if phi else ()))
+    key = (settings.start_key, settings.h, settings.kT, settings.method, size, code)
     if found := remember(settings.V, "path", key, examine):
         return list(found)
     # A gradient that was written by hand may be finite where V is not, with one seed in many.

@@ -46,7 +46,7 @@ def check_functions(
 
 def _key(settings: Settings) -> tuple[Any, ...]:
     method = settings.method
-    return settings.x0[0].tobytes(), settings.kT > 0, method.implicit, type(method)
+    return settings.start_key, settings.kT > 0, method.implicit, type(method)
 
 
 def order_warnings(settings: Settings) -> list[str]:

@@ -35,7 +35,9 @@ def step_size_warnings(plan: Plan, settings: Settings, rows: np.ndarray, steps: 
 def _at_x0(settings: Settings) -> tuple[float, float]:
     """The least and greatest curvature at the first row of x0."""
     V, x0, length = settings.V, settings.x0[0], settings.length
-    return remember(V, "curvatures", (x0.tobytes(), length), lambda: curvatures(V, x0, length))
+    return remember(
+        V, "curvatures", (settings.start_key, length), lambda: curvatures(V, x0, length)
+    )
 
 
 def curvature_at_start(settings: Settings) -> float:

@@ -42,6 +42,11 @@ class Settings:
         return self.problem.V
 
     @functools.cached_property
+    def start_key(self) -> int:
+        """Tells the first row of x0 from others, for remembering what was found there."""
+        return hash(self.x0[0].tobytes())
+
+    @functools.cached_property
     def far(self) -> float:
         """A distance far beyond where the start and the noise could take a trajectory."""
         diffusion = self.sigma * math.sqrt(self.h * (self.burn_steps + self.steps))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,6 +28,7 @@ from .periods import check_periods
 T = TypeVar("T")
 
 MAX_MATRIX_ENTRIES = 2**25
+_REMEMBERED = 32
 
 
 class Potential:
@@ -310,9 +311,9 @@ def stored_band(V: Potential) -> int:
     return function_of(V, "hessian").band or 0
 
 
-def remember(V: Potential, topic: str, key: Any, compute: Callable[[], T]) -> T:
-    """V's last answer on this topic if it was for this key, and else a new one."""
-    found: tuple[Any, T] | None = V._memo.get(topic)
-    if found is None or found[0] != key:
-        found = V._memo[topic] = key, compute()
-    return found[1]
+def remember(V: Potential, topic: str, key: Hashable, compute: Callable[[], T]) -> T:
+    """V's answer on this topic for this key, if it is among the last few, and else a new one."""
+    answers: dict[Any, T] = V._memo.get(topic, {})
+    if key not in answers:  # A new dict, since another thread may be reading this one.
+        answers = V._memo[topic] = dict([*answers.items(), (key, compute())][-_REMEMBERED:])
+    return answers[key]

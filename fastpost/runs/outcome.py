@@ -41,11 +41,11 @@ class Outcome:
             "final": self.with_rejected(settings.problem.to_user(kept[:, plan.columns["x"]])),
         }
 
-    def examine_path(self, run: Run) -> bool:
+    def examine_path(self, run: Run, share: float = 1.0) -> bool:
         """Check the functions where this run went, unless Ctrl-C cut it short. True if in doubt."""
         if not run.finished:
             return False
-        found = path_warnings(self.settings, self.sink.observable, Walk(run, self._rows))
+        found = path_warnings(self.settings, self.sink.observable, Walk(run, self._rows), share)
         self.warnings += found
         return bool(found)
 

@@ -55,7 +55,7 @@ def with_stages(settings: Settings) -> Settings:
     method: Any = settings.method
     if not needs_stages(settings):
         return settings
-    key = (settings.h, settings.kT, settings.x0.tobytes())
+    key = (settings.h, settings.kT, hash(settings.x0.tobytes()))
     curvature = remember(settings.V, "stiffness", key, lambda: expected_curvature(settings))
     # If every pilot exploded, so will the run, and its error says where.
     curvature = curvature_at_start(settings) if math.isnan(curvature) else curvature

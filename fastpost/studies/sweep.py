@@ -22,7 +22,7 @@ from ..engine.settings import Settings
 from ..engine.sinks import SumSink
 from ..errors import TrajectoryError, warn
 from ..methods.names import name_or_method
-from ..model.potential import Potential, check_potential, known_functions
+from ..model.potential import Potential, check_potential, known_functions, remember
 from ..results.average import Average
 from ..results.sweep import Sweep, make_sweep
 from ..runs.averages import average_of
@@ -34,7 +34,7 @@ from ..tracing.function import Differs, Function
 from ..transforms.domain import KT
 
 MAX_POINTS = 10_000
-_EXAMINED = 12  # Points whose paths are checked, spread over the grid. If one is in doubt, all are.
+_EXAMINED = 9  # Points whose paths are checked, spread over the grid. If one is in doubt, all are.
 KEYWORDS = ("method", "h", "kT", "sigma")
 
 
@@ -65,14 +65,20 @@ def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, li
 
 
 def _point(
-    V: Potential, values: Mapping[str, Any], run: Mapping[str, Any], ensemble: bool
-) -> Settings:
+    V: Potential, values: Mapping[str, Any], run: Mapping[str, Any], ensemble: bool,
+    earlier: dict[Any, Potential],
+) -> Settings:  # fmt: skip
+    """`earlier` has the potentials of other points, which remember what was checked of them."""
     options = {**run, **{name: value for name, value in values.items() if name in KEYWORDS}}
     for name in {"x0", "h"} - options.keys():
         raise TypeError(f"{name} is missing; give {name}=... as a keyword")
     params = {name: value for name, value in values.items() if name not in KEYWORDS}
     x0, h, count = options.pop("x0"), options.pop("h"), options.pop("trajectories", 1)
-    V = V.with_params(**params) if params else V
+    if params and all(map(np.isscalar, params.values())):
+        key = tuple((name, type(value), value) for name, value in params.items())
+        V = earlier.get(key) or earlier.setdefault(key, V.with_params(**params))
+    elif params:
+        V = V.with_params(**params)
     return check_keywords(V, x0, h, count, options, reject=ensemble)
 
 
@@ -146,7 +152,7 @@ def _results(
     first = {k * (len(unchecked) - 1) // (_EXAMINED - 1) for k in range(_EXAMINED)}
     for chosen in (True, False):
         listed = (pair for k, pair in enumerate(unchecked) if (k in first) == chosen)
-        if not sum(outcome.examine_path(run) for run, outcome in listed):
+        if not sum(outcome.examine_path(run, 1 / _EXAMINED) for run, outcome in listed):
             break
     for number, run, outcome in found:
         if isinstance(outcome, Outcome):
@@ -209,7 +215,10 @@ def sweep(
     grid = tuple(map(len, axes.values()))
     indices = list(np.ndindex(grid))
     values = [{n: axes[n][i] for n, i in zip(axes, index, strict=True)} for index in indices]
-    points = [replace(_point(V, at, run, ensemble), seed_drawn=drawn) for at in values]
+    earlier = remember(V, "sweep", None, dict[Any, Potential])
+    if len(earlier) > MAX_POINTS:
+        earlier.clear()
+    points = [replace(_point(V, at, run, ensemble, earlier), seed_drawn=drawn) for at in values]
     phi = points[0].problem.observable(observable, points[0].x0[0])
     count, varying = points[0].trajectories, _in_lanes(points[0].problem.given, phi, axes)
     if V.bounds and axes.keys() & {"kT", "sigma"}:

@@ -39,15 +39,17 @@ class Comparison:
         self._calls, self._quickest = 0, math.inf
         rows: list[np.ndarray] = []
         while len(rows) < len(points) and self._has_time():
-            rows.append(self._python(x := points[len(rows)]))
-            if self._has_time():
-                self._call_again(x, rows[-1])
+            rows.append(self._python(points[len(rows)]))
         self.points, self.expected = points[: len(rows)], np.array(rows)
-        source.is_slow = self._quickest > _SECONDS
+        for x, row in zip(self.points, rows, strict=True):
+            if self._has_time():
+                self._call_again(x, row)
+        source.is_slow = self._quickest > _SECONDS / 4
 
     def _has_time(self) -> bool:
-        limit = _SLOW_START if self._calls == 1 else _SECONDS
-        return not self._calls or self._calls * self._quickest < limit
+        if self._calls == 1 and not self.source.is_heavy(self.params):
+            return self._quickest < _SLOW_START
+        return not self._calls or (self._calls + 1) * self._quickest < _SECONDS
 
     def _python(self, x: np.ndarray, as_given: bool = True) -> np.ndarray:
         """NaN where it raises. Forms that it cannot take at all tell nothing, and are replaced."""

@@ -1,0 +1,134 @@
+"""What the checks for wrong numbers cost, in a run of ten seconds and in a repeated call."""
+
+import json
+import os
+import time
+
+import numpy as np
+import pytest
+
+import fastpost as fp
+from fastpost import clock
+from fastpost.diagnostics import start
+from fastpost.engine import sinks
+from fastpost.potentials import PROBLEMS
+from fastpost.runs import execute, histograms, outcome, sampling
+from fastpost.studies import sweep
+from tests import posteriors
+
+from .workloads import best_times, in_new_process
+
+SECONDS = 10.0
+# All that happens before a run's first step, and all checks of its path and its coordinates.
+CHECKS = [
+    (execute, "check_start"), (sweep, "check_start"), (outcome, "path_warnings"),
+    (sampling, "sample_warnings"), (histograms, "coordinate_warnings"),
+]  # fmt: skip
+
+
+def problem(name, kind=fp.time_average, **run):
+    p = PROBLEMS[name]
+    observable = [p.observable] if kind in (fp.time_average, fp.sweep) else []
+    return lambda steps: kind(p.potential, *observable, x0=p.x0, steps=steps, seed=0, **run)
+
+
+def posterior(name, h):
+    m = posteriors.load(name)
+    V = fp.Potential.from_energy(m.energy, dim=len(m.x0), params=m.params, bounds=m.bounds)
+    return lambda steps: fp.time_average(V, m.observable, x0=m.mean, h=h, steps=steps, seed=0)
+
+
+def student(rows):
+    def energy(x, X, y):
+        return len(y) * np.log(x[5]) + 2 * np.log1p(((y - X @ x[:5]) / x[5]) ** 2 / 3).sum()
+
+    rng = np.random.default_rng(0)
+    params = {"X": rng.normal(size=(rows, 5)), "y": rng.standard_t(3, rows)}
+    V = fp.Potential.from_energy(energy, dim=6, params=params, bounds={5: (0, None)})
+    run = {"x0": [0] * 5 + [1], "h": 0.1 / rows, "trajectories": 16, "seed": 0}
+    return lambda steps: fp.time_average(V, "x1", steps=steps, **run)
+
+
+def grid():
+    p, over = PROBLEMS["stiff-valley"], {"h": [0.02, 0.01, 0.005], "K": np.linspace(50, 100, 20)}
+    run = {"x0": p.x0, "method": "post-implicit", "seed": 0}
+    return lambda steps: fp.sweep(p.potential, p.observable, over, steps=steps, **run)
+
+
+CASES = {
+    "`curved-well`": lambda: problem("curved-well", h=0.01),
+    "`stiff-valley`, `post-thermal`": lambda: problem(
+        "stiff-valley", h=0.02, method="post-thermal"
+    ),
+    "`lennard-jones`": lambda: problem("lennard-jones", h=2e-4, kT=0.1, trajectories=32),
+    "`curved-well`, a sample": lambda: problem("curved-well", fp.sample, h=0.01, every=1000),
+    "`curved-well`, a histogram": lambda: problem("curved-well", fp.histogram, h=0.01),
+    "`stiff-valley`, a sweep of 60 points": grid,
+    "The posterior `mixture`": lambda: posterior("mixture", 1e-4),
+    "The posterior `diamonds`": lambda: posterior("diamonds", 1e-7),
+    "A regression of 100,000 rows": lambda: student(100_000),
+    "A regression of a million rows": lambda: student(1_000_000),
+}
+
+
+def timed_checks(case, steps):
+    """In a new process: the seconds of the checks and of the run, and the same for a repeat."""
+    spent = []
+
+    def timing(check, sign=1):
+        def timed(*arguments):
+            began = time.perf_counter()
+            found = check(*arguments)
+            spent.append(sign * (time.perf_counter() - began))
+            return found
+
+        return timed
+
+    for module, name in CHECKS:
+        setattr(module, name, timing(getattr(module, name)))
+    # That loads the gradient and calls it once at x0, which any run must do.
+    start._try_at_x0 = timing(start._try_at_x0, -1)  # noqa: SLF001
+    run, figures = CASES[case](), []
+    for count in (steps, 10, 10):
+        spent.clear()
+        began = time.perf_counter()
+        run(count)
+        figures.append((sum(spent), time.perf_counter() - began))
+    print(json.dumps([figures[0], figures[2]]))
+
+
+def steps_for_ten_seconds(run):
+    run(steps := 16)
+    while True:
+        began = clock.now()
+        run(steps)
+        if (seconds := clock.now() - began) > 2:
+            return int(steps * SECONDS / seconds)
+        steps *= 4
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_checks(record, case):
+    def measure():
+        steps = steps_for_ten_seconds(CASES[case]())  # It also fills the cache.
+        script = f"""
+            import warnings; warnings.simplefilter("ignore")
+            from bench.test_checks import timed_checks
+            timed_checks({case!r}, {steps})
+        """
+        first, again = json.loads(in_new_process(script, {**os.environ, "PYTHONPATH": "."})[0])
+        return {"case": case, "checks": first[0], "run": first[1], "again": again[0]}
+
+    record(measure)
+
+
+def test_cells_of_a_histogram(record, monkeypatch):
+    """They are added up in the kernel. The other side keeps them for one block in 64."""
+    run = problem("curved-well", fp.histogram, h=0.01, trajectories=1024, range=(-3, 3), threads=1)
+
+    def watching(count):
+        monkeypatch.setattr(sinks, "_WATCHED", count)
+        run(50_000)
+
+    slow, fast = best_times(lambda: watching(1024), lambda: watching(1), rounds=15)
+    record(lambda: {"ratio": slow / fast})
