@@ -74,7 +74,7 @@ def _pilot_paths(settings: Settings, walk: Walk) -> Iterator[np.ndarray]:
 
 
 def _search(settings: Settings, ends: np.ndarray, walk: Walk, share: float) -> list[str]:
-    deadline = clock.now() + share * _SECONDS + _SHARE * walk.run_seconds
+    deadline = clock.now() + share * (_SECONDS + _SHARE * walk.run_seconds)
     # Two ends that lie on two sides of a jump show it, however far apart they are.
     tour = np.concatenate([settings.x0[:1] + 1e-3 * (ends[:1] - settings.x0[:1]), ends])[None]
     usual = (energy := energies(settings, tour))[0, 1:]

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import clock
 from ..integers import arange
 from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, NOISE_SCALE, TRAJECTORY
 from ..model.potential import known_functions
@@ -43,6 +44,7 @@ class Run:
         )  # fmt: skip
         count = len(points) * first.trajectories
         size = 8.0 * count * (5 * self.plan.row_size + sink.doubles_per_trajectory)
+        self.began = clock.now()
         self.timing, self.threads = Timing(), first.threads or machine.cores()
         machine.require_memory(
             size, f"trajectories={first.trajectories}", "give fewer trajectories"

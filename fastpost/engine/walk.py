@@ -1,7 +1,7 @@
 """A pilot that goes on from where a run has ended, on the code that the run has compiled."""
 
 import functools
-from dataclasses import replace
+import math
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .. import clock
 from ..integers import arange
 from ..kernels.block import TRAJECTORY
 from .advance import compiled_width
-from .chunks import run_chunk
+from .chunks import Timing, run_chunk
 from .plan import alive
 from .run import Run
 
@@ -25,13 +25,8 @@ class Walk:
         self._count = 4 if run.plan.heavy else _LANES
         self._ends = rows[:: -(-len(rows) // self._count)]
         self.positions = run.plan.positions(self._ends)
-
-    @property
-    def run_seconds(self) -> float:
-        """About as long as the run took, if it is known."""
-        run = self._run
-        each = min((seconds / width for width, seconds in run.timing.seconds.items()), default=0.0)
-        return each * len(run.state.rows) * run.state.step / run.threads / len(run.points)
+        self.run_seconds = clock.now() - run.began
+        self._pace = math.inf  # The seconds of a step.
 
     @functools.cached_property
     def _rows(self) -> np.ndarray:
@@ -42,16 +37,15 @@ class Walk:
     def onward(self, stops: int, stride: int, seconds: float) -> np.ndarray:
         """Paths [lane, stop, i] of those that survive. They are shorter if time runs out."""
         run, deadline = self._run, clock.now() + seconds
-        timing = replace(run.timing, seconds=dict(run.timing.seconds))
-        width = compiled_width(run.plan, run.state.rows, run.threads, timing)
+        width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
         path = [run.plan.positions(self._rows)]
         while len(path) <= stops and (len(path) == 1 or clock.now() < deadline):
-            each = timing.seconds.get(width, seconds) * -(-self._count // width)
-            count = max(1, min(stride, int(seconds / stops / max(each, 1e-12))))
+            count, began = max(1, min(stride, int(seconds / stops / self._pace))), clock.now()
             steps, self._step = range(self._step, self._step + count), self._step + count
             try:
-                self._rows = run_chunk(run.plan, self._rows, steps, width, 1, timing)[0]
+                self._rows = run_chunk(run.plan, self._rows, steps, width, 1, Timing())[0]
             except ValueError:  # A user's function has raised, where the run itself never went.
                 break
+            self._pace = max(clock.now() - began, 1e-9) / count
             path.append(run.plan.positions(self._rows))
         return np.stack(path, axis=1)[alive(self._rows)]

@@ -114,6 +114,7 @@ def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
         rows = np.loadtxt(
             _data(file, separator, len(names), last), delimiter=separator, quotechar='"',
             comments=None, usecols=[*map(names.index, _columns(dim))], converters=number, ndmin=2,
+            encoding="utf-8",  # Without it, NumPy 1 gives the converter bytes.
         )  # fmt: skip
     if last and not last[-1].endswith("\n") and names[-1] == f"x{dim}":
         before, text = (_cells(line, separator)[-1] for line in (last[0], last[-1]))

@@ -9,11 +9,11 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
-from scipy import interpolate, special
+from scipy import interpolate, special, stats
 from scipy.spatial.distance import cdist, pdist, squareform
 
 import fastpost as fp
-from tests.common import assert_like_numpy
+from tests.common import assert_like_numpy, unwarned
 
 KNOTS = np.linspace(-3, 3, 23) ** 3 / 9
 SPLINE = interpolate.CubicSpline(KNOTS, np.sin(KNOTS))
@@ -192,6 +192,21 @@ def test_style(style, n):
     rng = np.random.default_rng(n)
     params = {"y": rng.normal(size=n), "A": rng.normal(size=(n, n)) / n**0.5, "g": np.arange(n) % 4}
     assert_like_numpy(weighted(style), rng.uniform(0.1, 1, n) * rng.choice([-1, 1], n), params)
+
+
+@unwarned
+@np.errstate(invalid="ignore")
+def test_all_styles_in_a_gradient_and_an_observable():
+    def total(x, y, A, g):
+        return sum(energy(x, y, A, g) for energy in energies) - stats.t.logpdf(x, 3).sum()
+
+    energies, rng = [*map(weighted, STYLES)], np.random.default_rng(6)
+    params = {"y": rng.normal(size=6), "A": rng.normal(size=(6, 6)) / 3, "g": np.arange(6) % 4}
+    x = rng.uniform(0.1, 1, 6) * rng.choice([-1, 1], 6)
+    V = fp.Potential(lambda x, y, A, g: total(x, y, A, g) * x, dim=6, params=params)
+    run = fp.time_average(V, total, x0=x, h=1e-12, steps=1, kT=0, method="euler")
+    assert run.mean == pytest.approx(total(x, **params), rel=1e-6)
+    assert (x - run.final[0]) / 1e-12 == pytest.approx(total(x, **params) * x, rel=1e-3)
 
 
 @pytest.mark.parametrize(
