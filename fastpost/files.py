@@ -1,6 +1,7 @@
 """Writing files so that nothing is lost, and nothing in them is taken for a command."""
 
 import contextlib
+import csv
 import os
 import secrets
 import tokenize
@@ -15,7 +16,7 @@ import numpy as np
 # What reading a damaged archive can raise.
 DAMAGE = (
     ValueError, KeyError, IndexError, TypeError, AttributeError, EOFError, SyntaxError,
-    RuntimeError, OverflowError, zipfile.BadZipFile, zlib.error, tokenize.TokenError,
+    RuntimeError, ArithmeticError, csv.Error, zipfile.BadZipFile, zlib.error, tokenize.TokenError,
 )  # fmt: skip
 
 

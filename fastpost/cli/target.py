@@ -37,10 +37,10 @@ class Target:
 
 def _rows(text: str) -> Any:
     """As people type them, and as Python, NumPy and MATLAB print them."""
-    parts = re.split(r"[\])]\s*[,;]?\s*[\[(]|;|\n", text.strip())
+    parts = re.split(r"[\])]\s*[,;]?\s*[\[(]|;", text.strip())
     if any(text.count(a) != text.count(b) for a, b in ("[]", "()")):
         raise argparse.ArgumentTypeError(f"{checks.shown(text.strip())} has an unmatched bracket")
-    rows = [numbers(part.strip("[]() \t")) for part in parts if part.strip() or len(parts) == 1]
+    rows = [numbers(part.strip("[]() \t\n")) for part in parts if part.strip() or len(parts) == 1]
     return rows if len(rows) != 1 else rows[0]
 
 

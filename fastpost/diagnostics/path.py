@@ -86,7 +86,7 @@ def _search(settings: Settings, ends: np.ndarray, walk: Walk, share: float) -> l
     pilot = ((paths, True) for paths in _pilot_paths(settings, walk))
     undefined = len(known) < len(usual)
     # Some batches are tried however long they take, so that a busy machine finds the same.
-    least = 1 if _is_heavy(settings) else 3 if share == 1 else 2
+    least = 1 if _is_heavy(settings) or not share else 3 if share == 1 else 2
     for count, (paths, visited) in enumerate(_in_turns(rays, pilot), 1):
         energy = energies(settings, paths)
         if text := find_jump(settings, paths, energy, ceiling):
@@ -110,7 +110,7 @@ def path_warnings(
 ) -> list[str]:
     """After a run. A repeated call, with any seed, gets the same answer at no cost.
 
-    The points of a sweep each get a `share` of the time.
+    The points of a sweep each get a `share` of the time. With none, a point still gets a few chords.
     """
     ends = walk.positions[abs(walk.positions).max(axis=1) < settings.far]
     if not len(ends):

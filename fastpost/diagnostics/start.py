@@ -1,6 +1,7 @@
 """Tries a potential's functions at x0, and checks them against each other, before any step."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,8 +32,10 @@ def check_start(
         phi: Its observable, if it has one.
         varying: The parameters that differ between its lanes.
     """
+    # What is within reach, and what is narrow, depend on these. Roughly will do.
+    key = _key(settings), math.frexp(settings.kT)[1], math.frexp(settings.length)[1] // 2
     return check_functions(settings, phi, varying) or list(
-        remember(settings.V, "agreement", _key(settings), lambda: _compare_derivatives(settings))
+        remember(settings.V, "agreement", key, lambda: _compare_derivatives(settings))
     )
 
 

@@ -64,7 +64,7 @@ class _ThreadPool:
         arguments = (run.plan, run.state, run.plan.end, slots, run.timing, 0.1)
         return [self._pool.submit(self._advance, *arguments)]
 
-    def finished(self, run: Run, futures: list[Future[Any]]) -> bool:
+    def poll(self, run: Run, futures: list[Future[Any]]) -> bool:
         return futures[0].done()
 
     def collect(self, run: Run, results: list[Any]) -> None:
@@ -100,20 +100,26 @@ class _ExecutorPool:
         self._parcels: dict[Run, parcels.Parcel] = {}
         self._strides: dict[Run, int] = {}
         self._tasks: dict[Run, list[tuple[Any, ...]]] = {}
+        self._size: int | None = getattr(executor, "_max_workers", None)
         self._began, self._worked = time.perf_counter(), 0.0
 
+    def _at_once(self) -> int:
+        return round(self._worked / max(time.perf_counter() - self._began, _REMOTE_SECONDS))
+
     def slots(self) -> int:
-        at_once = self._worked / max(time.perf_counter() - self._began, _REMOTE_SECONDS)
-        unknown = max(machine.cores(), _BACKLOG * max(2, round(at_once)))
-        return int(getattr(self.pool, "_max_workers", None) or unknown)
+        return self._size or max(machine.cores(), _BACKLOG * max(2, self._at_once()))
 
     def parts(self, slots: int, blocks: int) -> int:
-        """The tasks for a run that has this many slots, and fills this many blocks of lanes."""
-        return slots
+        """The tasks for a run that has this many slots, and fills this many blocks of lanes.
+
+        A task that does not fill its lanes is wasteful, unless a worker would be idle without it.
+        """
+        busy = self._size or max(machine.cores(), 2, 2 * self._at_once())
+        return min(slots, max(blocks, busy))
 
     def data(self, parcel: parcels.Parcel, asked: bool) -> Mapping[str, Any]:
         """What goes with a parcel, before and after a worker has asked for its data."""
-        return {digest: self.packer.data[digest] for digest in parcel.needs if asked}
+        return {digest: self.packer.data[digest] for digest in parcel.needs} if asked else {}
 
     def _send(self, run: Run, task: tuple[Any, ...], asked: bool = False) -> Future[Any]:
         parcel = self._parcels[run]
@@ -136,8 +142,8 @@ class _ExecutorPool:
         self._tasks[run] = [(State(step, part), *rest) for part in parts]
         return [self._send(run, task) for task in self._tasks[run]]
 
-    def finished(self, run: Run, futures: list[Future[Any]]) -> bool:
-        """A task whose worker lacked the data is sent again, in its place in `futures`."""
+    def poll(self, run: Run, futures: list[Future[Any]]) -> bool:
+        """Whether all are done. One whose worker lacked the data is sent again, in its place."""
         for k, task in enumerate(self._tasks[run]):
             if futures[k].done() and futures[k].result() is None:
                 futures[k] = self._send(run, task, asked=True)
@@ -201,7 +207,7 @@ def _keep_busy(
                 run = waiting.pop()
                 tasks[run] = pool.submit(run, share)
             clock.tick()
-            if not (ready := [run for run in tasks if pool.finished(run, tasks[run])]):
+            if not (ready := [run for run in tasks if pool.poll(run, tasks[run])]):
                 pending = [f for futures in tasks.values() for f in futures if not f.done()]
                 wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
             for run in ready:

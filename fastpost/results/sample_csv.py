@@ -3,9 +3,11 @@
 import codecs
 import collections
 import csv
+import itertools
 import json
 import re
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,9 @@ _SEPARATORS = ",;\t|"
 _MAX_PREAMBLE = 1000  # Lines above the header.
 _MAX_HEADER = 2**24  # Characters.
 _NOTE = re.compile(r'("?)\s*#\s*(\w+)\s*:\s*')
-_FULL_DIGITS = 12  # Nearly every number that we write is longer.
+_END_OF_CELL = re.compile(r'"?[ \xa0]*([,;\t|]|$)')
+_COMMENT = re.compile(r'(^|\s)#[^"]*$')
+_FEW_DIGITS = 12  # Nearly every number that we write has more.
 
 
 def _columns(dim: int) -> list[str]:
@@ -28,7 +32,7 @@ def save(samples: Any, record: dict[str, Any], path: Path) -> None:
     count, draws, dim = samples.x.shape
     # No comma, so that a spreadsheet keeps each of these lines in one cell.
     final = " ".join(map(repr, samples.final.ravel().tolist()))
-    last = repr(float(samples.x[-1, -1, -1]))
+    last = " ".join(map(repr, [float(samples.t[-1]), *samples.x[-1, -1].tolist()]))
     notes = {**record, "trajectories": count, "draws": draws, "final": final, "last": last}
     with path.open("w", encoding="utf-8", newline="") as file:
         for name, value in notes.items():
@@ -58,7 +62,8 @@ def _header(lines: Iterable[str]) -> tuple[list[str], list[str], str]:
     for line in lines:
         if "trajectory" in line.lower() and len(line) < _MAX_HEADER:
             for separator in _SEPARATORS:
-                if {"trajectory", "t"} <= {*(names := _cells(line.lower(), separator))}:
+                names = _cells(line, separator)
+                if {"trajectory", "t"} <= {name.lower() for name in names}:
                     return above, names, separator
         above.append(line)
         if len(above) > _MAX_PREAMBLE:
@@ -66,61 +71,86 @@ def _header(lines: Iterable[str]) -> tuple[list[str], list[str], str]:
     raise ValueError("it has no header with the columns trajectory and t")
 
 
+def _position(column: str, names: list[str]) -> int:
+    """Case counts only where it tells two columns apart."""
+    names = names if column in names else [name.lower() for name in names]
+    if names.count(column) != 1:
+        raise ValueError(f"it has {names.count(column)} columns named {column}")
+    return names.index(column)
+
+
 def _notes(lines: list[str], separator: str) -> dict[str, Any]:
-    notes = {}
-    for line in lines:
-        if found := _NOTE.search(line):
-            text = line[found.end() :].replace('""', '"') if found[1] else line[found.end() :]
-            if separator != "," or found[1]:  # We write no comma, so it is a decimal one.
-                text = re.sub(r"(?<=\d),(?=\d)", ".", text)
-            name = found[2].lower().replace("kt", "kT")
-            try:
-                notes[name] = json.JSONDecoder().raw_decode(text)[0]
-            except ValueError:
-                continue  # Someone's own comment. A note that is needed will be missed.
+    """Lines that are not a name and one JSON value are someone's own comments."""
+    notes: dict[str, Any] = {}
+    for found in filter(None, map(_NOTE.search, lines)):
+        quoted, name = bool(found[1]), found[2].lower().replace("kt", "kT")
+        text = found.string[found.end() :]
+        text = text.replace('""', '"') if quoted else text
+        if separator != "," or quoted:  # We write no comma, so it is a decimal one.
+            text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+        try:
+            value, end = json.JSONDecoder().raw_decode(text)
+        except ValueError:
+            continue
+        if _END_OF_CELL.match(text, end) and notes.setdefault(name, value) != value:
+            raise ValueError(f"its notes give {name} twice, as {notes[name]} and {value}")
     return notes
 
 
-def _number(text: str) -> float:
-    """With a decimal comma. Beside a point, either of the two might group digits."""
-    if "." in text:
-        raise ValueError
-    return _spelled(text.replace(",", "."))
-
-
-def _spelled(text: str) -> float:
+def _with_decimal_point(text: str) -> float:
     return float(text.replace("−", "-").strip().strip('"') or "nan")
 
 
+def _with_decimal_comma(text: str) -> float:
+    if "." in text:  # Either of the two might group digits.
+        raise ValueError
+    return _with_decimal_point(text.replace(",", "."))
+
+
 def _data(lines: Iterable[str], separator: str, width: int, last: Any) -> Iterator[str]:
-    """The rows that are not blank. It keeps the `last` two."""
-    padding = separator + ' \xa0"\n'
+    """The rows that are not blank, without comments. It keeps the `last` few."""
+    padding = separator + ' \t\xa0"\n'
     for line in lines:
-        if (filled := line.rstrip(padding)) and not line.startswith("#"):
+        line = _COMMENT.sub("\n", line) if "#" in line else line
+        if filled := line.rstrip(padding):
             if filled.count(separator) >= width and any(_cells(line, separator)[width:]):
                 raise ValueError(f"the row {filled[:40]!r} has more cells than the header")
             last.append(line)
             yield line
 
 
+def _is_cut(cells: list[str], whole: float | None) -> bool:
+    """Whether the last of a column's cells has lost more than the others have by rounding.
+
+    `whole` is its value as it was saved, which release 0.1.0 did not note.
+    """
+    *above, last = (Decimal(c.replace(",", ".").replace("−", "-") or "nan") for c in cells)
+    finite = [number.as_tuple() for number in above if number.is_finite()]
+    if not finite or not last.is_finite():
+        return False
+    digits = max(len(number.digits) for number in finite)
+    if whole is None:
+        return len(last.as_tuple().digits) < _FEW_DIGITS < digits
+    unit = 10.0 ** min(0, *(int(number.exponent) for number in finite))
+    rounding = 0.0 if digits > 15 else max(unit, 10.0 ** (1 - digits) * abs(whole))
+    return abs(float(last) - whole) > rounding
+
+
 def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
     with path.open(encoding=_encoding(path), errors="replace") as file:
         above, names, separator = _header(file)
-        notes, last = _notes(above, separator), collections.deque[str](maxlen=2)
+        notes, last = _notes(above, separator), collections.deque[str](maxlen=8)
         dim = len(notes["final"].split()) // max(1, notes["trajectories"])
-        for name in _columns(dim):
-            if names.count(name) != 1:
-                raise ValueError(f"it has {names.count(name)} columns named {name}")
+        positions = [_position(column, names) for column in _columns(dim)]
         rows = np.loadtxt(
             _data(file, separator, len(names), last), delimiter=separator, quotechar='"',
-            comments=None, usecols=[*map(names.index, _columns(dim))], converters=number, ndmin=2,
+            comments=None, usecols=positions, converters=number, ndmin=2,
             encoding="utf-8",  # Without it, NumPy 1 gives the converter bytes.
         )  # fmt: skip
-    if last and not last[-1].endswith("\n") and names[-1] == f"x{dim}":
-        before, text = (_cells(line, separator)[-1] for line in (last[0], last[-1]))
-        whole = notes.get("last")  # Release 0.1.0 did not write it.
-        cut = whole != text and whole.startswith(text) if whole else len(text) < _FULL_DIGITS
-        if cut and (whole or len(before) > _FULL_DIGITS):
+    if last and not last[-1].endswith("\n") and (end := len(names) - 1) in positions[1:]:
+        k = positions.index(end) - 1
+        whole = float(notes["last"].split()[k]) if "last" in notes else None
+        if (k or whole) and _is_cut([_cells(line, separator)[end] for line in last], whole):
             raise ValueError("its last number has been cut short")
     return notes, rows
 
@@ -128,22 +158,24 @@ def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
 def notes_of(path: Path) -> dict[str, Any]:
     """Only its record, which says how to read the rest."""
     with path.open(encoding=_encoding(path), errors="replace") as file:
-        return _notes([line for _, line in zip(range(_MAX_PREAMBLE), file, strict=False)], ",")
+        return _notes([*itertools.islice(file, _MAX_PREAMBLE)], ",")
+
+
+def _has_decimal_commas(path: Path) -> bool:
+    with path.open(encoding=_encoding(path), errors="replace") as file:
+        _, names, separator = _header(file)
+        named = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)t|x\d+", name)]
+        rows = (_cells(line, separator) for line in itertools.islice(file, _MAX_PREAMBLE))
+        return any("," in row[i] for row in rows for i in named if i < len(row))
 
 
 def load(path: Path) -> dict[str, Any]:
-    errors = []
-    for number in (None, _spelled, _number):  # The first is far faster.
-        try:
-            notes, rows = _read(path, number)
-            break
-        except (ValueError, csv.Error) as error:
-            errors.append(error)
-    else:
-        commas = re.search(
-            r"string '[^',]*\d,\d", str(errors[0])
-        )  # Then the fault lies further on.
-        raise ValueError(str(errors[-1 if commas else 0]))
+    try:
+        notes, rows = _read(path, None)  # NumPy's own conversion is far faster.
+    except ValueError:
+        notes, rows = _read(
+            path, _with_decimal_comma if _has_decimal_commas(path) else _with_decimal_point
+        )
     count, draws = notes["trajectories"], notes["draws"]
     if len(rows) != count * draws:
         raise ValueError(f"it has {len(rows):,} rows, where {count * draws:,} were saved")

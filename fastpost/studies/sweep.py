@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,8 +33,9 @@ from ..seeds import check_seed
 from ..tracing.function import Differs, Function
 from ..transforms.domain import KT
 
+T = TypeVar("T")
 MAX_POINTS = 10_000
-_EXAMINED = 9  # Points whose paths are checked, spread over the grid. If one is in doubt, all are.
+_EXAMINED, _GLANCED = 5, 512  # Points whose paths are checked with a pilot, and without.
 KEYWORDS = ("method", "h", "kT", "sigma")
 
 
@@ -92,19 +93,33 @@ def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, .
     return varying
 
 
-def _check_starts(points: Sequence[Settings], phi: Function, varying: tuple[str, ...]) -> list[str]:
-    """At both ends of the grid. Points that alone cannot start fail in their first step."""
-    found, errors = [], []
-    for point in dict.fromkeys([points[0], points[len(points) // 2], points[-1]]):
+def _spread(items: Sequence[T], most: int) -> list[T]:
+    """Up to so many, with the first and the last."""
+    chosen = {k * (len(items) - 1) // (most - 1) for k in range(most)} if items else ()
+    return [items[k] for k in sorted(chosen)]
+
+
+def _check_starts(
+    points: Sequence[Settings], phi: Function, varying: tuple[str, ...]
+) -> list[list[str]]:
+    """Each point's warnings. Points that alone cannot start fail in their first step."""
+    errors = []
+
+    def check(point: Settings) -> list[str]:
         try:
-            found.append(check_start(point, phi, varying) + order_warnings(point))
+            return check_start(point, phi, varying) + order_warnings(point)
         except Differs:
             raise
         except ValueError as error:
             errors.append(error)
-    if not found:
+            return []
+
+    found = [*map(check, _spread(points, 3))]
+    if len(errors) == len(found):
         raise errors[0]
-    return next(filter(None, found), [])
+    if any(found) and len(points) <= _GLANCED:
+        return [*map(check, points)]
+    return [next(filter(None, found), [])] * len(points)
 
 
 def _exact(
@@ -143,17 +158,23 @@ def _outcomes(run: Run) -> Iterable[tuple[int, Run, Outcome | Exception | None]]
             yield number, run, error
 
 
+def _examine_paths(points: list[tuple[Run, Outcome]]) -> None:
+    """A few with care, and each potential at a glance. If any is in doubt, then all."""
+    potentials = {id(point[1].settings.problem.given): point for point in points}
+    shares = dict.fromkeys(_spread([*potentials.values()], _GLANCED), 0.0)
+    shares |= dict.fromkeys(_spread(points, _EXAMINED), 1 / _EXAMINED)
+    doubts = [outcome.examine_path(run, share) for (run, outcome), share in shares.items()]
+    for run, outcome in points if any(doubts) else ():
+        if (run, outcome) not in shares:
+            outcome.examine_path(run, 1 / _EXAMINED)
+
+
 def _results(
     runs: Sequence[Run], at_start: Mapping[int, list[str]]
 ) -> Iterable[tuple[int, Average | None, str, list[str]]]:
     """Each point's number, result, status and warnings."""
     found = sorted(itertools.chain(*map(_outcomes, runs)), key=lambda entry: entry[0])
-    unchecked = [(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]]
-    first = {k * (len(unchecked) - 1) // (_EXAMINED - 1) for k in range(_EXAMINED)}
-    for chosen in (True, False):
-        listed = (pair for k, pair in enumerate(unchecked) if (k in first) == chosen)
-        if not sum(outcome.examine_path(run, 1 / _EXAMINED) for run, outcome in listed):
-            break
+    _examine_paths([(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]])
     for number, run, outcome in found:
         if isinstance(outcome, Outcome):
             status = "ok" if run.finished else "interrupted"
@@ -253,7 +274,9 @@ def sweep(
         for numbers in groups.values():
             members = [points[number] for number in numbers]
             sink = SumSink(phi.with_params(members[0].V.params), count, len(points), ensemble)
-            at_start |= dict.fromkeys(numbers, _check_starts(members, sink.observable, varying))
+            at_start.update(
+                zip(numbers, _check_starts(members, sink.observable, varying), strict=True)
+            )
             runs.append(Run(members, sink, numbers, varying))
         warn(*next(filter(None, at_start.values()), []))
 

@@ -81,6 +81,20 @@ def test_a_sweep_warns_of_the_points_that_have_the_jump():
     assert ["jumps" in " ".join(texts) for texts in table.warnings] == [False, True, False, False]
 
 
+def test_a_sweep_checks_each_window_and_blames_no_other():
+    V = from_energy("(x - a)^2/2 + 2*(x > 35)", params={"a": 0})
+    run = {"x0": 0, "h": 0.1, "T": 200, "burn_in": 20, "seed": 0}
+    for centres in (np.arange(5, 400, 10), [-45, 35, 105]):
+        table, _ = warnings_of(fp.sweep, V, "x", {"a": centres}, **run)
+        doubted = [a for a, t in zip(centres, table.warnings, strict=True) if "jump" in str(t)]
+        assert doubted == [35]
+
+
+def test_what_was_within_reach_at_one_temperature_need_not_be_at_another():
+    V = from_energy("x^2/2 + 2*(x > 10)")
+    assert about_energy(V, kT=20) and not about_energy(V, kT=0.1)
+
+
 def test_a_repeated_call_searches_nothing_and_still_warns(monkeypatch):
     V = from_energy("(x - 30)^2/2 + (x > 30)")
     first = about_energy(V)

@@ -6,7 +6,7 @@ import io
 import pytest
 
 import fastpost as fp
-from tests.common import unwarned
+from tests.common import OU, unwarned
 from tests.results.test_files import DATA, assert_equal_samples
 
 
@@ -48,11 +48,16 @@ SAME = {
     "reordered": lambda text: resaved(text, lambda row: row[::-1]),
     "extra column": lambda text: resaved(text, lambda row: ["é, #1", *row]).encode("cp1252"),
     "trailing separator": lambda text: text.replace("\n", ",\n"),
+    "comments": lambda text: "# kT: 2 was tried too\n" + text.rstrip() + "  # The end.\n\t\n",
+    "a column T": lambda text: resaved(text, lambda row: [*row, "300"], lambda row: [*row, "T"]),
     "blank rows": lambda text: "My samples\n" + text.replace("\n", "\n\n,,\n \n"),
 }
 CHANGED = {
     "lost row": (lambda text: text[: text.rstrip().rindex("\n")], "rows, where"),
     "cut number": (lambda text: text[:-9], "cut short"),
+    "cut with commas": (lambda text: resaved(text, commas, delimiter=";")[:-12], "cut short"),
+    "cut in another order": (lambda text: resaved(text, lambda r: r[:2] + r[:1:-1])[:-12], "cut"),
+    "two values": (lambda text: "# kT: 2\n" + text, "kT twice"),
     "lost column": (lambda text: resaved(text, lambda row: row[:-1]), "0 columns named x"),
     "two columns of a name": (lambda text: resaved(text, lambda row: row + row[-1:]), "2 columns"),
     "emptied cell": (lambda text: text[: text.rindex(",") + 1] + "\n", "empty"),
@@ -81,3 +86,14 @@ def test_what_has_lost_data_is_refused(saved, name, tmp_path):
     edit, message = CHANGED[name]
     with pytest.raises(ValueError, match=message):
         fp.Samples.load(written(tmp_path, edit(saved.read_text())))
+
+
+@unwarned
+@pytest.mark.parametrize("form", ["{:.15g}", "{:.6g}", "{:.3f}"])
+def test_rounded_numbers_without_a_final_newline_are_not_cut(form, tmp_path):
+    for seed in range(20):
+        samples = fp.sample(OU, x0=1, h=0.1, steps=9, seed=seed)
+        samples.save(path := tmp_path / "samples.csv")
+        text = resaved(path.read_text(), lambda row: [form.format(float(c)) for c in row], list)
+        loaded = fp.Samples.load(written(tmp_path, text.rstrip()))
+        assert loaded.x == pytest.approx(samples.x, abs=1e-3)
