@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -132,3 +133,19 @@ def test_cells_of_a_histogram(record, monkeypatch):
 
     slow, fast = best_times(lambda: watching(1024), lambda: watching(1), rounds=15)
     record(lambda: {"ratio": slow / fast})
+
+
+@pytest.mark.parametrize("name", [*PROBLEMS, *posteriors.MODELS])
+def test_no_false_alarm(name):
+    """An estimate of a sound problem may run out of time, and has no other warning."""
+    if name in PROBLEMS:
+        V, observable, x0 = (getattr(PROBLEMS[name], k) for k in ("potential", "observable", "x0"))
+    else:
+        m = posteriors.load(name)
+        V = fp.Potential.from_energy(m.energy, dim=len(m.x0), params=m.params, bounds=m.bounds)
+        observable, x0 = m.observable, m.x0
+    for seed in range(3):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fp.estimate(V, observable, x0=x0, rtol=0.002, max_seconds=4, seed=seed)
+        assert all("max_seconds=4" in str(w.message) for w in caught), caught[0].message

@@ -1,47 +1,88 @@
-"""A sign that V does not confine: a ray on which it levels off, or falls, beyond a barrier."""
+"""Signs that an average does not exist, from rays that go far out of a well.
+
+On a ray, f(r) exp(−V/kT) has a finite integral only if it falls faster than 1/r.
+"""
 
 import numpy as np
 
 from .. import checks
 from ..engine.settings import Settings
 from ..integers import arange
-from ..model.potential import function_of, known_functions, values_or_nan
-from .jumps import energies
+from ..model.potential import Potential, function_of, known_functions, values_or_nan
+from ..tracing.function import Function
 
 _DOUBLINGS = 48  # Of the distance along a ray, from the length of a step.
-_PER_DOUBLING = 2
 _STRETCH = 14  # Doublings over which V must fail to rise, so that this is no wider well.
+_PER_DOUBLING = 2
+_SPAN = _STRETCH * _PER_DOUBLING
+_DISTANCES = np.append(0.0, 2.0 ** (arange(_DOUBLINGS * _PER_DOUBLING) / _PER_DOUBLING))[:, None]
 _LOW, _HIGH = 2.0, 64.0  # In kT. A lower barrier bounds no well, and no heating crosses a higher.
+_HEAVY_TAIL = 16.0  # A density that falls as a lower power of r may lack an average.
 
 
-def _profile(settings: Settings, paths: np.ndarray) -> np.ndarray:
-    """V along each path, in kT above its start. Without an energy, by the trapezoidal rule."""
-    if "energy" in known_functions(settings.V):
-        energy = energies(settings, paths)
-        return (energy[:, 1:] - energy[:, :1]) / settings.kT
-    g = values_or_nan(function_of(settings.V, "gradient"), settings.V, paths)
-    return ((g[:, 1:] + g[:, :-1]) / 2 * np.diff(paths, axis=1)).sum(2).cumsum(1) / settings.kT
+def _profile(V: Potential, paths: np.ndarray) -> np.ndarray:
+    """V along each path, above its start. Without an energy, by the trapezoidal rule."""
+    if "energy" in known_functions(V):
+        energy = values_or_nan(function_of(V, "energy"), V, paths)[..., 0]
+        return energy[:, 1:] - energy[:, :1]
+    g = values_or_nan(function_of(V, "gradient"), V, paths)
+    return ((g[:, 1:] + g[:, :-1]) / 2 * np.diff(paths, axis=1)).sum(axis=2).cumsum(axis=1)
 
 
-def escape_warnings(settings: Settings, centre: np.ndarray, directions: np.ndarray) -> list[str]:
-    """On a ray, the density has a finite mass only if V grows faster than kT log r."""
-    powers = arange(_DOUBLINGS * _PER_DOUBLING) / _PER_DOUBLING
-    distances = settings.length * np.append(0.0, 2.0**powers)[:, None]
-    span, each = _STRETCH * _PER_DOUBLING, max(1, 2**12 // settings.V.dim)
-    directions = directions / abs(directions).max(axis=1, keepdims=True)
-    for start in range(0, len(directions), each):
-        paths = centre + distances * directions[start : start + each, None]
-        V = np.where(settings.problem.resolves(paths)[:, 1:], _profile(settings, paths), np.nan)
-        barrier = np.maximum.accumulate(V, axis=1)  # It stays NaN from the first NaN on.
-        beyond = (barrier[:, :-span] > _LOW) & (barrier[:, span:] < _HIGH)
-        level = barrier[:, span:] - barrier[:, :-span] < 0.9 * _STRETCH * np.log(2)
-        for ray, k in np.argwhere(beyond & level)[:1]:
-            way = paths[ray, -1] - centre
-            return [
-                f"V does not confine the trajectories: heated ones can escape over a barrier of "
-                f"{barrier[ray, k + span]:.3g} kT, in the direction "
-                f"{checks.shown((way / abs(way).max()).round(3) + 0.0)}. So the density has no "
-                "finite mass, and the average is that of the well alone. Add a term that confines "
-                "them, or give bounds= or periodic="
-            ]
+def _first_steps(settings: Settings, centre: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """In the user's coordinates, without what would lead to a bound or round a circle."""
+    V, to_user = settings.problem.given, settings.problem.to_user
+    sizes = abs(directions).max(axis=1, keepdims=True)
+    moves = (settings.length * directions / sizes)[sizes[:, 0] > 1e-3 * settings.length]
+    steps = to_user(centre + moves) - to_user(centre)
+    steps[:, list(V.periodic)] = 0
+    for i, (low, high) in V.bounds.items():
+        steps[np.isfinite(np.where(steps[:, i] > 0, high, low)), i] = 0
+    return steps[steps.any(axis=1)]
+
+
+def _way(step: np.ndarray) -> str:
+    return f"in the direction {checks.shown((step / abs(step).max()).round(3) + 0.0)}"
+
+
+def _escape(energy: np.ndarray, step: np.ndarray) -> str:
+    barrier = np.maximum.accumulate(energy)  # It stays NaN from the first NaN on.
+    before, after = barrier[:-_SPAN], barrier[_SPAN:]
+    level = (before > _LOW) & (after < _HIGH) & (after - before < 0.9 * _STRETCH * np.log(2))
+    if not level.any():
+        return ""
+    return (
+        "V does not confine the trajectories: heated ones can escape over a barrier of "
+        f"{after[level][0]:.3g} kT, {_way(step)}. So the density has no finite mass, and the "
+        "average is that of the well alone. Add a term that confines them, or give bounds= or "
+        "periodic="
+    )
+
+
+def _infinite(settings: Settings, phi: Function, path: np.ndarray, energy: np.ndarray) -> str:
+    """Judged by the far half of the ray, where the observable must keep up at every point."""
+    power = (energy[-1] - energy[-1 - _SPAN]) / (_STRETCH * np.log(2))
+    if not (0.9 < power < _HEAVY_TAIL and energy[-1] < _HIGH + power * _DOUBLINGS * np.log(2)):
+        return ""
+    far = slice(-_SPAN, None)
+    values = values_or_nan(phi, settings.V, settings.problem.to_free(path[far]))
+    weights = np.log(abs(values) * _DISTANCES[far]) - energy[far, None]
+    if not (np.diff(weights, axis=0) > -0.01).all(axis=0).any():
+        return ""
+    return (
+        f"the average does not exist: {_way(path[1] - path[0])}, the density's tail is too heavy "
+        "for the observable. Average a bounded function of it, or make V grow faster"
+    )
+
+
+def escape_warnings(
+    settings: Settings, phi: Function, centre: np.ndarray, directions: np.ndarray
+) -> list[str]:
+    V, steps = settings.problem.given, _first_steps(settings, centre, directions)
+    each = max(1, 2**12 // V.dim)
+    for start in range(0, len(steps), each):
+        paths = settings.problem.to_user(centre) + _DISTANCES * steps[start : start + each, None]
+        for path, energy in zip(paths, _profile(V, paths) / settings.kT, strict=True):
+            if text := _escape(energy, path[1] - path[0]) or _infinite(settings, phi, path, energy):
+                return [text]
     return []

@@ -1,15 +1,21 @@
 """What runs must be what the user wrote: each compiled function is compared with Python's."""
 
+import contextlib
+import functools
+
 import numpy as np
 
 from ..engine.settings import Settings
+from ..errors import quietly
 from ..model.potential import function_of, known_functions, remember
 from ..tracing.comparison import Comparison
-from ..tracing.function import Function, generic_point
+from ..tracing.function import Differs, Function, generic_point
 from ..tracing.user import UserFunction
 
 # In lengths of a step. x0 itself is often a point of symmetry, or the edge of a branch.
-_DISTANCES = np.array([1e-3, -1.0, 8.0, 1.0, -8.0])[:, None]
+_DISTANCES = np.array([1e-3, -1.0, 8.0, 1.0, -8.0, 64.0, -64.0, 1024.0, -1024.0])[:, None]
+_NEAR = 5  # Of those. A difference only further out is mended if it can be, and else let be.
+_LONGEST_LIST = 10_000
 
 
 def _stepping(settings: Settings) -> list[Function]:
@@ -25,7 +31,7 @@ def _stepping(settings: Settings) -> list[Function]:
 def _around_x0(settings: Settings) -> np.ndarray:
     direction = generic_point(settings.V.dim)
     moves = settings.length * _DISTANCES * direction
-    moves[3:, 1::2] *= -1
+    moves[3:_NEAR, 1::2] *= -1
     return settings.problem.to_user(settings.x0[0] + moves)
 
 
@@ -38,11 +44,17 @@ def check_compiled(
         source = function.sources()[0]
 
         def verify(function: Function = function) -> str | None:
-            return function.verify(V.params, _around_x0(settings), varying, 1e-9 * settings.kT)
+            points, floor = _around_x0(settings), 1e-9 * settings.kT
+            if isinstance(function, UserFunction):
+                with contextlib.suppress(Differs):
+                    return function.verify(V.params, points, varying, floor)
+            return function.verify(V.params, points[:_NEAR], varying, floor)
 
         # An observable is made anew for each call, so it is known by its code.
         key = (source.snapshot.digest, settings.start_key, varying)
         way = remember(V, f"compiled {number} {function.role}", key, verify)
+        if V.params.lists:
+            found += remember(V, "lists", key, functools.partial(_as_lists, source, settings))
         if isinstance(function, UserFunction):
             function.adopt(way, V.params)
             found += [
@@ -54,6 +66,27 @@ def check_compiled(
     if isinstance(energy, UserFunction):  # It is compiled only if it must be.
         remember(V, "energy", None, lambda: _refuse_frozen_draws(energy, settings))
     return found
+
+
+def _as_lists(source: UserFunction, settings: Settings) -> list[str]:
+    """Lists have always become arrays, so a function that minds is warned of and not refused."""
+    params, x = settings.problem.given.params, _around_x0(settings)[1]
+    names = [name for name in source.names if name in params.lists]
+    if not names or params.count(names) > _LONGEST_LIST or source.is_heavy(params):
+        return []
+    values, out = source.given(params) | {n: params[n].tolist() for n in names}, source.blank()
+    with contextlib.suppress(Exception), quietly():  # Most such functions need their arrays.
+        result = source.call(source.snapshot.function, x.copy(), values, out)
+        found, expected = (
+            source.flattened(out if source.output else result),
+            source.interpret(x, params),
+        )
+        if not np.allclose(found, expected, 1e-6, 1e-9 * abs(expected).max(), equal_nan=True):
+            return [
+                f"{source.label} gets {' and '.join(names)} as arrays, and gives another value "
+                "with the lists that were given, which + joins and * repeats. Give np.array(...)"
+            ]
+    return []
 
 
 def _refuse_frozen_draws(energy: UserFunction, settings: Settings) -> None:

@@ -103,11 +103,13 @@ def _larger(halves: _Chords) -> np.ndarray:
     return np.concatenate([first >= second, first < second])
 
 
-def _follow(settings: Settings, chords: _Chords, ceiling: float, most: int) -> _Chords | None:
+def _follow(
+    settings: Settings, chords: _Chords, ceiling: float, least: float, most: int
+) -> _Chords | None:
     """A chord whose defect is real, if there is one."""
     followed = np.zeros(len(chords.x), dtype=bool)
     for _ in range(_HALVINGS):
-        large = abs(chords.defect) > LEAST_JUMP * settings.kT + 10 * _rounding(chords)
+        large = abs(chords.defect) > least * settings.kT + 10 * _rounding(chords)
         chords = chords[(large | followed) & (chords.lower < ceiling)]
         real = (chords.streak >= _STREAK) & (chords.length <= _FINE * settings.length)
         if real.any():
@@ -144,8 +146,23 @@ def _describe(settings: Settings, found: _Chords) -> str:
     return f"the gradient does not match the energy near {place}; mend the one that is wrong"
 
 
-def find_jump(settings: Settings, paths: np.ndarray, energy: np.ndarray, ceiling: float) -> str:
-    """A warning, or "", of the chords of `paths` [path, point, i] that reach below the ceiling."""
+def _is_rounding(settings: Settings, found: _Chords) -> bool:
+    """Where large terms cancel, V is as ragged on a far finer scale, at both ends alike."""
+    if found.at_wall[0]:
+        return False
+    spacing = np.maximum(abs(found.x[0, 1] - found.x[0, 0]) / 1024, 3e-16 * abs(found.x[0, 0]))
+    beside = energies(settings, found.x[0, :, None] + arange(-8, 8)[:, None] * spacing)
+    return bool(abs(np.diff(beside, 2)).max(axis=1).min() > abs(found.defect[0]) / 4)
+
+
+def find_jump(
+    settings: Settings, paths: np.ndarray, energy: np.ndarray, ceiling: float,
+    least: float = LEAST_JUMP,
+) -> str:  # fmt: skip
+    """A warning, or "", of the chords of `paths` [path, point, i] that reach below the ceiling.
+
+    A defect of under `least` kT does not count.
+    """
     usable = settings.problem.resolves(paths)
     low = np.isfinite(energy) & (energy < ceiling)
     m, n = np.nonzero(usable[:, :-1] & usable[:, 1:] & (low[:, :-1] | low[:, 1:]))
@@ -156,6 +173,7 @@ def find_jump(settings: Settings, paths: np.ndarray, energy: np.ndarray, ceiling
         x = paths[chosen]
         slopes = _slopes(settings, x, [0.0, 0.5, 1.0])
         chords = _Chords(x, energy[chosen], slopes, np.zeros(len(x), dtype=np.int64))
-        if (found := _follow(settings, chords, ceiling, most)) is not None:
+        found = _follow(settings, chords, ceiling, least, most)
+        if found is not None and not _is_rounding(settings, found):
             return _describe(settings, found)
     return ""

@@ -12,7 +12,8 @@ from .error_bars import Summary, full_cells, summarise, variance_of_mean
 
 MIN_CORRELATION_TIMES = 50
 MAX_RHAT = 1.1
-_COORDINATES, _TRAJECTORIES = 32, 256  # Of a path that are looked at, spread over all.
+# Of a sample, so many coordinates of so many trajectories are looked at, spread over all.
+_COORDINATES, _TRAJECTORIES, _LINES = 1024, 256, 2**13
 _NUMBERS = 2**19  # That are read from a long path.
 # A short sample may be wanted as a path, and need not stand for the density.
 _PATH_STEPS, _PATH_TIMES = 10_000, 10
@@ -101,6 +102,8 @@ def coordinate_warnings(
 
 
 def _spread(count: int, most: int) -> np.ndarray:
+    if count <= most:
+        return arange(count)
     return np.unique(arange(most) * (count - 1) // (most - 1))
 
 
@@ -118,6 +121,8 @@ def _cells_of(x: np.ndarray, m: np.ndarray, i: np.ndarray) -> Cells:
 def sample_warnings(x: np.ndarray, alive: np.ndarray, settings: Settings, every: int) -> list[str]:
     """Of points `x` [trajectory, draw, i], at a cost that does not grow with their number."""
     kept, chosen = np.flatnonzero(alive), _spread(x.shape[2], _COORDINATES)
-    cells = _cells_of(x, kept[_spread(len(kept), _TRAJECTORIES)], chosen)
+    cells = _cells_of(
+        x, kept[_spread(len(kept), min(_TRAJECTORIES, _LINES // len(chosen)))], chosen
+    )
     least_times = _PATH_TIMES if settings.steps > _PATH_STEPS else 0
     return coordinate_warnings(cells, chosen.tolist(), settings, every, least_times)

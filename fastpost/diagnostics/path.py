@@ -14,7 +14,7 @@ from ..model.potential import function_of, known_functions, remember
 from ..tracing.function import Function, generic_point
 from ..tracing.user import UserFunction
 from .fidelity import later_differences
-from .jumps import energies, find_jump
+from .jumps import LEAST_JUMP, energies, find_jump
 from .step_size import CHEAP, DOMAIN_ADVICE
 
 _REACH = 20.0  # In kT above the usual energy. What lies higher has no weight.
@@ -73,14 +73,16 @@ def _pilot_paths(settings: Settings, walk: Walk) -> Iterator[np.ndarray]:
         yield paths[abs(paths).max(axis=(1, 2)) < settings.far]
 
 
-def _search(settings: Settings, ends: np.ndarray, walk: Walk, share: float) -> list[str]:
+def _search(
+    settings: Settings, ends: np.ndarray, walk: Walk, share: float, jump: float
+) -> list[str]:
     deadline = clock.now() + share * (_SECONDS + _SHARE * walk.run_seconds)
     # Two ends that lie on two sides of a jump show it, however far apart they are.
     tour = np.concatenate([settings.x0[:1] + 1e-3 * (ends[:1] - settings.x0[:1]), ends])[None]
     usual = (energy := energies(settings, tour))[0, 1:]
     known = usual[np.isfinite(usual)]
     ceiling = (np.median(known) if len(known) else np.inf) + _REACH * settings.kT
-    if text := find_jump(settings, tour, energy, ceiling):
+    if text := find_jump(settings, tour, energy, ceiling, jump):
         return [text]
     rays = ((paths, False) for paths in _rays(settings, ends[0]))
     pilot = ((paths, True) for paths in _pilot_paths(settings, walk))
@@ -89,7 +91,7 @@ def _search(settings: Settings, ends: np.ndarray, walk: Walk, share: float) -> l
     least = 1 if _is_heavy(settings) or not share else 3 if share == 1 else 2
     for count, (paths, visited) in enumerate(_in_turns(rays, pilot), 1):
         energy = energies(settings, paths)
-        if text := find_jump(settings, paths, energy, ceiling):
+        if text := find_jump(settings, paths, energy, ceiling, jump):
             return [text]
         undefined |= visited and bool(np.isnan(energy).any())
         if count >= least and clock.now() > deadline:
@@ -106,11 +108,16 @@ def _in_turns(*sources: Iterator[tuple[np.ndarray, bool]]) -> Iterator[tuple[np.
 
 
 def path_warnings(
-    settings: Settings, phi: Function | None, walk: Walk, share: float = 1.0
+    settings: Settings,
+    phi: Function | None,
+    walk: Walk,
+    share: float = 1.0,
+    jump: float = LEAST_JUMP,
 ) -> list[str]:
     """After a run. A repeated call, with any seed, gets the same answer at no cost.
 
-    The points of a sweep each get a `share` of the time. With none, a point still gets a few chords.
+    The points of a sweep each get a `share` of the time. With none, a point still gets a few
+    chords. `jump` is the least that counts, in kT.
     """
     ends = walk.positions[abs(walk.positions).max(axis=1) < settings.far]
     if not len(ends):
@@ -119,11 +126,13 @@ def path_warnings(
     def examine() -> list[str]:
         with quietly():
             found = later_differences(settings, phi, ends[:3])
-            return found or (_search(settings, ends, walk, share) if _has_energy(settings) else [])
+            return found or (
+                _search(settings, ends, walk, share, jump) if _has_energy(settings) else []
+            )
 
     size = _work(settings).bit_length()
     code = tuple(part.sources()[0].snapshot.digest for part in (phi.written() if phi else ()))
-    key = (settings.start_key, settings.h, settings.kT, settings.method, size, code)
+    key = (settings.start_key, settings.h, settings.kT, settings.method, size, code, jump)
     if found := remember(settings.V, "path", key, examine):
         return list(found)
     # A gradient that was written by hand may be finite where V is not, with one seed in many.

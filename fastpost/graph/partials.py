@@ -141,4 +141,7 @@ def chained(node: Value, k: int, change: Value) -> Value:
         return (ZERO, where(condition, change, 0), where(condition, 0, change))[k]
     slopes = _PARTIALS[node.op](node, *node.args)
     slope = ONE * (slopes[k] if isinstance(slopes, tuple) else slopes)
-    return times(change, slope) if node.op == "times" else product(change, slope)
+    if node.op != "times":
+        return product(change, slope)
+    # A zero among the data, as in xlogy(0, 0), must also cancel the infinite slope that follows.
+    return marked(times(change, slope), ROUGH) if slope.flags & DATA else times(change, slope)

@@ -21,7 +21,10 @@ def check_params(values: Any) -> Parameters:
         raise TypeError(f"params={checks.shown(values)} is not a dict of names and values")
     given = (values or {}).items()
     numbers = {name: _copy(name, value, columns) for name, value in given}
-    return Parameters(numbers, {name: deepcopy(v) for name, v in given if _is_more(v)})
+    originals = {name: deepcopy(value) for name, value in given if _is_more(value)}
+    return Parameters(
+        numbers, originals, lists=(n for n, v in given if isinstance(v, list | tuple))
+    )
 
 
 def _is_more(value: Any) -> bool:

@@ -147,6 +147,8 @@ def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
             comments=None, usecols=positions, converters=number, ndmin=2,
             encoding="utf-8",  # Without it, NumPy 1 gives the converter bytes.
         )  # fmt: skip
+    if len(rows) != (saved := notes["trajectories"] * notes["draws"]):
+        raise ValueError(f"it has {len(rows):,} rows, where {saved:,} were saved")
     if last and not last[-1].endswith("\n") and (end := len(names) - 1) in positions[1:]:
         k = positions.index(end) - 1
         whole = float(notes["last"].split()[k]) if "last" in notes else None
@@ -177,8 +179,6 @@ def load(path: Path) -> dict[str, Any]:
             path, _with_decimal_comma if _has_decimal_commas(path) else _with_decimal_point
         )
     count, draws = notes["trajectories"], notes["draws"]
-    if len(rows) != count * draws:
-        raise ValueError(f"it has {len(rows):,} rows, where {count * draws:,} were saved")
     rows = rows.reshape(count, draws, -1)
     in_order = (rows[:, :, 0] == arange(count)[:, None]) & (rows[:, :, 1] == rows[0, :, 1])
     if not (in_order.all() and (np.diff(rows[0, :, 1]) > 0).all()):

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from .. import checks, clock
 from ..diagnostics.averages import variation
-from ..diagnostics.error_bars import summarise
+from ..diagnostics.confinement import escape_warnings
+from ..diagnostics.error_bars import Summary, summarise
+from ..diagnostics.jumps import LEAST_JUMP
 from ..diagnostics.mixing import MAX_RHAT
 from ..diagnostics.path import path_warnings
 from ..diagnostics.start import check_functions, check_matrix, check_start
@@ -36,6 +38,7 @@ DEFAULT_SECONDS = 3600.0
 _WATCHED = 8  # Coordinates that must mix, besides the observable.
 _PATIENCE = 2**23  # Gradients, in each trajectory, to wait for mixing if no time was given.
 _MAX_FAILURES = 8
+_FAINTEST_JUMP = 1e-4  # In kT.
 
 
 class _Search:
@@ -77,6 +80,12 @@ class _Search:
         if self.failures == _MAX_FAILURES:
             raise self.trials.last_failure()
 
+    def least_jump(self, summary: Summary) -> float:
+        """A jump of J kT moves a mean by up to J/2 of its standard deviation."""
+        goal = np.maximum(self.tol, self.rtol * abs(summary.mean))
+        shares = (goal / (summary.stderr * np.sqrt(summary.ess)))[: self.phi.size]
+        return float(np.clip(np.nan_to_num(shares, nan=1.0).min(), _FAINTEST_JUMP, LEAST_JUMP))
+
     def equilibrate(self, found: Probe) -> float:
         """Run until the trajectories have forgotten their starts. Gives the correlation time."""
         base, size, steps = self.trials.base, self.phi.size, 1024
@@ -96,7 +105,8 @@ class _Search:
             times = np.where(summary.stderr > 0, summary.ess / len(found.x), math.inf)
             if times.min() >= 16 and summary.rhat.max() <= MAX_RHAT:
                 if not self.doubts:
-                    self.doubt(path_warnings(run.points[0], self.phi, Walk(run, end.rows)))
+                    walk, jump = Walk(run, end.rows), self.least_jump(summary)
+                    self.doubt(path_warnings(run.points[0], self.phi, walk, jump=jump))
                 self.note = found.note
                 self.slowest = float(steps * h / min(times.min(), steps))
                 return float(steps * h / min(times[:size].min(), steps))
@@ -250,7 +260,7 @@ def estimate(
             found = probe(trials, None if method is None else resolve(method))
             chosen = replace(base, method=found.method, h=found.h, x0=found.x)
             search.doubt(check_start(chosen, phi))
-            search.doubt(found.escapes)
+            search.doubt(escape_warnings(chosen, phi, *found.exits))
             search.refine(found, search.equilibrate(found))
         return search.result()
     except GiveUp as stop:

@@ -4,12 +4,11 @@ Nothing here has a unit: every length and time comes from the potential and from
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..diagnostics.confinement import escape_warnings
 from ..diagnostics.step_size import FROZEN
 from ..engine.plan import alive
 from ..engine.sinks import PathSink
@@ -46,7 +45,7 @@ class Probe:
     curvature: float
     ratio: float = 1.0  # Of the greatest curvature to the least.
     note: str = ""
-    escapes: list[str] = field(default_factory=list)  # Warnings that V does not confine.
+    exits: tuple[Any, Any] = None, None  # The bottom of a well, and ways out of it to try.
 
 
 def _first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
@@ -163,12 +162,12 @@ def _heat_half(trials: Trials, probe: Probe) -> np.ndarray:
     return hot.x
 
 
-def _look_for_escapes(trials: Trials, probe: Probe, cold: np.ndarray, hot: np.ndarray) -> None:
+def _exits(trials: Trials, probe: Probe, cold: np.ndarray, hot: np.ndarray) -> tuple[Any, Any]:
     """Along axes, and the ways that heated trajectories took.
 
     Those are thrown further and left to slide, so that nothing but the way out remains of them.
     """
-    base, dim = trials.base, trials.base.V.dim
+    dim = trials.base.V.dim
     x0 = np.concatenate([cold[:1], (cold[0] + _THROW * (hot - cold[0]))[1:]])
     at_rest: Any = {"kT": 0.0, "sigma": 0.0, "reject": True, "steps": 4 * _STEPS, "executor": None}
     settings = trials.settings(method=probe.method, h=probe.h / 2, x0=cold)
@@ -177,16 +176,14 @@ def _look_for_escapes(trials: Trials, probe: Probe, cold: np.ndarray, hot: np.nd
         x = run.plan.positions(end.rows)[alive(end.rows) | (arange(len(x0)) == 0)]
     except ValueError:  # A user's function refuses to be thrown so far.
         x = cold[:1]
-    axes = 1.0 * (np.unique(arange(_AXES) * dim // _AXES)[:, None] == arange(dim))
-    directions = np.concatenate([axes, -axes, x[1:] - x[0]])
-    directions[:, list(base.problem.given.periodic)] = 0
-    directions = directions[abs(directions).max(axis=1) > 1e-3 * min(1, settings.length)]
-    probe.escapes = escape_warnings(settings, x[0], directions)
+    axes = settings.length * (np.unique(arange(_AXES) * dim // _AXES)[:, None] == arange(dim))
+    return x[0], np.concatenate([axes, -axes, x[1:] - x[0]])
 
 
 def probe(trials: Trials, method: Method | None) -> Probe:
     base = trials.base
-    curvature = max(_first_curvature(base.V, x, base.kT) for x in np.unique(base.x0, axis=0)[:8])
+    starts = [*{x.tobytes(): x for x in base.x0}.values()]
+    curvature = max(_first_curvature(base.V, x, base.kT) for x in starts[:8])
     found = Probe(_EXPLICIT, 0.25 / curvature, base.x0, curvature)
     _find_stable_step(trials, found)
     found.curvature = max(found.curvature, 0.125 / found.h)
@@ -199,5 +196,5 @@ def probe(trials: Trials, method: Method | None) -> Probe:
     found.method = method or _choose_method(base.V, found.ratio)
     _limit_step(trials, found)
     cold = found.x
-    _look_for_escapes(trials, found, cold, _heat_half(trials, found))
+    found.exits = _exits(trials, found, cold, _heat_half(trials, found))
     return found

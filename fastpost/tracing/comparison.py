@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import checks, clock
 from .function import generic_point
+from .generators import states
 from .parameters import Parameters
 from .python import PythonFunction
 
@@ -16,6 +17,8 @@ Values = Callable[[np.ndarray], np.ndarray]
 _SECONDS = 0.03  # Of calls in Python. A slow function is compared at fewer points.
 _SLOW_START = 0.5  # A first call may take this long just to import what it needs.
 _NUDGES = np.array([[1e-13], [-3e-13], [1e-12]])
+_FAINT = 1e-14
+_AROUND = 0.003 * np.array([[1], [-1], [2], [-2], [3], [-3], [4], [-4]])
 _WHY = (
     "Compiled integers overflow and have no negative powers, so write 2.0**-i for 2**-i. Compiled "
     "arrays do not align labels, skip NaN or have ddof=1 as pandas does, so take .to_numpy(). "
@@ -36,7 +39,7 @@ class Comparison:
 
     def __init__(self, source: PythonFunction, params: Parameters, points: np.ndarray) -> None:
         self.source, self.params, self.random = source, params, False
-        self._calls, self._quickest = 0, math.inf
+        self._calls, self._draws, self._quickest = 0, 0, math.inf
         rows: list[np.ndarray] = []
         while len(rows) < len(points) and self._has_time():
             rows.append(self._python(points[len(rows)]))
@@ -68,17 +71,20 @@ class Comparison:
     def _call_again(self, x: np.ndarray, first: np.ndarray) -> None:
         """Threads may add in another order, so the last digits do not count."""
         size = np.where(np.isfinite(first), abs(first), 0).max()
-        if not np.allclose(self._python(x), first, 1e-11, 1e-13 * size, equal_nan=True):
-            self.random = True
+        generators = self.source.snapshot.generators
+        before = states(generators)
+        same = np.allclose(self._python(x), first, 1e-11, 1e-13 * size, equal_nan=True)
+        # A draw may rarely change the value, as in a comparison. Once may be another thread's.
+        self._draws += states(generators) != before
+        self.random |= not same or self._draws > 1
 
     def fault(self, *versions: Values, floor: float = 0.0) -> str | None:
         """How the first compiled version differs from Python, if all do by more than rounding."""
         if self.random:
             return (
-                "gives two values at one point, so it is random or keeps a state, which cannot be "
+                "draws random numbers, or gives two values at one point, which cannot be "
                 "compiled. Draw any numbers beforehand, and pass them in params"
             )
-        floor += 1e-14 * min(1.0, abs(self.points).max())  # As of 1 − (1 − ε).
         wrong, found = np.isfinite(self.expected), []
         for version in versions:
             if wrong.any():
@@ -95,9 +101,16 @@ class Comparison:
             with np.errstate(all="ignore"):
                 noise = sum(np.nan_to_num(abs(others - own).max(axis=0)) for own, others in pairs)
                 real = wrong[k] & ~(abs(found[0][k] - expected) <= 30 * noise)
+            if (faint := abs(found[0][k] - expected) < _FAINT)[real].any():
+                real &= ~faint | self._differs_all_around(x, versions[-1])
             if real.any():
                 return self._describe(x, expected, found[0][k], int(real.argmax()))
         return None
+
+    def _differs_all_around(self, x: np.ndarray, version: Values) -> np.ndarray:
+        """As a fault in small units does. In 1 − erf x, just one last digit may differ."""
+        around = x * (1 + _AROUND * generic_point(len(x)))
+        return np.all(~_close(np.array([*map(self._python, around)]), version(around)), axis=0)
 
     def _describe(self, x: np.ndarray, expected: np.ndarray, found: np.ndarray, i: int) -> str:
         why, converted = _WHY, self.source.converted(self.params)

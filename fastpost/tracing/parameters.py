@@ -31,20 +31,25 @@ class Parameters(Mapping[str, Any]):
     `table` holds each value twice, as floats and as integers. A function reads the floats unless
     it needs integers, so that `k=1` and `k=1.5` share their compiled code. `originals` has those
     that were given as more than numbers, such as tables of pandas and masked arrays.
+    `lists` names those that were given as lists or tuples.
     """
 
     def __init__(
         self, values: dict[str, Any], originals: Mapping[str, Any] | None = None,
-        forms: dict[str, Forms] | None = None,
+        forms: dict[str, Forms] | None = None, lists: Iterable[str] = (),
     ) -> None:  # fmt: skip
         self._values, self.originals = values, dict(originals or {})
         self.forms = forms or {name: _forms(value) for name, value in values.items()}
+        self.lists = frozenset(lists)
         self.whole = frozenset(name for name, forms in self.forms.items() if forms[1] is not None)
 
     def replaced(self, other: Parameters) -> Parameters:
         """With the other's values in place of, or beside, these. No array is copied."""
         kept = {name: value for name, value in self.originals.items() if name not in other}
-        return Parameters({**self, **other}, kept | other.originals, self.forms | other.forms)
+        lists = self.lists.difference(other) | other.lists
+        return Parameters(
+            {**self, **other}, kept | other.originals, self.forms | other.forms, lists
+        )
 
     @functools.cached_property
     def _layout(self) -> tuple[np.ndarray, dict[tuple[str, bool], int]]:
@@ -91,4 +96,4 @@ class Parameters(Mapping[str, Any]):
         return repr(self._values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parameters, (self._values, self.originals)
+        return Parameters, (self._values, self.originals, None, self.lists)

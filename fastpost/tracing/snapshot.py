@@ -23,6 +23,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.typing.templates import builtin_registry
 
 from ..simd.cache import VOLATILE
+from .generators import generators_in
 
 _LIBRARIES = {"numpy", "numba", "scipy", "fastpost", *sys.stdlib_module_names}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
@@ -82,6 +83,7 @@ class _Copier:
         self.names: dict[str, None] = {}
         self.words: list[Any] = []
         self.elements = 0
+        self.objects: list[Any] = []  # That it cannot describe.
 
     def function(self, original: types.FunctionType) -> Any:
         if original in self.seen:
@@ -139,7 +141,8 @@ class _Copier:
         else:  # An object whose state we cannot read. Nothing compiled for it is used again.
             self.words.append(f"{VOLATILE}{secrets.token_hex()}")
             with contextlib.suppress(Exception):
-                return deepcopy(value)
+                value = deepcopy(value)
+            self.objects.append(value)
         return value
 
     def replaced(self, value: Any, replace: Callable[[Any], Any]) -> Any:
@@ -221,9 +224,13 @@ class Snapshot:
         copier = _Copier(lambda copy: copy, None)
         self.function = copier.function(python_function(function))
         copier.fill_modules()
-        self.elements = copier.elements
+        self.elements, self._objects = copier.elements, copier.objects
         text = repr(copier.words)
         self.digest = VOLATILE * (VOLATILE in text) + hashlib.sha256(text.encode()).hexdigest()
+
+    @functools.cached_property
+    def generators(self) -> list[Any]:
+        return generators_in(self._objects)
 
     def rebuild(
         self, wrap: Callable[[Any], Any] = lambda f: f, replace: Callable[[Any], Any] | None = None

@@ -60,6 +60,27 @@ def test_the_same_in_a_sweep():
     assert_within(table, [2 / 3, 1 / 3])
 
 
+def test_the_same_in_small_units_and_in_a_tail():
+    def small(x):
+        n = 1
+        return 4e-21 * 2**-n * x[0] ** 2
+
+    def tail(x):
+        n = 1
+        return 2**-n * (x[0] > 2.5)
+
+    assert_within(fp.time_average(OU, [small, tail], x0=0, **RUN), [2e-21, 0.0062097 / 2])
+
+
+def test_lists_that_mean_something_else_as_arrays():
+    def energy(x, a, b):
+        return np.sum((x[0] - np.array(a + b)) ** 2) / 2
+
+    V = from_energy(energy, params={"a": [1, 2], "b": [3, 4]})
+    assert "gets a and b as arrays" in warnings_of(fp.time_average, V, first, x0=5, **RUN)[1]
+    assert_within(fp.time_average(V.with_params(a=np.array([1, 2])), first, x0=5, **RUN), 5)
+
+
 def branching(x, edge, out):
     n = 1
     out[0] = x[0] * (1 + 2**-n) if x[0] < edge else x[0]
@@ -129,12 +150,13 @@ def test_a_mask_is_not_dropped_from_a_start_or_from_new_values():
         lambda: fp.sample(fp.Potential(lambda x: x - RNG.integers(9), dim=1), x0=0, **RUN),
         lambda: fp.sample(fp.Potential(first, energy=lambda x: RNG.normal(), dim=1), x0=0, **RUN),
         lambda: fp.time_average(OU, lambda x: x[0] + RNG.normal(), x0=0, **RUN),
+        lambda: fp.time_average(OU, lambda x: x[0] + RNG.normal() > 1e3, x0=0, **RUN),
         lambda: fp.estimate(OU, [first, lambda x: x[0] + RNG.normal()], x0=0, tol=0.1),
     ],
-    ids=["energy", "faint", "gradient", "unused energy", "observable", "estimate"],
+    ids=["energy", "faint", "gradient", "unused energy", "observable", "rare", "estimate"],
 )
 def test_a_draw_that_would_be_frozen_is_refused(run):
-    with pytest.raises(ValueError, match=r"two values at one point.*random"):
+    with pytest.raises(ValueError, match=r"draws random numbers, or gives two values"):
         run()
 
 

@@ -61,3 +61,10 @@ def test_a_histogram_keeps_the_cells_of_an_average(run, monkeypatch, tmp_path):
     average, summary = fp.time_average(OU, first, steps=1e5, **run), mixing.summarise(seen[-1])
     np.testing.assert_allclose(summary.per_trajectory[:, 0], average.per_trajectory, atol=1e-12)
     assert summary.rhat == pytest.approx(average.rhat, abs=1e-4)
+
+
+def test_one_trapped_coordinate_among_many():
+    V = fp.Potential.from_energy(lambda x: x @ x / 2 + 20 * (x[1] ** 2 - 1) ** 2, dim=100)
+    x0 = np.outer([1, -1], np.arange(100) == 1)
+    with pytest.warns(fp.AccuracyWarning, match="have not mixed: rhat is .* for x2"):
+        fp.sample(V, x0=x0, trajectories=2, h=0.002, T=200, every=100, seed=0)

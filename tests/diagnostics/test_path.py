@@ -110,6 +110,7 @@ def test_a_repeated_call_searches_nothing_and_still_warns(monkeypatch):
         ("x^2/2 + sqrt(abs(x)) - 0.1*log(abs(x - 0.3))", {}),
         ("1e14 + x^2/2 + 0.3*cos(100*x) + sin(x)/x", {}),
         ("x - 20*log(x)", {}),
+        ("((x + 1e8)^2 - 2e8*x - 1e16)/2", {}),
         ("0.9*log(x) + 0.9*log(1 - x)", {"bounds": (0, 1)}),
         ("-2*cos(x)", {"periodic": (-3.14159, 3.14159)}),
     ],

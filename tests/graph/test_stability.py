@@ -88,6 +88,19 @@ def test_infinities_among_the_data(rows):
     assert_like_numpy(censored, np.array([0.4, 1.3]))
 
 
+@pytest.mark.parametrize(
+    "terms",
+    [
+        lambda x, k: stats.poisson.logpmf(k, k * np.exp(x[0])),
+        lambda x, k: stats.binom.logpmf(k, 5, k / 4 * special.expit(x[0])),
+        lambda x, k: special.xlogy(k, k * x[0]) + special.xlog1py(k, k * x[0] - 1),
+    ],
+)
+def test_zero_counts_at_zero_rates_in_a_loop(terms):
+    counts = np.tile([0, 2, 3], 20)
+    assert_like_numpy(lambda x: terms(x, counts).sum(), np.array([0.3]))
+
+
 def test_constant_zeros():
     rates, counts = np.array([0.0, 1, 2]), [0, 2, 3]
     assert_like_numpy(lambda x: stats.poisson.logpmf(counts, rates * np.exp(x[0])).sum(), [0.3])

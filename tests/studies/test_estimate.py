@@ -158,3 +158,23 @@ def test_the_time_limit_holds_on_an_executor_that_never_answers():
 
     with pytest.warns(fp.AccuracyWarning, match="out of time"):
         assert not fp.estimate(OU, square, x0=0, tol=0.1, max_seconds=1, executor=Stuck()).converged
+
+
+def test_an_escape_from_within_bounds_and_none_towards_them():
+    run = {"x0": 1, "tol": 0.02, "seed": 1}
+    V = fp.Potential.from_energy("50*(1 - exp(1 - x))^2", bounds=(0, None))
+    assert "the well alone" in warnings_of(fp.estimate, V, "x", max_seconds=1, **run)[0].reason
+    V = fp.Potential.from_energy("50*(1 - exp(1 - x))^2", bounds=(0, 3))
+    assert fp.estimate(V, "x", **run).converged
+
+
+def test_an_average_that_is_infinite():
+    V = fp.Potential.from_energy("1.5*log(1 + x^2/2)")
+    result, _ = warnings_of(fp.estimate, V, "x^2", x0=0, rtol=0.3, seed=0, max_seconds=1)
+    assert not result.converged and "does not exist" in result.reason
+
+
+def test_a_small_jump_counts_at_a_small_tolerance():
+    V, run = fp.Potential.from_energy("x^2/2 + 0.015*(x > 0)"), {"x0": 0, "seed": 0}
+    assert fp.estimate(V, "x > 0", tol=0.03, **run).converged
+    assert "jumps by 0.015" in warnings_of(fp.estimate, V, "x > 0", tol=0.002, **run)[0].reason
