@@ -112,12 +112,12 @@ def steps_for_ten_seconds(run):
 def test_checks(record, case):
     def measure():
         steps = steps_for_ten_seconds(CASES[case]())  # It also fills the cache.
-        script = f"""
-            import warnings; warnings.simplefilter("ignore")
-            from bench.test_checks import timed_checks
-            timed_checks({case!r}, {steps})
-        """
-        first, again = json.loads(in_new_process(script, {**os.environ, "PYTHONPATH": "."})[0])
+        for _ in range(3):
+            script = f"from bench.test_checks import *; timed_checks({case!r}, {steps})"
+            first, again = json.loads(in_new_process(script, {**os.environ, "PYTHONPATH": "."})[0])
+            if abs(first[1] / SECONDS - 1) < 0.1:
+                break
+            steps = int(steps * SECONDS / first[1])
         return {"case": case, "checks": first[0], "run": first[1], "again": again[0]}
 
     record(measure)
@@ -129,9 +129,9 @@ def test_cells_of_a_histogram(record, monkeypatch):
 
     def watching(count):
         monkeypatch.setattr(sinks, "_WATCHED", count)
-        run(50_000)
+        run(200_000)
 
-    slow, fast = best_times(lambda: watching(1024), lambda: watching(1), rounds=15)
+    slow, fast = best_times(lambda: watching(1024), lambda: watching(1), rounds=12)
     record(lambda: {"ratio": slow / fast})
 
 

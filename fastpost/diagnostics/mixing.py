@@ -88,12 +88,16 @@ def mixing_warnings(
     return found
 
 
+def _says_nothing(trajectories: int, draws: int, settings: Settings) -> bool:
+    return not settings.sigma or draws < _FEW_DRAWS // 2 or trajectories * draws < _FEW_DRAWS
+
+
 def coordinate_warnings(
     cells: Cells, coordinates: Sequence[int], settings: Settings, every: int = 1,
     least_times: float = MIN_CORRELATION_TIMES,
 ) -> list[str]:  # fmt: skip
     """For a sample or a histogram."""
-    if cells.last < 8 or not settings.sigma or not len(cells.mean):
+    if _says_nothing(len(cells.mean), cells.last, settings):
         return []
     summary, names = summarise(cells), [f"x{i + 1}" for i in coordinates]
     if not np.isfinite(summary.stderr).all():
@@ -120,6 +124,8 @@ def _cells_of(x: np.ndarray, m: np.ndarray, i: np.ndarray) -> Cells:
 
 def sample_warnings(x: np.ndarray, alive: np.ndarray, settings: Settings, every: int) -> list[str]:
     """Of points `x` [trajectory, draw, i], at a cost that does not grow with their number."""
+    if _says_nothing(len(x), x.shape[1], settings):
+        return []
     kept, chosen = np.flatnonzero(alive), _spread(x.shape[2], _COORDINATES)
     cells = _cells_of(
         x, kept[_spread(len(kept), min(_TRAJECTORIES, _LINES // len(chosen)))], chosen

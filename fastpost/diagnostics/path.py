@@ -33,9 +33,10 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
     axes = np.unique(arange(_AXES) * dim // _AXES) if dim > 1 else arange(0)
     each = max(1, min(8, 2**13 // dim))
     groups = (axes[k : k + each, None] == arange(dim) for k in range(0, len(axes), each))
+    distances = _DISTANCES[:: 2 if _is_heavy(settings) else 1]
     for directions in itertools.chain([slant[None]], groups):
         both = np.concatenate([1.0 * directions, -1.0 * directions])[:, None]
-        yield x + settings.length * (1e-3 * slant + _DISTANCES * both)
+        yield x + settings.length * (1e-3 * slant + distances * both)
 
 
 def _has_energy(settings: Settings) -> bool:
@@ -125,7 +126,7 @@ def path_warnings(
 
     def examine() -> list[str]:
         with quietly():
-            found = later_differences(settings, phi, ends[:3])
+            found = later_differences(settings, phi, ends[:3]) if share else []
             return found or (
                 _search(settings, ends, walk, share, jump) if _has_energy(settings) else []
             )

@@ -11,20 +11,24 @@ from ..tracing.function import Function, OnlyInPython, generic_point
 from ..tracing.pipeline import Joined, Pipeline
 from ..tracing.traced import TracedFunction
 from ..tracing.user import UserFunction
-from .potential import Potential, function_of
+from .potential import Potential, function_of, remember
 
 MAX_VALUES = 2**20
 MAX_FUNCTIONS = 256
 
 
+def _of_formula(text: str, V: Potential) -> Function:
+    formula = Formula(text, V.params, V.dim, may_use_energy=True)
+    label, dim = f"the observable {checks.shown(text)}", V.dim + formula.has_energy
+    traced = TracedFunction("observable", label, formula, dim, V.params)
+    if not formula.has_energy:
+        return traced
+    return Pipeline(traced, V.dim, [(function_of(V, "energy"), 0), (traced, 0)])
+
+
 def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
     if isinstance(given, str):
-        formula = Formula(given, V.params, V.dim, may_use_energy=True)
-        label, dim = f"the observable {checks.shown(given)}", V.dim + formula.has_energy
-        traced = TracedFunction("observable", label, formula, dim, V.params)
-        if not formula.has_energy:
-            return traced
-        return Pipeline(traced, V.dim, [(function_of(V, "energy"), 0), (traced, 0)])
+        return remember(V, "formula", given, lambda: _of_formula(given, V))
     function = UserFunction("observable", given, V.dim, V.params)
     for point in (x, generic_point(V.dim), 10 * generic_point(V.dim), -generic_point(V.dim)):
         with contextlib.suppress(OnlyInPython):

@@ -26,8 +26,10 @@ def as_function(given: Any) -> Any:
             target = target.__call__
         else:
             return given
+    if target is given:
+        return given
     listed = list(inspect.signature(target).parameters.values())
-    if target is given or any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in listed):
+    if any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in listed):
         return given
     scope = {f"_{p.name}_": p.default for p in listed if p.default is not p.empty}
     bound = {**dict(zip((p.name for p in listed), fixed, strict=False)), **named}

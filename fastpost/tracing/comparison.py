@@ -16,6 +16,7 @@ Values = Callable[[np.ndarray], np.ndarray]
 
 _SECONDS = 0.03  # Of calls in Python. A slow function is compared at fewer points.
 _SLOW_START = 0.5  # A first call may take this long just to import what it needs.
+_REPEATED = 4  # Points at which it is called twice.
 _NUDGES = np.array([[1e-13], [-3e-13], [1e-12]])
 _FAINT = 1e-14
 _AROUND = 0.003 * np.array([[1], [-1], [2], [-2], [3], [-3], [4], [-4]])
@@ -44,7 +45,7 @@ class Comparison:
         while len(rows) < len(points) and self._has_time():
             rows.append(self._python(points[len(rows)]))
         self.points, self.expected = points[: len(rows)], np.array(rows)
-        for x, row in zip(self.points, rows, strict=True):
+        for x, row in zip(self.points[:_REPEATED], rows, strict=False):
             if self._has_time():
                 self._call_again(x, row)
         source.is_slow = self._quickest > _SECONDS / 4

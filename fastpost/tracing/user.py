@@ -226,9 +226,13 @@ class UserFunction(PythonFunction):
 
     def _run(self, params: Parameters, points: np.ndarray, lanes: Lanes) -> tuple[np.ndarray, bool]:
         """What numba's code gives, and whether it has raised. Where it has, the values are NaN."""
-        key = f"evaluate {lanes} {self._own_key(params)}"
-        stage = cache.stage(key, self.label, lambda: self._at_points(params, lanes))
-        tables = Table([self.table(params, lanes)])
+
+        def prepare() -> tuple[Any, Table]:
+            key = f"evaluate {lanes} {self._own_key(params)}"
+            stage = cache.stage(key, self.label, lambda: self._at_points(params, lanes))
+            return stage, Table([self.table(params, lanes)])
+
+        stage, tables = self._remembered(("stage", lanes), params, prepare)
         rows = aligned(RAISED + 1 + len(lanes.varying), lanes.width)
         for name, row in lanes.varying:
             rows[row] = params[name]
