@@ -8,8 +8,9 @@ import numpy as np
 from .. import checks
 from ..engine.settings import Settings
 from ..integers import arange
-from ..model.potential import Potential, function_of, known_functions, values_or_nan
+from ..model.potential import values_or_nan
 from ..tracing.function import Function
+from .jumps import outward
 
 _DOUBLINGS = 48  # Of the distance along a ray, from the length of a step.
 _STRETCH = 14  # Doublings over which V must fail to rise, so that this is no wider well.
@@ -18,15 +19,7 @@ _SPAN = _STRETCH * _PER_DOUBLING
 _DISTANCES = np.append(0.0, 2.0 ** (arange(_DOUBLINGS * _PER_DOUBLING) / _PER_DOUBLING))[:, None]
 _LOW, _HIGH = 2.0, 64.0  # In kT. A lower barrier bounds no well, and no heating crosses a higher.
 _HEAVY_TAIL = 16.0  # A density that falls as a lower power of r may lack an average.
-
-
-def _profile(V: Potential, paths: np.ndarray) -> np.ndarray:
-    """V along each path, above its start. Without an energy, by the trapezoidal rule."""
-    if "energy" in known_functions(V):
-        energy = values_or_nan(function_of(V, "energy"), V, paths)[..., 0]
-        return energy[:, 1:] - energy[:, :1]
-    g = values_or_nan(function_of(V, "gradient"), V, paths)
-    return ((g[:, 1:] + g[:, :-1]) / 2 * np.diff(paths, axis=1)).sum(axis=2).cumsum(axis=1)
+_HIGHEST = _HIGH + _HEAVY_TAIL * _DOUBLINGS * np.log(2)
 
 
 def _first_steps(settings: Settings, centre: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -46,6 +39,7 @@ def _way(step: np.ndarray) -> str:
 
 
 def _escape(energy: np.ndarray, step: np.ndarray) -> str:
+    energy = np.where(np.fmin.accumulate(energy) == -np.inf, -np.inf, energy)
     barrier = np.maximum.accumulate(energy)  # It stays NaN from the first NaN on.
     before, after = barrier[:-_SPAN], barrier[_SPAN:]
     level = (before > _LOW) & (after < _HIGH) & (after - before < 0.9 * _STRETCH * np.log(2))
@@ -82,7 +76,8 @@ def escape_warnings(
     each = max(1, 2**12 // V.dim)
     for start in range(0, len(steps), each):
         paths = settings.problem.to_user(centre) + _DISTANCES * steps[start : start + each, None]
-        for path, energy in zip(paths, _profile(V, paths) / settings.kT, strict=True):
+        energies = outward(V, paths, _HIGHEST * settings.kT) / settings.kT
+        for path, energy in zip(paths, energies[:, 1:] - energies[:, :1], strict=True):
             if text := _escape(energy, path[1] - path[0]) or _infinite(settings, phi, path, energy):
                 return [text]
     return []

@@ -13,7 +13,7 @@ from ..tracing.function import Differs, Function, generic_point
 from ..tracing.user import UserFunction
 
 # In lengths of a step. x0 itself is often a point of symmetry, or the edge of a branch.
-_DISTANCES = np.array([1e-3, -1.0, 8.0, 1.0, -8.0, 64.0, -64.0, 1024.0, -1024.0])[:, None]
+_DISTANCES = np.array([1e-3, -1.0, 8.0, 1.0, -8.0, 64.0, -64.0])[:, None]
 _NEAR = 5  # Of those. A difference only further out is mended if it can be, and else let be.
 _LONGEST_LIST = 10_000
 
@@ -77,10 +77,8 @@ def _as_lists(source: UserFunction, settings: Settings) -> list[str]:
     values, out = source.given(params) | {n: params[n].tolist() for n in names}, source.blank()
     with contextlib.suppress(Exception), quietly():  # Most such functions need their arrays.
         result = source.call(source.snapshot.function, x.copy(), values, out)
-        found, expected = (
-            source.flattened(out if source.output else result),
-            source.interpret(x, params),
-        )
+        found = source.flattened(out if source.output else result)
+        expected = source.interpret(x, params)
         if not np.allclose(found, expected, 1e-6, 1e-9 * abs(expected).max(), equal_nan=True):
             return [
                 f"{source.label} gets {' and '.join(names)} as arrays, and gives another value "

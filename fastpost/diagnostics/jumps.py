@@ -15,7 +15,7 @@ import numpy as np
 from .. import checks
 from ..engine.settings import Settings
 from ..integers import arange
-from ..model.potential import function_of, values_or_nan
+from ..model.potential import Potential, function_of, known_functions, values_or_nan
 
 LEAST_JUMP = 0.02  # In kT. It changes the odds of the two sides by 2%.
 _FINE = 1 / 256  # Of a step's length. Trajectories do not feel what is narrower.
@@ -61,6 +61,31 @@ class _Chords:
 
 def energies(settings: Settings, x: np.ndarray) -> np.ndarray:
     return values_or_nan(function_of(settings.V, "energy"), settings.V, x)[..., 0]
+
+
+def outward(V: Potential, rays: np.ndarray, rise: float) -> np.ndarray:
+    """V along `rays` [ray, point, i], and NaN after it has risen so far or is not finite.
+
+    A user's loop may never end where x is absurd. Without an energy, the gradient is integrated.
+    """
+    role = "energy" if "energy" in known_functions(V) else "gradient"
+    energy, going = np.full(rays.shape[:2], np.nan), arange(len(rays))
+    last = values_or_nan(function_of(V, role), V, rays[:, 0])
+    energy[:, 0] = last[:, 0] if role == "energy" else 0.0
+    for k in range(1, rays.shape[1]):
+        values = values_or_nan(function_of(V, role), V, rays[going, k])
+        if role == "energy":
+            energy[going, k] = values[:, 0]
+        else:
+            work = (last + values) / 2 * (rays[going, k] - rays[going, k - 1])
+            energy[going, k] = energy[going, k - 1] + work.sum(axis=1)
+        # A ray that starts where V is undefined goes on until it has been defined.
+        lowest = np.fmin.reduce(energy[going, : k + 1], axis=1)
+        on = (energy[going, k] - lowest < rise) | ~(lowest < np.inf)
+        going, last = going[on], values[on]
+        if not len(going):
+            break
+    return energy
 
 
 def _slopes(settings: Settings, x: np.ndarray, shares: list[float]) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..model.potential import function_of, known_functions, remember
 from ..tracing.function import Function, generic_point
 from ..tracing.user import UserFunction
 from .fidelity import later_differences
-from .jumps import LEAST_JUMP, energies, find_jump
+from .jumps import LEAST_JUMP, energies, find_jump, outward
 from .step_size import CHEAP, DOMAIN_ADVICE
 
 _REACH = 20.0  # In kT above the usual energy. What lies higher has no weight.
@@ -39,6 +39,17 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
         yield x + settings.length * (1e-3 * slant + distances * both)
 
 
+def _by_hand(settings: Settings) -> bool:
+    return isinstance(known_functions(settings.problem.given).get("energy"), UserFunction)
+
+
+def _along_rays(settings: Settings, rays: np.ndarray) -> np.ndarray:
+    """A traced energy is safe anywhere, and fastest at all points at once."""
+    if _by_hand(settings):
+        return outward(settings.V, rays, 10 * _REACH * settings.kT)
+    return energies(settings, rays)
+
+
 def _has_energy(settings: Settings) -> bool:
     return settings.kT > 0 and "energy" in known_functions(settings.V)
 
@@ -57,7 +68,7 @@ def jumps_near_start(settings: Settings) -> list[str]:
         return []
     deadline, lowest = clock.now() + _SECONDS / 4, np.inf
     for paths in _rays(settings, settings.x0[0]):
-        energy = energies(settings, paths)
+        energy = _along_rays(settings, paths)
         lowest = min(lowest, energy.min(where=np.isfinite(energy), initial=np.inf))
         if text := find_jump(settings, paths, energy, lowest + _REACH * settings.kT):
             return [text]
@@ -91,7 +102,7 @@ def _search(
     # Some batches are tried however long they take, so that a busy machine finds the same.
     least = 1 if _is_heavy(settings) or not share else 3 if share == 1 else 2
     for count, (paths, visited) in enumerate(_in_turns(rays, pilot), 1):
-        energy = energies(settings, paths)
+        energy = (energies if visited else _along_rays)(settings, paths)
         if text := find_jump(settings, paths, energy, ceiling, jump):
             return [text]
         undefined |= visited and bool(np.isnan(energy).any())
@@ -137,7 +148,6 @@ def path_warnings(
     if found := remember(settings.V, "path", key, examine):
         return list(found)
     # A gradient that was written by hand may be finite where V is not, with one seed in many.
-    by_hand = isinstance(known_functions(settings.problem.given).get("energy"), UserFunction)
-    if by_hand and settings.V.dim <= CHEAP and np.isnan(energies(settings, ends[:15])).any():
-        return [_UNDEFINED]
+    if _by_hand(settings) and settings.V.dim <= CHEAP:
+        return [_UNDEFINED] * bool(np.isnan(energies(settings, ends[:15])).any())
     return []

@@ -9,12 +9,11 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..diagnostics.start import check_start, order_warnings
 from ..engine.machine import require_memory
 from ..engine.plan import State
 from ..engine.run import Run
@@ -30,12 +29,11 @@ from ..runs.execute import complete, open_checkpoint, resolve_seed_and_stages
 from ..runs.keywords import check_keywords
 from ..runs.outcome import Outcome
 from ..seeds import check_seed
-from ..tracing.function import Differs, Function
+from ..tracing.function import Function
 from ..transforms.domain import KT
+from .sweep_checks import check_starts, examine_paths
 
-T = TypeVar("T")
 MAX_POINTS = 10_000
-_EXAMINED, _GLANCED = 5, 512  # Points whose paths are checked with a pilot, and without.
 KEYWORDS = ("method", "h", "kT", "sigma")
 
 
@@ -93,35 +91,6 @@ def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, .
     return varying
 
 
-def _spread(items: Sequence[T], most: int) -> list[T]:
-    """Up to so many, with the first and the last."""
-    chosen = {k * (len(items) - 1) // (most - 1) for k in range(most)} if items else ()
-    return [items[k] for k in sorted(chosen)]
-
-
-def _check_starts(
-    points: Sequence[Settings], phi: Function, varying: tuple[str, ...]
-) -> list[list[str]]:
-    """Each point's warnings. Points that alone cannot start fail in their first step."""
-    errors = []
-
-    def check(point: Settings) -> list[str]:
-        try:
-            return check_start(point, phi, varying) + order_warnings(point)
-        except Differs:
-            raise
-        except ValueError as error:
-            errors.append(error)
-            return []
-
-    found = [*map(check, _spread(points, 3))]
-    if len(errors) == len(found):
-        raise errors[0]
-    if any(found) and len(points) <= _GLANCED:
-        return [*map(check, points)]
-    return [next(filter(None, found), [])] * len(points)
-
-
 def _exact(
     exact: Any, points: Sequence[Settings], swept: Sequence[str], shape: tuple[int, ...]
 ) -> Any:
@@ -158,23 +127,12 @@ def _outcomes(run: Run) -> Iterable[tuple[int, Run, Outcome | Exception | None]]
             yield number, run, error
 
 
-def _examine_paths(points: list[tuple[Run, Outcome]]) -> None:
-    """A few with care, and each potential at a glance. If any is in doubt, then all."""
-    potentials = {id(point[1].settings.problem.given): point for point in points}
-    shares = dict.fromkeys(_spread([*potentials.values()], _GLANCED), 0.0)
-    shares |= dict.fromkeys(_spread(points, _EXAMINED), 1 / _EXAMINED)
-    doubts = [outcome.examine_path(run, share) for (run, outcome), share in shares.items()]
-    for run, outcome in points if any(doubts) else ():
-        if (run, outcome) not in shares:
-            outcome.examine_path(run, 1 / _EXAMINED)
-
-
 def _results(
     runs: Sequence[Run], at_start: Mapping[int, list[str]]
 ) -> Iterable[tuple[int, Average | None, str, list[str]]]:
     """Each point's number, result, status and warnings."""
     found = sorted(itertools.chain(*map(_outcomes, runs)), key=lambda entry: entry[0])
-    _examine_paths([(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]])
+    examine_paths([(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]])
     for number, run, outcome in found:
         if isinstance(outcome, Outcome):
             status = "ok" if run.finished else "interrupted"
@@ -275,7 +233,7 @@ def sweep(
             members = [points[number] for number in numbers]
             sink = SumSink(phi.with_params(members[0].V.params), count, len(points), ensemble)
             at_start.update(
-                zip(numbers, _check_starts(members, sink.observable, varying), strict=True)
+                zip(numbers, check_starts(members, sink.observable, varying), strict=True)
             )
             runs.append(Run(members, sink, numbers, varying))
         warn(*next(filter(None, at_start.values()), []))

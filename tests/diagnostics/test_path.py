@@ -74,6 +74,19 @@ def test_functions_written_by_hand():
     assert "does not match the energy near x=[-" in about_energy(one_sided)
 
 
+def test_an_energy_written_by_hand_is_not_tried_at_absurd_points():
+    farthest = []
+
+    def energy(x):
+        farthest.append(abs(x[0]))
+        return x[0] ** 2 / 2
+
+    V = fp.Potential(lambda x: x[0], energy=energy, dim=1)
+    farthest = V._functions["energy"].snapshot.function.__closure__[0].cell_contents
+    assert not about_energy(V) and fp.estimate(V, "x", x0=0, tol=0.05, seed=0).converged
+    assert 5 < max(farthest) < 200
+
+
 def test_a_sweep_warns_of_the_points_that_have_the_jump():
     V = from_energy("(x - 30)^2/2 + (x > 30)*max(0, k*(2 - k)*(k - 1)^2)*9", params={"k": 0})
     run = {"x0": 0, "h": 0.1, "T": 1e3, "burn_in": 20, "seed": 0}

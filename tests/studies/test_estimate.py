@@ -97,8 +97,9 @@ def test_coarse_runs_follow_the_fine_brownian_path(share):
         ("30*(1 - exp(-x))^2", "x", 0, "the well alone"),
         ("30*(1 - exp(-(x + 2*y)/2))^2 + 10*(2*x - y)^2", "x", [0, 0], "direction [0.5, 1. ]"),
         ("5*x^2 - x^3", "x", 0, "the well alone"),
+        ("5*x^2 - exp(3*x - 4)", "x", 0, "the well alone"),
     ],
-    ids=["jump", "morse", "slanted", "cubic"],
+    ids=["jump", "morse", "slanted", "cubic", "cliff"],
 )
 def test_no_estimate_converges_under_a_warning(formula, observable, x0, reason):
     V = fp.Potential.from_energy(formula)
