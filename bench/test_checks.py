@@ -14,7 +14,7 @@ from fastpost.diagnostics import start
 from fastpost.engine import sinks
 from fastpost.potentials import PROBLEMS
 from fastpost.runs import execute, histograms, outcome, sampling
-from fastpost.studies import sweep
+from fastpost.studies import sweep_checks
 from tests import posteriors
 
 from .workloads import best_times, in_new_process
@@ -22,7 +22,7 @@ from .workloads import best_times, in_new_process
 SECONDS = 10.0
 # All that happens before a run's first step, and all checks of its path and its coordinates.
 CHECKS = [
-    (execute, "check_start"), (sweep, "check_start"), (outcome, "path_warnings"),
+    (execute, "check_start"), (sweep_checks, "check_start"), (outcome, "path_warnings"),
     (sampling, "sample_warnings"), (histograms, "coordinate_warnings"),
 ]  # fmt: skip
 
