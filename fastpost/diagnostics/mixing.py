@@ -7,7 +7,7 @@ import numpy as np
 
 from ..engine.cells import Cells, cell_sizes, power_for
 from ..engine.settings import Settings
-from ..integers import arange
+from ..integers import arange, spread
 from .error_bars import Summary, full_cells, summarise, variance_of_mean
 
 MIN_CORRELATION_TIMES = 50
@@ -105,12 +105,6 @@ def coordinate_warnings(
     return mixing_warnings(cells, summary, names, settings, every, False, least_times)
 
 
-def _spread(count: int, most: int) -> np.ndarray:
-    if count <= most:
-        return arange(count)
-    return np.unique(arange(most) * (count - 1) // (most - 1))
-
-
 def _cells_of(x: np.ndarray, m: np.ndarray, i: np.ndarray) -> Cells:
     """Of x[m, :, i]. A long cell is judged by a few draws, each for the stretch around it."""
     draws, lines = x.shape[1], len(m) * len(i)
@@ -126,9 +120,7 @@ def sample_warnings(x: np.ndarray, alive: np.ndarray, settings: Settings, every:
     """Of points `x` [trajectory, draw, i], at a cost that does not grow with their number."""
     if _says_nothing(len(x), x.shape[1], settings):
         return []
-    kept, chosen = np.flatnonzero(alive), _spread(x.shape[2], _COORDINATES)
-    cells = _cells_of(
-        x, kept[_spread(len(kept), min(_TRAJECTORIES, _LINES // len(chosen)))], chosen
-    )
+    kept, chosen = np.flatnonzero(alive), spread(x.shape[2], _COORDINATES)
+    cells = _cells_of(x, kept[spread(len(kept), min(_TRAJECTORIES, _LINES // len(chosen)))], chosen)
     least_times = _PATH_TIMES if settings.steps > _PATH_STEPS else 0
     return coordinate_warnings(cells, chosen.tolist(), settings, every, least_times)

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -50,6 +50,10 @@ def _encoding(path: Path) -> str:
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-32" if start == codecs.BOM_UTF32_LE else "utf-16"
     return {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(0), "utf-8-sig")
+
+
+def _open(path: Path) -> TextIO:
+    return path.open(encoding=_encoding(path), errors="replace")
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -137,7 +141,7 @@ def _is_cut(cells: list[str], whole: float | None) -> bool:
 
 
 def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
-    with path.open(encoding=_encoding(path), errors="replace") as file:
+    with _open(path) as file:
         above, names, separator = _header(file)
         notes, last = _notes(above, separator), collections.deque[str](maxlen=8)
         dim = len(notes["final"].split()) // max(1, notes["trajectories"])
@@ -159,12 +163,12 @@ def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
 
 def notes_of(path: Path) -> dict[str, Any]:
     """Only its record, which says how to read the rest."""
-    with path.open(encoding=_encoding(path), errors="replace") as file:
+    with _open(path) as file:
         return _notes([*itertools.islice(file, _MAX_PREAMBLE)], ",")
 
 
 def _has_decimal_commas(path: Path) -> bool:
-    with path.open(encoding=_encoding(path), errors="replace") as file:
+    with _open(path) as file:
         _, names, separator = _header(file)
         named = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)t|x\d+", name)]
         rows = (_cells(line, separator) for line in itertools.islice(file, _MAX_PREAMBLE))

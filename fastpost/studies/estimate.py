@@ -71,8 +71,8 @@ class _Search:
         warn(*(text for text in texts if text not in self.doubts))
         self.doubts = list(dict.fromkeys(self.doubts + texts))
 
-    def result(self, *reasons: str) -> Estimate:
-        reason = "; ".join(filter(None, (*self.doubts, *reasons)))
+    def result(self, stopped: str = "") -> Estimate:
+        reason = "; ".join(filter(None, (*self.doubts, stopped)))
         return replace(self.best, converged=not reason, reason=reason)
 
     def failed(self) -> None:
@@ -264,8 +264,9 @@ def estimate(
             search.refine(found, search.equilibrate(found))
         return search.result()
     except GiveUp as stop:
-        warn("the estimate has not converged: " + "; ".join(filter(None, (search.note, str(stop)))))
-        return search.result(search.note, str(stop))
+        reason = "; ".join(filter(None, (search.note, str(stop))))
+        warn(f"the estimate has not converged: {reason}")
+        return search.result(reason)
     except KeyboardInterrupt:
         partial = search.result("it was interrupted")
         raise Interrupted("interrupted before the tolerance was met", partial) from None

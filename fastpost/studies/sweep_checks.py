@@ -1,22 +1,15 @@
 """Chooses which points of a sweep are checked, so that checks stay a small part of its time."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 from ..diagnostics.start import check_start, order_warnings
 from ..engine.run import Run
 from ..engine.settings import Settings
+from ..integers import spread
 from ..runs.outcome import Outcome
 from ..tracing.function import Differs, Function
 
-T = TypeVar("T")
 _EXAMINED, _GLANCED = 5, 512  # Points whose paths are checked with a pilot, and without.
-
-
-def _spread(items: Sequence[T], most: int) -> list[T]:
-    """Up to so many, with the first and the last."""
-    chosen = {k * (len(items) - 1) // (most - 1) for k in range(most)} if items else ()
-    return [items[k] for k in sorted(chosen)]
 
 
 def check_starts(
@@ -34,7 +27,7 @@ def check_starts(
             errors.append(error)
             return []
 
-    found = [*map(check, _spread(points, 3))]
+    found = [check(points[k]) for k in spread(len(points), 3)]
     if len(errors) == len(found):
         raise errors[0]
     if any(found) and len(points) <= _GLANCED:
@@ -44,9 +37,9 @@ def check_starts(
 
 def examine_paths(points: list[tuple[Run, Outcome]]) -> None:
     """A few with care, and each potential at a glance. If any is in doubt, then all."""
-    potentials = {id(point[1].settings.problem.given): point for point in points}
-    shares = dict.fromkeys(_spread([*potentials.values()], _GLANCED), 0.0)
-    shares |= dict.fromkeys(_spread(points, _EXAMINED), 1 / _EXAMINED)
+    distinct = [*{id(point[1].settings.problem.given): point for point in points}.values()]
+    shares = {distinct[k]: 0.0 for k in spread(len(distinct), _GLANCED)}
+    shares |= {points[k]: 1 / _EXAMINED for k in spread(len(points), _EXAMINED)}
     doubts = [outcome.examine_path(run, share) for (run, outcome), share in shares.items()]
     for run, outcome in points if any(doubts) else ():
         if (run, outcome) not in shares:

@@ -67,7 +67,7 @@ class PythonFunction(Function):
     `arguments` lists those after x that are passed: parameters, and `output` if it has one.
     """
 
-    is_slow = is_random = False  # In Python, as far as a comparison has seen.
+    is_slow = False  # In Python, as far as a comparison has seen.
     integers: Names = frozenset()
     labelled: Names = frozenset()
     _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.

@@ -39,6 +39,10 @@ class UserFunction(PythonFunction):
 
     way: str | None = None
 
+    @property
+    def is_random(self) -> bool:
+        return self.way == _RANDOM
+
     @functools.cached_property
     def _memo(self) -> dict[Any, Any]:
         return {}
@@ -197,7 +201,7 @@ class UserFunction(PythonFunction):
     def adopt(self, way: str | None, params: Parameters) -> None:
         """Take it as verified with these parameters, when it is compiled in this way."""
         if way and way != self.way:
-            self.way, self.is_random = way, way == _RANDOM
+            self.way = way
             self._memo.clear()
         self._memo["verified"] = params
 
