@@ -145,9 +145,11 @@ def path_warnings(
     size = _work(settings).bit_length()
     code = tuple(part.sources()[0].snapshot.digest for part in (phi.written() if phi else ()))
     key = (settings.start_key, settings.h, settings.kT, settings.method, size, code, jump)
-    if found := remember(settings.V, "path", key, examine):
-        return list(found)
-    # A gradient that was written by hand may be finite where V is not, with one seed in many.
-    if _by_hand(settings) and settings.V.dim <= CHEAP:
-        return [_UNDEFINED] * bool(np.isnan(energies(settings, ends[:15])).any())
-    return []
+    return list(remember(settings.V, "path", key, examine)) or undefined_warnings(settings, ends)
+
+
+def undefined_warnings(settings: Settings, ends: np.ndarray) -> list[str]:
+    """A gradient that was written by hand may be finite where V is not, with one seed in many."""
+    if not _by_hand(settings) or settings.V.dim > CHEAP:
+        return []
+    return [_UNDEFINED] * bool(np.isnan(energies(settings, ends[:15])).any())

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics.failures import survivors
-from ..diagnostics.path import path_warnings
+from ..diagnostics.path import path_warnings, undefined_warnings
 from ..diagnostics.step_size import step_size_warnings
 from ..engine.plan import Plan, State
 from ..engine.run import Run
@@ -48,6 +48,10 @@ class Outcome:
         found = path_warnings(self.settings, self.sink.observable, Walk(run, self._rows), share)
         self.warnings += found
         return bool(found)
+
+    def examine_ends(self, run: Run) -> None:
+        """The part of that check which no run goes without."""
+        self.warnings += undefined_warnings(self.settings, run.plan.positions(self._rows))
 
     def kept(self, by_trajectory: Any) -> Any:
         return by_trajectory if self.alive.all() else by_trajectory[self.alive]

@@ -40,7 +40,9 @@ def examine_paths(points: list[tuple[Run, Outcome]]) -> None:
     distinct = [*{id(point[1].settings.problem.given): point for point in points}.values()]
     shares = {distinct[k]: 0.0 for k in spread(len(distinct), _GLANCED)}
     shares |= {points[k]: 1 / _EXAMINED for k in spread(len(points), _EXAMINED)}
-    doubts = [outcome.examine_path(run, share) for (run, outcome), share in shares.items()]
-    for run, outcome in points if any(doubts) else ():
-        if (run, outcome) not in shares:
+    doubts = sum(outcome.examine_path(run, share) for (run, outcome), share in shares.items())
+    for run, outcome in (point for point in points if point not in shares):
+        if doubts:
             outcome.examine_path(run, 1 / _EXAMINED)
+        else:
+            outcome.examine_ends(run)

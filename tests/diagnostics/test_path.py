@@ -94,6 +94,13 @@ def test_a_sweep_warns_of_the_points_that_have_the_jump():
     assert ["jumps" in " ".join(texts) for texts in table.warnings] == [False, True, False, False]
 
 
+def test_every_point_of_a_sweep_is_checked_where_it_ends():
+    V = fp.Potential(lambda x: 1 - 20 / x[0], energy=lambda x: x[0] - 20 * np.log(x[0]), dim=1)
+    steps = [0.5, 38, 0.51, 0.52, 0.53, 0.54, 0.55, 0.56, 0.57]  # The second gets no pilot.
+    table, _ = warnings_of(fp.sweep, V, "x", {"h": steps}, x0=20, T=2e5, trajectories=4, seed=0)
+    assert ["undefined" in str(texts) for texts in table.warnings] == [h == 38 for h in steps]
+
+
 def test_a_sweep_checks_each_window_and_blames_no_other():
     V = from_energy("(x - a)^2/2 + 2*(x > 35)", params={"a": 0})
     run = {"x0": 0, "h": 0.1, "T": 200, "burn_in": 20, "seed": 0}
