@@ -3,6 +3,7 @@
 from . import _moved, plots, theory  # noqa: F401
 from ._version import __version__
 from .errors import AccuracyWarning, Interrupted, TrajectoryError
+from .methods.baoab import BAOAB
 from .methods.corrected import LinearCorrected
 from .methods.names import METHODS
 from .methods.rock import PSKRock
@@ -22,6 +23,7 @@ from .studies.sweep import sweep
 from .theory.gibbs import quadrature
 
 __all__ = [
+    "BAOAB",
     "METHODS",
     "AccuracyWarning",
     "Average",

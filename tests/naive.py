@@ -74,3 +74,17 @@ def psk_rock(g, x, h, Q, s, damping=0.05):
             K.append(-mu[i] * h * g(K[i - 1]) + nu[i] * K[i - 1] + (1 - nu[i]) * K[i - 2])
         x = K[s]
     return np.array(path), np.array(bars)
+
+
+def baoab(g, x, h, Q, c):
+    """In the letters of molecular dynamics: half kicks B, half drifts A, and the friction O."""
+    dt, path, bars = (2 * h) ** 0.5, [], []
+    p = 0 * x
+    for q in Q:
+        path.append(x)
+        p = c * p + (1 - c * c) ** 0.5 * q / dt  # O
+        x = x + dt / 2 * p  # A
+        bars.append(x)
+        p = p - dt * g(x)  # B, twice
+        x = x + dt / 2 * p  # A
+    return np.array(path), np.array(bars)

@@ -12,16 +12,17 @@ from .mixing import mixing_warnings
 
 
 def average_warnings(
-    cells: Cells, summary: Summary, phi: Function, settings: Settings
+    cells: Cells, summary: Summary, phi: Function, settings: Settings, every: int
 ) -> list[str]:
     found = []
     if cells.last == 1 and not np.isfinite(summary.stderr).all():
-        found.append("there is no error bar; give more trajectories than one")
+        remedy = "a smaller every" if every > 1 else "more trajectories than one"
+        found.append(f"there is no error bar; give {remedy}")
     if cells.last > 1 and settings.sigma:
         size = len(summary.mean)
         names = [f"observable {k}" for k in range(size)] if size > 1 else ["the observable"]
         if np.isfinite(summary.stderr).all():
-            found += mixing_warnings(cells, summary, names, settings)
+            found += mixing_warnings(cells, summary, names, settings, every)
         else:
             found.append("the observable is too large for its variance to be computed; rescale it")
     still = summary.stderr == 0

@@ -6,14 +6,17 @@ R-hat is that of Gelman and Rubin, on the two halves of each trajectory.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..engine.cells import Cells, pool
 from ..engine.plan import alive
 from ..engine.run import Run
+from ..engine.sinks import SumSink
 from ..results.base import with_error
+
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Summary:
     rhat: np.ndarray
     freedom: np.ndarray  # Degrees of freedom of `stderr`.
     per_trajectory: np.ndarray
+    sd: np.ndarray  # Of one draw.
 
 
 def variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,14 +70,31 @@ def summarise(cells: Cells) -> Summary:
         if not middle:
             ones = np.ones_like(mean)
             stderr = np.sqrt(variance / count)
-            return Summary(mean, stderr, ones * count, ones * math.nan, ones * (count - 1), each)
+            rest = ones * count, ones * math.nan, ones * (count - 1), each, np.sqrt(variance)
+            return Summary(mean, stderr, *rest)
         series = full_cells(cells)
         noise, freedom = variance_of_mean(series)
         noise *= (series.shape[1] << cells.power) / cells.last
         ess = np.where(noise > 0, variance / noise, float(count * cells.last))
         between = apart.sum(axis=0) / (2 * count - 1) * max(1, count * (cells.last - 2))
         rhat = np.where(between > 0, np.sqrt(1 - 2 / cells.last + between / within), 1.0)
-    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each)
+    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each, np.sqrt(variance))
+
+
+def summarise_sums(sink: SumSink, cells: Cells) -> tuple[Summary, Summary]:
+    """The average, and that of the plain observable.
+
+    Control variates can hide that trajectories have not mixed, so `rhat` and `sd` are the plain
+    observable's in both. They can also leave nothing but rounding, which is not random.
+    """
+    plain = summarise(sink.plain(cells))
+    if sink.corrected is None:
+        return plain, plain
+    best = summarise(sink.best(cells))
+    stderr = np.maximum(best.stderr, _ROUNDING * (abs(best.mean) + plain.sd) * (plain.sd > 0))
+    with np.errstate(all="ignore"):
+        ess = np.where(stderr > 0, (plain.sd / stderr) ** 2, plain.ess)
+    return replace(best, stderr=stderr, ess=ess, rhat=plain.rhat, sd=plain.sd), plain
 
 
 def mean_so_far(run: Run) -> str:

@@ -95,7 +95,7 @@ def _compare_derivatives(settings: Settings) -> list[str]:
     with quietly():
         for test in tests:
             with contextlib.suppress(ValueError):
-                warnings += test(V, point, settings.length)
+                warnings += test(V, point, settings.length * settings.problem.finest)
         return warnings or jumps_near_start(settings)
 
 

@@ -97,5 +97,8 @@ class Cells:
         squares = np.concatenate((self.squares, later.squares), axis=1)
         return Cells.of_pieces(starts, counts, mean, squares, power_for(later.last, limit))
 
+    def of_values(self, values: slice) -> Cells:
+        return replace(self, mean=self.mean[..., values], squares=self.squares[..., values])
+
     def __getitem__(self, trajectories: slice | np.ndarray) -> Cells:
         return replace(self, mean=self.mean[trajectories], squares=self.squares[trajectories])

@@ -13,7 +13,7 @@ import numpy as np
 from .. import clock
 from ..kernels.block import SPARE, STATUS
 from ..kernels.job import Job
-from ..kernels.loop import batch_counters, loop_stage, parallel_stage, work_bytes
+from ..kernels.loop import BUFFERS, batch_counters, loop_stage, parallel_stage, work_bytes
 from ..kernels.stepping import roles_of, stepping_stage
 from ..model.potential import function_of
 from ..simd.blocks import aligned, from_blocks, to_blocks
@@ -74,7 +74,8 @@ def run_chunk(
     job = Job(
         **plan.stages[width],
         blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
-        dim=V.dim, x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
+        dim=V.dim, stride=sink.applied.dim if sink.applied else V.dim,
+        x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
         key=plan.key, batch=batch, normals=V.dim * scheme.streams, counters=counters,
@@ -84,7 +85,7 @@ def run_chunk(
     packed, owned = pack(job), (plan, job, settings)
 
     threads = min(threads, len(blocks))
-    work = aligned(threads, 3, work_bytes(width, V.dim, scheme.streams) // 8)
+    work = aligned(threads, BUFFERS, work_bytes(width, V.dim, scheme.streams) // 8)
     seconds = before = timing.seconds.get(width, 0.0)
     done, busy = 0, 0.0
     while done < len(blocks):

@@ -14,9 +14,8 @@ from ..kernels.stepping import roles_of
 from ..model.potential import Potential, function_of, stored_band, values_or_nan
 from ..simd.cache import VOLATILE
 from ..tracing import snapshot
-from ..tracing.formula import Formula
 from ..tracing.function import Function, OnlyInPython, generic_point
-from ..tracing.traced import TracedFunction
+from ..tracing.traced import TracedFunction, digests_of
 from .plan import Plan
 from .settings import Settings
 
@@ -38,6 +37,7 @@ def _ends(pairs: dict[int, tuple[float, float]]) -> str | None:
 
 def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
     """All but the length of the run, and how it is carried out."""
+    mobility = point.problem.mobility
     return {
         **plan.sink.identity(),
         "dim": point.V.dim,
@@ -48,6 +48,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "periodic": _ends(point.problem.given.periodic),
         "method": str(point.method),
         "h": point.h,
+        "mobility": mobility and _value(mobility.given),
         "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
         "trajectories": point.trajectories,
         "x0": _value(point.given_x0),
@@ -105,18 +106,12 @@ def mostly_alike(old: np.ndarray, new: np.ndarray) -> bool:
     return 2 * sum(alike(old[[k]], new[[k]], 1e-9) for k in finite) >= len(finite)
 
 
-def _digest(source: Any) -> str:
-    if isinstance(source, Formula):
-        return hashlib.sha256(repr(source.steps).encode()).hexdigest()
-    return str(source.snapshot.digest) if hasattr(source, "snapshot") else ""
-
-
 def code_of(plan: Plan) -> dict[str, list[str] | None]:
     """Digests of the functions' code, or None where it is not wholly known."""
-    groups = {name: function.sources() for name, function in functions_of(plan).items()}
+    functions = functions_of(plan)
     if plan.method.implicit:
-        groups["Hessian"] = function_of(plan.V, "hessian").sources()
-    digests = {name: [_digest(part) for part in group] for name, group in groups.items()}
+        functions["Hessian"] = function_of(plan.V, "hessian")
+    digests = {name: digests_of(function) for name, function in functions.items()}
     return {name: None if VOLATILE in "".join(found) else found for name, found in digests.items()}
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from ..methods.base import Method
 from ..model.potential import Potential
 from ..seeds import Seed
-from ..transforms.domain import Problem
+from ..transforms.control import Control
+from ..transforms.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Settings:
     progress: bool | None
     checkpoint: Path | None
     executor: Any
+    control: Control | None
 
     @property
     def V(self) -> Potential:

@@ -129,24 +129,42 @@ def _cells_in(out: np.ndarray, draws: DrawRange, limit: int, trajectories: int, 
 
 
 class SumSink(Sink):
-    """Averages of an observable. Cells double in length as the run grows, so memory is flat."""
+    """Averages of an observable. Cells double in length as the run grows, so memory is flat.
+
+    With control variates, the cells are those of the function `corrected`: the observable with
+    them, and then without. `control` is their digest.
+    """
 
     observable: Function
 
     def __init__(
-        self, observable: Function, trajectories: int, points: int = 1, last_only: bool = False
-    ) -> None:
-        self.observable, self.last_only = observable, last_only
+        self, observable: Function, trajectories: int, points: int = 1, last_only: bool = False,
+        every: int = 1, corrected: Function | None = None, control: str | None = None,
+    ) -> None:  # fmt: skip
+        self.observable, self.last_only, self.every = observable, last_only, every
+        self.corrected, self.control = corrected, control
         share = 2**15 // (trajectories * points * max(1, observable.size // 16))
         self.limit = 1 if last_only else min(1024, max(share, 256 // trajectories, 16))
-        self.doubles_per_trajectory = 10 * self.limit * observable.size
+        self.doubles_per_trajectory = 10 * self.limit * self.applied.size
+
+    @property
+    def applied(self) -> Function:
+        return self.corrected or self.observable
+
+    def plain(self, cells: Cells) -> Cells:
+        """Those of the observable without control variates."""
+        return cells.of_values(slice(-self.observable.size, None))
+
+    def best(self, cells: Cells) -> Cells:
+        """Those of the observable with control variates, if there are any."""
+        return cells.of_values(slice(self.observable.size))
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        phi, key = self.observable, f"sums {lanes} {self.observable.key(V.params, lanes)}"
+        phi, key = self.applied, f"sums {lanes} {self.applied.key(V.params, lanes)}"
         return cache.stage(key, phi.label, lambda: observe.sums_kernel(phi, V.params, lanes))
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
-        settings, out = _cell_buffer(draws, self.limit, blocks, self.observable.size, width)
+        settings, out = _cell_buffer(draws, self.limit, blocks, self.applied.size, width)
         return Buffers(settings, out)
 
     def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Cells:
@@ -165,11 +183,16 @@ class SumSink(Sink):
         return Cells.unpacked(arrays)
 
     def fits(self, tally: Cells, trajectories: int, draws: int) -> bool:
-        return tally.fits(trajectories, draws, self.observable.size)
+        return tally.fits(trajectories, draws, self.applied.size)
 
     def identity(self) -> dict[str, Any]:
         kind = "ensemble_average" if self.last_only else "time_average"
-        return {"kind of run": kind, "shape of the observable": list(self.observable.shape)}
+        return {
+            "kind of run": kind,
+            "shape of the observable": list(self.observable.shape),
+            "every": None if self.every == 1 else self.every,
+            "control": self.control,
+        }
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
                 V.gradient(bar, moved)
             bar[:] = x + w
         unobserved = Inputs(
-            inputs.q, inputs.eta, inputs.noise_scale, inputs.length, inputs.active, False
+            inputs.q, inputs.eta, inputs.noise_scale, inputs.length, inputs.active, False, inputs.g
         )
         return inner(V, m, state, unobserved, new, bar)
 

@@ -20,6 +20,7 @@ class Job:
         out: What `observe` writes, with a first axis for the blocks.
         out_bytes: The size of one block's share of that.
         dim: The number of coordinates.
+        stride: The distance between observed points: dim, or twice that if ∇V follows each.
         x_row: The row of a block where X starts.
         start: The first step to take.
         stop: The step to stop before.
@@ -49,6 +50,7 @@ class Job:
     out: np.ndarray
     out_bytes: int
     dim: int
+    stride: int
     x_row: int
     start: int
     stop: int

@@ -21,6 +21,7 @@ from .job import Job, job_at
 
 _ACROSS = 16  # A block of one lane makes this many pairs of normals at once.
 _BATCH_BYTES = 8 * 1024  # Of noise, so that it stays in the first cache with the points.
+BUFFERS = 4  # Of a thread: even noise, odd noise, and two for points with their gradients.
 _NEXT_BLOCK = layout(Job).fields["next_block"][1]  # type: ignore[index]
 
 
@@ -36,7 +37,7 @@ def batch_counters(width: int, dim: int, streams: int) -> tuple[int, np.ndarray]
 
 
 def work_bytes(width: int, dim: int, streams: int) -> int:
-    """The size of each of a thread's three buffers: even noise, odd noise and points."""
+    """The size of each of a thread's buffers."""
     steps = batch_counters(width, dim, streams)[0]
     return 8 * _ACROSS * (steps * streams * dim * width // _ACROSS + 1)
 
@@ -105,7 +106,7 @@ def loop_stage(width: int) -> Stage:
 
 def _on_threads(address: int, loop: int, work: int, size: int, threads: int) -> int:
     for thread in prange(threads):
-        call_stage(loop, (address, work + 3 * size * np.int64(thread), size))
+        call_stage(loop, (address, work + BUFFERS * size * np.int64(thread), size))
     return 0
 
 

@@ -14,6 +14,7 @@ class Inputs(NamedTuple):
     length: Any  # A length typical of the problem, which is not 0 even if σ is.
     active: Any  # The mask of lanes that have not failed.
     observed: bool  # Whether X̄ is wanted.
+    g: Any  # Room for a gradient. A method that `has_gradient` leaves ∇V(X̄) in it.
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Scheme:
         structure: Hashable facts that shape the compiled code.
         coefficients: A dataclass, whose fields the step reads as `m.h` and so on. simd/records.py
             lists their types. Changing their values compiles nothing.
-        memory: What it keeps from step to step in `state[1:]`, out of the names in MEMORY.
+        memory: What it keeps from step to step in `state[1:]`, by name. "y" starts as x0, and the
+            rest as zeros. "lu" is a matrix, and the rest are vectors.
         streams: 2 if it reads `eta`, else 1.
     """
 
@@ -37,6 +39,9 @@ class Scheme:
     memory: tuple[str, ...] = ()
     streams: int = 1
 
+    @property
+    def implicit(self) -> bool:
+        return "lu" in self.memory
 
-# "y" starts as x0 and the rest as zeros. "lu" is a matrix, and the rest are vectors.
-MEMORY = ("y", "r", "lu")
+
+MEMORY = ("y", "r", "lu")  # That of an implicit method.

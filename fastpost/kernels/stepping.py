@@ -60,22 +60,24 @@ def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) 
         local[:] = stored
         state = split(local)
         x = state[0]
-        q, eta, new = empty_like(x), empty_like(x), empty_like(x)
+        q, eta, g, new = empty_like(x), empty_like(x), empty_like(x), empty_like(x)
         scale, length, singular = rows[NOISE_SCALE], rows[LENGTH], rows[NEAR_SINGULAR]
         alive = rows[STATUS] == ALIVE
-        count = 0
+        count, stride = 0, job.stride
         for n in range(start, stop):
             noise, row = odd if n & 1 else even, ((n >> 1) - (start >> 1)) * streams * dim
             q[:] = scale * point_at(noise, row)
             if streams == 2:
                 eta[:] = scale * point_at(noise, row + dim)
-            bar = point_at(points, count * dim)
-            inputs = Inputs(q, eta, scale, length, alive, n == due and job.raw == 0)
+            bar = point_at(points, count * stride)
+            inputs = Inputs(q, eta, scale, length, alive, n == due and job.raw == 0, g)
             failed, least = step(V, m, state, inputs, new, bar)
             singular += alive & (least < SMALL_PIVOT)
             if n == due:
                 if job.raw:
                     bar[:] = x
+                if stride > dim:
+                    point_at(points, count * stride + dim)[:] = g
                 due += job.every
                 count += 1
 
@@ -96,7 +98,7 @@ def _kernel(V: Potential, scheme: Scheme, lanes: Lanes, roles: tuple[str, ...]) 
 
 def roles_of(scheme: Scheme) -> tuple[str, ...]:
     """Those of the functions that a step calls."""
-    return ("gradient", "hessian") if scheme.memory else ("gradient",)
+    return ("gradient", "hessian") if scheme.implicit else ("gradient",)
 
 
 def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
@@ -108,5 +110,5 @@ def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
         "the method's step",
         lambda: _kernel(V, scheme, lanes, roles),
         # Written out, a small matrix is never cleared, and half of it is never stored.
-        unroll=bool(scheme.memory) and 3 <= V.dim <= 12,
+        unroll=scheme.implicit and 3 <= V.dim <= 12,
     )

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..methods.baoab import BAOAB
 from ..methods.base import Method
 from ..methods.corrected import LinearCorrected
 from ..methods.rock import PSKRock
 from ..methods.thermal import PostThermal
 from ..methods.theta import Theta
-from . import corrected, rock, thermal, theta
+from . import baoab, corrected, rock, thermal, theta
 from .scheme import Scheme
 
 _SCHEMES: dict[type[Method], Callable[[Any, float, int], Scheme]] = {
     Theta: theta.scheme,
     PostThermal: thermal.scheme,
     PSKRock: rock.scheme,
+    BAOAB: baoab.scheme,
     LinearCorrected: corrected.scheme,
 }
 

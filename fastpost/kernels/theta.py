@@ -32,8 +32,8 @@ def explicit(drift: bool, fresh_noise: bool) -> Any:
     @kernel
     def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
         h, a, b, c = m.h, m.a, m.b, m.c
-        x, q = state[0], inputs.q
-        y, g = empty_like(x), empty_like(x)
+        x, q, g = state[0], inputs.q, inputs.g
+        y = empty_like(x)
         y[:] = x + a * q
         V.gradient(y, g)
         new[:] = x + q - h * g

@@ -35,6 +35,12 @@ class Method:
     def _stability_limit(self) -> float:
         raise NotImplementedError
 
+    def _decay(self, z: Any) -> Any:
+        return abs(self._linear(z).A)
+
+    def _has_gradient(self) -> bool:
+        return False
+
     def __str__(self) -> str:
         return self.name
 
@@ -45,6 +51,16 @@ NAMES: dict[Method, str] = {}  # names.py fills it in.
 def linear_form(method: Method, z: Any) -> Linear:
     """The method on a quadratic V. z is a number, an array or a power series."""
     return method._linear(z)
+
+
+def decay(method: Method, z: Any) -> Any:
+    """The factor by which a step shrinks the memory of the start, on a quadratic V."""
+    return method._decay(z)
+
+
+def has_gradient(method: Method) -> bool:
+    """Whether its step takes the gradient at X̄, and leaves that in `inputs.g`."""
+    return method._has_gradient()
 
 
 def stability_limit(method: Method) -> float:

@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 from .. import checks
+from .baoab import BAOAB
 from .base import NAMES, Method
 from .rock import PSKRock
 from .thermal import PostThermal
@@ -23,6 +24,7 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "post-implicit": POST_IMPLICIT,
         "post-thermal": PostThermal(),
         "psk-rock": PSKRock(),
+        "baoab": BAOAB(),
     }
 )
 """The named methods, as a read-only mapping from each name to its method."""

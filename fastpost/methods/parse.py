@@ -4,6 +4,7 @@ import ast
 from typing import Any
 
 from .. import checks
+from .baoab import BAOAB
 from .base import Method
 from .corrected import LinearCorrected
 from .names import resolve
@@ -13,7 +14,7 @@ from .theta import Theta
 
 def parse(text: str) -> Method:
     """A method from its name or its repr. Nothing in the text is run."""
-    classes = {kind.__name__: kind for kind in (Theta, PSKRock, LinearCorrected)}
+    classes = {kind.__name__: kind for kind in (Theta, PSKRock, BAOAB, LinearCorrected)}
 
     def value(node: ast.expr) -> Any:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
@@ -29,5 +30,5 @@ def parse(text: str) -> Method:
     try:
         return resolve(value(ast.parse(text.strip(), mode="eval").body))
     except (SyntaxError, KeyError, TypeError, RecursionError, MemoryError):
-        forms = "Theta(0.75, a=0.1), PSKRock(stages=10) or LinearCorrected('euler', 3)"
+        forms = "Theta(0.75, a=0.1), PSKRock(stages=10), BAOAB(0.99) or LinearCorrected('euler', 3)"
         raise checks.refusal("method", text, f"write it like {forms}") from None

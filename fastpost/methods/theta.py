@@ -61,6 +61,9 @@ class Theta(Method):
     def _stability_limit(self) -> float:
         return 2 / (1 - 2 * self.theta) if self.theta < 0.5 else math.inf
 
+    def _has_gradient(self) -> bool:
+        return self.theta == self.b == 0 and self.a == self.c and not self.fresh_noise
+
     @classmethod
     def order_two(cls, theta: float, c: float, root: int = +1) -> "Theta":
         """The member of the family that has order two, with this θ and c.

@@ -15,6 +15,7 @@ _STYLES = {
     "post-implicit": ("#332288", "o"),
     "post-thermal": ("#CC3311", "*"),
     "psk-rock": ("#EE7733", "P"),
+    "baoab": ("#882255", "2"),
 }
 
 

@@ -6,13 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from .. import checks
 from ..diagnostics.averages import average_warnings
-from ..diagnostics.error_bars import summarise
+from ..diagnostics.error_bars import summarise_sums
+from ..engine.settings import Settings
 from ..engine.sinks import SumSink
+from ..methods.base import has_gradient
 from ..model.potential import Potential
 from ..results.average import Average, make_average
+from ..tracing.function import Function
+from ..transforms.control import check_observable_of, controlled
 from .execute import execute
-from .keywords import Options, check_keywords
+from .keywords import MAX_STEPS, Options, check_keywords
 from .outcome import Outcome
 
 if TYPE_CHECKING:
@@ -26,6 +31,7 @@ def time_average(
     x0: ArrayLike,
     h: float,
     trajectories: int = 1,
+    every: int = 1,
     **options: Unpack[Options],
 ) -> Average:
     """Average an observable over time, and over trajectories.
@@ -42,6 +48,8 @@ def time_average(
         x0: The start: one point, or a row for each trajectory.
         h: The step size.
         trajectories: The number of independent trajectories.
+        every: Observe only the points of steps 0, `every`, 2 `every`, and so on. That saves time
+            where φ costs more than a step, and changes little from one step to the next.
         **options: The keywords below, which all runs share. Give exactly one of `T` and `steps`.
 
     Keyword Args:
@@ -59,7 +67,13 @@ def time_average(
         on_failure (str): What to do when a trajectory fails: "raise", the default, or "reject",
             which drops the whole trajectory and warns.
         reject_radius (float): Leaving the ball of this radius about the origin is a failure.
-            It cannot be used with bounded or periodic coordinates.
+            It cannot be used with bounded or periodic coordinates, or with a mobility.
+        mobility (float | array): M in dX = −M∇V dt + σ√M dW: a positive number, a vector for a
+            diagonal, or a positive definite matrix. The density is the same for every M, and
+            mixing is fastest near the covariance of x. With bounds, it acts on the unbounded
+            coordinates.
+        control (object): Control variates from `tune`, which lower the noise. Averages use them
+            for the observable that they were fitted to, and refuse another. Other runs ignore them.
         progress (bool): Whether to show a bar. By default one appears after two seconds, in a
             terminal or a notebook.
         checkpoint (str | Path): A file to save the run in. The same call resumes from it, and
@@ -81,7 +95,9 @@ def time_average(
     """
     settings = check_keywords(V, x0, h, trajectories, options)
     phi = settings.problem.observable(observable, settings.x0[0])
-    return execute(settings, lambda *_: SumSink(phi, settings.trajectories), average_of, phi)
+    check_controlled(settings, phi)
+    sink = sum_sink(settings, phi, every=checks.whole("every", every, 1, MAX_STEPS))
+    return execute(settings, lambda *_: sink, average_of, phi)
 
 
 def ensemble_average(
@@ -107,25 +123,40 @@ def ensemble_average(
         h: The step size.
         trajectories: The number of independent trajectories.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `progress`, `checkpoint` and
-            `executor`. `time_average` describes them, and the exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `progress`,
+            `checkpoint` and `executor`. `time_average` describes them, and the exceptions.
 
     Returns:
         The average, with its `mean` and `stderr`.
     """
     settings = check_keywords(V, x0, h, trajectories, options, reject=True)
     phi = settings.problem.observable(observable, settings.x0[0])
-    sink = SumSink(phi, settings.trajectories, last_only=True)
+    check_controlled(settings, phi)
+    sink = sum_sink(settings, phi, last_only=True)
     return execute(settings, lambda *_: sink, average_of, phi)
+
+
+def check_controlled(settings: Settings, phi: Function) -> None:
+    if settings.control:
+        check_observable_of(settings.control, settings.problem, phi, settings.kT)
+
+
+def sum_sink(settings: Settings, phi: Function, **options: Any) -> SumSink:
+    """The sink of an average, with any control variates."""
+    if control := settings.control:
+        problem, gradient = settings.problem, has_gradient(settings.method)
+        corrected = controlled(control, problem, phi, settings.kT, gradient)
+        options |= {"corrected": corrected, "control": control.digest}
+    return SumSink(phi, settings.trajectories, **options)
 
 
 def average_of(outcome: Outcome) -> Average:
     """The mean and its error bar. Any doubts about them are added to the outcome's warnings."""
-    settings, phi, cells = outcome.settings, outcome.sink.observable, outcome.kept(outcome.tally)
-    summary = summarise(cells)
-    if settings.sigma == 0 and not outcome.sink.last_only:  # Nothing is random.
+    settings, sink, cells = outcome.settings, outcome.sink, outcome.kept(outcome.tally)
+    phi, (summary, plain) = sink.observable, summarise_sums(sink, cells)
+    if settings.sigma == 0 and not sink.last_only:  # Nothing is random.
         summary.stderr[:] = 0
-    outcome.warnings += average_warnings(cells, summary, phi, settings)
+    outcome.warnings += average_warnings(sink.plain(cells), plain, phi, settings, sink.every)
     flat = {name: getattr(summary, name) for name in ("mean", "stderr", "ess", "rhat", "freedom")}
     each = outcome.with_rejected(summary.per_trajectory.reshape(-1, *phi.shape))
     return make_average(phi.shape, flat, per_trajectory=each, **outcome.members)

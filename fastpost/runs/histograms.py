@@ -37,7 +37,8 @@ def _pilot_range(settings: Settings, coordinates: tuple[int, ...]) -> list[list[
     _, end = run_pilot(settings, sink, steps=steps, trajectories=count, reject=True, executor=None)
     x = end.tally.path[alive(end.rows)].reshape(-1, dim)
     x = settings.problem.to_user(x if len(x) else settings.x0)[:, coordinates]
-    pad = np.maximum(0.15 * np.ptp(x, axis=0), 1e-9 * abs(x).max() + 1e-3 * settings.length)
+    step = settings.length * settings.problem.finest
+    pad = np.maximum(0.15 * np.ptp(x, axis=0), 1e-9 * abs(x).max(axis=0) + 1e-3 * step)
     ends = np.stack([x.min(axis=0) - pad, x.max(axis=0) + pad], axis=1).tolist()
     bounds, periodic = settings.problem.given.bounds, settings.problem.given.periodic
     return [
@@ -71,8 +72,8 @@ def histogram(
         range: (low, high), or one such pair for each coordinate. By default it is taken from a
             short pilot run, within any bounds; for a periodic coordinate it is the whole period.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `progress`, `checkpoint` and
-            `executor`. `time_average` describes them, and the exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `progress`,
+            `checkpoint` and `executor`. `time_average` describes them, and the exceptions.
 
     Returns:
         The histogram, with its `density` and `edges`.
@@ -97,10 +98,7 @@ def histogram(
         topic = f"range of {chosen}"
         ends = given or checkpoint.recall(topic, lambda: _pilot_range(settings, chosen), checked)
         axes = [[i, n, *pair] for i, n, pair in zip(chosen, counts, ends, strict=True)]
-        change = settings.problem.change
-        return CountSink(
-            axes, settings.trajectories, settings.reject, change.function if change else None
-        )
+        return CountSink(axes, settings.trajectories, settings.reject, settings.problem.change)
 
     def histogram_of(outcome: Outcome) -> Histogram:
         sink, tally = outcome.sink, outcome.tally

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..engine.settings import Settings
@@ -13,7 +14,9 @@ from ..methods.base import Method
 from ..methods.names import DEFAULT, resolve
 from ..model.potential import check_potential, domain_of
 from ..seeds import Seed, check_seed
-from ..transforms.domain import Problem
+from ..transforms.control import check_control
+from ..transforms.mobility import check_mobility
+from ..transforms.problem import Problem
 
 MAX_STEPS = 2**52  # Steps are counted in doubles.
 MAX_TRAJECTORIES = 2**40  # The noise counts them in 40 bits.
@@ -36,6 +39,8 @@ class Options(TypedDict, total=False):
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
     executor: Any
+    mobility: ArrayLike | None
+    control: Any
 
 
 def steps_in(name: str, time: float, h: float) -> int:
@@ -95,12 +100,14 @@ def check_keywords(
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
     if (domain := domain_of(V)) is not None:
         domain.check_inside("x0", start)
-        if radius is not None:
-            raise ValueError(
-                "reject_radius cannot be used with bounds or periodic, as trajectories then move "
-                "in other coordinates; drop it. Those that explode are still found"
-            )
+    mobility = check_mobility(get("mobility"), V.dim)
     if radius is not None:
+        if domain or mobility:
+            raise ValueError(
+                "reject_radius cannot be used with bounds or periodic, or with a mobility, as "
+                "trajectories then move in other coordinates; drop it. Those that explode are "
+                "still found"
+            )
         radius = checks.real("reject_radius", radius, above=0)
         if (farthest := np.linalg.norm(start, axis=1).max()) > radius:
             raise ValueError(f"reject_radius={radius:g} excludes x0; give more than {farthest:g}")
@@ -110,7 +117,7 @@ def check_keywords(
     if not isinstance(get("checkpoint"), str | os.PathLike | None):
         raise checks.refusal("checkpoint", get("checkpoint"), "give a path", TypeError)
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
-    problem = Problem.of(V, kT)
+    problem = Problem.of(V, kT, mobility)
     return Settings(
         problem=problem,
         method=resolve(DEFAULT if get("method") is None else get("method")),
@@ -130,4 +137,5 @@ def check_keywords(
         progress=_choice("progress", get("progress"), (True, False, None)),
         checkpoint=None if get("checkpoint") is None else Path(get("checkpoint")).expanduser(),
         executor=executor,
+        control=check_control(get("control"), V),
     )

@@ -48,8 +48,8 @@ def sample(
         postprocess: Keep the postprocessed points X̄_n, which have the better distribution.
             With False, keep the method's own X_n.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `progress`, `checkpoint` and
-            `executor`. `time_average` describes them, and the exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `progress`,
+            `checkpoint` and `executor`. `time_average` describes them, and the exceptions.
 
     Returns:
         The samples, with the points `x` and their times `t`.

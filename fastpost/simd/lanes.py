@@ -110,6 +110,11 @@ def _define(
         return emit(*(Vector(builder, value) for value in values)).value
 
 
+def fma(a: Any, b: Any, c: Any) -> Any:
+    """a b + c. In lanes it is rounded once."""
+    return a * b + c
+
+
 def _register() -> None:
     aliases: dict[str, list[Any]] = {
         "absolute": [abs],
@@ -138,6 +143,7 @@ def _register() -> None:
             _define(function, emit, 2, Mask, Mask)
     for function in (operator.invert, operator.not_, np.logical_not):
         _define(function, operator.invert, 1, Mask, Mask)
+    _define(fma, Vector.fma, 3)
     for arity in (2, 3):
         _define(min, lambda *v: reduce(lambda a, b: (b < a).select(b, a), v), arity)
         _define(max, lambda *v: reduce(lambda a, b: (b > a).select(b, a), v), arity)

@@ -24,9 +24,9 @@ from ..methods.names import name_or_method
 from ..model.potential import Potential, check_potential, known_functions, remember
 from ..results.average import Average
 from ..results.sweep import Sweep, make_sweep
-from ..runs.averages import average_of
+from ..runs.averages import average_of, check_controlled, sum_sink
 from ..runs.execute import complete, open_checkpoint, resolve_seed_and_stages
-from ..runs.keywords import check_keywords
+from ..runs.keywords import MAX_STEPS, check_keywords
 from ..runs.outcome import Outcome
 from ..seeds import check_seed
 from ..tracing.function import Function
@@ -190,6 +190,9 @@ def sweep(
     if estimator not in ("time", "ensemble"):
         raise checks.refusal("estimator", estimator, "give 'time' or 'ensemble'")
     axes, ensemble = _check_axes(check_potential(V), over, run), estimator == "ensemble"
+    every = checks.whole("every", run.pop("every", 1), 1, MAX_STEPS)
+    if ensemble and every > 1:
+        raise ValueError("every is for time averages, and an ensemble has one draw; drop it")
     drawn, run = run.get("seed") is None, {**run, "seed": check_seed(run.get("seed"))}
     grid = tuple(map(len, axes.values()))
     indices = list(np.ndindex(grid))
@@ -199,6 +202,7 @@ def sweep(
         earlier.clear()
     points = [replace(_point(V, at, run, ensemble, earlier), seed_drawn=drawn) for at in values]
     phi = points[0].problem.observable(observable, points[0].x0[0])
+    check_controlled(min(points, key=lambda point: point.kT), phi)
     count, varying = points[0].trajectories, _in_lanes(points[0].problem.given, phi, axes)
     if V.bounds and axes.keys() & {"kT", "sigma"}:
         varying += (KT,)
@@ -225,13 +229,17 @@ def sweep(
         apart = set(swept) - set(varying)
         for number, index in enumerate(indices):
             point = points[number] = resolve_seed_and_stages(points[number], checkpoint, number)
-            own = [i for name, i in zip(axes, index, strict=True) if name in apart]
+            own: list[float] = [i for name, i in zip(axes, index, strict=True) if name in apart]
+            own += [point.kT] if point.control else []  # Control variates are made for one kT.
             groups.setdefault((point.method, point.h, *own), []).append(number)
         runs = []
         at_start: dict[int, list[str]] = {}
         for numbers in groups.values():
             members = [points[number] for number in numbers]
-            sink = SumSink(phi.with_params(members[0].V.params), count, len(points), ensemble)
+            sink = sum_sink(
+                members[0], phi.with_params(members[0].V.params), points=len(points),
+                last_only=ensemble, every=every,
+            )  # fmt: skip
             at_start.update(
                 zip(numbers, check_starts(members, sink.observable, varying), strict=True)
             )

@@ -12,7 +12,7 @@ from .. import checks
 from ..integers import arange
 from ..model.potential import Potential, check_potential, domain_of, function_of
 from ..tracing.function import Function
-from ..transforms.domain import Problem
+from ..transforms.problem import Problem
 from .panels import Axis, Profile, integrate
 
 ACCURACY = 1e-8
@@ -200,7 +200,7 @@ class Marginal:
         with np.errstate(all="ignore"):
             self._gibbs.evaluations = 0
             F = self._gibbs.profile(self._changed(self._problem.to_free, x)).F - self._total
-            if change := self._problem.change:
+            if change := self._problem.domain:
                 F += np.log(abs(self._changed(lambda x: change.slopes(x)[0], x))).sum(axis=1)
         outside = ((given < low) | (given > high)).any(axis=1)
         return np.where(outside, np.inf, F).reshape(points.shape[:-1])

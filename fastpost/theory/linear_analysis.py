@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..methods.base import Linear, Method, linear_form
+from ..methods.base import Linear, Method, decay, linear_form
 from ..methods.corrected import LinearCorrected, polynomial
 from ..methods.names import resolve
 from ..methods.rock import MAX_STAGES, PSKRock, stages_for
@@ -53,7 +53,8 @@ class LinearAnalysis:
     """What `linear` returns: a method on V = γx²/2, as functions of z = −γh.
 
     With the noise Q = σ√h ξ, the step is X' = A(z) X + B(z) Q, and the postprocessor is
-    X̄ = C(z) X + D(z) Q.
+    X̄ = C(z) X + D(z) Q. For `BAOAB`, Q stands for 2w. In equilibrium that has the same variance
+    and is independent of X, but it remembers earlier steps, which `decay` shows.
 
     Attributes:
         method: The method.
@@ -107,6 +108,16 @@ class LinearAnalysis:
         """
         return _at(self.method, z).R
 
+    def decay(self, z: ArrayLike) -> Any:
+        """The factor by which a step shrinks the memory of the start: |A|, but for `BAOAB`.
+
+        Args:
+            z: −γh, as a number or an array.
+        """
+        if isinstance(self.method, PSKRock):
+            return abs(self.A(z))
+        return np.asarray(decay(self.method, np.asarray(z)))[()]
+
     @property
     def order(self) -> float:
         """The order for the invariant measure: an integer, or inf if the method is exact."""
@@ -139,7 +150,8 @@ def linear(method: str | Method) -> LinearAnalysis:
         method: A method, or its name.
 
     Returns:
-        The functions `A`, `B`, `C`, `D` and `R` of z = −γh, and `order`, `a_stable` and `l_stable`.
+        The functions `A`, `B`, `C`, `D`, `R` and `decay` of z = −γh, and `order`, `a_stable` and
+            `l_stable`.
     """
     return LinearAnalysis(resolve(method))
 

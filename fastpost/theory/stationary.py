@@ -18,7 +18,7 @@ from ..methods.base import Method
 from ..methods.names import resolve
 from ..methods.theta import Theta
 from ..model.potential import Potential, check_potential
-from ..transforms.domain import Problem
+from ..transforms.problem import Problem
 
 _STENCIL = 8
 _ACCURACY = 1e-8

@@ -99,6 +99,10 @@ class Function(ABC):
         """Whether one evaluation is much work."""
         return False
 
+    def work(self, params: Parameters) -> float:
+        """Roughly its operations. Tuning weighs costs by this, and never by the clock."""
+        return self.size
+
     def memory(self, params: Parameters) -> int:
         """The values that it stores for each lane, while it runs."""
         return 0

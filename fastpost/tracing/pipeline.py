@@ -36,6 +36,9 @@ class _Composite(Function):
     def is_heavy(self, params: Parameters) -> bool:
         return any(part.is_heavy(params) for part in self.parts)
 
+    def work(self, params: Parameters) -> float:
+        return sum(part.work(params) for part in self.parts)
+
     def memory(self, params: Parameters) -> int:
         return max(part.memory(params) for part in self.parts)
 
@@ -81,11 +84,12 @@ class Pipeline(_Composite):
     """Each step appends its values to a vector that starts as x. The last step's are the result.
 
     A step is a function, and the place in that vector where its input starts. The pipeline has
-    the role, label and shape of the function that it is `like`.
+    the role, label and shape of the function that it is `like`. A last step may widen its band.
     """
 
     def __init__(self, like: Function, dim: int, steps: Sequence[tuple[Function, int]]) -> None:
-        super().__init__(like.role, like.label, dim, like.shape, like.band)
+        band = like.band if steps[-1][0].band is None else steps[-1][0].band
+        super().__init__(like.role, like.label, dim, like.shape, band)
         self.parts, self.starts = [step[0] for step in steps], [step[1] for step in steps]
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
@@ -110,3 +114,8 @@ class Pipeline(_Composite):
             new=scratch(lanes.width, ends[-1]), inputs=inputs, outputs=outputs, assign=assign,
             keep=keep,
         )  # fmt: skip
+
+
+def composed(outer: Function, inner: Function) -> Function:
+    """x ↦ outer(inner(x))."""
+    return Pipeline(outer, inner.dim, [(inner, 0), (outer, inner.dim)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -189,6 +190,9 @@ class TracedFunction(Function):
     def is_heavy(self, params: Parameters) -> bool:
         return self.compiled(params).work > _HEAVY
 
+    def work(self, params: Parameters) -> float:
+        return self.compiled(params).work
+
     def memory(self, params: Parameters) -> int:
         return self.compiled(params).memory
 
@@ -216,3 +220,14 @@ class TracedFunction(Function):
         """Release 0.1.0 also stored its operations, which are now recorded again."""
         outdated = ("tape", "outputs", "_shapes", "_digest")
         vars(self).update({name: value for name, value in state.items() if name not in outdated})
+
+
+def digests_of(function: Function) -> list[str]:
+    """Of the code of each formula and Python function that it is made from. Ours have ""."""
+
+    def digest(source: Any) -> str:
+        if isinstance(source, Formula):
+            return hashlib.sha256(repr(source.steps).encode()).hexdigest()
+        return str(source.snapshot.digest) if hasattr(source, "snapshot") else ""
+
+    return [*map(digest, function.sources())]

@@ -25,6 +25,7 @@ from .traced import TracedFunction
 
 T = TypeVar("T")
 _HEAVY = 200_000  # Rough count of operations beyond which Python is slower than compiling.
+_WORK_PER_NUMBER = 8
 _DATA = 256  # With more numbers than this, a function is compiled even for a few points.
 _WORTH_COMPILING = 2000  # Points times coordinates.
 _TRACED, _ALONE, _RANDOM = "traced", "lane by lane", "with its own draws"
@@ -52,6 +53,10 @@ class UserFunction(PythonFunction):
 
     def is_heavy(self, params: Parameters) -> bool:
         return self.size + self._data(params) * min(self.size // self.dim + 1, 32) > _HEAVY
+
+    def work(self, params: Parameters) -> float:
+        """Its loops are not known, so this is a guess from what it reads and writes."""
+        return _WORK_PER_NUMBER * (self.dim + self.size + self._data(params))
 
     def _own_key(self, params: Parameters) -> str:
         return self._remembered("key", params, lambda: self._describe(params))
@@ -211,7 +216,8 @@ class UserFunction(PythonFunction):
         return Lanes(8 if self.size < 2**14 else 1, rows)
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
-        if self._memo.get("verified") is not params:
+        verified = self._memo.get("verified")
+        if verified is None or any(verified[name] is not params[name] for name in self.names):
             if not self.is_heavy(params) and self._data(params) <= _DATA:
                 few = points.size < _WORTH_COMPILING or len(points) < 16
                 with contextlib.suppress(OnlyInPython):

@@ -1,4 +1,4 @@
-"""Bounded and periodic coordinates, as a problem in *free* coordinates u, which have no ends.
+"""Bounded and periodic coordinates, as a problem in *unbounded* coordinates u.
 
     x = low + exp u,   or   high − exp u,   or   low + (high − low)/(1 + exp −u)
 
@@ -20,11 +20,10 @@ from typing import Any
 import numpy as np
 
 from ..model.domain import Domain
-from ..model.observable import check_observable
-from ..model.potential import Potential, domain_of, function_of, known_functions, remember
+from ..model.potential import Potential, function_of
 from ..tracing.function import Function, band_entries
 from ..tracing.parameters import Parameters
-from ..tracing.pipeline import Pipeline
+from ..tracing.pipeline import Pipeline, composed
 from ..tracing.traced import TracedFunction
 
 KT = "kT of the bounds"  # The parameter. No function's argument can have this name.
@@ -129,15 +128,11 @@ class Coordinates:
             self._last_steps[role, band] = _Own(formulas[role], [KT])
         return self._last_steps[role, band]
 
-    def observed(self, phi: Function) -> Function:
-        """An observable of x, as one of u."""
-        return Pipeline(phi, self.dim, [(self.function, 0), (phi, self.dim)])
-
     def transformed(self, V: Potential, role: str, params: Parameters) -> Function:
         """The function with this role, in u."""
         dim, own = self.dim, function_of(V, role)
         if not len(self.rays) + len(self.boxes):
-            return self.observed(own)
+            return composed(own, self.function)
         inner = [function_of(V, "gradient"), own] if role == "hessian" else [own]
         source = self._last_step(role, own.band)
         start = 0 if role == "energy" else dim
@@ -152,51 +147,5 @@ def _traced(source: _Own, dim: int, params: Parameters) -> Function:
 _made: weakref.WeakKeyDictionary[Domain, Coordinates] = weakref.WeakKeyDictionary()
 
 
-class _Free(Potential):
-    def __init__(self, V: Potential, coordinates: Coordinates, kT: float) -> None:
-        params = V.params.replaced(Parameters({KT: kT}))
-        functions = {r: coordinates.transformed(V, r, params) for r in known_functions(V)}
-        super().__init__(**functions, dim=V.dim, params=params, bandwidth=V.bandwidth, name=V.name)  # type: ignore[arg-type]
-        self._given, self._coordinates = V, coordinates
-
-    def _derive_hessian(self) -> Function:
-        return self._coordinates.transformed(self._given, "hessian", self.params)
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The potential that was `given`, and `V`: the same at one temperature, in free coordinates.
-
-    Without bounds or periods the two are one, and there is no `change` of coordinates.
-    """
-
-    given: Potential
-    V: Potential
-    change: Coordinates | None
-
-    @classmethod
-    def of(cls, V: Potential, kT: float) -> Problem:
-        if (domain := domain_of(V)) is None:
-            return cls(V, V, None)
-        change = _made.get(domain) or _made.setdefault(domain, Coordinates(domain))
-        return cls(V, remember(V, "free", kT, lambda: _Free(V, change, kT)), change)
-
-    def to_user(self, u: np.ndarray) -> np.ndarray:
-        return self.change.to_user(u) if self.change else u
-
-    def to_free(self, x: np.ndarray) -> np.ndarray:
-        return self.change.to_free(x) if self.change else x
-
-    def resolves(self, u: np.ndarray) -> np.ndarray:
-        """The mask of points that are not so near a bound that x has lost their digits."""
-        if not self.change:
-            return np.ones(u.shape[:-1], dtype=bool)
-        with np.errstate(all="ignore"):
-            lost = ~(abs(self.to_free(self.to_user(u)) - u) < 1e-9)
-        lost[..., self.change.circles] = False
-        return ~lost.any(axis=-1)
-
-    def observable(self, given: Any, u: np.ndarray) -> Function:
-        """What the user gave as `observable`, as a function of u. Its shape is that at this u."""
-        phi = check_observable(given, self.given, self.to_user(u))
-        return self.change.observed(phi) if self.change else phi
+def coordinates_of(domain: Domain) -> Coordinates:
+    return _made.get(domain) or _made.setdefault(domain, Coordinates(domain))

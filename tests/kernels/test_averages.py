@@ -69,6 +69,36 @@ def test_one_dimension(method, h, expected):
     )
 
 
+BAOAB_ROWS = {  # At h = 0.2, 0.1, 0.05 and 0.025, from the transfer operator, good to 1e-6.
+    0: (0.901493, 0.902193, 0.902378, 0.902424),
+    0.5: (0.898903, 0.901215, 0.902054, 0.902327),
+    0.9: (0.896059, 0.899354, 0.901029, 0.901811),
+}
+
+
+@pytest.mark.parametrize("persistence", BAOAB_ROWS)
+def test_baoab_in_one_dimension(persistence):
+    V, method = fp.Potential.from_energy("x^2/2 + 0.4*sin(1.5*x + 0.3)"), fp.BAOAB(persistence)
+    for h, expected in zip((0.2, 0.1, 0.05, 0.025), BAOAB_ROWS[persistence], strict=True):
+        run = fp.time_average(V, "x^2 + x", x0=0, h=h, steps=1e6, method=method, **WIDE)
+        assert_within(run, expected)
+
+
+@unwarned
+def test_every_averages_the_points_that_sample_keeps(tmp_path):
+    run = {"x0": 1, "h": 0.1, "burn_in": 0.3, "seed": 1, "trajectories": 3, "every": 7}
+    for steps in (1000, 1001):
+        x = fp.sample(OU, steps=steps, **run).x
+        found = fp.time_average(OU, square, steps=steps, checkpoint=tmp_path / "run", **run)
+        np.testing.assert_allclose(found.per_trajectory, (x**2).mean(axis=(1, 2)), rtol=1e-12)
+    table = fp.sweep(OU, square, {"kT": [1]}, steps=1001, **run)
+    assert table.mean[0] == pytest.approx(found.mean, rel=1e-12)
+    with pytest.raises(ValueError, match="its every is 7, not"):
+        fp.time_average(OU, square, steps=2000, checkpoint=tmp_path / "run", **run | {"every": 1})
+    with pytest.raises(ValueError, match="every=0 will not do"):
+        fp.time_average(OU, square, steps=10, **run | {"every": 0})
+
+
 FIXED = [name for name in fp.METHODS if name != "psk-rock"]  # That one chooses its own stages.
 
 

@@ -89,6 +89,14 @@ def test_psk_rock(dim, stages):
     case.check(lambda Q, eta: naive.psk_rock(case.g, case.x0, H, Q, stages))
 
 
+@pytest.mark.parametrize("persistence", [0, 0.5, 0.99])
+def test_baoab(persistence):
+    case = Case(fp.BAOAB(persistence), 3)
+    case.check(lambda Q, eta: naive.baoab(case.g, case.x0, H, Q, persistence))
+    if persistence == 0:
+        np.testing.assert_allclose(case.bar.x, Case("leimkuhler-matthews", 3).bar.x, atol=1e-13)
+
+
 def test_leimkuhler_matthews_has_its_non_markovian_form():
     case = Case("leimkuhler-matthews", 3)
     x, Q = case.bar.x[0], case.Q[0]

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_lyapunov
 
 import fastpost as fp
 from fastpost import theory
@@ -69,6 +70,7 @@ def test_no_stationary_average(potential, run):
         ("post-implicit", 3, True, True),
         ("post-thermal", math.inf, True, True),
         ("psk-rock", 2, False, False),
+        ("baoab", math.inf, False, False),
         (fp.Theta(0.4), 1, False, False),
         (fp.LinearCorrected("euler", 5), 5, False, False),
     ],
@@ -81,6 +83,26 @@ def test_linear_analysis(method, order, a_stable, l_stable):
     ratio = theory.variance_ratio(method, z)
     np.testing.assert_allclose(ratio, linear.R(z) * linear.C(z) ** 2 - 2 * z * linear.D(z) ** 2)
     assert np.allclose(ratio, 1) == (order == math.inf)
+
+
+@pytest.mark.parametrize("c", [0, 0.5, 0.99])
+def test_baoab_against_the_matrix_of_its_step(c):
+    linear, fresh = theory.linear(fp.BAOAB(c)), (1 - c * c) ** 0.5 / 2
+    for z in (-0.001, -0.3, -1.9, -2.1):
+        step, noise = np.array([[1 + z, c * (2 + z)], [z, c * (1 + z)]]), np.array([2 + z, 1 + z])
+        assert linear.decay(z) == pytest.approx(abs(np.linalg.eigvals(step)).max())
+        assert (linear.decay(z) < 1) == (z > -2)
+        if z > -2:  # In units of the exact variance, Q has the variance −2z.
+            S = solve_discrete_lyapunov(step, -2 * z * fresh**2 * np.outer(noise, noise))
+            bar = np.array([1, c]) @ S @ [1, c] - 2 * z * fresh**2
+            assert (S[0, 0], bar) == pytest.approx((linear.R(z), theory.variance_ratio("baoab", z)))
+    assert theory.linear("euler").decay(-1.5) == 0.5
+
+
+@pytest.mark.parametrize("bad", [1, -0.1, math.nan, "0.9"])
+def test_a_persistence_is_below_one(bad):
+    with pytest.raises((ValueError, TypeError), match="persistence="):
+        fp.BAOAB(bad)
 
 
 def test_instability_and_stiff_limits():

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 
 import fastpost as fp
 from fastpost.theory.gibbs import Marginal
-from fastpost.transforms.domain import Problem
+from fastpost.transforms.problem import Problem
 from tests.common import assert_derivatives, assert_within, unwarned
 
 from_energy = fp.Potential.from_energy

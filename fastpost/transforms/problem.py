@@ -1,0 +1,106 @@
+"""A user's problem, and the equivalent one that kernels run, in *free* coordinates.
+
+Bounds and periods give the first change of coordinates, and a mobility the second.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..model.observable import check_observable
+from ..model.potential import Potential, domain_of, known_functions, remember
+from ..tracing.function import Function
+from ..tracing.parameters import Parameters
+from ..tracing.pipeline import composed
+from .domain import KT, Coordinates, coordinates_of
+from .mobility import Mobility
+
+
+class _Changed(Potential):
+    def __init__(self, V: Potential, change: Coordinates | Mobility, params: Parameters) -> None:
+        functions: Any = {role: change.transformed(V, role, params) for role in known_functions(V)}
+        super().__init__(**functions, dim=V.dim, params=params, name=V.name)
+        self._given, self._change = V, change
+
+    def _derive_hessian(self) -> Function:
+        return self._change.transformed(self._given, "hessian", self.params)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The potential that was `given`, and `V`: the same at one temperature, in free coordinates.
+
+    `unbounded` lies between them: it has the change of the `domain`, and not that of the
+    `mobility`. With neither change, the three are one.
+    """
+
+    given: Potential
+    unbounded: Potential
+    V: Potential
+    domain: Coordinates | None = None
+    mobility: Mobility | None = None
+
+    @classmethod
+    def of(cls, V: Potential, kT: float, mobility: Mobility | None = None) -> Problem:
+        """A repeated call gives the same potentials, which remember what was checked of them."""
+        plain = cls(V, V, V)
+        if (domain := domain_of(V)) is not None:
+            change, params = coordinates_of(domain), V.params.replaced(Parameters({KT: kT}))
+            free = remember(V, "free", kT, lambda: _Changed(V, change, params))
+            plain = cls(V, free, free, change)
+        if mobility is None:
+            return plain
+        return remember(plain.V, "mobility", mobility.digest, lambda: plain.moving(mobility))
+
+    def moving(self, mobility: Mobility | None) -> Problem:
+        """The same problem with another mobility."""
+        V = self.unbounded
+        changed = _Changed(V, mobility, V.params) if mobility else V
+        return Problem(self.given, V, changed, self.domain, mobility)
+
+    def to_unbounded(self, z: np.ndarray) -> np.ndarray:
+        return self.mobility.to_user(z) if self.mobility else z
+
+    def from_unbounded(self, u: np.ndarray) -> np.ndarray:
+        return self.mobility.to_free(u) if self.mobility else u
+
+    def to_user(self, z: np.ndarray) -> np.ndarray:
+        u = self.to_unbounded(z)
+        return self.domain.to_user(u) if self.domain else u
+
+    def to_free(self, x: np.ndarray) -> np.ndarray:
+        return self.from_unbounded(self.domain.to_free(x) if self.domain else x)
+
+    @property
+    def change(self) -> Function | None:
+        """`to_user` for kernels, or None if it changes nothing."""
+        if self.domain is None:
+            return self.mobility.function if self.mobility else None
+        return self.mobile(self.domain.function)
+
+    @property
+    def finest(self) -> float:
+        """The least distance that a unit of any free coordinate stands for, bounds aside."""
+        return float(self.mobility.diagonal.min()) if self.mobility else 1.0
+
+    def resolves(self, z: np.ndarray) -> np.ndarray:
+        """The mask of points that are not so near a bound that x has lost their digits."""
+        if not self.domain:
+            return np.ones(z.shape[:-1], dtype=bool)
+        u = self.to_unbounded(z)
+        with np.errstate(all="ignore"):
+            lost = ~(abs(self.domain.to_free(self.domain.to_user(u)) - u) < 1e-9)
+        lost[..., self.domain.circles] = False
+        return ~lost.any(axis=-1)
+
+    def mobile(self, function: Function) -> Function:
+        """A function of the unbounded coordinates, as one of the free ones."""
+        return composed(function, self.mobility.function) if self.mobility else function
+
+    def observable(self, given: Any, z: np.ndarray) -> Function:
+        """What the user gave as `observable`, as a function of z. Its shape is that at this z."""
+        phi = check_observable(given, self.given, self.to_user(z))
+        return self.mobile(composed(phi, self.domain.function) if self.domain else phi)
