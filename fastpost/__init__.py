@@ -14,6 +14,7 @@ from .results.estimate import Estimate
 from .results.histogram import Histogram
 from .results.samples import Samples
 from .results.sweep import Sweep
+from .results.tuning import Tuning
 from .runs.averages import ensemble_average, time_average
 from .runs.histograms import histogram
 from .runs.sampling import sample, standard_noise
@@ -21,6 +22,7 @@ from .simd.lanes import where
 from .studies.estimate import estimate
 from .studies.sweep import sweep
 from .theory.gibbs import quadrature
+from .tuning.tune import tune
 
 __all__ = [
     "BAOAB",
@@ -37,6 +39,7 @@ __all__ = [
     "Sweep",
     "Theta",
     "TrajectoryError",
+    "Tuning",
     "__version__",
     "ensemble_average",
     "estimate",
@@ -48,5 +51,6 @@ __all__ = [
     "sweep",
     "theory",
     "time_average",
+    "tune",
     "where",
 ]

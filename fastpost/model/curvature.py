@@ -63,7 +63,7 @@ def _lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
     return float(values[0]), float(values[-1])
 
 
-def largest_curvatures(V: Potential, x: np.ndarray, length: float) -> np.ndarray:
+def largest_curvatures(V: Potential, x: np.ndarray, length: float, steps: int = 16) -> np.ndarray:
     """The largest |eigenvalue| at each of a stack of points, roughly, by the power method.
 
     It takes differences over `length`, so that a kink counts for as much as a step feels of it.
@@ -72,7 +72,7 @@ def largest_curvatures(V: Potential, x: np.ndarray, length: float) -> np.ndarray
     v = np.broadcast_to(_rough_direction(V.dim), x.shape)
     with np.errstate(all="ignore"):
         g = V.gradient(x)
-        for _ in range(16):
+        for _ in range(steps):
             v = (V.gradient(x + step * v) - g) / step
             size = np.linalg.norm(v, axis=-1, keepdims=True)
             v = np.nan_to_num(v / size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from ..methods.base import Method
 from ..seeds import Seed, seed_label
 from .base import with_error
+from .tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Estimate:
     """An average, with a bound on its whole error. `float(estimate)` gives the mean.
 
-    The first four members are floats, or arrays if the observable has several values.
+    The first four members and `sd` are floats, or arrays if the observable has several values.
 
     Attributes:
         mean: The average of the observable.
@@ -32,6 +34,9 @@ class Estimate:
         steps: The number of steps in each of its trajectories.
         trajectories: Their number.
         seed: As given, or as drawn.
+        sd: The standard deviation of the observable, without any control variates.
+        tuning: The keywords of that run, with its last points as `x0`. It is None if tuning had
+            not ended.
     """
 
     mean: Any
@@ -47,6 +52,8 @@ class Estimate:
     steps: int
     trajectories: int
     seed: Seed
+    sd: Any = math.nan
+    tuning: Tuning | None = None
 
     def __float__(self) -> float:
         return float(np.asarray(self.mean).item())

@@ -1,102 +1,186 @@
-"""Three runs at h, 2h and 4h along one Brownian path, whose differences show the bias at h."""
+"""Three runs along one Brownian path, whose differences show the bias of their step sizes."""
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..diagnostics.error_bars import Summary, summarise
+from ..diagnostics.error_bars import Summary, summarise_sums
 from ..diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
+from ..engine.plan import State
 from ..engine.run import Run
-from ..engine.sinks import SumSink
 from ..methods.base import Method
+from ..runs.averages import sum_sink
 from ..tracing.function import Function
-from .trials import Trials
+from ..tuning.choices import Choices, has_inertia
+from ..tuning.pilots import Pilots
 
-_STUDENT = 2.04  # 95%, with 31 degrees of freedom.
-_COUPLED_COST = 9  # Of the three runs, over that of the one at 4h.
-_STEP_SIZES = (4, 2, 1)  # The coarsest goes first, as it is the likeliest to fail.
-# Weights on the averages at 4h, 2h and h that give the bias at h: if it is αh + βh², and two ways
-# if it is βh². An error that changes sign can make any one of them vanish, but not all three.
-_BIASES = np.array([[-1 / 3, 2, -5 / 3], [0, 1 / 3, -1 / 3], [1 / 12, -1 / 12, 0]])
+_FINE_STEPS = (
+    4,
+    2,
+    1,
+)  # In a step of each run. The coarsest goes first, as it is likeliest to fail.
+_COUPLED_COST = 9  # Of the three runs, over that of the coarsest.
+_LONGEST = 32  # Of the fourth run over the others.
+_WORTH_LENGTHENING = 6
+_USUAL_SCATTER = 3.0  # In standard deviations, for the trajectory that lies furthest out.
+_MEDIAN_DISTANCE = 0.6745  # Of a normal number from its mean, in standard deviations.
+_NEXT_OUTLIER = 3.0  # Times the largest so far, for a tail that has not been seen to end.
+_DISAGREE = 6.0  # Standard errors, by which chance never parts the plain and the corrected mean.
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Each run's h is `ratio` times the next one's, and a bias falls like h to the power `order`.
+
+    With inertia, twice the time step is 4h, and the bias may fall only like h.
+    """
+
+    ratio: int
+    order: int
+
+    @classmethod
+    def of(cls, method: Method) -> Ladder:
+        return cls(4, 1) if has_inertia(method) else cls(2, 2)
+
+    @property
+    def biases(self) -> np.ndarray:
+        """Weights on the three averages that give the finest one's bias, in three ways.
+
+        The first holds for αh + βh². The others take one power and two runs. An error that changes
+        sign can make any one of them vanish, but not all three.
+        """
+        r = self.ratio
+        sizes = np.array([r * r, r, 1.0])
+        limit = np.linalg.inv(np.vander(sizes, increasing=True))[0]
+        fine, coarse = (
+            np.array([0, 1, -1]) / (r**self.order - 1),
+            np.array([1, -1, 0]) / (r**4 - r**2),
+        )
+        return np.array([np.array([0, 0, 1]) - limit, fine, coarse])
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Arrays with an entry for each value of the observable, of the run at h."""
+    """Arrays with an entry for each value of the observable, of the run that is reported."""
 
     mean: np.ndarray
+    sd: np.ndarray
     stderr: np.ndarray
     bias: np.ndarray
     least_bias: np.ndarray  # What it is at the least, for all its own noise.
     noise: np.ndarray  # The 95% bound on the noise of `mean` and `bias` together.
+    draws: np.ndarray  # Independent ones, of the plain observable in all the runs.
     mixed: bool
+    consistent: bool  # Whether control variates have left the mean as it was.
+
+
+def _outlier(each: np.ndarray) -> np.ndarray:
+    """What one more rare event could add to the mean of these trajectories' means."""
+    distances = abs(each - np.median(each, axis=0))
+    usual = _USUAL_SCATTER * np.median(distances, axis=0) / _MEDIAN_DISTANCE
+    return _NEXT_OUTLIER * np.maximum(distances.max(axis=0) - usual, 0) / len(each)
 
 
 class CoupledRuns:
-    """Where the three runs stay close, a fourth, long one at 4h takes out most of their noise.
+    """Where the three runs stay close, a fourth, long and coarse one takes out most of their noise.
 
     That is Giles's (2008) multilevel method, on two levels. `longer` is its length over theirs.
+
+    Args:
+        pilots: To run.
+        choices: Those of the run that is reported, which is usually the finest.
+        phi: The observable, as a function of the unbounded coordinates.
+        burn_steps: Of the run that is reported.
+        coarsest: Whether that run is reported, as when its h was given.
     """
 
     def __init__(
-        self, trials: Trials, phi: Function, method: Method, h: float, x: np.ndarray, burn_in: float
-    ) -> None:
-        self.trials, self.h, self.x = trials, h, x
-        shared, burn = trials.fresh_noise(), int(burn_in / (4 * h)) + 8
+        self, pilots: Pilots, choices: Choices, phi: Function, burn_steps: float, coarsest: bool
+    ) -> None:  # fmt: skip
+        self.pilots, self.choices, self.ladder = pilots, replace(choices), Ladder.of(choices.method)
+        self._reported, count = 0 if coarsest else 2, len(choices.u)
+        self._own = _FINE_STEPS[0] // _FINE_STEPS[self._reported]  # Its steps in a coarse one.
+        shared, burn = pilots.fresh_noise(count), math.ceil(burn_steps / self._own) + 8
+        phi = choices.problem.mobile(phi)
 
-        def start(times: int, noise: int, substeps: int) -> Run:
-            changes = {"method": method, "h": times * h, "burn_steps": burn * 4 // times}
-            run = Run([trials.settings(x0=x, steps=1, **changes)], SumSink(phi, len(x)), [noise])
+        def start(level: int, noise: int, substeps: int) -> Run:
+            each, ratio = (
+                _FINE_STEPS[0] // _FINE_STEPS[level],
+                self.ladder.ratio ** (self._reported - level),
+            )
+            chosen = choices.at(choices.h * ratio) if ratio != 1 else choices
+            settings = pilots.settings(chosen, steps=1, burn_steps=burn * each)
+            run = Run([settings], sum_sink(settings, phi, every=each), [noise])
             run.plan.substeps = substeps if run.plan.full_width > 1 else 1
             return run
 
-        self.runs = [start(times, shared, times) for times in _STEP_SIZES]
-        self._long = start(4, trials.fresh_noise(), 1)
-        self.method = self.runs[-1].plan.method
-        self.burn_in, self.steps = 4 * h * burn, 0
+        self.runs = [start(level, shared, times) for level, times in enumerate(_FINE_STEPS)]
+        self._long = start(0, pilots.fresh_noise(count), 1)
+        self.run = self.runs[self._reported]
+        self.burn_steps, self.steps, self.rows = burn * self._own, 0, self.run.state.rows
         self.longer = self._best_longer = 0
 
     def rebalance(self) -> bool:
         """Lengthen the fourth run, if that now lowers the noise far more than anything else."""
-        worthwhile = self._best_longer >= max(6, 2 * self.longer)
+        worthwhile = self._best_longer >= max(_WORTH_LENGTHENING, 2 * self.longer)
         self.longer = self._best_longer if worthwhile else self.longer
         return worthwhile
 
     def extend(self, steps: float) -> Measurement | None:
-        """Go on to about this many steps of size h. Gives None if a trajectory fails."""
-        coarse = int(steps / 4 + 1)
-        lengths = [coarse * 4 // times for times in _STEP_SIZES] + [coarse * self.longer]
+        """Go on until the reported run has about this many steps. None if a trajectory fails."""
+        coarse = int(steps / self._own + 1)
+        lengths = [coarse * _FINE_STEPS[0] // times for times in _FINE_STEPS] + [
+            coarse * self.longer
+        ]
         runs = self.runs + [self._long] * bool(self.longer)
         for run, length in zip(runs, lengths, strict=False):
             run.plan = replace(run.plan, end=run.plan.first_observed + length)
-        ends = self.trials.finish(runs)
+        ends = self.pilots.finish(runs)
         if ends is None:
             return None
-        self.steps, self.x = 4 * coarse, runs[2].plan.positions(ends[2].rows)
-        return self._measure([summarise(end.tally) for end in ends])
+        self.steps, self.rows = self._own * coarse, ends[self._reported].rows
+        self.choices.u = self.choices.problem.to_unbounded(self.run.plan.positions(self.rows))
+        return self._measure(runs, ends)
 
-    def _measure(self, summaries: list[Summary]) -> Measurement:
-        fine, count = summaries[2], len(self.x)
+    def _measure(self, runs: list[Run], ends: list[State]) -> Measurement:
+        from scipy.special import stdtrit
+
+        sinks: list[Any] = [run.plan.sink for run in runs]
+        both = [summarise_sums(sink, end.tally) for sink, end in zip(sinks, ends, strict=True)]
+        summaries: list[Summary] = [pair[0] for pair in both]
+        (own, plain), count = both[self._reported], len(self.rows)
 
         def stderr_of(values: np.ndarray) -> np.ndarray:
             return values.std(axis=-2, ddof=1) / np.sqrt(count)
 
-        each = np.stack([summary.per_trajectory - fine.mean for summary in summaries])
-        biases = np.einsum("bl,lmk->bmk", _BIASES, each[:3])
+        each = np.stack([summary.per_trajectory - own.mean for summary in summaries])
+        biases = (
+            np.einsum("bl,lmk->bmk", self.ladder.biases, each[:3]) + each[self._reported] - each[2]
+        )
         size, error = abs(biases.mean(axis=1)), stderr_of(biases)
         weight = self.longer / (1 + self.longer)
-        combined = each[2] + weight * (each[-1] - each[0])
+        combined = each[self._reported] + weight * (each[-1] - each[0])
         stderr = np.maximum(stderr_of(combined), summaries[-1].stderr)
 
         apart = np.hypot(stderr_of(each[2] - each[0]), error.max(axis=0))
         gain = np.divide(summaries[0].stderr, apart, out=np.full_like(apart, 100), where=apart > 0)
-        self._best_longer = int(min(np.sqrt(_COUPLED_COST) * np.nan_to_num(gain).min(), 32))
-        long_enough = (fine.ess / count >= MIN_CORRELATION_TIMES) | (fine.stderr == 0)
+        self._best_longer = int(min(np.sqrt(_COUPLED_COST) * np.nan_to_num(gain).min(), _LONGEST))
+        long_enough = (plain.ess / count >= MIN_CORRELATION_TIMES) | (plain.stderr == 0)
+        fine, plain_fine = both[2]
+        allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + size.max(axis=0)
+        allowed += abs(both[0][1].mean - plain_fine.mean)  # More than the plain mean's own bias.
         return Measurement(
-            mean=fine.mean + combined.mean(axis=0),
+            mean=own.mean + combined.mean(axis=0),
+            sd=plain_fine.sd,
             stderr=stderr,
             bias=size.max(axis=0),
             least_bias=np.maximum(size - 2 * error, 0).max(axis=0),
-            noise=_STUDENT * np.hypot(stderr, error.max(axis=0)),
-            mixed=bool(long_enough.all() and (fine.rhat <= MAX_RHAT).all()),
+            noise=stdtrit(count - 1, 0.975) * np.hypot(stderr, error.max(axis=0))
+            + _outlier(combined),
+            draws=plain.ess * (1 + self.longer),
+            mixed=bool(long_enough.all() and (plain.rhat <= MAX_RHAT).all()),
+            consistent=bool((abs(fine.mean - plain_fine.mean) <= allowed).all()),
         )

@@ -64,8 +64,18 @@ class Control:
         arrays = self.axes.forward, self.axes.backward, self.axes.centre, self.weights
         return hashlib.sha256(b"".join(a.astype("<f8").tobytes() for a in arrays)).hexdigest()[:16]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Control) and other.digest == self.digest
+
+    def __str__(self) -> str:
+        gain = f"{float(f'{self.gain:.2g}'):,.0f}" if 10 < self.gain < 1e9 else f"{self.gain:.2g}"
+        return (
+            f"{len(self.monomials) - 1} variates up to degree {self.degree}, which cut a pilot's "
+            f"variance {gain} times"
+        )
+
     def __repr__(self) -> str:
-        return f"<control variates of degree {self.degree}, {len(self.monomials) - 1} terms>"
+        return f"<Control: {self}>"
 
 
 def check_control(given: Any, V: Potential) -> Control | None:

@@ -1,0 +1,87 @@
+"""The result of `tune`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..methods.baoab import BAOAB
+from ..methods.names import resolve
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    return value
+
+
+def _mobility_in_words(M: Any) -> str:
+    if np.ndim(M) == 0:
+        return "none" if M == 1 else f"{M:.3g}"
+    diagonal = M.diagonal() if M.ndim == 2 else M
+    scales = f"scales from {np.sqrt(diagonal.min()):.2g} to {np.sqrt(diagonal.max()):.2g}"
+    if M.ndim == 1 or len(M) == 1:
+        return f"diagonal, with {scales}"
+    most = abs(M / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None] - np.eye(len(M))).max()
+    digits = int(np.clip(1 - np.log10(max(1 - most, 1e-12)), 2, 12))
+    return f"a full matrix, with {scales} and correlations up to {most:.{digits}f}"
+
+
+class Tuning(Mapping[str, Any]):
+    """Run keywords that suit a problem, as a read-only mapping. Every run takes it as `**tuning`.
+
+    It prints its choices in words, and pickles. `{**tuning, "h": 0.1}` changes one of them.
+
+    | key | value |
+    | --- | --- |
+    | `x0` | A row for each trajectory, in equilibrium |
+    | `trajectories` | Their number |
+    | `kT` | The temperature |
+    | `method` | Its name, or the method itself if it has none |
+    | `h` | The step size, which goes with that mobility |
+    | `mobility` | A matrix, a vector for a diagonal, or a number. It is 1 where none helps. |
+    | `control` | Control variates for the observable, or None |
+
+    Args:
+        keywords: Those values by name. `tune` and `estimate` make one for you.
+    """
+
+    def __init__(self, keywords: Mapping[str, Any]) -> None:
+        self._keywords = {name: _frozen(value) for name, value in keywords.items()}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._keywords[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keywords)
+
+    def __len__(self) -> int:
+        return len(self._keywords)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mapping) or other.keys() != self.keys():
+            return False
+        return all(np.array_equal(value, other[name]) for name, value in self.items())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tuning, (self._keywords,)
+
+    def __str__(self) -> str:
+        method, control = resolve(self["method"]), self["control"]
+        name = (
+            f"baoab, with a persistence of {method.persistence:.6g}"
+            if isinstance(method, BAOAB)
+            else method
+        )
+        lines = {
+            "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",
+            "mobility": _mobility_in_words(self["mobility"]),
+            "control": control or "none",
+            "x0": f"a row for each of {self['trajectories']:,} trajectories",
+        }
+        return "\n".join(f"{name + ':':<10}{words}" for name, words in lines.items())
+
+    __repr__ = __str__

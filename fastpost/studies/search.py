@@ -1,0 +1,216 @@
+"""Tunes a run, and then lowers its h and lengthens it until bias and noise are small enough."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import clock
+from ..diagnostics.averages import variation
+from ..diagnostics.jumps import LEAST_JUMP
+from ..diagnostics.path import path_warnings
+from ..engine.walk import Walk
+from ..errors import warn
+from ..methods.names import name_or_method
+from ..results.estimate import Estimate
+from ..tracing.function import Function
+from ..tuning.choices import pace
+from ..tuning.keywords import Request
+from ..tuning.mixing import summary_of
+from ..tuning.pilots import GiveUp
+from ..tuning.step import STRETCH
+from ..tuning.tuner import Tuner
+from .bias import CoupledRuns, Ladder, Measurement
+from .tolerance import Tolerance
+
+DEFAULT_SECONDS = 3600.0
+_PATIENCE = 2**23  # Gradients, in each trajectory, to wait for mixing if no time was given.
+_HOPELESS = 4 * DEFAULT_SECONDS  # A forecast is rough, so only so long a one ends the work.
+_FORECAST_AFTER, _ZERO_AFTER = 2.0, 20.0  # Seconds.
+_MAX_FAILURES = 8
+_FAINTEST_JUMP = 1e-4  # In kT.
+_BURN_IN, _FIRST_TIMES = 8, 64  # Correlation times.
+_LEAST_STEPS = 256  # Fewer would take less time than starting a run does.
+_FINEST_GOAL = 1e-6  # In sd. No greater effort goes into control variates for a finer one.
+_MEASURING = 40.0  # Steps at the tuned h that an estimate is worth, over variance / tolerance².
+_UNSEEN = 3.0  # An event that has not happened in n independent tries has a chance below 3/n.
+# The work goes as 1 / (h (goal − bias)²), which is least at a bias of 1/5 to 1/3 of the goal.
+_MOST_BIAS, _AIMED_BIAS = 0.4, 0.2
+_SHRINK = 1.6, 4.0  # The least and most by which a step's time shrinks at once.
+_GROWTH = 1.3, 6.0  # The same for the growth of the runs.
+_OVERSHOOT = 1.1  # So that one more extension is usually the last.
+
+
+class Search:
+    """`best` is the estimate so far. With any `doubts`, it cannot converge."""
+
+    def __init__(
+        self, request: Request, phi: Function, tolerance: Tolerance, seconds: float, patient: bool
+    ) -> None:
+        self.request, self.phi, self.tolerance = request, phi, tolerance
+        self.max_seconds, self.patient, self._began = seconds, patient, clock.now()
+        self.tuner = Tuner(request, "fastpost estimate", self.doubt)
+        self.doubts: list[str] = []
+        self.failures, self.examined = 0, False
+        self.best: Estimate | None = None
+        self.slowest = math.nan  # The longest correlation time, in the time of the dynamics.
+
+    @property
+    def seconds(self) -> float:
+        """Compilation is not counted."""
+        return clock.now() - self._began
+
+    def stop_if_late(self) -> None:
+        if self.seconds > self.max_seconds:
+            raise GiveUp(f"it ran out of time, at max_seconds={self.max_seconds:g}")
+
+    def doubt(self, texts: list[str]) -> None:
+        """Warn at once, as the rest may take an hour."""
+        warn(*(text for text in texts if text not in self.doubts))
+        self.doubts = list(dict.fromkeys(self.doubts + texts))
+
+    def _estimate(self, numbers: dict[str, Any], **run: Any) -> Estimate:
+        base, shape = self.request.base, self.phi.shape
+        arrays = {name: (v + np.zeros(self.phi.size)).reshape(shape) for name, v in numbers.items()}
+        run |= {name: array if shape else float(array) for name, array in arrays.items()}
+        return Estimate(converged=False, reason="", kT=base.kT, seed=base.seed, **run)
+
+    def _from_tuning(self) -> Estimate:
+        """All that is known before the bias has been measured: the last window, if there is one."""
+        window, values = self.tuner.window, self.tuner.values
+        settings = window.settings if window else replace(self.request.base, h=math.nan, steps=0)
+        seen = summary_of(values) if window and values.size else None
+        numbers = {name: getattr(seen, name, math.nan) for name in ("mean", "stderr", "sd")}
+        return self._estimate(
+            numbers | {"bias": math.nan, "error": math.inf}, method=name_or_method(settings.method),
+            h=settings.h, burn_in=0.0, steps=settings.steps, trajectories=settings.trajectories,
+        )  # fmt: skip
+
+    def _record(self, runs: CoupledRuns, found: Measurement) -> None:
+        tuning = self.tuner.tuning(replace(runs.choices, method=runs.run.plan.method))
+        numbers = {name: getattr(found, name) for name in ("mean", "stderr", "bias", "sd")}
+        self.best = self._estimate(
+            numbers | {"error": found.bias + found.noise}, tuning=tuning, steps=runs.steps,
+            burn_in=runs.burn_steps * tuning["h"],
+            **{name: tuning[name] for name in ("method", "h", "trajectories")},
+        )  # fmt: skip
+
+    def result(self, stopped: str = "") -> Estimate:
+        reason = "; ".join(filter(None, (*self.doubts, stopped)))
+        return replace(self.best or self._from_tuning(), converged=not reason, reason=reason)
+
+    def tune(self) -> None:
+        tuner = self.tuner
+        tuner.start()
+        patience = _PATIENCE / tuner.choices.gradients
+        if not tuner.equilibrate(math.inf if self.patient else patience):
+            raise GiveUp("give max_seconds to wait longer")
+
+        def demand(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+            goal = np.maximum(self.tolerance.goal(mean, sd), _FINEST_GOAL * sd)
+            return np.where(goal > 0, _MEASURING / goal**2, 0.0)
+
+        tuner.add_control(demand)
+        tuner.fill()
+        tuner.keep_given_step()
+
+    def measure(self) -> None:
+        """Lower h while the bias is clearly too large, and else lengthen the runs."""
+        tuner, given = self.tuner, self.request.method
+        choices, fixed = (
+            tuner.choices,
+            self.request.h is not None and not self.request.mobility_is_open,
+        )
+        tau = tuner.tau * pace(choices.method, choices.h)
+        self.slowest = tuner.slowest * pace(choices.method, choices.h)
+        ladder = Ladder.of(choices.method)
+        h = choices.h if fixed else STRETCH * choices.h / ladder.ratio**2
+        while True:
+            choices = choices.at(h)
+            choices.method = given or choices.method
+            steps = tau / pace(choices.method, h)
+            runs = CoupledRuns(tuner.pilots, choices, self.phi, _BURN_IN * steps, fixed)
+            shrink = self._lengthen(runs, max(_LEAST_STEPS, _FIRST_TIMES * steps), fixed)
+            if shrink is None:
+                return
+            choices, h = runs.choices, h / shrink ** (ladder.ratio / 2)
+
+    def _examine(self, runs: CoupledRuns, found: Measurement) -> None:
+        """Check the path once. A jump of J kT moves a mean by up to J/2 of its deviation."""
+        if not self.examined and not self.doubts:
+            shares = np.nan_to_num(self.tolerance.goal(found.mean, found.sd) / found.sd, nan=1.0)
+            jump = float(np.clip(shares.min(), _FAINTEST_JUMP, LEAST_JUMP))
+            settings, phi = (
+                replace(runs.run.points[0], steps=runs.steps),
+                runs.run.plan.sink.observable,
+            )
+            self.doubt(path_warnings(settings, phi, Walk(runs.run, runs.rows), jump=jump))
+        self.examined = True
+
+    def _with_unseen(self, runs: CoupledRuns, found: Measurement) -> Measurement:
+        """Add what a region could contribute that is too rare to have been seen.
+
+        Control variates may leave no noise at all where they were fitted, and know nothing of it.
+        """
+        unseen = _UNSEEN * found.sd / found.draws
+        if (still := found.sd == 0).any():
+            choices = runs.choices
+            tries = len(choices.u) * runs.steps * pace(choices.method, choices.h) / self.slowest
+            wide = replace(
+                runs.run.points[0], h=choices.h * self.slowest / pace(choices.method, choices.h)
+            )
+            change = variation(choices.problem.mobile(self.phi), wide)
+            unseen = np.where(still, _UNSEEN * change / tries, unseen)
+        return replace(found, noise=np.hypot(found.noise, unseen))
+
+    def _lengthen(self, runs: CoupledRuns, steps: float, fixed: bool) -> float | None:
+        """Gives the factor by which a step's time must shrink, or None when it is done."""
+        began, tolerance = self.seconds, self.tolerance
+        while found := runs.extend(steps):
+            found = self._with_unseen(runs, found)
+            error = found.bias + found.noise
+            if not np.isfinite(error).all():
+                raise GiveUp("the observable is too large for its variance to be computed")
+            self._record(runs, found)
+            self._examine(runs, found)
+            if found.mixed and not found.consistent:
+                runs.choices.control = None
+                return 1.0
+            goal = tolerance.goal(np.maximum(abs(found.mean) - error, 0), found.sd)
+            if found.mixed and (error <= goal).all():
+                return None
+            goal = np.maximum(
+                tolerance.goal(np.maximum(abs(found.mean), found.noise), found.sd), 1e-300
+            )
+            excess = (found.least_bias / goal).max()
+            if fixed and excess > 1 and found.mixed:
+                raise GiveUp(
+                    f"the bias of h={runs.choices.h:g} is over the tolerance; give a smaller h, or "
+                    "leave it out"
+                )
+            if excess > _MOST_BIAS and found.mixed and not fixed:
+                return float(np.clip(math.sqrt(excess / _AIMED_BIAS), *_SHRINK))
+            room = goal - np.minimum(found.bias, goal / 2)
+            growth = _OVERSHOOT * float(((found.noise / room) ** 2).max())
+            self._stop_if_hopeless(self.seconds - began, growth, found.mean, error)
+            if found.mixed and growth > 2 and runs.rebalance():
+                growth = 1.0
+            steps = runs.steps * min(max(growth, _GROWTH[0] if found.mixed else 2), _GROWTH[1])
+        self.failures += 1
+        if self.failures == _MAX_FAILURES or fixed:
+            raise self.tuner.pilots.last_failure()
+        return 2.0
+
+    def _stop_if_hopeless(self, spent: float, growth: float, mean: Any, error: Any) -> None:
+        if self.patient or spent < _FORECAST_AFTER:
+            return
+        if spent * growth > _HOPELESS:
+            raise GiveUp(
+                f"it would take about {spent * growth / 3600:.2g} hours; give a larger tolerance, "
+                "or max_seconds to go on regardless"
+            )
+        if spent > _ZERO_AFTER and (self.tolerance.only_relative & (abs(mean) < error)).any():
+            raise GiveUp("the mean cannot be told from 0, where rtol is never met; give tol")

@@ -1,0 +1,81 @@
+"""What tuning has chosen and learned so far, and what a step of that costs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..methods.baoab import BAOAB
+from ..methods.base import Method
+from ..methods.rock import PSKRock
+from ..model.potential import function_of
+from ..transforms.control import Control
+from ..transforms.problem import Problem
+
+# Work is counted in operations on one lane, of which a core does about 1e10 in a second.
+_NOISE_WORK = 30  # Of one coordinate's noise and update.
+_GRADIENTS = 8  # That a step of an implicit method or of psk-rock is worth, roughly.
+
+
+@dataclass
+class Choices:
+    """They change as tuning goes on.
+
+    Attributes:
+        problem: It holds the mobility.
+        u: Where the trajectories are, in unbounded coordinates, which no mobility changes.
+        flat: Orthonormal columns in those coordinates, along which V does not change.
+        curvature: The greatest that has been met, in free coordinates.
+        margin: How much further the curvature is feared to rise.
+    """
+
+    problem: Problem
+    method: Method
+    h: float
+    u: np.ndarray
+    flat: np.ndarray
+    curvature: float
+    margin: float = 1.0
+    control: Control | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a step is one gradient, and must resolve every mode."""
+        return not (self.method.implicit or isinstance(self.method, PSKRock))
+
+    @property
+    def gradients(self) -> int:
+        """That a step is worth."""
+        return 1 if self.is_plain else _GRADIENTS
+
+    @property
+    def step_work(self) -> float:
+        V = self.problem.V
+        gradient = function_of(V, "gradient").work(V.params)
+        return gradient * self.gradients + _NOISE_WORK * V.dim
+
+    def set_back(self, factor: float) -> None:
+        """After an unstable step where the curvature was thought to be known."""
+        self.h, self.margin = self.h / factor, self.margin * factor
+
+    def at(self, h: float) -> Choices:
+        """The same dynamics, with another step size."""
+        return replace(self, method=same_dynamics(self.method, h / self.h), h=h)
+
+
+def has_inertia(method: Method) -> bool:
+    return isinstance(method, BAOAB) and method.persistence > 0
+
+
+def pace(method: Method, h: float) -> float:
+    """The time of its dynamics that a step covers."""
+    return math.sqrt(2 * h) if has_inertia(method) else h
+
+
+def same_dynamics(method: Method, ratio: float) -> Method:
+    """The method for a step size that is so many times as large, which keeps any friction."""
+    if not isinstance(method, BAOAB):
+        return method
+    return BAOAB(min(method.persistence ** math.sqrt(ratio), 1 - 1e-15))

@@ -1,0 +1,72 @@
+"""Finds the directions in which V does not change, such as the position of a free molecule."""
+
+import numpy as np
+
+from .. import checks
+from ..integers import arange
+from ..model.potential import function_of, values_or_nan
+from ..tracing.function import Function
+from .window import Window
+
+MAX_DENSE = 512  # Coordinates, up to which a window has enough draws for a full matrix.
+_ROUNDING = 1e-13  # The gradients' share along a direction, below which it may be flat.
+_DISTANCES = 32.0 ** arange(1, 5)  # In widths of the draws. V must stay flat so far out.
+_SAME = 1e-3  # The change that rounding may make so far out, over that between draws.
+_SPACES = (3, 2, 1)  # Coordinates of a particle.
+
+
+def _candidates(g: np.ndarray) -> np.ndarray:
+    """Columns orthogonal to all these gradients. In many dimensions, only the usual are tried."""
+    dim, sizes = g.shape[1], abs(g).max(axis=0)
+    if dim <= MAX_DENSE:
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        _, values, rows = np.linalg.svd(g[:: max(1, len(g) // (2 * dim + 32))] / sizes, False)
+        return (rows[values <= _ROUNDING * values[0]] / sizes).T
+    for space in (space for space in _SPACES if dim % space == 0):
+        shifts = 1.0 * (arange(dim)[:, None] % space == arange(space))
+        if (abs(g @ shifts) <= _ROUNDING * (abs(g) @ shifts)).all():
+            return shifts
+    return 1.0 * (arange(dim)[:, None] == np.flatnonzero(sizes == 0)[:MAX_DENSE])
+
+
+def _changes(function: Function, window: Window, directions: np.ndarray) -> np.ndarray:
+    """The mask of directions along which the function changes, however far out."""
+    V, u = window.problem.unbounded, window.u[:, -1]
+    here = values_or_nan(function, V, u)
+    margin = _SAME * np.ptp(here, axis=0) + 1e-9 * abs(here).max(axis=0) * (
+        function.role != "gradient"
+    )
+    changes, width = np.zeros(directions.shape[1], dtype=bool), np.ptp(u, axis=0).max()
+    for distance in _DISTANCES * width:
+        going = np.flatnonzero(~changes)
+        moves = distance * np.array([1, -1])[:, None] * directions.T[going, None]
+        there = values_or_nan(function, V, u[:2] + moves)
+        changes[going] = ~(abs(there - here[:2]) <= margin).all(axis=(1, 2))
+    return changes
+
+
+def flat_directions(window: Window) -> np.ndarray:
+    """As orthonormal columns. A periodic coordinate cannot wander off, so it has no part."""
+    V, domain = window.problem.unbounded, window.problem.domain
+    open_ended = np.setdiff1d(arange(V.dim), domain.circles if domain else [])
+    if not len(open_ended):
+        return np.zeros((V.dim, 0))
+    part = _candidates(window.u_gradient.reshape(-1, V.dim)[:, open_ended])
+    found = np.zeros((V.dim, part.shape[1]))
+    if found.size:
+        found[open_ended] = np.linalg.qr(part)[0]
+        found = found[:, ~_changes(function_of(V, "gradient"), window, found)]
+    return found
+
+
+def flat_warning(window: Window, phi: Function) -> str:
+    """Of an observable that has no average, since it follows a flat direction."""
+    if not window.flat.size or not (follows := _changes(phi, window, window.flat)).any():
+        return ""
+    way = window.flat[:, follows.argmax()]
+    way = (way / way[abs(way).argmax()]).round(3) + 0.0
+    return (
+        f"the trajectories have not mixed, and never will: V is flat in the direction "
+        f"{checks.shown(way)}, and the observable depends on it. Add a term that confines them, "
+        "or give bounds= or periodic="
+    )

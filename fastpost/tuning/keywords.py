@@ -1,0 +1,81 @@
+"""The keywords of `tune` and `estimate`: what was given, and what was left open."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..diagnostics.start import check_matrix
+from ..engine.settings import Settings
+from ..integers import arange
+from ..methods.base import Method
+from ..model.potential import check_potential
+from ..runs.averages import check_controlled
+from ..runs.keywords import MAX_TRAJECTORIES, check_keywords
+from ..tracing.function import Function
+from ..transforms.control import Control
+from ..transforms.mobility import Mobility
+
+TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is None was left open, or for the mobility and the control, may be turned off.
+
+    Attributes:
+        base: The settings of pilots, with no mobility. They have each start at least twice, so that
+            one copy can be heated.
+        phi: The observable, as a function of the unbounded coordinates.
+    """
+
+    base: Settings
+    phi: Function | None
+    trajectories: int
+    method: Method | None
+    h: float | None
+    mobility: Mobility | None
+    given_mobility: Any
+    control: Control | None
+    control_is_open: bool
+
+    @property
+    def mobility_is_open(self) -> bool:
+        return self.given_mobility is None
+
+
+def check_request(
+    V: Any, observable: Any, x0: Any, trajectories: Any, h: Any, **options: Any
+) -> Request:
+    rows = checks.real_array("x0", x0)
+    several = rows.ndim == 2 or (rows.ndim == 1 and check_potential(V).dim == 1)
+    count = max(1, len(rows)) if several else 1
+    control, mobility = options["control"], options["mobility"]
+    options |= {"steps": 1, "control": None if control is True else control}
+    given = check_keywords(V, x0, 1.0 if h is None else h, count, options)
+    if given.kT == 0:
+        raise ValueError("kT=0 has no density; give a kT above 0")
+    if given.method.implicit:
+        check_matrix(given)
+    total = TRAJECTORIES * -(-2 * count // TRAJECTORIES)
+    if trajectories is not None:
+        trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
+    problem = given.problem.moving(None)
+    u = problem.to_free(given.given_x0)[arange(total) % count]
+    base = replace(given, problem=problem, trajectories=total, x0=u, control=None)
+    phi = None if observable is None else problem.observable(observable, u[0])
+    if phi:
+        check_controlled(replace(base, control=given.control), phi)
+    elif control is True:
+        raise ValueError("control variates are fitted to an observable; give one")
+    if mobility is not None:
+        mobility = np.array(mobility.toarray() if hasattr(mobility, "toarray") else mobility, float)
+        mobility = mobility if mobility.ndim else float(mobility)
+    return Request(
+        base, phi, trajectories or total, None if options["method"] is None else given.method,
+        None if h is None else given.h, given.problem.mobility, mobility, given.control,
+        control is None or control is True,
+    )  # fmt: skip

@@ -1,0 +1,58 @@
+"""Chooses the method, and its persistence."""
+
+import math
+
+import numpy as np
+
+from ..diagnostics.start import MAX_THERMAL_DIM
+from ..methods.baoab import BAOAB
+from ..methods.base import Method
+from ..methods.names import METHODS
+from ..model.curvature import curvatures
+from ..model.potential import function_of
+from .choices import Choices
+from .window import Window
+
+PLAIN, IMPLICIT = METHODS["leimkuhler-matthews"], METHODS["post-thermal"]
+STIFF = 200.0  # The ratio of curvatures beyond which an implicit step pays, in few dimensions.
+_FEW = 4  # Dimensions. Beyond them, the cost of post-thermal over a gradient grows like dim³.
+_SLOW = 50.0  # Steps that the widest mode takes to relax, from which on inertia pays for its bias.
+_FRICTION = (
+    1.0  # Over that mode's frequency. It is best for squares, and half that of a fixed point.
+)
+_LEAST_FRICTION = 1e-6  # In a step.
+_UNSEEN = 8.0  # The factor by which an early window may fall short of the variance.
+_POINTS = 8
+
+
+def explicit_method(h: float, softest: float) -> Method:
+    """For a least curvature `softest`."""
+    if h * softest * _SLOW > 1:
+        return PLAIN
+    friction = max(_FRICTION * math.sqrt(2 * h * softest), _LEAST_FRICTION)
+    return BAOAB(round(math.exp(-friction), 2 - math.floor(math.log10(friction))))
+
+
+def is_stiff(choices: Choices, window: Window) -> bool:
+    """Whether V is stiff as it was given, or as the user's mobility makes it."""
+    V, kT = choices.problem.V, window.settings.kT
+    z = choices.problem.from_unbounded(choices.u)
+    length = math.sqrt(kT * choices.h)
+    least, greatest = np.transpose([curvatures(V, point, length) for point in z[:_POINTS]])
+    ratio = np.nanmedian(greatest) / max(np.nanmedian(abs(least)), 1e-300)
+    # Between kinks V may be flat, and yet the trajectories stay together: nothing there is slow.
+    spread = choices.problem.from_unbounded(window.confined[:, -1]).var(axis=0).max()
+    return bool(min(ratio, _UNSEEN * spread / kT * np.nanmedian(greatest)) > STIFF)
+
+
+def implicit_pays(choices: Choices, ratio: float) -> bool:
+    """For this ratio of curvatures, which the best mobility has left."""
+    V = choices.problem.unbounded
+    return V.dim <= MAX_THERMAL_DIM and ratio > STIFF * max(1, V.dim / _FEW) ** 3
+
+
+def has_hessian(choices: Choices) -> bool:
+    try:
+        return bool(function_of(choices.problem.given, "hessian"))
+    except ValueError:
+        return False

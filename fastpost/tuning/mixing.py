@@ -1,0 +1,49 @@
+"""Judges whether the trajectories of a window have mixed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..diagnostics.error_bars import Summary, summarise
+from ..diagnostics.mixing import MAX_RHAT
+from ..engine.cells import Cells
+from ..integers import spread
+from .window import Window
+
+TIMES = 16  # Correlation times. By then the start is forgotten, and they can be measured.
+_WATCHED = 16  # Coordinates that must mix, and values of the observable.
+
+
+def summary_of(series: np.ndarray) -> Summary:
+    """Of draws [trajectory, draw, value]."""
+    return summarise(Cells(0, series.shape[1], 0, series, np.zeros_like(series)))
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """How many correlation times a window spans: of anything, and of the observable."""
+
+    times: float
+    own_times: float
+    rhat: float
+    worst: str
+
+    @property
+    def enough(self) -> bool:
+        return self.times >= TIMES and self.rhat <= MAX_RHAT
+
+
+def judge(window: Window, values: np.ndarray) -> Mixing:
+    """`values` are the observable's at its draws. There may be none."""
+    u, own = window.confined, values[..., spread(values.shape[2], _WATCHED)]
+    moving = np.flatnonzero((window.flat**2).sum(axis=1) < 1 - 1e-9)
+    watched = moving[spread(len(moving), _WATCHED)]
+    found, size = summary_of(np.concatenate([own, u[..., watched]], axis=2)), own.shape[2]
+    times = np.where(found.stderr > 0, found.ess / len(u), u.shape[1])
+    rhat = np.nan_to_num(found.rhat, nan=1.0)
+    if not len(rhat):
+        return Mixing(u.shape[1], u.shape[1], 1.0, "")
+    k = int(rhat.argmax())
+    worst = "the observable" if k < size else f"x{watched[k - size] + 1}"
+    own_times = times[:size].min() if size else times.min()
+    return Mixing(float(times.min()), float(own_times), float(rhat[k]), worst)

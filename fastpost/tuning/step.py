@@ -1,0 +1,117 @@
+"""Chooses the step size. Nothing here has a unit: every length and time comes from V and kT."""
+
+import math
+
+import numpy as np
+
+from ..diagnostics.step_size import FROZEN
+from ..integers import arange
+from ..methods.base import stability_limit
+from ..methods.corrected import theta_of
+from ..methods.rock import PSKRock
+from ..methods.thermal import PostThermal
+from ..model.curvature import curvatures, is_anharmonic, is_quadratic, largest_curvatures
+from ..model.potential import Potential
+from .choices import Choices
+from .pilots import Pilots
+from .window import Window, advance
+
+SHARE = 1 / 3  # Of the limit of stability, at the greatest curvature met. An estimate tries 1/2.
+STRETCH = 1.5  # So much larger is the largest step that an estimate tries.
+_SHORTEST, _LONGEST, _STRIDE = 1e-30, 1e30, 4.0  # Of the lengths that the first search tries.
+_POWER_STEPS = 6  # They find a curvature to about 20%, which `SHARE` leaves room for.
+_RESOLVED = 2.0  # hλ up to which an implicit method does not freeze a mode.
+_ROCK_RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes still follows h.
+_ROCK_QUADRATIC = 1e6  # And where V is quadratic: about 700 stages.
+_RAISES, _RAISE_STEPS = 40, 256
+_MOVING = 0.05  # The share of its variance by which the slowest coordinate should move in a step.
+_NEAR_SINGULAR = (
+    0.01  # A larger share of such steps shows that negative curvature has begun to tell.
+)
+
+
+def first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
+    """The secant curvature over the distance at which it stores kT, which suits x⁴ at 0 too."""
+    direction, g = np.sin(1.0 + arange(V.dim) ** 2), V.gradient(x)
+    direction /= np.linalg.norm(direction)
+    length = max(1e-9 * abs(x).max(), _SHORTEST)
+    while length < _LONGEST:
+        change = abs(V.gradient(x + np.outer([length, -length], direction)) - g).max()
+        if not change * length < kT:
+            break
+        # Far below that distance the search can hurry, as change × length grows like its square.
+        hurry = (kT / (change * length)) ** 0.25 if change else _STRIDE**2
+        length *= min(max(_STRIDE, hurry), _STRIDE**4)
+    length /= _STRIDE
+    return float(np.fmax(kT / length**2, curvatures(V, x, length)[1]))
+
+
+def steep_points(window: Window, count: int) -> np.ndarray:
+    """Unbounded coordinates: the last draws, and late ones beside the greatest secants."""
+    late = window.secants.shape[1] // 2
+    order = np.argsort(-window.secants[:, late:], axis=None, kind="stable")[:count]
+    m, n = np.unravel_index(order, window.secants[:, late:].shape)
+    return np.concatenate([window.u[:, -1], window.u[m, late + n], window.u[m, late + n + 1]])
+
+
+def measure_curvature(choices: Choices, u: np.ndarray, length: float) -> float:
+    """Set the greatest curvature at these points. Gives the usual one, at the first of them."""
+    problem = choices.problem
+    found = largest_curvatures(problem.V, problem.from_unbounded(u), length, _POWER_STEPS)
+    choices.curvature = float(found.max())
+    return float(np.median(found[: len(choices.u)]))
+
+
+def stable_step(choices: Choices) -> float:
+    """For a method that must resolve every mode."""
+    limit = min(stability_limit(choices.method), _RESOLVED)
+    return SHARE * limit / max(choices.curvature * choices.margin, 1e-300)
+
+
+def is_resolved(choices: Choices) -> bool:
+    return choices.h * choices.curvature <= _RESOLVED
+
+
+def _raise_step(pilots: Pilots, choices: Choices) -> None:
+    """Raise h until the slowest coordinate moves, or V's negative curvature begins to tell."""
+    for _ in range(_RAISES):
+        window = advance(pilots, choices, _RAISE_STEPS, 1 if choices.u.shape[1] <= 64 else None)
+        if window is None or window.near_singular > _NEAR_SINGULAR:
+            choices.h /= 2
+            return
+        path = window.confined_in(choices.problem)[:, 1:]
+        jumps = (np.diff(path, axis=1) ** 2).mean(axis=(0, 1)) / (2 * window.every)
+        moving = np.nanmin(jumps / path.var(axis=1).mean(axis=0))
+        if not moving < _MOVING:
+            return
+        choices.h *= 2 if moving > _MOVING / 2 else 4
+
+
+def stiff_step(pilots: Pilots, choices: Choices) -> str:
+    """Set h for a method that need not resolve every mode. Gives a note, if it must all the same.
+
+    h stays where comparing step sizes can show the bias. Frozen modes hide that at every h.
+    """
+    V, method, kT = choices.problem.V, choices.method, pilots.base.kT
+    z = choices.problem.from_unbounded(choices.u[:2])
+    limit, theta = stability_limit(method) / 2, theta_of(method)
+    quadratic = is_quadratic(V, z[0], math.sqrt(kT / choices.curvature))
+    if isinstance(method, PSKRock):
+        most = _ROCK_QUADRATIC if quadratic else _ROCK_RESOLVED
+        limit = min(math.inf if method.stages is None else limit, most)
+    elif theta and not (theta.theta == 0.5 and quadratic):
+        limit = min(limit, _RESOLVED)
+    if choices.control:  # They magnify any error in the forces of stiff modes.
+        limit = min(limit, _RESOLVED)
+    largest, note = limit / choices.curvature, ""
+    if limit > _ROCK_RESOLVED:
+        _raise_step(pilots, choices)
+        largest = min(2 * choices.h, largest)
+    else:
+        note = f"{method} had to resolve the stiff modes; 'post-thermal' need not"
+    if isinstance(method, PostThermal) and largest * choices.curvature > _RESOLVED:
+        if any(is_anharmonic(V, point, kT, FROZEN / largest) for point in z):
+            largest = _RESOLVED / choices.curvature
+            note = "stiff modes are not harmonic, so h had to resolve them"
+    choices.h = largest / STRETCH
+    return note

@@ -1,0 +1,103 @@
+"""Chooses the keywords of a run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..blas import one_thread
+from ..errors import Interrupted, warn
+from ..methods.base import Method
+from ..model.potential import Potential
+from ..results.tuning import Tuning
+from ..seeds import Seed
+from .keywords import check_request
+from .pilots import GiveUp
+from .tuner import Tuner
+
+_PATIENCE = 1e11  # The work of one window, beyond which it stops waiting for trajectories to mix.
+_LEAST_PATIENCE = 2**12  # Steps.
+_PRECISION = 1e-4  # In sd. Control variates are fitted for a run with this standard error.
+_MOST_EFFORT = 4e9  # Of one fit of them.
+
+
+def tune(
+    V: Potential,
+    observable: Any = None,
+    *,
+    x0: ArrayLike,
+    trajectories: int | None = None,
+    method: str | Method | None = None,
+    h: float | None = None,
+    mobility: ArrayLike | None = None,
+    control: Any = None,
+    kT: float | None = None,
+    sigma: float | None = None,
+    seed: Seed | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Tuning:
+    """Choose a run's mobility, method, step size and control variates, and bring it to equilibrium.
+
+    Whatever you pass is kept, and the rest is chosen to suit it. The choices follow from the seed
+    alone, and never from the clock or the threads. The step size is stable, with a margin, but only
+    `estimate` bounds its bias.
+
+    Args:
+        V: The potential.
+        observable: The function that runs will average, as for `time_average`. Control variates
+            are fitted to it. Without one there are none.
+        x0: The start, which need know nothing of the answer: one point, or several as rows. Give
+            one in each well that you know of.
+        trajectories: The number that runs will have. By default 32, or more for many rows of x0.
+        method: A name from `METHODS`, or a method. By default it takes "leimkuhler-matthews",
+            `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff.
+        h: The step size. If the mobility is left open, that is scaled to suit it.
+        mobility: As for `time_average`. 1 turns it off.
+        control: Control variates from an earlier tuning. False turns them off.
+        kT: The temperature, above 0. The default is 1.
+        sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
+        seed: Fixes the noise, and with it every choice. By default one is drawn.
+        threads: By default, as many as the cores that this process may use.
+        progress: Whether to show a bar. By default one appears after two seconds, in a terminal
+            or a notebook.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`, for long pilots.
+
+    Returns:
+        The keywords, which every kind of run takes as `**tuning`.
+
+    Raises:
+        TrajectoryError: Trajectories fail at every step size that it tries.
+        ValueError: The observable has no average, as it follows a direction in which V is flat.
+        Interrupted: On Ctrl-C.
+
+    Warns:
+        AccuracyWarning: The trajectories have not mixed, or a check of V has failed.
+    """
+    request = check_request(
+        V, observable, x0, trajectories, h, method=method, mobility=mobility, control=control,
+        kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress, executor=executor,
+    )  # fmt: skip
+    tuner = Tuner(request, "fastpost tune", lambda texts: warn(*texts))
+    try:
+        with np.errstate(all="ignore"), one_thread():
+            tuner.start()
+            work = tuner.choices.step_work * len(tuner.choices.u)
+            if tuner.equilibrate(max(_LEAST_PATIENCE, _PATIENCE / work)):
+                tuner.add_control(
+                    lambda mean, sd: np.where(sd > 0, (_PRECISION * sd) ** -2, 0), _MOST_EFFORT
+                )
+            else:
+                warn(f"x0 is not in equilibrium, as {tuner.note}")
+            tuner.fill()
+            tuner.keep_given_step()
+            return tuner.tuning(tuner.choices)
+    except GiveUp as stop:
+        raise ValueError(str(stop)) from None
+    except KeyboardInterrupt:
+        raise Interrupted("interrupted while tuning") from None
+    finally:
+        tuner.pilots.bar.close()

@@ -1,0 +1,291 @@
+"""Takes trajectories from their start to equilibrium, and makes each choice on the way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..diagnostics.confinement import Tails, look_outward
+from ..diagnostics.start import check_functions, check_start
+from ..engine.sinks import SumSink
+from ..integers import arange, spread
+from ..methods.base import stability_limit
+from ..methods.names import name_or_method
+from ..results.tuning import Tuning
+from . import method, mobility, step, wells
+from .choices import Choices, pace
+from .control import MAX_DEGREE, Demand, fit_control
+from .flat import MAX_DENSE, flat_directions, flat_warning
+from .keywords import Request
+from .mixing import TIMES, Mixing, judge
+from .pilots import GiveUp, Pilots
+from .window import Window, advance
+
+_FIRST_STEPS = 32  # Of a window, while the mobility still changes much.
+_SETTLED_STEPS = 128  # Once windows are this long, the method is chosen.
+_ROUNDS = 64  # At the first length. A start may be 1e100 times too steep.
+_SETTLED = 4.0  # A round that changes no step by a larger factor has settled.
+_NOISY = 8  # With each so many coordinates, noise alone changes the mobility by one more unit.
+_TRUST = 1e4  # The most by which a round may lengthen or shorten the step in any direction.
+_BACK_OFF = 4.0  # From an unstable step.
+_MAX_SETBACKS = 40  # In a row. Together they shrink h by 1e24.
+_FLAT_ROUNDS = 3
+_STEEP = 32  # Pairs of draws at which the curvature is measured.
+_ALIKE = 16.0  # Scales that differ by less are not worth a mobility to an implicit method.
+_PARTED = 4  # Correlation times, after which copies of a trajectory are independent.
+_LONGEST_TAIL = 30.0
+_QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
+_STARTS = 8  # Whose curvature sets the first step.
+
+
+class Tuner:
+    """Call `start`, `equilibrate`, `add_control`, `fill` and `keep_given_step`, in that order.
+
+    Attributes:
+        choices: Those so far.
+        window: The last one, and `values` the observable's at its draws.
+        note: What has gone wrong so far, if tuning were to end here.
+        tau: The correlation time of the observable, and `slowest` that of anything, in steps.
+    """
+
+    def __init__(self, request: Request, label: str, doubt: Callable[[list[str]], None]) -> None:
+        self.request, self.doubt, base = request, doubt, request.base
+        self.pilots, self.phi = Pilots(base, label), request.phi
+        problem, dim = base.problem.moving(request.mobility), base.V.dim
+        self.choices = Choices(
+            problem, method.PLAIN, math.nan, base.x0, np.zeros((dim, 0)), math.nan
+        )
+        self.learning = request.mobility_is_open and dim > 1
+        self.window: Window | None = None
+        self.values = np.zeros((0, 0, 0))
+        self.note = self.method_note = ""
+        self.tau = self.slowest = self.usual = math.nan
+        self.tails = Tails()
+        self._trust, self._setbacks = _TRUST, 0
+
+    def _set_back(self, steps: int) -> None:
+        c, self._setbacks = self.choices, self._setbacks + 1
+        if self._setbacks == _MAX_SETBACKS:
+            raise self.pilots.last_failure()
+        if steps > _SETTLED_STEPS:  # The curvature has a tail that the windows have missed.
+            c.set_back(2)
+        else:
+            c.h /= _BACK_OFF
+        self._trust = 1.0
+
+    def _advance(self, steps: int) -> Window:
+        """A window without an unstable step."""
+        c = self.choices
+        while (window := advance(self.pilots, c, steps)) is None:
+            self._set_back(steps)
+        self._setbacks, self._trust = 0, min(_TRUST, max(2.0, self._trust**2))
+        return window
+
+    def _adapt(self, window: Window) -> float:
+        """The next mobility and h of an explicit method. Gives the factor by which they change."""
+        c, kT = self.choices, self.pilots.base.kT
+        dim, before, change, most = c.u.shape[1], c.h, 1.0, self._trust * c.h
+        if c.flat.shape[1] == dim:
+            return change
+        if self.learning:
+            # Curvatures become about 1, so that the step is about `unit`.
+            unit = 2 * step.SHARE
+            c.problem, change = mobility.learn(
+                window, dim <= MAX_DENSE, c.h / unit / _TRUST, most / unit
+            )
+            change /= 1 + min(dim, MAX_DENSE) / _NOISY
+            before, most = min(unit, 2 * step.SHARE / (c.curvature * c.margin)), unit
+        length = math.sqrt(kT * min(before, c.h) if not self.learning else kT * before)
+        self.usual = step.measure_curvature(c, step.steep_points(window, _STEEP), length)
+        c.h = min(most, step.stable_step(c))
+        return max(change, c.h / before, before / c.h)
+
+    def _settle(self) -> Window:
+        """Short rounds, until the mobility and the step no longer change much."""
+        c, steps = self.choices, _FIRST_STEPS
+        for count in range(1, 2 * _ROUNDS):
+            window = self._advance(steps)
+            if count <= _FLAT_ROUNDS and not c.flat.size:
+                c.flat = flat_directions(window)
+                window.flat = c.flat
+            if self._adapt(window) < _SETTLED or count >= _ROUNDS:
+                if steps >= _SETTLED_STEPS:
+                    break
+                steps = _SETTLED_STEPS
+        return window
+
+    def _softest(self, window: Window) -> float:
+        """The least curvature that the draws show, under the present mobility."""
+        z = window.confined_in(self.choices.problem)
+        return self.pilots.base.kT / max(mobility.widest(z), 1e-300)
+
+    def _is_stiff(self, window: Window) -> bool:
+        c = self.choices
+        given = c.problem.moving(self.request.mobility)
+        return method.is_stiff(
+            replace(c, problem=given, h=c.h * (c.problem.finest / given.finest) ** 2), window
+        )
+
+    def _choose_method(self, window: Window) -> None:
+        """An explicit method is chosen anew after each window, as slower motion comes to light."""
+        c, chosen, softest = self.choices, self.request.method, self._softest(window)
+        if chosen is None and method.implicit_pays(c, c.curvature * self._tail / softest):
+            if self._is_stiff(window) and method.has_hessian(c):
+                chosen = method.IMPLICIT
+        c.method = chosen or method.explicit_method(c.h, softest)
+        if c.is_plain:
+            c.h = min(c.h, step.stable_step(c))
+            return
+        if self.learning:  # The method deals with correlations, and a full matrix would slow it.
+            finest, self.learning = c.problem.finest, False
+            c.problem = mobility.diagonal_part(c.problem, _ALIKE)
+            length = math.sqrt(self.pilots.base.kT * c.h) * finest / c.problem.finest
+            step.measure_curvature(c, step.steep_points(window, _STEEP), length)
+            c.h = step.stable_step(c)
+        self._check_start()
+        c.control = self.request.control
+        note = step.stiff_step(self.pilots, c)
+        self.note = self.method_note = note * ("harmonic" in note or self._is_stiff(window))
+
+    @property
+    def _tail(self) -> float:
+        """How much further a long run may take the curvature: as far again, in its logarithm."""
+        return min(self.choices.curvature / max(self.usual, 1e-300), _LONGEST_TAIL)
+
+    def _check_start(self) -> None:
+        c = self.choices
+        self.doubt(check_start(self.pilots.settings(c), self.phi and c.problem.mobile(self.phi)))
+
+    def start(self) -> None:
+        """Find the scales and the method, and look for other wells and for ways out."""
+        c, base = self.choices, self.pilots.base
+        self.doubt(
+            check_functions(
+                replace(base, problem=c.problem, x0=c.problem.from_unbounded(c.u[:1])), self.phi
+            )
+        )
+        starts = c.problem.from_unbounded(
+            np.array([*{u.tobytes(): u for u in c.u}.values()][:_STARTS])
+        )
+        c.curvature = max(step.first_curvature(c.problem.V, z, base.kT) for z in starts)
+        c.h = step.stable_step(c) / 2
+        if self.learning:  # From the start, so that all pilots share their compiled code.
+            c.problem = c.problem.moving(mobility.uniform(base.V.dim, c.curvature))
+            c.h, c.curvature = c.h * c.curvature, 1.0
+        window = self._settle()
+        if self.phi and (text := flat_warning(window, self.phi)):
+            raise GiveUp(text)
+        self._choose_method(window)
+        if c.is_plain:
+            self._check_start()
+        hot = wells.heat_half(self.pilots, c)
+        self.tails = look_outward(base, self.phi, *wells.exits(self.pilots, c, hot))
+        self.doubt(self.tails.warnings)
+
+    def equilibrate(self, patience: float) -> bool:
+        """Lengthen the windows until trajectories mix. False if that takes more steps than this."""
+        c, steps = self.choices, _SETTLED_STEPS
+        while True:
+            window = self.window = self._advance(steps)
+            self.values = window.values(self.phi) if self.phi else window.z[..., :0]
+            if not np.isfinite(self.values).all():
+                self._blame_observable(window)
+            found, before = judge(window, self.values), pace(c.method, c.h * self._softest(window))
+            self.tau, self.slowest = steps / found.own_times, steps / found.times
+            self._note_mixing(found, steps * c.h)
+            if plain := c.is_plain:
+                if found.enough:
+                    self._simplify(window)
+                self._adapt(window)
+                c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if found.enough else 1
+                c.h = min(c.h, step.stable_step(c))
+                self._choose_method(window)
+            if plain and not c.is_plain:
+                steps = _SETTLED_STEPS
+            elif found.enough:
+                break
+            elif steps >= patience:
+                return False
+            else:
+                steps *= 4 if found.times < TIMES / 4 and steps < _QUADRUPLED else 2
+        slower = before / pace(c.method, c.h * self._softest(window))
+        self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)
+        return True
+
+    def _blame_observable(self, window: Window) -> None:
+        """A run says where it is not finite."""
+        assert self.phi is not None
+        m, n, _ = np.argwhere(~np.isfinite(self.values))[0]
+        there = replace(self.choices, u=window.u[m, n][None].repeat(len(window.u), axis=0))
+        self.pilots.run(there, SumSink(there.problem.mobile(self.phi), len(there.u)), 1, sigma=0.0)
+        raise self.pilots.last_failure()
+
+    def _note_mixing(self, found: Mixing, time: float) -> None:
+        self.note = self.method_note
+        if not found.enough:
+            self.note = (
+                f"the trajectories have not mixed: after a time of {time:.3g}, rhat is "
+                f"{found.rhat:.3g} for {found.worst}. V may have deep wells, or a free direction, "
+                "such as an angle that needs periodic="
+            ) + f", or {self.note}" * bool(self.note)
+
+    def _simplify(self, window: Window) -> None:
+        c = self.choices
+        if self.learning and c.u.shape[1] > mobility.ALWAYS_DENSE:
+            if (simpler := mobility.simplest_form(c, window)) is not c.problem:
+                c.h *= (c.problem.finest / simpler.finest) ** 2
+                c.problem, self.learning, self._trust = simpler, False, math.inf
+
+    def add_control(self, demand: Demand, most_effort: float = math.inf) -> None:
+        c, request = self.choices, self.request
+        c.control = request.control
+        if not (self.phi and request.control_is_open and step.is_resolved(c)):
+            return
+        mean, sd = self.values.mean(axis=(0, 1)), self.values.std(axis=(0, 1))
+        work = c.step_work + self.phi.work(c.problem.V.params)
+        work *= float((demand(mean, sd) * sd * sd).max()) * self.tau
+        degree = 1 if self.tails.heavy else MAX_DEGREE
+        c.control = fit_control(
+            self.pilots, c, self.phi, self.tau, work, demand, degree, most_effort
+        )
+
+    def fill(self) -> None:
+        """As many trajectories as were asked for. Copies of one run on until they have parted."""
+        c, wanted = self.choices, self.request.trajectories
+        count = len(c.u)
+        c.u = c.u[spread(count, wanted) if wanted <= count else arange(wanted) % count]
+        if wanted > count:
+            steps = min(math.ceil(_PARTED * self.slowest), self.window.steps if self.window else 1)
+            while advance(self.pilots, c, steps, every=steps) is None:
+                self._set_back(steps)
+
+    def keep_given_step(self) -> None:
+        """If the mobility was given too, then h cannot be made to suit."""
+        c, h = self.choices, self.request.h
+        if h is None or self.request.mobility_is_open:
+            return
+        if h * c.curvature > stability_limit(c.method):
+            remedy = f"give h below {stability_limit(c.method) / c.curvature:.3g}, or leave it out"
+            self.doubt([f"h={h:g} is unstable where trajectories go; {remedy}"])
+        moved = c.at(h)
+        slower = pace(c.method, c.h) / pace(c.method, h)
+        c.method, c.h = self.request.method or moved.method, h
+        self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)
+
+    def tuning(self, c: Choices) -> Tuning:
+        """These choices as keywords. A mobility that was left open is scaled to suit a given h."""
+        request, h = self.request, c.h
+        M: Any = request.given_mobility
+        if request.mobility_is_open:
+            h = request.h or c.h
+            M = (c.problem.mobility.given if c.problem.mobility else 1.0) * (c.h / h)
+        keywords = {
+            "x0": self.pilots.base.problem.to_user(c.u), "trajectories": len(c.u),
+            "kT": self.pilots.base.kT, "method": name_or_method(self.pilots.settings(c).method),
+            "h": h, "mobility": M, "control": c.control,
+        }  # fmt: skip
+        return Tuning(keywords)

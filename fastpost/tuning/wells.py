@@ -1,0 +1,86 @@
+"""Heats trajectories, to find other wells and ways out of this one."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..engine.plan import alive
+from ..engine.sinks import PathSink
+from ..integers import arange
+from ..model.potential import function_of, known_functions, values_or_nan
+from .choices import Choices
+from .pilots import Pilots
+from .window import advance
+
+_HEAT = 8.0  # Times kT. A barrier of 50 kT is then crossed within a few hundred tries.
+_STEPS = 512, 8192  # The least and most. The barrier that is found grows only with their logarithm.
+_WORK = 2e8  # Within those, as many as this buys.
+_SMALLER = 8.0  # Than h. Hot trajectories meet greater curvatures.
+_TRIES, _SMALLER_AGAIN = 3, 4.0  # If they fail all the same.
+_COOLING = 4  # Heating takes so many times as long.
+_THROW = 16.0  # Times as far as heating took a trajectory.
+_HIGH = 16.0  # In kT. Each coordinate adds 1, as a well may make up for its height by its width.
+_NEGLIGIBLE = 1e-3  # Of a move. What remains of it after sliding is only rounding.
+_AXES = 32  # Along which V must confine.
+
+
+def _steps(choices: Choices) -> int:
+    affordable = _WORK / (choices.step_work * len(choices.u))
+    return int(np.clip(2 ** int(math.log2(max(1, affordable))), *_STEPS))
+
+
+def _stranded(choices: Choices, u: np.ndarray, kT: float) -> np.ndarray:
+    """The mask of points so high above all the cold ones that no well there can have any weight."""
+    V = choices.problem.unbounded
+    if "energy" not in known_functions(V):
+        return np.zeros(len(u), dtype=bool)
+    cold, cooled = (values_or_nan(function_of(V, "energy"), V, points) for points in (choices.u, u))
+    return cooled[:, 0] > cold.max() + (_HIGH + V.dim) * kT
+
+
+def heat_half(pilots: Pilots, choices: Choices) -> np.ndarray:
+    """Heat half of the trajectories and cool them again, so that some start in any other wells.
+
+    It gives where they were when they were hot.
+    """
+    kT, half = _HEAT * pilots.base.kT, len(choices.u) // 2
+    cold, h = choices.u, choices.h / _SMALLER
+    for _ in range(_TRIES):
+        hot = replace(choices.at(h), u=cold[half:])
+        steps = _steps(hot)
+        if advance(pilots, hot, steps, kT=kT, sigma=math.sqrt(2 * kT)):
+            reached = hot.u
+            if advance(pilots, hot, steps // _COOLING):
+                kept = ~_stranded(choices, hot.u, pilots.base.kT)[:, None]
+                choices.u = np.concatenate([cold[:half], np.where(kept, hot.u, cold[half:])])
+                return reached
+        h /= _SMALLER_AGAIN
+    return hot.u
+
+
+def exits(pilots: Pilots, choices: Choices, hot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bottom of a well, and small moves that may lead out of it, in unbounded coordinates.
+
+    They go along axes, and the ways that heated trajectories took. Those are thrown further and
+    left to slide, so that nothing but the way out remains of them.
+    """
+    problem, cold, dim = choices.problem, choices.u[0], choices.u.shape[1]
+    thrown = replace(choices, u=np.vstack([cold, cold + _THROW * (hot[1:] - cold)]))
+    steps = _steps(thrown) // _COOLING
+    try:
+        run, end = pilots.run(
+            thrown, PathSink(dim, steps, steps), steps, kT=0.0, sigma=0.0, reject=True,
+            method=pilots.settings(choices).method, executor=None,
+        )  # fmt: skip
+        kept = alive(end.rows) | (arange(len(hot)) == 0)
+        z = run.plan.positions(end.rows)[kept]
+    except ValueError:  # A user's function refuses to be thrown so far.
+        z = problem.from_unbounded(cold[None])
+    length = math.sqrt(2 * pilots.base.kT * choices.h)
+    axes = 1.0 * (np.unique(arange(_AXES) * dim // _AXES)[:, None] == arange(dim))
+    slid = z[1:] - z[0]
+    slid[abs(slid) < _NEGLIGIBLE * np.maximum(abs(slid).max(axis=1, keepdims=True), length)] = 0
+    ways = np.concatenate([axes, -axes, problem.to_unbounded(slid[slid.any(axis=1)])])
+    sizes = abs(problem.from_unbounded(ways)).max(axis=1, keepdims=True)
+    return problem.to_unbounded(z[0]), length * ways / sizes

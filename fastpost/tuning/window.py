@@ -1,0 +1,122 @@
+"""A window: one pilot's draws, from which tuning learns. Unlike sums, they repeat bit for bit."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ..engine.plan import State, alive
+from ..engine.run import Run
+from ..engine.sinks import PathSink
+from ..kernels.block import FAILED_AT, NEAR_SINGULAR
+from ..methods.base import stability_limit
+from ..model.potential import function_of, values_or_nan
+from ..tracing.function import Function
+from ..transforms.problem import Problem
+from .choices import Choices, has_inertia
+from .pilots import Pilots
+
+DRAWS = 64  # Of each trajectory. They can show the 16 correlation times that mixing needs.
+_FEWER_FROM = 4096  # Coordinates, from which on half as many are kept, to save memory.
+_LEAP = 10.0  # A move so many times as long as the forces and the noise explain is a kick.
+
+
+def _size(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+class Window:
+    """Arrays are [trajectory, draw, i]: `z` in free coordinates, and `u` in unbounded ones."""
+
+    def __init__(self, choices: Choices, run: Run, end: State) -> None:
+        self.problem, self.flat, self.settings = choices.problem, choices.flat, run.points[0]
+        self.z, self.every, self.rows = end.tally.path, run.plan.sink.every, end.rows
+        self.steps = self.settings.steps
+
+    @property
+    def near_singular(self) -> float:
+        """The share of implicit steps whose equation was nearly singular."""
+        return float(self.rows[:, NEAR_SINGULAR].mean() / self.steps)
+
+    @functools.cached_property
+    def u(self) -> np.ndarray:
+        if (mobility := self.problem.mobility) is None:
+            return self.z
+        return self.z @ mobility.factor.T if mobility.dense else self.z * mobility.factor
+
+    def values(self, function: Function) -> np.ndarray:
+        """Of a function of the unbounded coordinates."""
+        return values_or_nan(function, self.problem.unbounded, self.u)
+
+    @functools.cached_property
+    def u_gradient(self) -> np.ndarray:
+        return self.values(function_of(self.problem.unbounded, "gradient"))
+
+    @functools.cached_property
+    def z_gradient(self) -> np.ndarray:
+        if (mobility := self.problem.mobility) is None:
+            return self.u_gradient
+        g = self.u_gradient
+        return g @ mobility.factor if mobility.dense else g * mobility.factor
+
+    @functools.cached_property
+    def confined(self) -> np.ndarray:
+        """`u` without what wanders for ever: moves along flat directions, and whole turns."""
+        u = self.u - (self.u @ self.flat) @ self.flat.T if self.flat.size else self.u
+        if (domain := self.problem.domain) and len(circles := domain.circles):
+            unit = (domain.high - domain.low)[circles] / (2 * math.pi)
+            turns = np.exp(1j * u[..., circles] / unit)
+            centre, u = np.angle(turns.mean(axis=(0, 1))), u.copy()
+            u[..., circles] = unit * (centre + np.angle(turns * np.exp(-1j * centre)))
+        return u
+
+    def confined_in(self, problem: Problem) -> np.ndarray:
+        """`confined`, in the free coordinates of this problem, which may have another mobility."""
+        if problem is self.problem and self.confined is self.u:
+            return self.z
+        z = problem.from_unbounded(self.confined)
+        if self.flat.size and problem.mobility:
+            flat = np.linalg.qr(problem.from_unbounded(self.flat.T).T)[0]
+            z = z - (z @ flat) @ flat.T
+        return z
+
+    @functools.cached_property
+    def secants(self) -> np.ndarray:
+        """The curvature between each two draws. A kink counts for as much as a step feels of it."""
+        moves = _size(np.diff(self.z, axis=1)) + self.settings.length / 2
+        return _size(np.diff(self.z_gradient, axis=1)) / moves
+
+    def first_unstable(self, plain: bool) -> int | None:
+        """The first draw after which a trajectory failed, or was thrown by an unstable step."""
+        s, bad = self.settings, np.zeros(self.z.shape[1] + 1, dtype=bool)
+        failed = self.rows[~alive(self.rows), FAILED_AT] // self.every
+        bad[np.minimum(failed.astype(np.int64), len(bad) - 1)] = True
+        if plain and self.z.shape[1] > 1:
+            force = _size(self.z_gradient)
+            # Inertia can gather the pushes of all the steps between two draws.
+            pushes = s.h * np.maximum(force[:, 1:], force[:, :-1]) + s.length * s.V.dim**0.5
+            reach = (
+                _LEAP * self.every * pushes * (self.steps if has_inertia(s.method) else 1) ** 0.5
+            )
+            steady = s.h * self.secants < stability_limit(s.method)
+            bad[:-2] |= ~(steady & (_size(np.diff(self.z, axis=1)) < reach)).all(axis=0)
+        return int(bad.argmax()) if bad.any() else None
+
+
+def advance(
+    pilots: Pilots, choices: Choices, steps: int, every: int | None = None, **changes: Any
+) -> Window | None:
+    """Move the trajectories on. If a step was unstable they stop short of it, with no window."""
+    dim = choices.problem.V.dim
+    every = every or max(1, steps // (DRAWS if dim < _FEWER_FROM else DRAWS // 2))
+    run, end = pilots.run(choices, PathSink(dim, steps, every), steps, **changes)
+    window = Window(choices, run, end)
+    if (unstable := window.first_unstable(choices.is_plain)) is None:
+        choices.u = choices.problem.to_unbounded(run.plan.positions(end.rows))
+        return window
+    if unstable > 1:
+        choices.u = window.u[:, min(unstable, window.z.shape[1]) - 1].copy()
+    return None
