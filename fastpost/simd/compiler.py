@@ -84,6 +84,7 @@ def processor() -> tuple[str, str, str]:
     return triple, name, features
 
 
+@functools.cache
 def register_width() -> int:
     """How many doubles the widest vector register holds."""
     features = processor()[2].split(",")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,9 @@ _FINE_STEPS = (
     1,
 )  # In a step of each run. The coarsest goes first, as it is likeliest to fail.
 _COUPLED_COST = 9  # Of the three runs, over that of the coarsest.
-_LONGEST = 32  # Of the fourth run over the others.
-_WORTH_LENGTHENING = 6
+_LONGEST = 64  # Of the fourth run over the others.
+_CELLS = 64  # Of each trajectory. More would take longer to sum up than a short run takes.
+_WORTH_LENGTHENING = 4  # Times. A shorter fourth run does not repay its own burn-in.
 _USUAL_SCATTER = 3.0  # In standard deviations, for the trajectory that lies furthest out.
 _MEDIAN_DISTANCE = 0.6745  # Of a normal number from its mean, in standard deviations.
 _NEXT_OUTLIER = 3.0  # Times the largest so far, for a tail that has not been seen to end.
@@ -113,7 +115,9 @@ class CoupledRuns:
             )
             chosen = choices.at(choices.h * ratio) if ratio != 1 else choices
             settings = pilots.settings(chosen, steps=1, burn_steps=burn * each)
-            run = Run([settings], sum_sink(settings, phi, every=each), [noise])
+            sink = sum_sink(settings, phi, every=each)
+            sink.limit = min(sink.limit, _CELLS)
+            run = Run([settings], sink, [noise])
             run.plan.substeps = substeps if run.plan.full_width > 1 else 1
             return run
 
@@ -121,13 +125,18 @@ class CoupledRuns:
         self._long = start(0, pilots.fresh_noise(count), 1)
         self.run = self.runs[self._reported]
         self.burn_steps, self.steps, self.rows = burn * self._own, 0, self.run.state.rows
-        self.longer = self._best_longer = 0
+        self.longer = 0
+        self._apart = 1.0  # The variance of the differences, over that of the coarsest run.
 
-    def rebalance(self) -> bool:
-        """Lengthen the fourth run, if that now lowers the noise far more than anything else."""
-        worthwhile = self._best_longer >= max(_WORTH_LENGTHENING, 2 * self.longer)
-        self.longer = self._best_longer if worthwhile else self.longer
-        return worthwhile
+    def rebalance(self, growth: float) -> float:
+        """Lengthen the fourth run towards 1/growth of the variance. Gives the growth that is left."""
+        best = int(min(math.sqrt(_COUPLED_COST / self._apart), _LONGEST))
+        if best < _WORTH_LENGTHENING or best <= self.longer:
+            return growth
+        wanted = (1 / (1 + self.longer) + self._apart) / growth
+        enough = math.ceil(1 / max(wanted - self._apart, 1 / _LONGEST**2) - 1)
+        self.longer = min(best, max(enough, self.longer + 1))
+        return (1 / (1 + self.longer) + self._apart) / wanted
 
     def extend(self, steps: float) -> Measurement | None:
         """Go on until the reported run has about this many steps. None if a trajectory fails."""
@@ -166,8 +175,8 @@ class CoupledRuns:
         stderr = np.maximum(stderr_of(combined), summaries[-1].stderr)
 
         apart = np.hypot(stderr_of(each[2] - each[0]), error.max(axis=0))
-        gain = np.divide(summaries[0].stderr, apart, out=np.full_like(apart, 100), where=apart > 0)
-        self._best_longer = int(min(np.sqrt(_COUPLED_COST) * np.nan_to_num(gain).min(), _LONGEST))
+        shares = np.divide(apart, summaries[0].stderr, out=np.zeros_like(apart), where=apart > 0)
+        self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)
         long_enough = (plain.ess / count >= MIN_CORRELATION_TIMES) | (plain.stderr == 0)
         fine, plain_fine = both[2]
         allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + size.max(axis=0)

@@ -196,9 +196,8 @@ class Search:
             room = goal - np.minimum(found.bias, goal / 2)
             growth = _OVERSHOOT * float(((found.noise / room) ** 2).max())
             self._stop_if_hopeless(self.seconds - began, growth, found.mean, error)
-            if found.mixed and growth > 2 and runs.rebalance():
-                growth = 1.0
-            steps = runs.steps * min(max(growth, _GROWTH[0] if found.mixed else 2), _GROWTH[1])
+            left = runs.rebalance(growth) if found.mixed else max(growth, 2)
+            steps = runs.steps * min(max(left, 1 if left < growth else _GROWTH[0]), _GROWTH[1])
         self.failures += 1
         if self.failures == _MAX_FAILURES or fixed:
             raise self.tuner.pilots.last_failure()

@@ -93,10 +93,14 @@ class Pipeline(_Composite):
         self.parts, self.starts = [step[0] for step in steps], [step[1] for step in steps]
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        pieces, last = [points], 0
         for part, start in zip(self.parts, self.starts, strict=True):
-            values = part.values(params, points[:, start : start + part.dim])
-            points = np.concatenate([points, values], axis=1)
-        return values
+            if start < last:  # It reads more than the step before it gave.
+                pieces, last = [np.concatenate(pieces, axis=1)], 0
+            x = pieces[-1][:, start - last : start - last + part.dim]
+            last += pieces[-1].shape[1]
+            pieces.append(part.values(params, x))
+        return pieces[-1]
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"{self.dim} {self.starts} {super().key(params, lanes)}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,7 @@ class Compiled:
         plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
         self.inline = plain and length(body) < _INLINE
         self.work, self.memory = turns * work(body), self.program.memory
+        self._last: tuple[list[Any], Any] = [], None  # The words of `values`, and their function.
 
     def stage(self, label: str, lanes: Lanes) -> Stage:
         def build() -> Any:
@@ -76,7 +78,11 @@ class Compiled:
         """At the width of most runs, so that those need not compile it again."""
         size = self.program.out.size
         width = 2 * register_width() if max(self.memory, size) < 2**17 else 1
-        return in_blocks(self.on_blocks(label, words, Lanes(width)), points, size, width)
+        known, run = self._last
+        if run is None or not all(map(operator.is_, known, words)):
+            run = self.on_blocks(label, words, Lanes(width))
+            self._last = words, run
+        return in_blocks(run, points, size, width, 1 + self.work)
 
 
 def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:

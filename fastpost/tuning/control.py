@@ -39,7 +39,7 @@ _RIDGE = 1e-12  # It only makes dependent terms solvable.
 _NUMPY_WORK = 40  # For one term at one draw of the fit.
 _TERM_WORK = 4  # And in a kernel, where each weight adds `_WEIGHT_WORK`.
 _WEIGHT_WORK = 0.8
-_FIRST_EFFORT, _MORE_EFFORT = 5e7, 6  # The work of the first fit, and of each over the last.
+_FIRST_EFFORT, _MORE_EFFORT = 2e7, 6  # The work of the first fit, and of each over the last.
 _REPAID = 4  # A fit is tried if the work that is left is so many times its own.
 _BETTER = 1.3  # A fit replaces a simpler one only if it saves this factor.
 _KNOWN_BY = 16  # Points.
@@ -194,7 +194,7 @@ def fit_control(
         return count * (numpy + (every + 1) * choices.step_work)
 
     best, most_draws = _Fit(plain_work), _MAX_NUMBERS / (count * max(dim, phi.size))
-    effort = max(_FIRST_EFFORT, draws_for(sizes[1]) * work_of_draw(sizes[1]))
+    effort = max(_FIRST_EFFORT, _BETTER * draws_for(sizes[1]) * work_of_draw(sizes[1]))
     top, unit = 0, block * _LONG_BLOCKS
     while _REPAID * effort < best.work and effort <= most_effort:
         affordable = [d for d, n in sizes.items() if draws_for(n) * work_of_draw(n) <= effort]

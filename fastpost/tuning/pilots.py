@@ -7,13 +7,13 @@ from typing import Any
 from .. import clock
 from ..diagnostics.error_bars import mean_so_far
 from ..diagnostics.failures import first_failure
+from ..engine.chunks import Timing
 from ..engine.executors import advance_to_end
 from ..engine.plan import State, alive
 from ..engine.progress import Bar
 from ..engine.run import Run
 from ..engine.settings import Settings
 from ..engine.sinks import Sink
-from ..runs.pilot import run_pilot
 from ..runs.rock_stages import with_stages
 from .choices import Choices
 
@@ -33,6 +33,7 @@ class Pilots:
     def __init__(self, base: Settings, label: str) -> None:
         self.base, self.bar = base, Bar(base.progress, label, mean_so_far)
         self._used = _FIRST_TRAJECTORY
+        self._timing = Timing()
         self._failed: tuple[Run, State] | None = None
 
     def fresh_noise(self, trajectories: int) -> int:
@@ -50,15 +51,19 @@ class Pilots:
         }  # fmt: skip
         return with_stages(replace(self.base, **chosen | changes))
 
-    def run(self, choices: Choices, sink: Sink, steps: int, **changes: Any) -> tuple[Run, State]:
-        """A short run and its final state, in which trajectories may have failed."""
+    def run(self, choices: Choices, sink: Sink, steps: int, **changes: Any) -> Run:
+        """A short run, in which trajectories may have failed. One more step gives its last draw."""
         if steps * len(choices.u) * choices.step_work < _WORTH_SENDING:
             changes["executor"] = None
         settings = self.settings(choices, steps=steps, **changes)
-        number = self.fresh_noise(settings.trajectories)
-        done = run_pilot(settings, sink, number, lambda run: self.bar.show([run]))
-        self._survived(*done)
-        return done
+        run = Run([settings], sink, [self.fresh_noise(settings.trajectories)])
+        run.plan = replace(run.plan, end=steps + 1)
+        if choices.is_plain:  # Their speed is alike, and to know it spares a short one its trials.
+            run.timing = self._timing
+        advance_to_end([run], lambda: self.bar.show([run]))
+        self._timing = run.timing if choices.is_plain else self._timing
+        self._survived(run, run.state)
+        return run
 
     def finish(self, runs: Sequence[Run]) -> list[State] | None:
         """The final states, or None if a trajectory of any run has failed."""

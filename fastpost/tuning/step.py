@@ -19,7 +19,10 @@ from .window import Window, advance
 SHARE = 1 / 3  # Of the limit of stability, at the greatest curvature met. An estimate tries 1/2.
 STRETCH = 1.5  # So much larger is the largest step that an estimate tries.
 _SHORTEST, _LONGEST, _STRIDE = 1e-30, 1e30, 4.0  # Of the lengths that the first search tries.
+_MOST_HURRY = 4096.0  # It may overshoot by as much, where V is flat and then very steep.
+_DIGITS = 1e-9  # A smaller relative change may be lost in rounding.
 _POWER_STEPS = 6  # They find a curvature to about 20%, which `SHARE` leaves room for.
+_STEEP = 32  # Pairs of draws at which the curvature is measured.
 _RESOLVED = 2.0  # hλ up to which an implicit method does not freeze a mode.
 _ROCK_RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes still follows h.
 _ROCK_QUADRATIC = 1e6  # And where V is quadratic: about 700 stages.
@@ -34,29 +37,31 @@ def first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
     """The secant curvature over the distance at which it stores kT, which suits x⁴ at 0 too."""
     direction, g = np.sin(1.0 + arange(V.dim) ** 2), V.gradient(x)
     direction /= np.linalg.norm(direction)
-    length = max(1e-9 * abs(x).max(), _SHORTEST)
+    length = max(_DIGITS * abs(x).max(), _SHORTEST)
     while length < _LONGEST:
         change = abs(V.gradient(x + np.outer([length, -length], direction)) - g).max()
         if not change * length < kT:
             break
         # Far below that distance the search can hurry, as change × length grows like its square.
         hurry = (kT / (change * length)) ** 0.25 if change else _STRIDE**2
-        length *= min(max(_STRIDE, hurry), _STRIDE**4)
+        if not change and (_DIGITS * kT > length * abs(g).max() > 0):  # The move was rounded away.
+            hurry = math.inf
+        length *= min(max(_STRIDE, hurry), _MOST_HURRY)
     length /= _STRIDE
     return float(np.fmax(kT / length**2, curvatures(V, x, length)[1]))
 
 
-def steep_points(window: Window, count: int) -> np.ndarray:
+def _steep_points(window: Window) -> np.ndarray:
     """Unbounded coordinates: the last draws, and late ones beside the greatest secants."""
     late = window.secants.shape[1] // 2
-    order = np.argsort(-window.secants[:, late:], axis=None, kind="stable")[:count]
+    order = np.argsort(-window.secants[:, late:], axis=None, kind="stable")[:_STEEP]
     m, n = np.unravel_index(order, window.secants[:, late:].shape)
     return np.concatenate([window.u[:, -1], window.u[m, late + n], window.u[m, late + n + 1]])
 
 
-def measure_curvature(choices: Choices, u: np.ndarray, length: float) -> float:
-    """Set the greatest curvature at these points. Gives the usual one, at the first of them."""
-    problem = choices.problem
+def measure_curvature(choices: Choices, window: Window, length: float) -> float:
+    """Set the greatest curvature that the window has met. Gives the usual one."""
+    problem, u = choices.problem, _steep_points(window)
     found = largest_curvatures(problem.V, problem.from_unbounded(u), length, _POWER_STEPS)
     choices.curvature = float(found.max())
     return float(np.median(found[: len(choices.u)]))

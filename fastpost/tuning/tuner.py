@@ -17,7 +17,7 @@ from ..methods.base import stability_limit
 from ..methods.names import name_or_method
 from ..results.tuning import Tuning
 from . import method, mobility, step, wells
-from .choices import Choices, pace
+from .choices import Choices, has_inertia, pace
 from .control import MAX_DEGREE, Demand, fit_control
 from .flat import MAX_DENSE, flat_directions, flat_warning
 from .keywords import Request
@@ -34,7 +34,6 @@ _TRUST = 1e4  # The most by which a round may lengthen or shorten the step in an
 _BACK_OFF = 4.0  # From an unstable step.
 _MAX_SETBACKS = 40  # In a row. Together they shrink h by 1e24.
 _FLAT_ROUNDS = 3
-_STEEP = 32  # Pairs of draws at which the curvature is measured.
 _ALIKE = 16.0  # Scales that differ by less are not worth a mobility to an implicit method.
 _PARTED = 4  # Correlation times, after which copies of a trajectory are independent.
 _LONGEST_TAIL = 30.0
@@ -100,7 +99,7 @@ class Tuner:
             change /= 1 + min(dim, MAX_DENSE) / _NOISY
             before, most = min(unit, 2 * step.SHARE / (c.curvature * c.margin)), unit
         length = math.sqrt(kT * min(before, c.h) if not self.learning else kT * before)
-        self.usual = step.measure_curvature(c, step.steep_points(window, _STEEP), length)
+        self.usual = step.measure_curvature(c, window, length)
         c.h = min(most, step.stable_step(c))
         return max(change, c.h / before, before / c.h)
 
@@ -144,7 +143,7 @@ class Tuner:
             finest, self.learning = c.problem.finest, False
             c.problem = mobility.diagonal_part(c.problem, _ALIKE)
             length = math.sqrt(self.pilots.base.kT * c.h) * finest / c.problem.finest
-            step.measure_curvature(c, step.steep_points(window, _STEEP), length)
+            step.measure_curvature(c, window, length)
             c.h = step.stable_step(c)
         self._check_start()
         c.control = self.request.control
@@ -197,6 +196,7 @@ class Tuner:
             found, before = judge(window, self.values), pace(c.method, c.h * self._softest(window))
             self.tau, self.slowest = steps / found.own_times, steps / found.times
             self._note_mixing(found, steps * c.h)
+            inertia = has_inertia(c.method)
             if plain := c.is_plain:
                 if found.enough:
                     self._simplify(window)
@@ -210,7 +210,7 @@ class Tuner:
                 break
             elif steps >= patience:
                 return False
-            else:
+            elif inertia or not has_inertia(c.method):  # Else inertia speeds up the next window.
                 steps *= 4 if found.times < TIMES / 4 and steps < _QUADRUPLED else 2
         slower = before / pace(c.method, c.h * self._softest(window))
         self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)

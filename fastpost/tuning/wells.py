@@ -15,7 +15,7 @@ from .window import advance
 
 _HEAT = 8.0  # Times kT. A barrier of 50 kT is then crossed within a few hundred tries.
 _STEPS = 512, 8192  # The least and most. The barrier that is found grows only with their logarithm.
-_WORK = 2e8  # Within those, as many as this buys.
+_WORK = 4e7  # Within those, as many as this buys.
 _SMALLER = 8.0  # Than h. Hot trajectories meet greater curvatures.
 _TRIES, _SMALLER_AGAIN = 3, 4.0  # If they fail all the same.
 _COOLING = 4  # Heating takes so many times as long.
@@ -69,12 +69,12 @@ def exits(pilots: Pilots, choices: Choices, hot: np.ndarray) -> tuple[np.ndarray
     thrown = replace(choices, u=np.vstack([cold, cold + _THROW * (hot[1:] - cold)]))
     steps = _steps(thrown) // _COOLING
     try:
-        run, end = pilots.run(
+        run = pilots.run(
             thrown, PathSink(dim, steps, steps), steps, kT=0.0, sigma=0.0, reject=True,
             method=pilots.settings(choices).method, executor=None,
         )  # fmt: skip
-        kept = alive(end.rows) | (arange(len(hot)) == 0)
-        z = run.plan.positions(end.rows)[kept]
+        kept = alive(run.state.rows) | (arange(len(hot)) == 0)
+        z = run.plan.positions(run.state.rows)[kept]
     except ValueError:  # A user's function refuses to be thrown so far.
         z = problem.from_unbounded(cold[None])
     length = math.sqrt(2 * pilots.base.kT * choices.h)

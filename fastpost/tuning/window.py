@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.plan import State, alive
+from ..engine.plan import alive
 from ..engine.run import Run
 from ..engine.sinks import PathSink
 from ..kernels.block import FAILED_AT, NEAR_SINGULAR
@@ -31,7 +31,8 @@ def _size(vectors: np.ndarray) -> np.ndarray:
 class Window:
     """Arrays are [trajectory, draw, i]: `z` in free coordinates, and `u` in unbounded ones."""
 
-    def __init__(self, choices: Choices, run: Run, end: State) -> None:
+    def __init__(self, choices: Choices, run: Run) -> None:
+        end = run.state
         self.problem, self.flat, self.settings = choices.problem, choices.flat, run.points[0]
         self.z, self.every, self.rows = end.tally.path, run.plan.sink.every, end.rows
         self.steps = self.settings.steps
@@ -112,10 +113,10 @@ def advance(
     """Move the trajectories on. If a step was unstable they stop short of it, with no window."""
     dim = choices.problem.V.dim
     every = every or max(1, steps // (DRAWS if dim < _FEWER_FROM else DRAWS // 2))
-    run, end = pilots.run(choices, PathSink(dim, steps, every), steps, **changes)
-    window = Window(choices, run, end)
+    run = pilots.run(choices, PathSink(dim, steps, every), steps, **changes)
+    window = Window(choices, run)
     if (unstable := window.first_unstable(choices.is_plain)) is None:
-        choices.u = choices.problem.to_unbounded(run.plan.positions(end.rows))
+        choices.u = choices.problem.to_unbounded(run.plan.positions(window.rows))
         return window
     if unstable > 1:
         choices.u = window.u[:, min(unstable, window.z.shape[1]) - 1].copy()
