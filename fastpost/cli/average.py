@@ -4,13 +4,14 @@ import argparse
 from typing import Any
 
 from ..runs.averages import ensemble_average, time_average
-from . import options, target
+from . import options, target, tune
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     target.add_target(parser)
     options.add_run(parser)
-    parser.add_argument("--ensemble", action="store_true", help="average only the last points")
+    options.add_estimator(parser)
+    tune.add_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> Any:
@@ -19,4 +20,4 @@ def run(arguments: argparse.Namespace) -> Any:
         raise ValueError("--ensemble needs many trajectories; give, say, --trajectories 10000")
     average: Any = ensemble_average if arguments.ensemble else time_average
     with options.keywords(arguments) as keywords:
-        return average(found.V, found.observable, x0=found.x0, **keywords)
+        return average(found.V, found.observable, **tune.tuned(arguments, found, keywords))

@@ -4,22 +4,24 @@ import argparse
 from typing import Any
 
 from ..studies.estimate import estimate
-from . import options, target
+from . import options, target, tune
+
+_LIMITS = ("tol", "rtol", "sd_tol", "max_seconds", "control")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    target.add_target(parser)
     add = parser.add_argument
-    add("--tol", type=options.number, help="the absolute tolerance")
-    add("--rtol", type=options.number, help="the relative tolerance")
+    add("--tol", type=options.array, help="the absolute tolerance, or one for each observable")
+    add("--rtol", type=options.array, help="the same, relative to the mean")
+    add("--sd-tol", type=options.array, help="the same, in standard deviations")
     add("--max-seconds", type=options.number, help="compilation aside; by default up to an hour")
-    options.add_physics(parser, default="it is chosen")
+    tune.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> Any:
-    found = target.load(arguments)
+    found = target.load(arguments, needs_observable=False)
     with options.keywords(arguments) as keywords:
-        keywords |= {name: getattr(arguments, name) for name in ("tol", "rtol", "max_seconds")}
+        keywords |= {name: getattr(arguments, name) for name in _LIMITS}
         result = estimate(found.V, found.observable, x0=found.x0, **keywords)
     if not result.converged:
         raise options.Failed("the tolerance was not met", result)

@@ -14,7 +14,7 @@ from ..methods.parse import parse
 R = TypeVar("R")
 _KEYWORDS = (
     "h", "T", "steps", "method", "kT", "sigma", "trajectories", "burn_in", "seed", "threads",
-    "on_failure", "reject_radius", "progress", "checkpoint",
+    "on_failure", "reject_radius", "progress", "checkpoint", "mobility", "every",
 )  # fmt: skip
 
 
@@ -75,6 +75,21 @@ def numbers(text: str) -> list[int | float]:
     return [number(item) for item in listed.split("," if "," in listed else None) or [""]]
 
 
+def rows(text: str) -> Any:
+    """As people type them, and as Python, NumPy and MATLAB print them."""
+    parts = re.split(r"[\])]\s*[,;]?\s*[\[(]|;", text.strip())
+    if any(text.count(a) != text.count(b) for a, b in ("[]", "()")):
+        raise argparse.ArgumentTypeError(f"{checks.shown(text.strip())} has an unmatched bracket")
+    found = [numbers(part.strip("[]() \t\n")) for part in parts if part.strip() or len(parts) == 1]
+    return found if len(found) != 1 else found[0]
+
+
+def array(text: str) -> Any:
+    """A number, a vector or a matrix."""
+    found = rows(text)
+    return found[0] if len(found) == 1 else found
+
+
 def add_machine(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--seed", type=int, help="a whole number; by default one is drawn and printed")
@@ -91,20 +106,27 @@ def add_physics(
     add("--kT", type=values, help="the temperature; by default 1")
     add("--sigma", type=values, help="the noise, in place of --kT: sigma^2 = 2 kT")
     add("--method", type=methods, help=f"a name from `fastpost list`; by default {default}")
+    add("--mobility", type=array, help="a number, a diagonal as 1,2 or a matrix as '2,1;1,2'")
     add_machine(parser)
 
 
 def add_run(parser: argparse.ArgumentParser, lists: bool = False) -> None:
     add = parser.add_argument
-    add("--h", type=numbers if lists else number, required=True, help="the step size")
+    add("--h", type=numbers if lists else number, help="the step size")
     add("--T", type=number, help="the length of each trajectory, in time")
     add("--steps", type=number, help="the same in steps")
-    add("--trajectories", type=number, help="by default 1")
+    add("--trajectories", type=number, help="by default 1, or 32 with --tune")
     add("--burn-in", type=number, help="time that is run and discarded first")
     add("--on-failure", choices=("raise", "reject"), help="stop, or drop the trajectory")
     add("--reject-radius", type=number, help="leaving this ball counts as a failure")
     add("--checkpoint", metavar="FILE", help="save to this file, and resume from it")
     add_physics(parser, lists)
+
+
+def add_estimator(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--ensemble", action="store_true", help="average only the last points")
+    add("--every", type=number, help="observe one point in this many")
 
 
 @contextlib.contextmanager

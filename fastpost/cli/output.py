@@ -36,6 +36,8 @@ def _plain(value: Any) -> Any:
 def members(result: Any) -> dict[str, Any]:
     if isinstance(result, Report):
         return result.members
+    if isinstance(result, Mapping):
+        return dict(result)
     names = [field.name for field in dataclasses.fields(result)] + ["error"]
     return {n: getattr(result, n) for n in names if not n.startswith("_") and hasattr(result, n)}
 

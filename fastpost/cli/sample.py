@@ -6,15 +6,16 @@ from typing import Any
 from ..files import check_writable
 from ..results.sample_files import check_format
 from ..runs.sampling import sample
-from . import options, target
+from . import options, target, tune
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     target.add_target(parser, observable=False)
     options.add_run(parser)
+    tune.add_flags(parser, control=False)
     add = parser.add_argument
     add("--out", metavar="FILE", help="a .npz, .csv or .nc file")
-    add("--every", type=options.number, default=1, help="keep one point in this many")
+    add("--every", type=options.number, help="keep one point in this many")
     add("--postprocess", action=argparse.BooleanOptionalAction, default=True)
 
 
@@ -24,10 +25,10 @@ def run(arguments: argparse.Namespace) -> Any:
         check_writable("--out", arguments.out)
     elif not arguments.json:
         raise ValueError("the points would go nowhere; give --out FILE, or --json")
-    found = target.load(arguments)
+    found = target.load(arguments, needs_observable=False)
     with options.keywords(arguments) as keywords:
-        keywords |= {"every": arguments.every, "postprocess": arguments.postprocess}
+        keywords = tune.tuned(arguments, found, keywords)
         return options.saving(
-            lambda: sample(found.V, x0=found.x0, **keywords),
+            lambda: sample(found.V, postprocess=arguments.postprocess, **keywords),
             lambda samples: samples.save(arguments.out) if arguments.out else None,
         )

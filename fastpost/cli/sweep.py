@@ -9,14 +9,15 @@ from ..model.potential import known_functions
 from ..results.sweep import Sweep
 from ..studies.sweep import KEYWORDS, sweep
 from ..theory.gibbs import MAX_DIM, quadrature
-from . import options, target
+from . import options, target, tune
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     target.add_target(parser)
     options.add_run(parser, lists=True)
+    options.add_estimator(parser)
+    tune.add_flags(parser)
     add = parser.add_argument
-    add("--ensemble", action="store_true", help="average only the last points")
     add(
         "--exact",
         type=lambda text: text if text in ("auto", "none") else options.number(text),
@@ -73,13 +74,13 @@ def run(arguments: argparse.Namespace) -> Any:
     with options.keywords(arguments) as keywords:
         lists = {name: keywords.pop(name) for name in KEYWORDS if name in keywords}
         over = {name: values for name, values in lists.items() if len(values) > 1} | found.swept
-        over = over or {"h": lists["h"]}
-        keywords |= {name: values[0] for name, values in lists.items() if name not in over}
-        keywords["exact"] = _exact(arguments, found, len(lists["h"]) > 1)
+        first = {name: max(values) if name == "h" else values[0] for name, values in lists.items()}
+        keywords = tune.tuned(arguments, found, keywords | first)
+        keywords["exact"] = _exact(arguments, found, "h" in over)
+        over = over or {"h": [keywords["h"]]}
+        keywords = {name: value for name, value in keywords.items() if name not in over}
         keywords["estimator"] = "ensemble" if arguments.ensemble else "time"
-        table = options.saving(
-            lambda: sweep(found.V, found.observable, over, x0=found.x0, **keywords), save
-        )
+        table = options.saving(lambda: sweep(found.V, found.observable, over, **keywords), save)
     if not (table.status == "ok").any():
         raise options.Failed("every point failed", table)
     return table

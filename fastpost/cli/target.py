@@ -21,7 +21,7 @@ from ..potentials import PROBLEMS, Problem
 from ..tracing.formula import Formula
 from ..tracing.snapshot import python_function
 from ..tracing.source import UNKNOWN_LINE, line_of
-from .options import number, numbers
+from .options import number, numbers, rows
 
 
 @dataclass
@@ -33,15 +33,6 @@ class Target:
     x0: Any
     exact: Any
     swept: dict[str, list[float]]
-
-
-def _rows(text: str) -> Any:
-    """As people type them, and as Python, NumPy and MATLAB print them."""
-    parts = re.split(r"[\])]\s*[,;]?\s*[\[(]|;", text.strip())
-    if any(text.count(a) != text.count(b) for a, b in ("[]", "()")):
-        raise argparse.ArgumentTypeError(f"{checks.shown(text.strip())} has an unmatched bracket")
-    rows = [numbers(part.strip("[]() \t\n")) for part in parts if part.strip() or len(parts) == 1]
-    return rows if len(rows) != 1 else rows[0]
 
 
 def _assignment(text: str) -> tuple[str, list[float]]:
@@ -105,7 +96,7 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
         add("--observable", action="append", help="a formula or model.py:name; may be repeated")
     add(
         "--x0",
-        type=_rows,
+        type=rows,
         help="the start, as 1,2 or '[1, 2]'; or one for each trajectory, as '1,2;3,4'",
     )
     add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
@@ -182,7 +173,9 @@ def _needs_arguments(function: Any) -> bool:
     return any(parameter.default is parameter.empty for parameter in listed)
 
 
-def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
+def load(
+    arguments: argparse.Namespace, sweep: bool = False, needs_observable: bool = True
+) -> Target:
     given = dict(arguments.param)
     dim = arguments.dim
     if dim is None and arguments.x0 and _from_file(arguments.target):
@@ -211,7 +204,7 @@ def load(arguments: argparse.Namespace, sweep: bool = False) -> Target:
         observable, exact = listed if len(listed) > 1 else listed[0], None
     if arguments.bounds or arguments.periodic:
         exact = None
-    if observable is None and "observable" in arguments:
+    if observable is None and needs_observable:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
     formulas = [arguments.target, *(texts or ())]
     from_formula = isinstance(model, Potential) and V.name == arguments.target

@@ -85,13 +85,15 @@ def summarise_sums(sink: SumSink, cells: Cells) -> tuple[Summary, Summary]:
     """The average, and that of the plain observable.
 
     Control variates can hide that trajectories have not mixed, so `rhat` and `sd` are the plain
-    observable's in both. They can also leave nothing but rounding, which is not random.
+    observable's in both. They can also leave nothing but rounding, which is not random, or
+    nothing but tails that the run has missed.
     """
     plain = summarise(sink.plain(cells))
     if sink.corrected is None:
         return plain, plain
     best = summarise(sink.best(cells))
     stderr = np.maximum(best.stderr, _ROUNDING * (abs(best.mean) + plain.sd) * (plain.sd > 0))
+    stderr = np.maximum(stderr, np.sqrt(sink.unseen) * plain.stderr)
     with np.errstate(all="ignore"):
         ess = np.where(stderr > 0, (plain.sd / stderr) ** 2, plain.ess)
     return replace(best, stderr=stderr, ess=ess, rhat=plain.rhat, sd=plain.sd), plain

@@ -132,7 +132,8 @@ class SumSink(Sink):
     """Averages of an observable. Cells double in length as the run grows, so memory is flat.
 
     With control variates, the cells are those of the function `corrected`: the observable with
-    them, and then without. `control` is their digest.
+    them, and then without. `control` is their digest, and `unseen` the least share of the plain
+    variance that they leave.
     """
 
     observable: Function
@@ -140,9 +141,10 @@ class SumSink(Sink):
     def __init__(
         self, observable: Function, trajectories: int, points: int = 1, last_only: bool = False,
         every: int = 1, corrected: Function | None = None, control: str | None = None,
+        unseen: np.ndarray | float = 0.0,
     ) -> None:  # fmt: skip
         self.observable, self.last_only, self.every = observable, last_only, every
-        self.corrected, self.control = corrected, control
+        self.corrected, self.control, self.unseen = corrected, control, unseen
         share = 2**15 // (trajectories * points * max(1, observable.size // 16))
         self.limit = 1 if last_only else min(1024, max(share, 256 // trajectories, 16))
         self.doubles_per_trajectory = 10 * self.limit * self.applied.size

@@ -146,7 +146,7 @@ def sum_sink(settings: Settings, phi: Function, **options: Any) -> SumSink:
     if control := settings.control:
         problem, gradient = settings.problem, has_gradient(settings.method)
         corrected = controlled(control, problem, phi, settings.kT, gradient)
-        options |= {"corrected": corrected, "control": control.digest}
+        options |= {"corrected": corrected, "control": control.digest, "unseen": control.unseen}
     return SumSink(phi, settings.trajectories, **options)
 
 

@@ -17,14 +17,14 @@ from ..runs.averages import sum_sink
 from ..tracing.function import Function
 from ..tuning.choices import Choices, has_inertia
 from ..tuning.pilots import Pilots
+from ..tuning.step import is_resolved
 
-_FINE_STEPS = (
-    4,
-    2,
-    1,
-)  # In a step of each run. The coarsest goes first, as it is likeliest to fail.
+# In a step of each run. The coarsest goes first, as it is likeliest to fail.
+_FINE_STEPS = 4, 2, 1
 _COUPLED_COST = 9  # Of the three runs, over that of the coarsest.
 _LONGEST = 64  # Of the fourth run over the others.
+_LEAST_BURN = 8  # Steps of the coarsest run, in which the momenta and the stiff modes settle.
+_SLOWEST_FALL = 3.0  # A bias that does not fall with h counts as so many times the runs' spread.
 _CELLS = 64  # Of each trajectory. More would take longer to sum up than a short run takes.
 _WORTH_LENGTHENING = 4  # Times. A shorter fourth run does not repay its own burn-in.
 _USUAL_SCATTER = 3.0  # In standard deviations, for the trajectory that lies furthest out.
@@ -86,6 +86,26 @@ def _outlier(each: np.ndarray) -> np.ndarray:
     return _NEXT_OUTLIER * np.maximum(distances.max(axis=0) - usual, 0) / len(each)
 
 
+def _stderr_of(values: np.ndarray) -> np.ndarray:
+    """Of the mean over trajectories, for [..., trajectory, value]."""
+    return values.std(axis=-2, ddof=1) / math.sqrt(values.shape[-2])
+
+
+def _slow_bias(each: np.ndarray, doubt: float) -> np.ndarray:
+    """The finest run's bias at the order that the three show, by Aitken's extrapolation.
+
+    Steps that pass over features of V can have a bias that falls more slowly than h. Only as much
+    of the runs' spread counts as noise cannot explain. The finer difference is taken to be larger
+    by `doubt` standard errors.
+    """
+    fine, whole = each[1] - each[2], each[0] - each[2]
+    spread = whole.mean(axis=0)
+    share = fine.mean(axis=0) / spread + doubt * _stderr_of(fine) / abs(spread)
+    share = np.clip(np.nan_to_num(share), 0, 0.5)
+    clear = np.maximum(abs(spread) - 2 * _stderr_of(whole), 0)
+    return clear * np.minimum(share**2 / (1 - 2 * share), _SLOWEST_FALL)
+
+
 class CoupledRuns:
     """Where the three runs stay close, a fourth, long and coarse one takes out most of their noise.
 
@@ -105,17 +125,16 @@ class CoupledRuns:
         self.pilots, self.choices, self.ladder = pilots, replace(choices), Ladder.of(choices.method)
         self._reported, count = 0 if coarsest else 2, len(choices.u)
         self._own = _FINE_STEPS[0] // _FINE_STEPS[self._reported]  # Its steps in a coarse one.
-        shared, burn = pilots.fresh_noise(count), math.ceil(burn_steps / self._own) + 8
-        phi = choices.problem.mobile(phi)
+        shared, burn = pilots.fresh_noise(count), math.ceil(burn_steps / self._own) + _LEAST_BURN
+        phi, self._resolved = choices.problem.mobile(phi), is_resolved(choices)
 
         def start(level: int, noise: int, substeps: int) -> Run:
-            each, ratio = (
-                _FINE_STEPS[0] // _FINE_STEPS[level],
-                self.ladder.ratio ** (self._reported - level),
-            )
+            each = _FINE_STEPS[0] // _FINE_STEPS[level]
+            ratio = self.ladder.ratio ** (self._reported - level)
             chosen = choices.at(choices.h * ratio) if ratio != 1 else choices
             settings = pilots.settings(chosen, steps=1, burn_steps=burn * each)
-            sink = sum_sink(settings, phi, every=each)
+            # Unless stiff modes are new at each step, draws between the coarse ones add little.
+            sink = sum_sink(settings, phi, every=each if self._resolved else 1)
             sink.limit = min(sink.limit, _CELLS)
             run = Run([settings], sink, [noise])
             run.plan.substeps = substeps if run.plan.full_width > 1 else 1
@@ -129,7 +148,7 @@ class CoupledRuns:
         self._apart = 1.0  # The variance of the differences, over that of the coarsest run.
 
     def rebalance(self, growth: float) -> float:
-        """Lengthen the fourth run towards 1/growth of the variance. Gives the growth that is left."""
+        """Lengthen the fourth run, towards 1/growth of the variance. Gives the growth left over."""
         best = int(min(math.sqrt(_COUPLED_COST / self._apart), _LONGEST))
         if best < _WORTH_LENGTHENING or best <= self.longer:
             return growth
@@ -141,9 +160,8 @@ class CoupledRuns:
     def extend(self, steps: float) -> Measurement | None:
         """Go on until the reported run has about this many steps. None if a trajectory fails."""
         coarse = int(steps / self._own + 1)
-        lengths = [coarse * _FINE_STEPS[0] // times for times in _FINE_STEPS] + [
-            coarse * self.longer
-        ]
+        lengths = [coarse * _FINE_STEPS[0] // times for times in _FINE_STEPS]
+        lengths.append(coarse * self.longer)
         runs = self.runs + [self._long] * bool(self.longer)
         for run, length in zip(runs, lengths, strict=False):
             run.plan = replace(run.plan, end=run.plan.first_observed + length)
@@ -162,31 +180,32 @@ class CoupledRuns:
         summaries: list[Summary] = [pair[0] for pair in both]
         (own, plain), count = both[self._reported], len(self.rows)
 
-        def stderr_of(values: np.ndarray) -> np.ndarray:
-            return values.std(axis=-2, ddof=1) / np.sqrt(count)
-
         each = np.stack([summary.per_trajectory - own.mean for summary in summaries])
         biases = (
             np.einsum("bl,lmk->bmk", self.ladder.biases, each[:3]) + each[self._reported] - each[2]
         )
-        size, error = abs(biases.mean(axis=1)), stderr_of(biases)
+        size, error = abs(biases.mean(axis=1)), _stderr_of(biases)
+        bias, least_bias = size.max(axis=0), np.maximum(size - 2 * error, 0).max(axis=0)
+        if not self._resolved:
+            bias = np.maximum(bias, _slow_bias(each, 2))
+            least_bias = np.maximum(least_bias, _slow_bias(each, 0))
         weight = self.longer / (1 + self.longer)
         combined = each[self._reported] + weight * (each[-1] - each[0])
-        stderr = np.maximum(stderr_of(combined), summaries[-1].stderr)
+        stderr = np.maximum(_stderr_of(combined), summaries[-1].stderr)
 
-        apart = np.hypot(stderr_of(each[2] - each[0]), error.max(axis=0))
+        apart = np.hypot(_stderr_of(each[2] - each[0]), error.max(axis=0))
         shares = np.divide(apart, summaries[0].stderr, out=np.zeros_like(apart), where=apart > 0)
         self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)
         long_enough = (plain.ess / count >= MIN_CORRELATION_TIMES) | (plain.stderr == 0)
         fine, plain_fine = both[2]
-        allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + size.max(axis=0)
+        allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + bias
         allowed += abs(both[0][1].mean - plain_fine.mean)  # More than the plain mean's own bias.
         return Measurement(
             mean=own.mean + combined.mean(axis=0),
             sd=plain_fine.sd,
             stderr=stderr,
-            bias=size.max(axis=0),
-            least_bias=np.maximum(size - 2 * error, 0).max(axis=0),
+            bias=bias,
+            least_bias=least_bias,
             noise=stdtrit(count - 1, 0.975) * np.hypot(stderr, error.max(axis=0))
             + _outlier(combined),
             draws=plain.ess * (1 + self.longer),

@@ -40,6 +40,8 @@ class Control:
         degree: Their greatest degree.
         weights: θ, as [value of the observable, monomial].
         gain: The factor by which they lowered the variance of an average, in a pilot.
+        unseen: For each value, the share of its plain variance that is left in tails so far out
+            that a run may miss them. No error bar goes below that.
         periodic: That of the potential.
         points: A few, in the user's coordinates.
         values: The observable's at those points, by which it is known again.
@@ -50,6 +52,7 @@ class Control:
     degree: int
     weights: np.ndarray
     gain: float
+    unseen: np.ndarray
     periodic: dict[int, tuple[float, float]]
     points: np.ndarray
     values: np.ndarray

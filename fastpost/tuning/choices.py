@@ -16,6 +16,7 @@ from ..transforms.problem import Problem
 
 # Work is counted in operations on one lane, of which a core does about 1e10 in a second.
 _NOISE_WORK = 30  # Of one coordinate's noise and update.
+_SET_BACK = 2.0  # One unstable step in a long window shows that h was only a little too large.
 _GRADIENTS = 8  # That a step of an implicit method or of psk-rock is worth, roughly.
 
 
@@ -56,9 +57,9 @@ class Choices:
         gradient = function_of(V, "gradient").work(V.params)
         return gradient * self.gradients + _NOISE_WORK * V.dim
 
-    def set_back(self, factor: float) -> None:
+    def set_back(self) -> None:
         """After an unstable step where the curvature was thought to be known."""
-        self.h, self.margin = self.h / factor, self.margin * factor
+        self.h, self.margin = self.h / _SET_BACK, self.margin * _SET_BACK
 
     def at(self, h: float) -> Choices:
         """The same dynamics, with another step size."""

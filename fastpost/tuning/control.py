@@ -15,27 +15,28 @@ import numpy as np
 
 from ..integers import arange
 from ..methods.base import has_gradient
-from ..model.potential import function_of
+from ..model.potential import function_of, values_or_nan
 from ..tracing.function import Function
 from ..tracing.traced import digests_of
 from ..transforms.control import Control
 from ..transforms.polynomials import Axes, count_of, monomials
 from .choices import Choices
 from .flat import MAX_DENSE
+from .outskirts import outskirts
 from .pilots import Pilots
+from .regression import Regression
 from .window import Window, advance
 
 MAX_TERMS = 1024
 MAX_DEGREE = 12  # Higher powers have too much of their weight in tails that no pilot sees.
 _MAX_WEIGHTS = 2**20
 _MAX_NUMBERS = 2**23  # In a pilot's path.
-_FOLDS = 4
+_TAME_DEGREE = 2  # Up to it, terms grow no faster than V, and their outskirts need no look.
 _LONG_BLOCKS = 8  # Of each trajectory, whose means judge a fit.
 _LEAST_TIMES = 16  # Correlation times of each trajectory.
 _TIMES_PER_TERM = 8  # Of all trajectories together.
 _DRAWS_PER_TIME = 32
 _BLOCKS_PER_TIME = 2
-_RIDGE = 1e-12  # It only makes dependent terms solvable.
 _NUMPY_WORK = 40  # For one term at one draw of the fit.
 _TERM_WORK = 4  # And in a kernel, where each weight adds `_WEIGHT_WORK`.
 _WEIGHT_WORK = 0.8
@@ -68,10 +69,10 @@ def _axes(window: Window) -> Axes:
     return Axes(forward / sd, backward * sd, forward @ (mean / sd), tuple(scales.tolist()))
 
 
-def _variance(blocks: np.ndarray, steps: int) -> np.ndarray:
-    """In a step, from [trajectory, block, value] that span so many."""
-    long = blocks.reshape(len(blocks), _LONG_BLOCKS, -1, blocks.shape[2]).mean(axis=2)
-    return long.var(axis=(0, 1)) * steps / _LONG_BLOCKS
+def _variance(means: np.ndarray, window: Window) -> np.ndarray:
+    """In a step, from values or their means over blocks, in the order of their trajectories."""
+    long = means.reshape(len(window.u) * _LONG_BLOCKS, -1, means.shape[-1]).mean(axis=1)
+    return long.var(axis=0) * window.steps / _LONG_BLOCKS
 
 
 @dataclass(frozen=True)
@@ -82,82 +83,61 @@ class _Fit:
     control: Control | None = None
 
 
-class _Regression:
-    """Of block means of the observable on those of the terms. It can hold trajectories out."""
+def _regression(
+    window: Window, phi: Function, axes: Axes, top: int, block: int, values: np.ndarray
+) -> Regression | None:
+    """On the terms up to degree `top`, for these values of φ. None if any is not finite."""
+    V, basis = window.problem.unbounded, monomials(axes.variables, top, axes.scales)
 
-    def __init__(self, terms: np.ndarray, values: np.ndarray) -> None:
-        """They are [term, trajectory, block] and [trajectory, block, value]."""
-        terms = terms - terms.mean(axis=(1, 2), keepdims=True)
-        self.sizes = np.sqrt(np.einsum("jmn,jmn->j", terms, terms)) + 1e-300
-        self.shape, terms = values.shape, terms / self.sizes[:, None, None]
-        values = values - values.mean(axis=(0, 1))
-        self.X = [part.reshape(len(terms), -1) for part in np.array_split(terms, _FOLDS, axis=1)]
-        self.Y = [part.reshape(-1, self.shape[2]) for part in np.array_split(values, _FOLDS)]
-        self.grams = np.array([X @ X.T for X in self.X])
-        self.moments = np.array([X @ Y for X, Y in zip(self.X, self.Y, strict=True)])
+    def terms_at(u: np.ndarray, g: np.ndarray, block: int) -> np.ndarray:
+        drift = g.reshape(-1, V.dim) / -window.settings.kT
+        return basis.block_means(*axes.at(u.reshape(-1, V.dim), drift), block)[1:]
 
-    def _solved(self, gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
-        return -np.linalg.solve(gram + _RIDGE * np.eye(gram.shape[-1]), moments)
-
-    def held_out(self, count: int) -> np.ndarray:
-        """The corrected values with the first terms, each by weights from the other folds."""
-        grams, moments = self.grams[:, :count, :count], self.moments[:, :count]
-        weights = self._solved(grams.sum(axis=0) - grams, moments.sum(axis=0) - moments)
-        parts = [Y + X[:count].T @ w for X, Y, w in zip(self.X, self.Y, weights, strict=True)]
-        return np.concatenate(parts).reshape(self.shape)
-
-    def weights(self, count: int) -> np.ndarray:
-        gram, moments = (
-            self.grams[:, :count, :count].sum(axis=0),
-            self.moments[:, :count].sum(axis=0),
-        )
-        return (self._solved(gram, moments) / self.sizes[:count, None]).T
+    terms = terms_at(window.u[:, 1:], window.u_gradient[:, 1:], block)
+    rows = values.reshape(-1, block, phi.size).mean(axis=1)
+    if not np.isfinite(terms).all() or not np.isfinite(rows).all():
+        return None
+    owners, weights = arange(0), np.zeros(0)
+    if top > _TAME_DEGREE:
+        u, g, weights = outskirts(window, slice(block, None, block))
+        owners, rare = np.nonzero(weights)[0], weights > 0
+        far, there = terms_at(u[rare], g[rare], 1), values_or_nan(phi, V, u[rare])
+        kept = np.isfinite(far).all(axis=0) & np.isfinite(there).all(axis=1)
+        terms, rows = np.hstack([terms, far[:, kept]]), np.vstack([rows, there[kept]])
+        # An excursion so far out may last for a whole correlation time.
+        owners, weights = owners[kept], _BLOCKS_PER_TIME * weights[rare][kept]
+    return Regression(terms, rows, len(window.u), owners, weights)
 
 
 def _fit(
     choices: Choices, window: Window, phi: Function, top: int, block: int, demand: Demand
 ) -> _Fit:
     """The best of the degrees up to `top`, or none."""
-    V, axes, count = choices.problem.unbounded, _axes(window), len(window.u)
-    u, g, values = window.u[:, 1:], window.u_gradient[:, 1:], window.values(phi)[:, 1:]
-    w, drift = axes.at(u.reshape(-1, V.dim), g.reshape(-1, V.dim) / -window.settings.kT)
-    terms = monomials(axes.variables, top, axes.scales).block_means(w, drift, block)[1:]
-    means = values.reshape(count, -1, block, phi.size).mean(axis=2)
+    V, axes, values = choices.problem.unbounded, _axes(window), window.values(phi)[:, 1:]
     needs = demand(values.mean(axis=(0, 1)), values.std(axis=(0, 1)))
-    plain = least = _variance(means, window.steps)
+    plain = least = _variance(values, window)
     work = choices.step_work + phi.work(V.params)
     best = _Fit(work * float((needs * plain).max()))
-    if not np.isfinite(terms).all() or not np.isfinite(means).all():
+    if (regression := _regression(window, phi, axes, top, block, values)) is None:
         return best
     work += axes.forward.size * 2 * _WEIGHT_WORK
     work += 0 if has_gradient(choices.method) else function_of(V, "gradient").work(V.params)
-    regression, weights = (
-        _Regression(terms.reshape(len(terms), count, -1), means),
-        np.zeros((phi.size, 1)),
-    )
+    points = choices.problem.moving(None).to_user(window.u[:_KNOWN_BY, -1].copy())
+    known = choices.problem.given.periodic, points, values[:_KNOWN_BY, -1].copy(), digests_of(phi)
+    weights, unseen = np.zeros((phi.size, 1)), np.zeros(phi.size)
     for degree in range(1, top + 1):
         size = count_of(axes.variables, degree)
-        variance = _variance(regression.held_out(size - 1), window.steps)
-        # Each value of the observable keeps the weights of its own best degree.
-        wins, weights = (
-            variance < least / _BETTER,
-            np.pad(weights, [(0, 0), (0, size - weights.shape[1])]),
-        )
-        weights[wins, 1:], least = (
-            regression.weights(size - 1)[wins],
-            np.where(wins, variance, least),
-        )
+        corrected, beyond = regression.held_out(size - 1)
+        beyond *= block * window.every
+        variance = _variance(corrected, window) + beyond
+        wins = variance < least / _BETTER  # Each value of φ keeps the weights of its best degree.
+        weights = np.pad(weights, [(0, 0), (0, size - weights.shape[1])])
+        weights[wins, 1:] = regression.weights(size - 1)[wins]
+        least, unseen = np.where(wins, variance, least), np.where(wins, beyond / plain, unseen)
         left = (work + size * (_TERM_WORK + _WEIGHT_WORK * phi.size)) * float((needs * least).max())
         if left * _BETTER < best.work:
-            gain = (needs * plain).max() / max((needs * least).max(), 1e-30 * (needs * plain).max())
-            points = choices.problem.moving(None).to_user(u[:_KNOWN_BY, -1].copy())
-            known = (
-                choices.problem.given.periodic,
-                points,
-                values[:_KNOWN_BY, -1].copy(),
-                digests_of(phi),
-            )
-            best = _Fit(left, Control(axes, degree, weights, float(gain), *known))
+            gain = float((needs * plain).max() / max((needs * least).max(), 1e-300))
+            best = _Fit(left, Control(axes, degree, weights, gain, unseen, *known))
     return best
 
 
@@ -209,7 +189,7 @@ def fit_control(
             continue
         window = advance(pilots, choices, max(1, round(draws / unit)) * unit * every, every)
         if window is None:
-            choices.set_back(2)
+            choices.set_back()
             top = last
             continue
         # The later fit has seen more of the tails, so it is believed even if it seems worse.

@@ -11,7 +11,8 @@ from .window import Window
 MAX_DENSE = 512  # Coordinates, up to which a window has enough draws for a full matrix.
 _ROUNDING = 1e-13  # The gradients' share along a direction, below which it may be flat.
 _DISTANCES = 32.0 ** arange(1, 5)  # In widths of the draws. V must stay flat so far out.
-_SAME = 1e-3  # The change that rounding may make so far out, over that between draws.
+_EXACT = 1e-9  # The relative error that an entry of a flat direction may have.
+_EPSILON = 1e-15  # And the absolute one.
 _SPACES = (3, 2, 1)  # Coordinates of a particle.
 
 
@@ -21,7 +22,8 @@ def _candidates(g: np.ndarray) -> np.ndarray:
     if dim <= MAX_DENSE:
         sizes = np.where(sizes > 0, sizes, 1.0)
         _, values, rows = np.linalg.svd(g[:: max(1, len(g) // (2 * dim + 32))] / sizes, False)
-        return (rows[values <= _ROUNDING * values[0]] / sizes).T
+        rows = rows[values <= _ROUNDING * values[0]]
+        return (rows * (abs(rows) > _EXACT) / sizes).T
     for space in (space for space in _SPACES if dim % space == 0):
         shifts = 1.0 * (arange(dim)[:, None] % space == arange(space))
         if (abs(g @ shifts) <= _ROUNDING * (abs(g) @ shifts)).all():
@@ -30,19 +32,30 @@ def _candidates(g: np.ndarray) -> np.ndarray:
 
 
 def _changes(function: Function, window: Window, directions: np.ndarray) -> np.ndarray:
-    """The mask of directions along which the function changes, however far out."""
+    """The mask of directions along which the function changes, however far out.
+
+    A change counts if an error in the direction cannot explain it. That error is relative in each
+    coordinate, or one that is merely a million times as wide as another would seem flat.
+    """
     V, u = window.problem.unbounded, window.u[:, -1]
-    here = values_or_nan(function, V, u)
-    margin = _SAME * np.ptp(here, axis=0) + 1e-9 * abs(here).max(axis=0) * (
-        function.role != "gradient"
-    )
     changes, width = np.zeros(directions.shape[1], dtype=bool), np.ptp(u, axis=0).max()
+    here, far = values_or_nan(function, V, u[:2]), _DISTANCES[-1] * width
+    errors = far * (_EXACT * abs(directions.T[:, None]) + _EPSILON) + _ROUNDING * abs(u[:2])
+    aside = values_or_nan(
+        function, V, u[:2] + errors * np.sin(arange(2, 2 + 2 * V.dim) ** 2).reshape(2, -1)
+    )
+    margin = abs(aside - here).max(axis=1, keepdims=True) + _ROUNDING * abs(here).max(axis=0)
     for distance in _DISTANCES * width:
         going = np.flatnonzero(~changes)
         moves = distance * np.array([1, -1])[:, None] * directions.T[going, None]
         there = values_or_nan(function, V, u[:2] + moves)
-        changes[going] = ~(abs(there - here[:2]) <= margin).all(axis=(1, 2))
+        changes[going] = ~(abs(there - here) <= margin[going]).all(axis=(1, 2))
     return changes
+
+
+def confined_coordinates(flat: np.ndarray) -> np.ndarray:
+    """The mask of those that are not flat by themselves."""
+    return (flat**2).sum(axis=1) < 1 - _EXACT
 
 
 def flat_directions(window: Window) -> np.ndarray:

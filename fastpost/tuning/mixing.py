@@ -8,6 +8,7 @@ from ..diagnostics.error_bars import Summary, summarise
 from ..diagnostics.mixing import MAX_RHAT
 from ..engine.cells import Cells
 from ..integers import spread
+from .flat import confined_coordinates
 from .window import Window
 
 TIMES = 16  # Correlation times. By then the start is forgotten, and they can be measured.
@@ -36,7 +37,7 @@ class Mixing:
 def judge(window: Window, values: np.ndarray) -> Mixing:
     """`values` are the observable's at its draws. There may be none."""
     u, own = window.confined, values[..., spread(values.shape[2], _WATCHED)]
-    moving = np.flatnonzero((window.flat**2).sum(axis=1) < 1 - 1e-9)
+    moving = np.flatnonzero(confined_coordinates(window.flat))
     watched = moving[spread(len(moving), _WATCHED)]
     found, size = summary_of(np.concatenate([own, u[..., watched]], axis=2)), own.shape[2]
     times = np.where(found.stderr > 0, found.ess / len(u), u.shape[1])

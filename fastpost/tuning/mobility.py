@@ -15,6 +15,7 @@ from ..model.potential import function_of
 from ..transforms.mobility import Mobility
 from ..transforms.problem import Problem
 from .choices import Choices
+from .flat import confined_coordinates
 from .window import Window
 
 _FLOOR = 1e-15  # Of an eigenvalue over the greatest. Below it there is only rounding.
@@ -63,7 +64,7 @@ def _mobility(factor: np.ndarray) -> Mobility:
 
 
 def learn(window: Window, dense: bool, least: float, most: float) -> tuple[Problem, float]:
-    """The problem with the next mobility, and the most by which its shape has changed.
+    """The problem with the next mobility, and the most by which its shape or size has changed.
 
     Over the present one, its eigenvalues are kept from `least` to `most`. A flat direction follows
     the others.
@@ -74,10 +75,10 @@ def learn(window: Window, dense: bool, least: float, most: float) -> tuple[Probl
     floors = math.sqrt(len(z)) * _round_trips(window)
     if not dense:
         wanted = _diagonal(z, np.concatenate([g, (floors * factor)[None]]))
-        moving = (window.flat**2).sum(axis=1) < 1 - 1e-9
+        moving = confined_coordinates(window.flat)
         values = np.clip(wanted, least, most)
         values[~moving] = np.median(values[moving])
-        factor = factor * np.sqrt(values)
+        factor, wanted = factor * np.sqrt(values), wanted[moving]
     else:
         factor, basis = factor if factor.ndim == 2 else np.diag(factor), np.eye(dim)
         g, flat = np.concatenate([g, (floors[:, None] * factor)[floors > 0]]), window.flat.shape[1]
@@ -88,8 +89,8 @@ def learn(window: Window, dense: bool, least: float, most: float) -> tuple[Probl
         basis[:, flat:] = basis[:, flat:] @ vectors
         values = np.clip(wanted, least, most)
         values = np.append(np.full(flat, np.median(values)), values)
-        factor, moving = factor @ np.linalg.cholesky(basis * values @ basis.T), slice(None)
-    change = wanted[moving].max() / wanted[moving].min()
+        factor = factor @ np.linalg.cholesky(basis * values @ basis.T)
+    change = max(wanted.max(), 1) / min(wanted.min(), 1)
     return problem.moving(_mobility(factor)), float(change)
 
 
@@ -98,8 +99,7 @@ def widest(values: np.ndarray) -> float:
 
     Half of them choose the direction and the rest measure it, as noise would inflate it otherwise.
     """
-    values = values - values.mean(axis=1, keepdims=True)
-    first, second = (values[k::2].reshape(-1, values.shape[2]) for k in (0, 1))
+    first, second = _centred(values[::2]), _centred(values[1::2])
     v = first[np.einsum("ni,ni->n", first, first).argmax()]
     for _ in range(_POWER_STEPS):
         v = (first @ (v / (abs(v).max() or 1.0))) @ first

@@ -28,9 +28,7 @@ _ROCK_RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes st
 _ROCK_QUADRATIC = 1e6  # And where V is quadratic: about 700 stages.
 _RAISES, _RAISE_STEPS = 40, 256
 _MOVING = 0.05  # The share of its variance by which the slowest coordinate should move in a step.
-_NEAR_SINGULAR = (
-    0.01  # A larger share of such steps shows that negative curvature has begun to tell.
-)
+_NEAR_SINGULAR = 0.01  # A larger share of such steps shows that negative curvature tells.
 
 
 def first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
@@ -98,9 +96,10 @@ def stiff_step(pilots: Pilots, choices: Choices) -> str:
     h stays where comparing step sizes can show the bias. Frozen modes hide that at every h.
     """
     V, method, kT = choices.problem.V, choices.method, pilots.base.kT
-    z = choices.problem.from_unbounded(choices.u[:2])
     limit, theta = stability_limit(method) / 2, theta_of(method)
-    quadratic = is_quadratic(V, z[0], math.sqrt(kT / choices.curvature))
+    quadratic = is_quadratic(
+        V, choices.problem.from_unbounded(choices.u[0]), math.sqrt(kT / choices.curvature)
+    )
     if isinstance(method, PSKRock):
         most = _ROCK_QUADRATIC if quadratic else _ROCK_RESOLVED
         limit = min(math.inf if method.stages is None else limit, most)
@@ -115,6 +114,7 @@ def stiff_step(pilots: Pilots, choices: Choices) -> str:
     else:
         note = f"{method} had to resolve the stiff modes; 'post-thermal' need not"
     if isinstance(method, PostThermal) and largest * choices.curvature > _RESOLVED:
+        z = choices.problem.from_unbounded(choices.u[:2])
         if any(is_anharmonic(V, point, kT, FROZEN / largest) for point in z):
             largest = _RESOLVED / choices.curvature
             note = "stiff modes are not harmonic, so h had to resolve them"

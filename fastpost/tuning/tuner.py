@@ -71,7 +71,7 @@ class Tuner:
         if self._setbacks == _MAX_SETBACKS:
             raise self.pilots.last_failure()
         if steps > _SETTLED_STEPS:  # The curvature has a tail that the windows have missed.
-            c.set_back(2)
+            c.set_back()
         else:
             c.h /= _BACK_OFF
         self._trust = 1.0
