@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +10,10 @@ from matplotlib.figure import Figure
 import fastpost as fp
 from fastpost.plots.style import method_style
 
+from . import report_estimates
+from .tables import DOCS, Results, cases_of, write_table
 from .workloads import WORKLOADS
 
-DOCS = Path(__file__).parent.parent / "docs"
-Results = dict[str, dict[str, Any]]
 _PAPER = list(fp.METHODS)[:8]
 # A test, its figure, and the row that it fills.
 _FEATURES = [
@@ -89,27 +86,9 @@ _FEATURES = [
 ]
 
 
-def _table(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    lines = [
-        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    ]
-    if len(lines) > 2:
-        path, marked = DOCS / page, f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        path.write_text(
-            re.sub(marked, "\n".join(lines) + "\n", path.read_text("utf-8"), count=1), "utf-8"
-        )
-
-
-def _of(results: Results, prefix: str) -> Results:
-    """The cases of one test, by their parameter."""
-    return {
-        k.removeprefix(prefix).strip("[]"): v for k, v in results.items() if k.startswith(prefix)
-    }
-
-
 def _steps(results: Results) -> None:
-    ours = _of(results, "test_steps.py::test_fastpost")
-    peers = {name: _of(results, f"test_steps.py::test_{name}") for name in ("jax", "numba")}
+    ours = cases_of(results, "test_steps.py::test_fastpost")
+    peers = {name: cases_of(results, f"test_steps.py::test_{name}") for name in ("jax", "numba")}
     times, threads = [], []
     for load, r in ours.items():
         others = [f"{peer[load]['ns']:,.0f}" if load in peer else "" for peer in peers.values()]
@@ -117,8 +96,8 @@ def _steps(results: Results) -> None:
         times.append([load, *others, f"{r['yardstick']:,.0f}", *gains])
         threads.append([load, *(f"{r[f'{m} on 1'] / r[f'{m} on 2']:.2f}×" for m in (256, 1))])
     columns = ["256 trajectories", "one trajectory"]
-    _table("performance.md", "steps", ["workload", "JAX", "plain numba", "C", *columns], times)
-    _table("performance.md", "threads", ["workload", *columns], threads)
+    write_table("performance.md", "steps", ["workload", "JAX", "plain numba", "C", *columns], times)
+    write_table("performance.md", "threads", ["workload", *columns], threads)
 
 
 def _accuracy(results: Results) -> None:
@@ -126,7 +105,7 @@ def _accuracy(results: Results) -> None:
     found = {
         label.format(case): r
         for test, label in names.items()
-        for case, r in _of(results, f"test_accuracy.py::test_{test}").items()
+        for case, r in cases_of(results, f"test_accuracy.py::test_{test}").items()
     }
     if not found:
         return
@@ -142,7 +121,7 @@ def _accuracy(results: Results) -> None:
         ]
         for name, t in zip(order, seconds, strict=True)
     ]
-    _table(
+    write_table(
         "performance.md",
         "accuracy",
         ["sampler", "ns a step", "best h", "seconds", "over the best"],
@@ -174,7 +153,7 @@ def _errors_in_time(
 
 
 def _stiff(results: Results) -> None:
-    found = _of(results, "test_stiff.py::test_every_method")
+    found = cases_of(results, "test_stiff.py::test_every_method")
     if not found:
         return
     figure, rows = Figure(figsize=(11, 7.4), layout="constrained"), []
@@ -215,7 +194,7 @@ def _stiff(results: Results) -> None:
     figure.axes[3].set_ylabel("root-mean-square error at the best $h$")
     figure.legend(*figure.axes[3].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(DOCS / "figures" / "stiff.png", dpi=100)
-    _table(
+    write_table(
         "stiff.md",
         "soonest",
         ["K", "`post-thermal`", "the paper's best, at the least", "ratio"],
@@ -224,7 +203,7 @@ def _stiff(results: Results) -> None:
 
 
 def _models(results: Results) -> None:
-    found = _of(results, "test_models.py::test_posterior")
+    found = cases_of(results, "test_models.py::test_posterior")
     gains = {k: [r["jax"] / r[k] for r in found.values()] for k in ("ours", "rows")}
     rows = [
         [
@@ -238,14 +217,14 @@ def _models(results: Results) -> None:
         means = (f"**{np.exp(np.log(gain).mean()):.1f}×**" for gain in gains.values())
         rows.append(["geometric mean", "", *means, "", ""])
     header = ["posterior", "JAX", "fastpost", "every row", "step", "cold"]
-    _table("performance.md", "posteriors", header, rows)
-    first = _of(results, "test_models.py::test_first_result_against_rows")
+    write_table("performance.md", "posteriors", header, rows)
+    first = cases_of(results, "test_models.py::test_first_result_against_rows")
     rows = [
         [
             errors, f"{first[errors]['ratio']:.2f}×", f"{r['time']:.1f}×",
             f"{r['memory']:.1f}×, to {r['megabytes']:.0f} MB",
         ]
-        for errors, r in _of(results, "test_models.py::test_ten_times_the_rows").items()
+        for errors, r in cases_of(results, "test_models.py::test_ten_times_the_rows").items()
         if errors in first
     ]  # fmt: skip
     header = [
@@ -253,7 +232,7 @@ def _models(results: Results) -> None:
         "first result, 100,000 rows over 100",
         "a step, a million rows over 100,000",
     ]
-    _table("performance.md", "rows", [*header, "memory, the same"], rows)
+    write_table("performance.md", "rows", [*header, "memory, the same"], rows)
 
 
 def _checks(results: Results) -> None:
@@ -262,17 +241,17 @@ def _checks(results: Results) -> None:
             r["case"], f"{r['run']:.1f} s", f"{1e3 * r['checks']:.0f} ms",
             f"**{r['checks'] / r['run']:.1%}**", f"{1e3 * r['again']:.2f} ms",
         ]
-        for r in _of(results, "test_checks.py::test_checks").values()
+        for r in cases_of(results, "test_checks.py::test_checks").values()
     ]  # fmt: skip
     header = ["run", "its time", "checks", "share", "in a repeated call"]
-    _table("performance.md", "checks", header, rows)
+    write_table("performance.md", "checks", header, rows)
     cells = results.get("test_checks.py::test_cells_of_a_histogram")
     rows = (
         [["A histogram with its cells, over one without", f"{cells['ratio']:.3f}×"]]
         if cells
         else []
     )
-    _table("performance.md", "cells", ["in the kernel", "measured"], rows)
+    write_table("performance.md", "cells", ["in the kernel", "measured"], rows)
 
 
 def write(results: Results) -> None:
@@ -287,23 +266,8 @@ def write(results: Results) -> None:
         for test, key, row, form in _FEATURES
         if test in features
     ]
-    _table("performance.md", "features", ["what", "measured"], rows)
-    starts = _of(results, "test_features.py::test_first_result").items()
+    write_table("performance.md", "features", ["what", "measured"], rows)
+    starts = cases_of(results, "test_features.py::test_first_result").items()
     rows = [[name, f"{r['cold']:.1f} s", f"{r['warm']:.1f} s"] for name, r in starts]
-    _table("performance.md", "start", ["problem", "empty cache", "second process"], rows)
-    rows = [
-        [
-            *(r[k] for k in ("case", "tolerance", "methods", "converged", "within")),
-            f"{r['median']:.1f}, {r['longest']:.1f}",
-        ]
-        for r in _of(results, "test_estimate.py::test_coverage").values()
-    ]
-    header = [
-        "problem",
-        "tolerance",
-        "method chosen",
-        "converged",
-        "truly within",
-        "seconds: median, longest",
-    ]
-    _table("estimate.md", "coverage", header, rows)
+    write_table("performance.md", "start", ["problem", "empty cache", "second process"], rows)
+    report_estimates.write(results)

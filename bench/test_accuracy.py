@@ -18,6 +18,7 @@ from .workloads import WORKLOADS, best_times
 
 LOAD, EXACT = WORKLOADS[0], 0.380262743802063
 GOAL = 1e-3 * EXACT
+MALA_STEPS = 0.14, 0.1, 0.07, 0.05, 0.035, 0.025
 
 
 def soonest(peer, step_sizes, order, seconds):
@@ -70,7 +71,8 @@ def soonest(peer, step_sizes, order, seconds):
     }
 
 
-@pytest.mark.parametrize("method", fp.METHODS)
+# The bias of baoab has no one order, and test_soonest.py measures what it gains.
+@pytest.mark.parametrize("method", [name for name in fp.METHODS if name != "baoab"])
 def test_fastpost(record, method):
     def peer(h, steps):
         try:
@@ -112,4 +114,4 @@ def test_blackjax(record):
     peers.start_jax()
     pytest.importorskip("blackjax")
     peer = fastest(functools.partial(peers.blackjax_mala, LOAD))
-    record(lambda: soonest(peer, (0.14, 0.1, 0.07, 0.05, 0.035, 0.025), None, 1.5))
+    record(lambda: soonest(peer, MALA_STEPS, None, 1.5))

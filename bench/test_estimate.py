@@ -2,17 +2,27 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fastpost as fp
 from fastpost import clock, potentials
 from fastpost.potentials import PROBLEMS
 
 SEEDS = 20
+FUNNEL = "Neal's funnel in three dimensions, its log variance"  # Here it may give up.
 
 
 def named(name, **options):
     p = PROBLEMS[name]
     return p.potential, p.observable, p.x0, p.exact(options.get("kT", 1.0)), options
+
+
+def formula(energy, observable, x0, exact, bounds=None, **options):
+    return fp.Potential.from_energy(energy, bounds=bounds), observable, x0, exact, options
+
+
+def family(method):
+    return "baoab" if isinstance(method, fp.BAOAB) else str(method)
 
 
 CASES = {
@@ -31,6 +41,21 @@ CASES = {
     "double-well": lambda: named("double-well", rtol=0.002),
     "prinz": lambda: named("prinz", tol=0.02),
     "logistic-regression": lambda: named("logistic-regression", rtol=0.005),
+    "A heavy tail: Student's t with 7 degrees, x²": lambda: formula(
+        "4*log(1 + x^2/7)", "x^2", 0, 1.4, rtol=0.01
+    ),
+    "Mass against a bound: (x + 1)²/2 for x > 0, x": lambda: formula(
+        "(x + 1)^2/2", "x", 1, stats.truncnorm(1, np.inf, loc=-1).mean(), (0, None), rtol=0.002
+    ),
+    "An indicator: x²/2 + 2(y − x)², x > 2": lambda: formula(
+        "x^2/2 + 2*(y - x)^2", "x > 2", (0, 0), stats.norm.sf(2), rtol=0.02
+    ),
+    "A banana: x²/2 + 2(y − x²)², y": lambda: formula(
+        "x^2/2 + 2*(y - x^2)^2", "y", (0, 0), 1, tol=0.02
+    ),
+    FUNNEL: lambda: formula(
+        "x^2/18 + x + exp(-x)*(y^2 + z^2)/2", "x", (1, 1, 1), 0, tol=0.1, max_seconds=3
+    ),
 }  # fmt: skip
 
 
@@ -48,12 +73,13 @@ def test_coverage(record, case):
         return {
             "case": case,
             "tolerance": ", ".join(f"{name}={value:g}" for name, value in options.items()),
-            "methods": ", ".join(sorted({str(result.method) for result in results})),
+            "methods": ", ".join(sorted({family(result.method) for result in results})),
             "converged": sum(result.converged for result in results),
-            "within": sum(abs(result.mean - exact) <= tolerance for result in results),
+            "within": sum(r.converged and abs(r.mean - exact) <= tolerance for r in results),
             "median": float(np.median(seconds)),
             "longest": max(seconds),
         }
 
     found = record(measure)
-    assert found["converged"] == SEEDS and found["within"] >= 0.9 * SEEDS
+    assert found["converged"] == SEEDS or case == FUNNEL
+    assert found["within"] >= 0.9 * found["converged"]

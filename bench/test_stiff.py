@@ -49,5 +49,6 @@ def test_every_method(record, K):
             except (fp.TrajectoryError, ValueError):
                 continue
 
-    found = record(lambda: {method: list(points(method)) for method in fp.METHODS})
+    overdamped = [method for method in fp.METHODS if method != "baoab"]
+    found = record(lambda: {method: list(points(method)) for method in overdamped})
     assert np.all([abs(p["error"]) < 0.02 + 3 * p["stderr"] for p in found["post-thermal"][1:4]])

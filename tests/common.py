@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import special
 
 import fastpost as fp
 
@@ -32,6 +33,10 @@ QUARTIC = OU.with_params(k=0, cubic=1)
 DOUBLE_WELL = OU.with_params(k=-1, cubic=1)
 DEEP_WELL = OU.with_params(k=-48, cubic=48)  # 12 (x² − 1)²
 FLAT = OU.with_params(k=0)
+# x is the logarithm of a Gamma(4) number, and y is normal with the mean 3x and the sd 5.
+SKEWED = fp.Potential.from_energy("exp(x) - 4*x + (y - 3*x)^2/50")
+SKEWED_MEAN = special.digamma(4) * np.array([1, 3])
+SKEWED_SD = np.sqrt(special.polygamma(1, 4) * np.array([1, 9]) + [0, 25])
 
 
 def square(x):
@@ -40,6 +45,10 @@ def square(x):
 
 def first(x):
     return x[0]
+
+
+def coordinates(x):
+    return x
 
 
 def assert_within(result, expected, errors=4.0, reference_error=0.0):

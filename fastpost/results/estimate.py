@@ -28,9 +28,10 @@ class Estimate:
         converged: Whether `error` is within the tolerance, with no warning of any doubt.
         reason: Why it has not converged, or "" if it has.
         method: The method of the run that gave `mean`.
-        h: That run's step size.
+        h: That run's step size. Unless you gave h or a mobility, it suits a run without one too.
         kT: The temperature.
-        burn_in: The time that the run discarded first.
+        burn_in: The time that the run discarded first. Where a mobility was learned, it is the
+            longer time that a run without that would need.
         steps: The number of steps in each of its trajectories.
         trajectories: Their number.
         seed: As given, or as drawn.

@@ -103,7 +103,7 @@ def _slow_bias(each: np.ndarray, doubt: float) -> np.ndarray:
     share = fine.mean(axis=0) / spread + doubt * _stderr_of(fine) / abs(spread)
     share = np.clip(np.nan_to_num(share), 0, 0.5)
     clear = np.maximum(abs(spread) - 2 * _stderr_of(whole), 0)
-    return clear * np.minimum(share**2 / (1 - 2 * share), _SLOWEST_FALL)
+    return clear * share**2 / np.maximum(1 - 2 * share, share**2 / _SLOWEST_FALL)
 
 
 class CoupledRuns:

@@ -90,11 +90,15 @@ class Search:
         )  # fmt: skip
 
     def _record(self, runs: CoupledRuns, found: Measurement) -> None:
-        tuning = self.tuner.tuning(replace(runs.choices, method=runs.run.plan.method))
+        # A learned mobility is scaled to be 1 at the least, so that h also suits a run without it.
+        mobility = runs.choices.problem.mobility if self.request.mobility_is_open else None
+        least, greatest = mobility.extremes if mobility else (1.0, 1.0)
+        choices = replace(runs.choices, method=runs.run.plan.method)
+        tuning = self.tuner.tuning(choices, least * choices.h)
         numbers = {name: getattr(found, name) for name in ("mean", "stderr", "bias", "sd")}
         self.best = self._estimate(
             numbers | {"error": found.bias + found.noise}, tuning=tuning, steps=runs.steps,
-            burn_in=runs.burn_steps * tuning["h"],
+            burn_in=runs.burn_steps * tuning["h"] * greatest / least,
             **{name: tuning[name] for name in ("method", "h", "trajectories")},
         )  # fmt: skip
 

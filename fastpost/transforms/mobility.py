@@ -167,6 +167,14 @@ class Mobility:
     def digest(self) -> str:
         return hashlib.sha256(self.given.tobytes()).hexdigest()
 
+    @functools.cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest eigenvalue of M. Rounding would hide the least in M itself."""
+        if not self.dense:
+            return float(self.given.min()), float(self.given.max())
+        inverse = self.to_free(np.eye(self.dim))
+        return float(np.linalg.norm(inverse, 2) ** -2), float(np.linalg.norm(self.factor, 2) ** 2)
+
     def matrix_factor(self) -> np.ndarray:
         return self.factor if self.dense else np.diag(self.factor)
 

@@ -37,18 +37,18 @@ def _changes(function: Function, window: Window, directions: np.ndarray) -> np.n
     A change counts if an error in the direction cannot explain it. That error is relative in each
     coordinate, or one that is merely a million times as wide as another would seem flat.
     """
-    V, u = window.problem.unbounded, window.u[:, -1]
-    changes, width = np.zeros(directions.shape[1], dtype=bool), np.ptp(u, axis=0).max()
-    here, far = values_or_nan(function, V, u[:2]), _DISTANCES[-1] * width
-    errors = far * (_EXACT * abs(directions.T[:, None]) + _EPSILON) + _ROUNDING * abs(u[:2])
+    V, u = window.problem.unbounded, window.u[:2, -1]
+    changes, width = np.zeros(directions.shape[1], dtype=bool), np.ptp(window.u, axis=(0, 1)).max()
+    here, far = values_or_nan(function, V, u), _DISTANCES[-1] * width
+    errors = far * (_EXACT * abs(directions.T[:, None]) + _EPSILON) + _ROUNDING * abs(u)
     aside = values_or_nan(
-        function, V, u[:2] + errors * np.sin(arange(2, 2 + 2 * V.dim) ** 2).reshape(2, -1)
+        function, V, u + errors * np.sin(arange(2, 2 + 2 * V.dim) ** 2).reshape(2, -1)
     )
     margin = abs(aside - here).max(axis=1, keepdims=True) + _ROUNDING * abs(here).max(axis=0)
     for distance in _DISTANCES * width:
         going = np.flatnonzero(~changes)
         moves = distance * np.array([1, -1])[:, None] * directions.T[going, None]
-        there = values_or_nan(function, V, u[:2] + moves)
+        there = values_or_nan(function, V, u + moves)
         changes[going] = ~(abs(there - here) <= margin[going]).all(axis=(1, 2))
     return changes
 

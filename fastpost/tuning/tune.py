@@ -94,7 +94,7 @@ def tune(
                 warn(f"x0 is not in equilibrium, as {tuner.note}")
             tuner.fill()
             tuner.keep_given_step()
-            return tuner.tuning(tuner.choices)
+            return tuner.tuning(tuner.choices, tuner.choices.h)
     except GiveUp as stop:
         raise ValueError(str(stop)) from None
     except KeyboardInterrupt:

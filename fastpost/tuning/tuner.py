@@ -276,12 +276,12 @@ class Tuner:
         c.method, c.h = self.request.method or moved.method, h
         self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)
 
-    def tuning(self, c: Choices) -> Tuning:
-        """These choices as keywords. A mobility that was left open is scaled to suit a given h."""
+    def tuning(self, c: Choices, preferred_h: float) -> Tuning:
+        """These choices as keywords. A mobility that was left open is scaled to suit their h."""
         request, h = self.request, c.h
         M: Any = request.given_mobility
         if request.mobility_is_open:
-            h = request.h or c.h
+            h = request.h or preferred_h
             M = (c.problem.mobility.given if c.problem.mobility else 1.0) * (c.h / h)
         keywords = {
             "x0": self.pilots.base.problem.to_user(c.u), "trajectories": len(c.u),

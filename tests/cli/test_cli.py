@@ -11,6 +11,7 @@ import pytest
 
 import fastpost as fp
 from fastpost.cli import main
+from tests.common import SKEWED
 
 MODEL = """
 import fastpost as fp
@@ -96,6 +97,27 @@ def test_estimate(run):
     assert status == 1 and not result["converged"]
 
 
+def test_the_coordinates_of_a_formula(run):
+    target = f"{SKEWED.name.replace(' ', '')} --x0 0,0 --seed 0 --json"
+    status, result, _ = run(f"estimate {target} --tol 1e-3,0 --sd-tol 0,0.05")
+    expected = fp.estimate(SKEWED, x0=[0, 0], tol=[1e-3, 0], sd_tol=[0, 0.05], seed=0)
+    assert status == 0 and result["mean"] == pytest.approx(expected.mean)
+    assert result["tuning"]["mobility"] == expected.tuning["mobility"].tolist()
+    status, result, _ = run(f"tune {target} --mobility 1,2;2,20 --trajectories 5")
+    assert status == 0 and result["mobility"] == [[1, 2], [2, 20]] and len(result["x0"]) == 5
+
+
+def test_runs_that_are_tuned_first(run):
+    tuned = "model.py:problem --tune --steps 4000 --every 2 --sigma 2 --json"
+    _, result, _ = run(f"average {tuned}")
+    assert result["mean"] == pytest.approx(2) and result["stderr"] < 1e-6
+    assert run(f"average {tuned} --seed {result['seed']}")[1]["final"] == result["final"]
+    assert run(f"average {tuned} --no-control")[1]["stderr"] > 1e-3
+    assert np.shape(run(f"sample {tuned}")[1]["x"]) == (32, 2001, 1)
+    _, result, _ = run(f"sweep {tuned} --param k=1,2 --seed 0")
+    assert np.all(abs(np.subtract(result["mean"], [2, 1])) < 4 * np.array(result["stderr"]))
+
+
 def test_paper(run, tmp_path):
     assert run("paper --quick --out figures")[0] == 0
     assert len(list(tmp_path.glob("figures/*.png"))) == 4
@@ -118,6 +140,10 @@ def test_paper(run, tmp_path):
         (f"average harmonic --method eulr {SHORT}", 2, "Did you mean 'euler'"),
         (f"average harmonic --method exit(1) {SHORT}", 2, "will not do"),
         (f"average x^2 --observable x --x0 0 --param kT=2 {SHORT}", 2, "give --kT"),
+        ("average harmonic --T 1", 2, "give --h, or --tune"),
+        ("average harmonic --T 1 --tune --checkpoint run.npz", 2, "give --seed"),
+        (f"average harmonic {SHORT} --mobility -1", 2, "not positive definite"),
+        (f"average harmonic {SHORT} --ensemble --every 2", 2, "not allowed with"),
         ("average harmonic --h -1 --T 1", 2, "h=-1"),
         ("average harmonic --h one --T 1", 2, "not a number"),
         (f"average missing.py:V {SHORT}", 2, "no file"),

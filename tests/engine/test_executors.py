@@ -12,7 +12,8 @@ import pytest
 import fastpost as fp
 from fastpost.engine import executors, machine, parcels, progress
 from fastpost.simd import cache
-from tests.common import OU, QUARTIC, python, square, unwarned
+from fastpost.tuning import pilots
+from tests.common import OU, QUARTIC, SKEWED, coordinates, python, square, unwarned
 from tests.engine.test_checkpoints import KINDS, assert_same
 
 pytestmark = unwarned
@@ -152,3 +153,15 @@ def test_dask_is_sent_large_parameters_once_and_work_enough_to_grow(client, monk
     remote = fp.time_average(large_model(), square, executor=client, **run)
     assert_same(remote, fp.time_average(large_model(), square, **run))
     assert sent.count(executors._same) == 1 and sent.index(executors._same) >= 8
+
+
+def test_tuning_and_a_tuned_run_are_the_same_on_dask(client, monkeypatch):
+    tuning = fp.tune(SKEWED, coordinates, x0=[0, 0], seed=0)
+    monkeypatch.setattr(pilots, "_WORTH_SENDING", 1e6)
+    assert fp.tune(SKEWED, coordinates, x0=[0, 0], seed=0, executor=client) == tuning
+    local, remote = (
+        fp.time_average(SKEWED, coordinates, steps=3000, seed=1, executor=executor, **tuning)
+        for executor in (None, client)
+    )
+    assert tuning["control"]
+    assert_same(remote, local)

@@ -1,5 +1,6 @@
 """A few of the cases of bench/test_estimate.py, which measures coverage over 20 seeds."""
 
+import pickle
 from concurrent.futures import Future
 
 import numpy as np
@@ -12,9 +13,23 @@ from fastpost.engine.run import Run
 from fastpost.engine.sinks import PathSink
 from fastpost.potentials import PROBLEMS
 from fastpost.runs.keywords import check_keywords
-from fastpost.studies.trials import Trials
+from fastpost.studies import bias
+from fastpost.studies.search import Search
 from fastpost.tracing.python import PythonFunction
-from tests.common import DEEP_WELL, FLAT, OU, QUARTIC, assert_within, first, square, warnings_of
+from tests.common import (
+    DEEP_WELL,
+    FLAT,
+    OU,
+    QUARTIC,
+    SKEWED,
+    SKEWED_MEAN,
+    SKEWED_SD,
+    assert_within,
+    coordinates,
+    first,
+    square,
+    warnings_of,
+)
 
 VALLEY, WELL = PROBLEMS["stiff-valley"], PROBLEMS["curved-well"]
 FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
@@ -56,7 +71,7 @@ def test_it_meets_the_tolerance(V, observable, options, exact, method):
         (
             FUNNEL,
             "x",
-            {"x0": [0, 0], "method": "post-implicit", "max_seconds": 8},
+            {"x0": [0, 0], "method": "post-implicit", "mobility": 1, "max_seconds": 3},
             "resolve the stiff",
         ),
     ],
@@ -69,8 +84,12 @@ def test_it_says_why_it_has_not_converged(V, observable, options, reason):
 
 
 @pytest.mark.parametrize(
-    "bad", [{}, {"tol": 0}, {"rtol": -1}, {"tol": 1, "kT": 0}, {"tol": 1, "max_seconds": 0}]
-)
+    "bad",
+    [
+        {}, {"tol": 0}, {"rtol": -1}, {"sd_tol": 0}, {"tol": [0.1, 0.1]}, {"tol": [0]},
+        {"tol": 1, "kT": 0}, {"tol": 1, "max_seconds": 0}, {"tol": 1, "trajectories": 2},
+    ],
+)  # fmt: skip
 def test_bad_input(bad):
     with pytest.raises(ValueError, match="give"):
         fp.estimate(OU, square, x0=0, **bad)
@@ -143,7 +162,7 @@ def test_the_time_limit_holds_in_every_phase(monkeypatch):
     """The clock is a count of the pieces of work, so each limit falls in another phase."""
     pieces, tick = [], clock.tick
     monkeypatch.setattr(clock, "tick", lambda: pieces.append(0) or tick())
-    monkeypatch.setattr(Trials, "seconds", property(lambda self: len(pieces)))
+    monkeypatch.setattr(Search, "seconds", property(lambda self: len(pieces)))
     run = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}
     for limit in 2 ** np.arange(9):
         pieces.clear()
@@ -179,3 +198,42 @@ def test_a_small_jump_counts_at_a_small_tolerance():
     V, run = fp.Potential.from_energy("x^2/2 + 0.015*(x > 0)"), {"x0": 0, "seed": 0}
     assert fp.estimate(V, "x > 0", tol=0.03, **run).converged
     assert "jumps by 0.015" in warnings_of(fp.estimate, V, "x > 0", tol=0.002, **run)[0].reason
+
+
+def test_the_coordinates_each_to_its_own_tolerance():
+    result = fp.estimate(SKEWED, x0=[0, 0], tol=[1e-4, 0], sd_tol=[0, 0.05], seed=0)
+    assert result.converged and result.error[0] <= 1e-4 and result.error[1] <= 0.05 * result.sd[1]
+    assert np.all(abs(result.mean - SKEWED_MEAN) < result.error + 2 * result.stderr)
+    np.testing.assert_allclose(result.sd, SKEWED_SD, rtol=0.05)
+    assert (result.tuning["method"], result.tuning["h"]) == (result.method, result.h)
+    assert pickle.loads(pickle.dumps(result)).tuning == result.tuning
+
+
+def test_its_method_step_and_burn_in_suit_a_run_without_its_mobility():
+    result = fp.estimate(SKEWED, x0=[0, 0], sd_tol=0.01, seed=0)
+    run = {"method": result.method, "h": result.h, "burn_in": result.burn_in, "seed": 1}
+    plain = fp.time_average(SKEWED, coordinates, x0=[0, 0], T=20 * result.burn_in, **run)
+    assert_within(plain, SKEWED_MEAN)
+
+
+def test_a_given_step_and_mobility_are_kept():
+    run = {"x0": 1, "mobility": 1, "control": False, "method": "euler", "seed": 0}
+    assert fp.estimate(OU, square, h=0.01, tol=0.03, **run).h == 0.01
+    result, text = warnings_of(fp.estimate, OU, square, h=0.2, tol=0.01, **run)
+    assert not result.converged and "bias of h=0.2" in text  # The mean is 1 / (1 − h/2).
+
+
+def test_a_flat_direction_matters_only_to_an_observable_that_follows_it():
+    V, run = fp.Potential.from_energy("(x - y)^2/2"), {"x0": [0, 9], "tol": 0.005, "seed": 0}
+    result = fp.estimate(V, "(x - y)^2", **run)
+    assert result.converged and abs(result.mean - 1) < 0.005
+    assert "flat in the direction [1., 1.]" in warnings_of(fp.estimate, V, "x", **run)[0].reason
+
+
+def test_a_bias_that_falls_slowly_is_not_taken_for_a_small_one():
+    """Runs at 4h, 2h and h, of 32 trajectories, whose bias is h to some power."""
+    noise = np.random.default_rng(0).normal(scale=1e-4, size=(3, 32, 1))
+    for power in (0.5, 1, 2):
+        each = np.array([4.0, 2, 1])[:, None, None] ** power + noise
+        assert bias._slow_bias(each, 2) == pytest.approx(1, abs=0.01)
+    assert bias._slow_bias(noise - noise.mean(axis=1, keepdims=True), 2) == 0
