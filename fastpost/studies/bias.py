@@ -30,6 +30,7 @@ _WORTH_LENGTHENING = 4  # Times. A shorter fourth run does not repay its own bur
 _USUAL_SCATTER = 3.0  # In standard deviations, for the trajectory that lies furthest out.
 _MEDIAN_DISTANCE = 0.6745  # Of a normal number from its mean, in standard deviations.
 _NEXT_OUTLIER = 3.0  # Times the largest so far, for a tail that has not been seen to end.
+_LOUDER = 1.5  # Control variates that raise a standard error so much have met a tail.
 _DISAGREE = 6.0  # Standard errors, by which chance never parts the plain and the corrected mean.
 
 
@@ -76,7 +77,7 @@ class Measurement:
     noise: np.ndarray  # The 95% bound on the noise of `mean` and `bias` together.
     draws: np.ndarray  # Independent ones, of the plain observable in all the runs.
     mixed: bool
-    consistent: bool  # Whether control variates have left the mean as it was.
+    controlled: bool  # Whether any control variates have left the mean alone, and added no noise.
 
 
 def _outlier(each: np.ndarray) -> np.ndarray:
@@ -197,9 +198,12 @@ class CoupledRuns:
         shares = np.divide(apart, summaries[0].stderr, out=np.zeros_like(apart), where=apart > 0)
         self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)
         long_enough = (plain.ess / count >= MIN_CORRELATION_TIMES) | (plain.stderr == 0)
+        mixed = bool(long_enough.all() and (plain.rhat <= MAX_RHAT).all())
         fine, plain_fine = both[2]
         allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + bias
         allowed += abs(both[0][1].mean - plain_fine.mean)  # More than the plain mean's own bias.
+        agree = (abs(fine.mean - plain_fine.mean) <= allowed) | (not mixed)
+        quiet = np.all([best.stderr <= _LOUDER * raw.stderr for best, raw in both], axis=0)
         return Measurement(
             mean=own.mean + combined.mean(axis=0),
             sd=plain_fine.sd,
@@ -209,6 +213,6 @@ class CoupledRuns:
             noise=stdtrit(count - 1, 0.975) * np.hypot(stderr, error.max(axis=0))
             + _outlier(combined),
             draws=plain.ess * (1 + self.longer),
-            mixed=bool(long_enough.all() and (plain.rhat <= MAX_RHAT).all()),
-            consistent=bool((abs(fine.mean - plain_fine.mean) <= allowed).all()),
+            mixed=mixed,
+            controlled=bool((agree & quiet).all()),
         )

@@ -20,7 +20,7 @@ from ..tracing.function import Function
 from ..tuning.choices import pace
 from ..tuning.keywords import Request
 from ..tuning.mixing import summary_of
-from ..tuning.pilots import GiveUp
+from ..tuning.pilots import GiveUp, Pilots
 from ..tuning.step import STRETCH
 from ..tuning.tuner import Tuner
 from .bias import CoupledRuns, Ladder, Measurement
@@ -52,7 +52,7 @@ class Search:
     ) -> None:
         self.request, self.phi, self.tolerance = request, phi, tolerance
         self.max_seconds, self.patient, self._began = seconds, patient, clock.now()
-        self.tuner = Tuner(request, "fastpost estimate", self.doubt)
+        self.tuner = Tuner(request, Pilots(request.base, "fastpost estimate"), self.doubt)
         self.doubts: list[str] = []
         self.failures, self.examined = 0, False
         self.best: Estimate | None = None
@@ -112,22 +112,22 @@ class Search:
         patience = _PATIENCE / tuner.choices.gradients
         if not tuner.equilibrate(math.inf if self.patient else patience):
             raise GiveUp("give max_seconds to wait longer")
+        self._finish_tuning()
 
+    def _finish_tuning(self) -> None:
         def demand(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
             goal = np.maximum(self.tolerance.goal(mean, sd), _FINEST_GOAL * sd)
             return np.where(goal > 0, _MEASURING / goal**2, 0.0)
 
-        tuner.add_control(demand)
-        tuner.fill()
-        tuner.keep_given_step()
+        self.tuner.add_control(demand)
+        self.tuner.fill()
+        self.tuner.keep_given_step()
 
     def measure(self) -> None:
         """Lower h while the bias is clearly too large, and else lengthen the runs."""
         tuner, given = self.tuner, self.request.method
-        choices, fixed = (
-            tuner.choices,
-            self.request.h is not None and not self.request.mobility_is_open,
-        )
+        choices = tuner.choices
+        fixed = self.request.h is not None and not self.request.mobility_is_open
         tau = tuner.tau * pace(choices.method, choices.h)
         self.slowest = tuner.slowest * pace(choices.method, choices.h)
         ladder = Ladder.of(choices.method)
@@ -141,16 +141,18 @@ class Search:
             if shrink is None:
                 return
             choices, h = runs.choices, h / shrink ** (ladder.ratio / 2)
+            if not fixed and (rival := tuner.explicit_rival(h)):
+                self.tuner = rival
+                self._finish_tuning()
+                return self.measure()
 
     def _examine(self, runs: CoupledRuns, found: Measurement) -> None:
         """Check the path once. A jump of J kT moves a mean by up to J/2 of its deviation."""
         if not self.examined and not self.doubts:
             shares = np.nan_to_num(self.tolerance.goal(found.mean, found.sd) / found.sd, nan=1.0)
             jump = float(np.clip(shares.min(), _FAINTEST_JUMP, LEAST_JUMP))
-            settings, phi = (
-                replace(runs.run.points[0], steps=runs.steps),
-                runs.run.plan.sink.observable,
-            )
+            settings = replace(runs.run.points[0], steps=runs.steps)
+            phi = runs.run.plan.sink.observable
             self.doubt(path_warnings(settings, phi, Walk(runs.run, runs.rows), jump=jump))
         self.examined = True
 
@@ -180,7 +182,7 @@ class Search:
                 raise GiveUp("the observable is too large for its variance to be computed")
             self._record(runs, found)
             self._examine(runs, found)
-            if found.mixed and not found.consistent:
+            if runs.choices.control and not found.controlled:
                 runs.choices.control = None
                 return 1.0
             goal = tolerance.goal(np.maximum(abs(found.mean) - error, 0), found.sd)

@@ -43,10 +43,15 @@ def is_stiff(choices: Choices, window: Window) -> bool:
     return bool(min(ratio, _UNSEEN * spread / kT * np.nanmedian(greatest)) > STIFF)
 
 
+def implicit_cost(dim: int) -> float:
+    """Of a step, over that in few dimensions."""
+    return max(1, dim / _FEW) ** 3
+
+
 def implicit_pays(choices: Choices, ratio: float) -> bool:
     """For this ratio of curvatures, which the best mobility has left."""
     V = choices.problem.unbounded
-    return V.dim <= MAX_THERMAL_DIM and ratio > STIFF * max(1, V.dim / _FEW) ** 3
+    return V.dim <= MAX_THERMAL_DIM and ratio > STIFF * implicit_cost(V.dim)
 
 
 def has_hessian(choices: Choices) -> bool:

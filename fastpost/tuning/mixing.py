@@ -12,6 +12,7 @@ from .flat import confined_coordinates
 from .window import Window
 
 TIMES = 16  # Correlation times. By then the start is forgotten, and they can be measured.
+_EXPLODING = 100.0  # The range of draws in a window's second half, over that in its first.
 _WATCHED = 16  # Coordinates that must mix, and values of the observable.
 
 
@@ -42,6 +43,10 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
     found, size = summary_of(np.concatenate([own, u[..., watched]], axis=2)), own.shape[2]
     times = np.where(found.stderr > 0, found.ess / len(u), u.shape[1])
     rhat = np.nan_to_num(found.rhat, nan=1.0)
+    # An explosion looks like white noise with one outlier, at its end.
+    ends = [np.ptp(part[..., watched], axis=(0, 1)) for part in np.array_split(u, 2, axis=1)]
+    growth = np.nan_to_num(ends[1] / ends[0])
+    rhat[size:] = np.where(growth > _EXPLODING, growth, rhat[size:])
     if not len(rhat):
         return Mixing(u.shape[1], u.shape[1], 1.0, "")
     k = int(rhat.argmax())

@@ -14,7 +14,7 @@ from ..model.potential import Potential
 from ..results.tuning import Tuning
 from ..seeds import Seed
 from .keywords import check_request
-from .pilots import GiveUp
+from .pilots import GiveUp, Pilots
 from .tuner import Tuner
 
 _PATIENCE = 1e11  # The work of one window, beyond which it stops waiting for trajectories to mix.
@@ -81,7 +81,7 @@ def tune(
         V, observable, x0, trajectories, h, method=method, mobility=mobility, control=control,
         kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress, executor=executor,
     )  # fmt: skip
-    tuner = Tuner(request, "fastpost tune", lambda texts: warn(*texts))
+    tuner = Tuner(request, Pilots(request.base, "fastpost tune"), lambda texts: warn(*texts))
     try:
         with np.errstate(all="ignore"), one_thread():
             tuner.start()

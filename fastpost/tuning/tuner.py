@@ -38,6 +38,7 @@ _ALIKE = 16.0  # Scales that differ by less are not worth a mobility to an impli
 _PARTED = 4  # Correlation times, after which copies of a trajectory are independent.
 _LONGEST_TAIL = 30.0
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
+_FAR_SOONER = 8.0  # It allows for a last window that overshoots, and for the bias of inertia.
 _STARTS = 8  # Whose curvature sets the first step.
 
 
@@ -51,14 +52,17 @@ class Tuner:
         tau: The correlation time of the observable, and `slowest` that of anything, in steps.
     """
 
-    def __init__(self, request: Request, label: str, doubt: Callable[[list[str]], None]) -> None:
+    def __init__(
+        self, request: Request, pilots: Pilots, doubt: Callable[[list[str]], None]
+    ) -> None:
         self.request, self.doubt, base = request, doubt, request.base
-        self.pilots, self.phi = Pilots(base, label), request.phi
+        self.pilots, self.phi = pilots, request.phi
         problem, dim = base.problem.moving(request.mobility), base.V.dim
         self.choices = Choices(
             problem, method.PLAIN, math.nan, base.x0, np.zeros((dim, 0)), math.nan
         )
         self.learning = request.mobility_is_open and dim > 1
+        self.may_be_implicit = request.method is None
         self.window: Window | None = None
         self.values = np.zeros((0, 0, 0))
         self.note = self.method_note = ""
@@ -131,32 +135,42 @@ class Tuner:
 
     def _choose_method(self, window: Window) -> None:
         """An explicit method is chosen anew after each window, as slower motion comes to light."""
-        c, chosen, softest = self.choices, self.request.method, self._softest(window)
-        if chosen is None and method.implicit_pays(c, c.curvature * self._tail / softest):
-            if self._is_stiff(window) and method.has_hessian(c):
-                chosen = method.IMPLICIT
-        c.method = chosen or method.explicit_method(c.h, softest)
-        if c.is_plain:
-            c.h = min(c.h, step.stable_step(c))
+        c, given, softest = self.choices, self.request.method, self._softest(window)
+        c.method = given or method.explicit_method(c.h, softest)
+        if not c.is_plain:
+            note = self._take_stiff_steps(c, window)
+            self.note = self.method_note = note * ("harmonic" in note or self._is_stiff(window))
+            self.learning = False
             return
+        c.h = min(c.h, step.stable_step(c))
+        if self.may_be_implicit and method.implicit_pays(c, c.curvature * self._tail / softest):
+            if self._is_stiff(window) and method.has_hessian(c):
+                trial = replace(c, method=method.IMPLICIT)
+                self._take_stiff_steps(trial, window)
+                if step.is_resolved(trial):  # Then an explicit method takes such steps too.
+                    self.may_be_implicit = False
+                else:
+                    vars(c).update(vars(trial))
+                    self.learning = False
+
+    def _take_stiff_steps(self, c: Choices, window: Window) -> str:
+        """Set the mobility and h for a method that need not resolve every mode. Gives its note."""
         if self.learning:  # The method deals with correlations, and a full matrix would slow it.
-            finest, self.learning = c.problem.finest, False
+            finest = c.problem.finest
             c.problem = mobility.diagonal_part(c.problem, _ALIKE)
             length = math.sqrt(self.pilots.base.kT * c.h) * finest / c.problem.finest
             step.measure_curvature(c, window, length)
             c.h = step.stable_step(c)
-        self._check_start()
+        self._check_start(c)
         c.control = self.request.control
-        note = step.stiff_step(self.pilots, c)
-        self.note = self.method_note = note * ("harmonic" in note or self._is_stiff(window))
+        return step.stiff_step(self.pilots, c)
 
     @property
     def _tail(self) -> float:
         """How much further a long run may take the curvature: as far again, in its logarithm."""
         return min(self.choices.curvature / max(self.usual, 1e-300), _LONGEST_TAIL)
 
-    def _check_start(self) -> None:
-        c = self.choices
+    def _check_start(self, c: Choices) -> None:
         self.doubt(check_start(self.pilots.settings(c), self.phi and c.problem.mobile(self.phi)))
 
     def start(self) -> None:
@@ -176,11 +190,13 @@ class Tuner:
             c.problem = c.problem.moving(mobility.uniform(base.V.dim, c.curvature))
             c.h, c.curvature = c.h * c.curvature, 1.0
         window = self._settle()
+        if c.flat.shape[1] == base.V.dim and not self.phi:
+            raise GiveUp("V is flat in every direction; add a term that confines, or give bounds=")
         if self.phi and (text := flat_warning(window, self.phi)):
             raise GiveUp(text)
         self._choose_method(window)
         if c.is_plain:
-            self._check_start()
+            self._check_start(c)
         hot = wells.heat_half(self.pilots, c)
         self.tails = look_outward(base, self.phi, *wells.exits(self.pilots, c, hot))
         self.doubt(self.tails.warnings)
@@ -215,6 +231,20 @@ class Tuner:
         slower = before / pace(c.method, c.h * self._softest(window))
         self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)
         return True
+
+    def explicit_rival(self, h: float) -> Tuner | None:
+        """One that is in equilibrium with an explicit method, if that mixes far sooner than this.
+
+        An implicit method pays by its long steps, and its bias may allow only this h.
+        """
+        c = self.choices
+        if c.is_plain or not self.may_be_implicit:
+            return None
+        rival = Tuner(self.request, self.pilots, self.doubt)
+        rival.may_be_implicit, rival.choices.u = False, c.u
+        steps = TIMES * self.slowest * c.h / h * c.gradients * method.implicit_cost(c.u.shape[1])
+        rival.start()
+        return rival if rival.equilibrate(steps / _FAR_SOONER) else None
 
     def _blame_observable(self, window: Window) -> None:
         """A run says where it is not finite."""
