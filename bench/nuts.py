@@ -25,6 +25,7 @@ from .workloads import in_new_process
 # With this XLA compiles a whole loop as one function, and a lone chain is seven times as fast.
 WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 WINDOW, BURN = 20, 8  # Draws between new mass matrices, and for many chains to part.
+USUAL_WARM_UP, USUAL_DRAWS = 1000, 2**14
 
 
 class Setting(NamedTuple):
@@ -220,3 +221,31 @@ def seconds(name: str, tolerances: Sequence[float]) -> dict[str, Any]:
         print(json.dumps(nuts.measure({name!r}, {[float(t) for t in tolerances]})))
     """
     return json.loads(in_new_process(source, {**os.environ, "XLA_FLAGS": WHOLE_LOOPS})[0])
+
+
+def usual_seconds(name: str, tolerance: float) -> float:
+    """The same for one chain after `window_adaptation` with a dense mass, and no other tuning."""
+    jax = start_jax()
+    import blackjax
+
+    target, key = Target(name), jax.random.key(0)
+
+    def density(u: Any) -> Any:
+        x, jacobian = target.bounded(u)
+        return jacobian - target.energy(x)
+
+    def warm_up() -> Any:
+        adaptation = blackjax.window_adaptation(blackjax.nuts, density, False)
+        return adaptation.run(key, target.start, USUAL_WARM_UP)[0]
+
+    def sample(state: Any, parameters: Any) -> Any:
+        def advance(state: Any, key: Any) -> Any:
+            state = blackjax.nuts(density, **parameters).step(key, state)[0]
+            return state, target.observable(state.position)
+
+        return jax.lax.scan(advance, state, jax.random.split(key, USUAL_DRAWS))[1]
+
+    adapted, warming = _timed(jax.jit(warm_up).lower().compile())
+    x, taken = _timed(functools.partial(jax.jit(sample).lower(*adapted).compile(), *adapted))
+    needed = _variance(np.asarray(x)[None], target.model) * (1.96 / tolerance) ** 2
+    return warming + taken * needed / USUAL_DRAWS

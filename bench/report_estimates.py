@@ -14,27 +14,34 @@ def _rounded(value: float) -> str:
     return f"{float(f'{value:.2g}'):,.0f}" if 10 <= value < 1e7 else f"{value:#.2g}"
 
 
-def _posteriors(found: Results, marker: str, ours: Any, theirs: Any) -> None:
-    """`ours` and `theirs` pick the seconds from a case, and from a peer's part of it."""
-    rows, gains = [], []
-    for name, r in found.items():
-        peers = [theirs(r[peer]) if r[peer] else np.inf for peer in ("nuts", "nutpie")]
-        gains.append(min(peers) / ours(r))
-        seconds = [_rounded(t) if t < np.inf else "" for t in (*peers, ours(r))]
-        rows.append([f"`{name}`", *seconds, f"**{_rounded(gains[-1])}×**"])
+def _posteriors(marker: str, header: list[str], found: dict[str, list[Any]]) -> None:
+    """Each case has the seconds of the peers, and then fastpost's. A peer may be missing."""
+    gains = [min(filter(None, times[:-1])) / times[-1] for times in found.values()]
+    rows = [
+        [f"`{name}`", *(_rounded(t) if t else "" for t in times), f"**{_rounded(gain)}×**"]
+        for (name, times), gain in zip(found.items(), gains, strict=True)
+    ]
     if rows:
-        rows.append(
-            ["geometric mean", "", "", "", f"**{_rounded(np.exp(np.log(gains).mean()))}×**"]
-        )
-    header = ["posterior", "BlackJAX", "nutpie", "fastpost", "sooner than the faster"]
-    write_table("time-to-answer.md", marker, header, rows)
+        mean = _rounded(np.exp(np.log(gains).mean()))
+        rows.append(["geometric mean", *[""] * (len(header) + 1), f"**{mean}×**"])
+    write_table("time-to-answer.md", marker, ["posterior", *header, "fastpost", "sooner"], rows)
 
 
 def _soonest(results: Results) -> None:
     found = cases_of(results, "test_soonest.py::test_posterior")
-    _posteriors(found, "fine", lambda r: r["ours"][0], lambda r: r["seconds"][0])
-    _posteriors(found, "coarse", lambda r: r["ours"][1], lambda r: r["seconds"][1])
-    _posteriors(found, "cold", lambda r: r["cold"], lambda r: r["seconds"][0] + r["compile"])
+    peers = {name: (r["nuts"], r["nutpie"]) for name, r in found.items()}
+    for marker, k in (("fine", 0), ("coarse", 1), ("cold", 0)):
+        cold = marker == "cold"
+        times = {
+            name: [
+                *(p and p["seconds"][k] + cold * p["compile"] for p in peers[name]),
+                r["cold"] if cold else r["ours"][k],
+            ]
+            for name, r in found.items()
+        }
+        _posteriors(marker, ["BlackJAX", "nutpie"], times)
+    usual = {name: [r["usual"], r["ours"][0]] for name, r in found.items()}
+    _posteriors("usual", ["BlackJAX, untuned"], usual)
     rows = [
         [f"`{name}`", r["nuts"]["setting"][0], r["nutpie"]["setting"][0] if r["nutpie"] else "",
          f"{r['off']:.3f} sd"]

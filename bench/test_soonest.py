@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import fastpost as fp
+from fastpost import clock
 from fastpost.potentials import PROBLEMS
 from tests import posteriors
 
@@ -47,12 +48,19 @@ def timed(call):
 
 
 def ours(name, **tolerance):
-    """The results of some seeds, and their median time. Each runs twice, once to compile."""
+    """The results of some seeds, and their median time. A run that has compiled is made again."""
     V, observable, x0 = problem(name)
-    call = functools.partial(fp.estimate, V, observable, x0=x0, threads=1, **tolerance)
-    runs = [[timed(functools.partial(call, seed=seed)) for _ in range(2)] for seed in range(SEEDS)]
-    assert all(run[1][0].converged for run in runs)
-    return [run[1][0] for run in runs], float(np.median([run[1][1] for run in runs]))
+    results, seconds = [], []
+    while len(results) < SEEDS:
+        call = functools.partial(fp.estimate, V, observable, x0=x0, seed=len(results), threads=1)
+        start = clock.now()  # This clock stands still during compilation.
+        result, whole = timed(functools.partial(call, **tolerance))
+        if clock.now() - start < 0.98 * whole:
+            result, whole = timed(functools.partial(call, **tolerance))
+        assert result.converged
+        results.append(result)
+        seconds.append(whole)
+    return results, float(np.median(seconds))
 
 
 def cold(name):
@@ -89,6 +97,7 @@ def test_posterior(record, name):
             "cold": cold(name),
             "nuts": nuts.seconds(name, SD_TOLERANCES),
             "nutpie": nutpie(name),
+            "usual": nuts.usual_seconds(name, SD_TOLERANCES[0]),
         }
 
     assert record(measure)["off"] < SD_TOLERANCES[0] + 4 * REFERENCE_ERROR

@@ -71,9 +71,10 @@ class Control:
         return isinstance(other, Control) and other.digest == self.digest
 
     def __str__(self) -> str:
-        gain = f"{float(f'{self.gain:.2g}'):,.0f}" if 10 < self.gain < 1e9 else f"{self.gain:.2g}"
+        gain = f"{float(f'{self.gain:.2g}'):,.0f}" if self.gain > 10 else f"{self.gain:.2g}"
+        gain = gain if self.gain < 1e9 else "over 1e9"
         return (
-            f"{len(self.monomials) - 1} variates up to degree {self.degree}, which cut a pilot's "
+            f"{len(self.monomials) - 1} terms up to degree {self.degree}, which cut a pilot's "
             f"variance {gain} times"
         )
 

@@ -79,4 +79,10 @@ def same_dynamics(method: Method, ratio: float) -> Method:
     """The method for a step size that is so many times as large, which keeps any friction."""
     if not isinstance(method, BAOAB):
         return method
-    return BAOAB(min(method.persistence ** math.sqrt(ratio), 1 - 1e-15))
+    return with_persistence(method.persistence ** math.sqrt(ratio))
+
+
+def with_persistence(c: float) -> BAOAB:
+    """Rounded to be read. Four digits of the friction keep coupled runs together."""
+    c = min(c, 1 - 1e-12)
+    return BAOAB(round(c, 3 - math.floor(math.log10(1 - c))))

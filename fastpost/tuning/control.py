@@ -41,7 +41,7 @@ _NUMPY_WORK = 40  # For one term at one draw of the fit.
 _TERM_WORK = 4  # And in a kernel, where each weight adds `_WEIGHT_WORK`.
 _WEIGHT_WORK = 0.8
 _FIRST_EFFORT, _MORE_EFFORT = 2e7, 6  # The work of the first fit, and of each over the last.
-_REPAID = 4  # A fit is tried if the work that is left is so many times its own.
+_REPAID = 16  # A fit is tried if so many times its work is left. NumPy is slower than a kernel.
 _BETTER = 1.3  # A fit replaces a simpler one only if it saves this factor.
 _KNOWN_BY = 16  # Points.
 

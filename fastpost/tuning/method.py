@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from ..diagnostics.start import MAX_THERMAL_DIM
-from ..methods.baoab import BAOAB
 from ..methods.base import Method
 from ..methods.names import METHODS
 from ..model.curvature import curvatures
 from ..model.potential import function_of
-from .choices import Choices
+from .choices import Choices, with_persistence
 from .window import Window
 
 PLAIN, IMPLICIT = METHODS["leimkuhler-matthews"], METHODS["post-thermal"]
@@ -28,7 +27,7 @@ def explicit_method(h: float, softest: float) -> Method:
     if h * softest * _SLOW > 1:
         return PLAIN
     friction = max(_FRICTION * math.sqrt(2 * h * softest), _LEAST_FRICTION)
-    return BAOAB(round(math.exp(-friction), 2 - math.floor(math.log10(friction))))
+    return with_persistence(math.exp(-friction))
 
 
 def is_stiff(choices: Choices, window: Window) -> bool:

@@ -1,7 +1,7 @@
 """Learns the mobility from the covariances X of a window's draws and G of their gradients.
 
 It takes the M with M G M = X, which makes the density most like a standard normal one in Fisher's
-divergence (Seyboldt, Carlson and Carpenter). For a quadratic V that is H⁻¹, whatever the draws are.
+divergence (Seyboldt, Carlson and Carpenter, 2026). For a quadratic V that is H⁻¹, for any draws.
 So it needs no equilibrium, and far from one its rounds work as Newton's method does.
 """
 
