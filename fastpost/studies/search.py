@@ -26,13 +26,15 @@ from ..tuning.tuner import Tuner
 from .bias import CoupledRuns, Ladder, Measurement
 from .tolerance import Tolerance
 
-DEFAULT_SECONDS = 3600.0
+DEFAULT_SECONDS = 3600.0  # A call that is left alone should end within a working hour.
 _PATIENCE = 2**23  # Gradients, in each trajectory, to wait for mixing if no time was given.
 _HOPELESS = 4 * DEFAULT_SECONDS  # A forecast is rough, so only so long a one ends the work.
-_FORECAST_AFTER, _ZERO_AFTER = 2.0, 20.0  # Seconds.
-_MAX_FAILURES = 8
-_FAINTEST_JUMP = 1e-4  # In kT.
-_BURN_IN, _FIRST_TIMES = 8, 64  # Correlation times.
+# Seconds. Before them, fixed costs and noise would mislead.
+_FORECAST_AFTER, _ZERO_AFTER = 2.0, 20.0
+_MAX_FAILURES = 8  # Each at least halves the time of a step. If so many fail, h is not the cause.
+_FAINTEST_JUMP = 1e-4  # In kT. A smaller one is lost in the error of integrating the gradient.
+# Correlation times: to forget the last h, and to pass the test of mixing.
+_BURN_IN, _FIRST_TIMES = 8, 64
 _LEAST_STEPS = 256  # Fewer would take less time than starting a run does.
 _FINEST_GOAL = 1e-6  # In sd. No greater effort goes into control variates for a finer one.
 _MEASURING = 40.0  # Steps at the tuned h that an estimate is worth, over variance / tolerance².

@@ -27,23 +27,24 @@ from .pilots import Pilots
 from .regression import Regression
 from .window import Window, advance
 
-MAX_TERMS = 1024
+MAX_TERMS = 1024  # The work of a fit grows like their cube.
 MAX_DEGREE = 12  # Higher powers have too much of their weight in tails that no pilot sees.
-_MAX_WEIGHTS = 2**20
-_MAX_NUMBERS = 2**23  # In a pilot's path.
+_MAX_WEIGHTS = 2**20  # More would not stay in a core's cache.
+_MAX_NUMBERS = 2**23  # In a pilot's path, which then takes 64 MB.
 _TAME_DEGREE = 2  # Up to it, terms grow no faster than V, and their outskirts need no look.
-_LONG_BLOCKS = 8  # Of each trajectory, whose means judge a fit.
-_LEAST_TIMES = 16  # Correlation times of each trajectory.
-_TIMES_PER_TERM = 8  # Of all trajectories together.
-_DRAWS_PER_TIME = 32
-_BLOCKS_PER_TIME = 2
+_LONG_BLOCKS = 8  # Of each trajectory. Their means judge a fit, to about 10%.
+_LEAST_TIMES = 16  # Correlation times of each trajectory, so that a long block spans two.
+_TIMES_PER_TERM = 8  # Of all trajectories together. With fewer, a fit follows the noise.
+_DRAWS_PER_TIME = 32  # So that a block's mean is near that of all its steps.
+_BLOCKS_PER_TIME = 2  # Shorter ones would miss correlations, and longer ones be too few.
 _NUMPY_WORK = 40  # For one term at one draw of the fit.
 _TERM_WORK = 4  # And in a kernel, where each weight adds `_WEIGHT_WORK`.
-_WEIGHT_WORK = 0.8
-_FIRST_EFFORT, _MORE_EFFORT = 2e7, 6  # The work of the first fit, and of each over the last.
+_WEIGHT_WORK = 0.8  # A fused product, of which a core does more than of other operations.
+# The work of the first fit, about that of a window, and of each over the last.
+_FIRST_EFFORT, _MORE_EFFORT = 2e7, 6
 _REPAID = 16  # A fit is tried if so many times its work is left. NumPy is slower than a kernel.
 _BETTER = 1.3  # A fit replaces a simpler one only if it saves this factor.
-_KNOWN_BY = 16  # Points.
+_KNOWN_BY = 16  # Points. Two observables that agree at so many are the same.
 
 # From the observable's mean and sd, the steps that are needed for each unit of variance in a step.
 Demand = Callable[[np.ndarray, np.ndarray], np.ndarray]

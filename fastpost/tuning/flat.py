@@ -13,7 +13,7 @@ _ROUNDING = 1e-13  # The gradients' share along a direction, below which it may 
 _DISTANCES = 32.0 ** arange(1, 5)  # In widths of the draws. V must stay flat so far out.
 _EXACT = 1e-9  # The relative error that an entry of a flat direction may have.
 _EPSILON = 1e-15  # And the absolute one.
-_SPACES = (3, 2, 1)  # Coordinates of a particle.
+_SPACES = (3, 2, 1)  # The coordinates that a particle may have.
 
 
 def _candidates(g: np.ndarray) -> np.ndarray:

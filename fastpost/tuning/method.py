@@ -17,9 +17,9 @@ STIFF = 200.0  # The ratio of curvatures beyond which an implicit step pays, in 
 _FEW = 4  # Dimensions. Beyond them, the cost of post-thermal over a gradient grows like dim³.
 _SLOW = 50.0  # Steps that the widest mode takes to relax, from which on inertia pays for its bias.
 _FRICTION = 1.0  # Over that mode's frequency. It is best for the average of a square.
-_LEAST_FRICTION = 1e-6  # In a step.
+_LEAST_FRICTION = 1e-6  # In a step. With less, no window could wait for the energy to change.
 _UNSEEN = 8.0  # The factor by which an early window may fall short of the variance.
-_POINTS = 8
+_POINTS = 8  # Their median is robust against a kink at one or two.
 
 
 def explicit_method(h: float, softest: float) -> Method:

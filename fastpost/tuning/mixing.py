@@ -13,7 +13,7 @@ from .window import Window
 
 TIMES = 16  # Correlation times. By then the start is forgotten, and they can be measured.
 _EXPLODING = 100.0  # The range of draws in a window's second half, over that in its first.
-_WATCHED = 16  # Coordinates that must mix, and values of the observable.
+_WATCHED = 16  # Coordinates that must mix, and values of φ. A slow mode shows in most.
 
 
 def summary_of(series: np.ndarray) -> Summary:

@@ -21,7 +21,7 @@ from .window import Window
 _FLOOR = 1e-15  # Of an eigenvalue over the greatest. Below it there is only rounding.
 ALWAYS_DENSE = 12  # Coordinates, up to which a full matrix costs too little to weigh.
 _SIMPLER = 1.25  # A simpler form is kept unless another is so many times as fast.
-_POWER_STEPS = 8
+_POWER_STEPS = 8  # They find the widest direction well enough to set a friction.
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

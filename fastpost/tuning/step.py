@@ -18,15 +18,15 @@ from .window import Window, advance
 
 SHARE = 1 / 3  # Of the limit of stability, at the greatest curvature met. An estimate tries 1/2.
 STRETCH = 1.5  # So much larger is the largest step that an estimate tries.
-_SHORTEST, _LONGEST, _STRIDE = 1e-30, 1e30, 4.0  # Of the lengths that the first search tries.
+_SHORTEST, _LONGEST, _STRIDE = 1e-30, 1e30, 4.0  # Lengths to try. They span all usual units.
 _MOST_HURRY = 4096.0  # It may overshoot by as much, where V is flat and then very steep.
 _DIGITS = 1e-9  # A smaller relative change may be lost in rounding.
 _POWER_STEPS = 6  # They find a curvature to about 20%, which `SHARE` leaves room for.
-_STEEP = 32  # Pairs of draws at which the curvature is measured.
+_STEEP = 32  # Pairs of draws at which the curvature is measured: as many as the trajectories.
 _RESOLVED = 2.0  # hλ up to which an implicit method does not freeze a mode.
 _ROCK_RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes still follows h.
 _ROCK_QUADRATIC = 1e6  # And where V is quadratic: about 700 stages.
-_RAISES, _RAISE_STEPS = 40, 256
+_RAISES, _RAISE_STEPS = 40, 256  # They span any stiffness, and measure a share of 1%.
 _MOVING = 0.05  # The share of its variance by which the slowest coordinate should move in a step.
 _NEAR_SINGULAR = 0.01  # A larger share of such steps shows that negative curvature tells.
 

@@ -17,10 +17,10 @@ from .keywords import check_request
 from .pilots import GiveUp, Pilots
 from .tuner import Tuner
 
-_PATIENCE = 1e11  # The work of one window, beyond which it stops waiting for trajectories to mix.
-_LEAST_PATIENCE = 2**12  # Steps.
+_PATIENCE = 1e11  # The work of one window, 10 s or more, beyond which it stops waiting for mixing.
+_LEAST_PATIENCE = 2**12  # Steps, so that even a costly model gets a few windows.
 _PRECISION = 1e-4  # In sd. Control variates are fitted for a run with this standard error.
-_MOST_EFFORT = 4e9  # Of one fit of them.
+_MOST_EFFORT = 4e9  # Of one fit of them: a second or two, as no run's length is known.
 
 
 def tune(

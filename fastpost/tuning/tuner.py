@@ -25,21 +25,21 @@ from .mixing import TIMES, Mixing, judge
 from .pilots import GiveUp, Pilots
 from .window import Window, advance
 
-_FIRST_STEPS = 32  # Of a window, while the mobility still changes much.
-_SETTLED_STEPS = 128  # Once windows are this long, the method is chosen.
+_FIRST_STEPS = 32  # Of a window while the mobility changes much: just enough for a full matrix.
+_SETTLED_STEPS = 128  # They span 16 correlation times where the mobility is right.
 _ROUNDS = 64  # At the first length. A start may be 1e100 times too steep.
 _SETTLED = 4.0  # A round that changes no step by a larger factor has settled.
 _NOISY = 8  # With each so many coordinates, noise alone changes the mobility by one more unit.
 _TRUST = 1e4  # The most by which a round may lengthen or shorten the step in any direction.
-_BACK_OFF = 4.0  # From an unstable step.
+_BACK_OFF = 4.0  # From an unstable step. With less, too many rounds would be wasted.
 _MAX_SETBACKS = 40  # In a row. Together they shrink h by 1e24.
-_FLAT_ROUNDS = 3
+_FLAT_ROUNDS = 3  # Later the mobility would have sent trajectories far along a flat direction.
 _ALIKE = 16.0  # Scales that differ by less are not worth a mobility to an implicit method.
 _PARTED = 4  # Correlation times, after which copies of a trajectory are independent.
-_LONGEST_TAIL = 30.0
+_LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no trend.
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _FAR_SOONER = 8.0  # It allows for a last window that overshoots, and for the bias of inertia.
-_STARTS = 8  # Whose curvature sets the first step.
+_STARTS = 8  # Whose curvature sets the first step. Any others can still set it back.
 
 
 class Tuner:

@@ -17,12 +17,12 @@ _HEAT = 8.0  # Times kT. A barrier of 50 kT is then crossed within a few hundred
 _STEPS = 512, 8192  # The least and most. The barrier that is found grows only with their logarithm.
 _WORK = 4e7  # Within those, as many as this buys.
 _SMALLER = 8.0  # Than h. Hot trajectories meet greater curvatures.
-_TRIES, _SMALLER_AGAIN = 3, 4.0  # If they fail all the same.
-_COOLING = 4  # Heating takes so many times as long.
-_THROW = 16.0  # Times as far as heating took a trajectory.
+_TRIES, _SMALLER_AGAIN = 3, 4.0  # If they fail all the same. Still smaller steps go nowhere.
+_COOLING = 4  # Heating takes so many times as long, as sliding down is quicker than climbing.
+_THROW = 16.0  # Times as far as heating took a trajectory, to pass what it had begun to climb.
 _HIGH = 16.0  # In kT. Each coordinate adds 1, as a well may make up for its height by its width.
 _NEGLIGIBLE = 1e-3  # Of a move. What remains of it after sliding is only rounding.
-_AXES = 32  # Along which V must confine.
+_AXES = 32  # Along which V must confine. More would cost more than the heating.
 
 
 def _steps(choices: Choices) -> int:
