@@ -83,7 +83,7 @@ def openmm_seconds(rtol: float) -> dict[str, Any]:
     The time goes as 1 / (h (rtol - BIAS h²)²), which is least when the bias is a fifth of `rtol`.
     """
     h = min(math.sqrt(rtol / 5 / BIAS), LONGEST_STEP)
-    platform, chains = min(PLATFORMS, key=lambda p: _observe(_context(*p, h), 16)[1])
+    platform, chains = min(PLATFORMS, key=lambda p: _observe(_context(p[0], p[1], h), 16)[1])
     _run(platform, chains, LONGEST_STEP, 12000)  # Here the bias is 7 standard errors.
     variance, each = _run(platform, chains, h, 4000)
     steps = chains * BURN / h + variance * (1.96 / (rtol - BIAS * h**2)) ** 2

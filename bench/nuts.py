@@ -130,7 +130,8 @@ def _warm_up(
     """
     root, step, points, gradients = np.eye(len(u)), 0.01, [], []
     for k in range(draws // WINDOW):
-        z, g, step = map(np.asarray, window(k, u, root, float(step)))
+        drawn = window(k, u, root, step)
+        z, g, step = np.asarray(drawn[0]), np.asarray(drawn[1]), float(drawn[2])
         points.append(u + z @ root.T)
         gradients.append(np.linalg.solve(root.T, g.T).T)
         u, recent = points[-1][-1], -(k * WINDOW // 2 + WINDOW // 2)

@@ -74,7 +74,9 @@ def run(arguments: argparse.Namespace) -> Any:
     with options.keywords(arguments) as keywords:
         lists = {name: keywords.pop(name) for name in KEYWORDS if name in keywords}
         over = {name: values for name, values in lists.items() if len(values) > 1} | found.swept
-        first = {name: max(values) if name == "h" else values[0] for name, values in lists.items()}
+        first = {
+            name: values[0] if name == "method" else max(values) for name, values in lists.items()
+        }
         keywords = tune.tuned(arguments, found, keywords | first)
         keywords["exact"] = _exact(arguments, found, "h" in over)
         over = over or {"h": [keywords["h"]]}

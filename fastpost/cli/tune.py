@@ -46,6 +46,9 @@ def tuned(
         raise ValueError("the run has no length; give --T or --steps")
     keywords = {**keywords, "seed": check_seed(keywords.get("seed"))}
     given = {name: keywords[name] for name in (*_KEPT, *_MACHINE) if name in keywords}
+    if "reject_radius" in keywords:  # It is measured without a mobility.
+        given.setdefault("mobility", 1)
+        keywords.setdefault("mobility", 1)
     observable = found.observable if "control" in arguments else None
     tuning = tune(found.V, observable, x0=found.x0, control=vars(arguments).get("control"), **given)
     chosen = {name: value for name, value in tuning.items() if name not in given}

@@ -65,7 +65,10 @@ def _remedy(reason: str, settings: Settings, position: np.ndarray, pilot: Pilot)
             "Newton's method found no minimum of the implicit equation. Give a smaller h, and "
             "check that the gradient and the Hessian are finite and right near there"
         )
-    check = "check that the gradient is finite there, and that it is +∇V and not the force"
+    check = (
+        "check that the gradient is finite there, and that it is +∇V and not the force. "
+        "V is minus the logarithm of the density"
+    )
     if _left_the_domain(settings, position):
         return f"V or its gradient is not finite within a step of there. {DOMAIN_ADVICE}"
     if settings.method.implicit:

@@ -74,7 +74,8 @@ class Average(Result):
         lines = [with_error(*pair) for pair in pairs[:20]]
         lines += [f"... and {len(pairs) - 20} more"] * (len(pairs) > 20)
         rhat = f", rhat {np.max(self.rhat):.3f}" * bool(np.isfinite(self.rhat).all())
-        return "\n".join([*lines, f"{self._run_line()}, ess {np.min(self.ess):,.0f}{rhat}"])
+        ess = format(np.min(self.ess), ".2g" if np.min(self.ess) > 1e12 else ",.0f")
+        return "\n".join([*lines, f"{self._run_line()}, ess {ess}{rhat}"])
 
 
 def make_average(shape: tuple[int, ...], flat: dict[str, np.ndarray], **members: Any) -> Average:

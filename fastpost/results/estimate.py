@@ -65,9 +65,10 @@ class Estimate:
             f"{with_error(mean, error)} at 95% (stderr {stderr:.2g}, bias {bias:.2g})"
             for mean, error, stderr, bias in numbers
         ]
+        mobile = self.tuning is not None and np.any(self.tuning["mobility"] != 1)
         lines.append(
-            f"{self.method}, h={self.h:.3g}, kT={self.kT:g}, {self.trajectories} trajectories "
-            f"of {self.steps:,} steps, seed {seed_label(self.seed)}"
+            f"{self.method}, h={self.h:.3g}{' with a mobility' * bool(mobile)}, kT={self.kT:g}, "
+            f"{self.trajectories} trajectories of {self.steps:,} steps, seed {seed_label(self.seed)}"
         )
         return "\n".join(lines + [f"not converged: {self.reason}"] * (not self.converged))
 

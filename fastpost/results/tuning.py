@@ -80,7 +80,7 @@ class Tuning(Mapping[str, Any]):
             "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",
             "mobility": _mobility_in_words(self["mobility"]),
             "control": control or "none",
-            "x0": f"a row for each of {self['trajectories']:,} trajectories",
+            "x0": f"a row for each trajectory, {self['trajectories']:,} in all",
         }
         return "\n".join(f"{name + ':':<10}{words}" for name, words in lines.items())
 

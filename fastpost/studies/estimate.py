@@ -108,7 +108,7 @@ def estimate(
             search.measure()
         return search.result()
     except GiveUp as stop:
-        reason = "; ".join(filter(None, (search.tuner.note, str(stop))))
+        reason = "; ".join(filter(None, (search.tuner.note, search.note, str(stop))))
         warn(f"the estimate has not converged: {reason}")
         return search.result(reason)
     except KeyboardInterrupt:

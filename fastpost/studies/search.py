@@ -56,6 +56,7 @@ class Search:
         self.max_seconds, self.patient, self._began = seconds, patient, clock.now()
         self.tuner = Tuner(request, Pilots(request.base, "fastpost estimate"), self.doubt)
         self.doubts: list[str] = []
+        self.note = ""  # Why the tolerance is not met, if it were to end here.
         self.failures, self.examined = 0, False
         self.best: Estimate | None = None
         self.slowest = math.nan  # The longest correlation time, in the time of the dynamics.
@@ -190,9 +191,11 @@ class Search:
             goal = tolerance.goal(np.maximum(abs(found.mean) - error, 0), found.sd)
             if found.mixed and (error <= goal).all():
                 return None
-            goal = np.maximum(
-                tolerance.goal(np.maximum(abs(found.mean), found.noise), found.sd), 1e-300
-            )
+            still = (found.sd == 0) & (error > goal) & (tolerance.absolute == 0)
+            self.note = "the observable has never changed, so give tol" * bool(still.any())
+            # A value that has never changed has no scale yet, so the runs grow until it does.
+            goal = tolerance.goal(np.maximum(abs(found.mean), found.noise), found.sd)
+            goal = np.where(goal > 0, goal, np.maximum(error, 1e-300) / _GROWTH[1])
             excess = (found.least_bias / goal).max()
             if fixed and excess > 1 and found.mixed:
                 raise GiveUp(
@@ -219,5 +222,7 @@ class Search:
                 f"it would take about {spent * growth / 3600:.2g} hours; give a larger tolerance, "
                 "or max_seconds to go on regardless"
             )
+        if spent > _ZERO_AFTER and self.note:
+            raise GiveUp("or give max_seconds to wait longer")
         if spent > _ZERO_AFTER and (self.tolerance.only_relative & (abs(mean) < error)).any():
             raise GiveUp("the mean cannot be told from 0, where rtol is never met; give tol")

@@ -260,6 +260,8 @@ class PythonFunction(Function):
             raise ValueError(
                 f"{self.label} gives a value of shape {shape}; "
                 f"with dim={self.dim} it must have shape {self.shape}"
+                + ". Is a sum() missing?"
+                * (self.shape == ())
             )
 
     def flattened(self, result: Any) -> np.ndarray:

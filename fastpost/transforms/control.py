@@ -73,10 +73,7 @@ class Control:
     def __str__(self) -> str:
         gain = f"{float(f'{self.gain:.2g}'):,.0f}" if self.gain > 10 else f"{self.gain:.2g}"
         gain = gain if self.gain < 1e9 else "over 1e9"
-        return (
-            f"{len(self.monomials) - 1} terms up to degree {self.degree}, which cut a pilot's "
-            f"variance {gain} times"
-        )
+        return f"terms up to degree {self.degree}, which cut a pilot's variance {gain} times"
 
     def __repr__(self) -> str:
         return f"<Control: {self}>"

@@ -45,7 +45,7 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
     rhat = np.nan_to_num(found.rhat, nan=1.0)
     # An explosion looks like white noise with one outlier, at its end.
     ends = [np.ptp(part[..., watched], axis=(0, 1)) for part in np.array_split(u, 2, axis=1)]
-    growth = np.nan_to_num(ends[1] / ends[0])
+    growth = np.where(ends[0] > 0, ends[1] / ends[0], np.inf)  # Rounding can stop all motion.
     rhat[size:] = np.where(growth > _EXPLODING, growth, rhat[size:])
     if not len(rhat):
         return Mixing(u.shape[1], u.shape[1], 1.0, "")

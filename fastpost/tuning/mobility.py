@@ -34,7 +34,8 @@ def _round_trips(window: Window) -> np.ndarray:
     """The least spread of ∇V that counts, in each coordinate. A free angle has none of its own."""
     floors = np.zeros(window.z.shape[2])
     if domain := window.problem.domain:
-        floors[domain.circles] = window.settings.kT / (domain.high - domain.low)[domain.circles]
+        periods = (domain.high - domain.low)[domain.circles]
+        floors[domain.circles] = 2 * math.pi * window.settings.kT / periods
     return floors
 
 

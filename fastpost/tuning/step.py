@@ -20,6 +20,7 @@ SHARE = 1 / 3  # Of the limit of stability, at the greatest curvature met. An es
 STRETCH = 1.5  # So much larger is the largest step that an estimate tries.
 _SHORTEST, _LONGEST, _STRIDE = 1e-30, 1e30, 4.0  # Lengths to try. They span all usual units.
 _MOST_HURRY = 4096.0  # It may overshoot by as much, where V is flat and then very steep.
+_FLATTEST = 1e-200  # Of curvatures. It keeps h finite where V is linear.
 _DIGITS = 1e-9  # A smaller relative change may be lost in rounding.
 _POWER_STEPS = 6  # They find a curvature to about 20%, which `SHARE` leaves room for.
 _STEEP = 32  # Pairs of draws at which the curvature is measured: as many as the trajectories.
@@ -57,18 +58,28 @@ def _steep_points(window: Window) -> np.ndarray:
     return np.concatenate([window.u[:, -1], window.u[m, late + n], window.u[m, late + n + 1]])
 
 
+def least_curvature(choices: Choices, kT: float) -> float:
+    """However flat V is, a step must be well short of a period."""
+    problem, least = choices.problem, _FLATTEST
+    if problem.domain and len(circles := problem.domain.circles):
+        M = problem.mobility.given if problem.mobility else np.ones(problem.V.dim)
+        radians = 2 * math.pi / (problem.domain.high - problem.domain.low)[circles]
+        least = kT * float(((M.diagonal() if M.ndim == 2 else M)[circles] * radians**2).max())
+    return least
+
+
 def measure_curvature(choices: Choices, window: Window, length: float) -> float:
     """Set the greatest curvature that the window has met. Gives the usual one."""
     problem, u = choices.problem, _steep_points(window)
     found = largest_curvatures(problem.V, problem.from_unbounded(u), length, _POWER_STEPS)
-    choices.curvature = float(found.max())
+    choices.curvature = max(float(found.max()), least_curvature(choices, window.settings.kT))
     return float(np.median(found[: len(choices.u)]))
 
 
 def stable_step(choices: Choices) -> float:
     """For a method that must resolve every mode."""
     limit = min(stability_limit(choices.method), _RESOLVED)
-    return SHARE * limit / max(choices.curvature * choices.margin, 1e-300)
+    return SHARE * limit / (choices.curvature * choices.margin)
 
 
 def is_resolved(choices: Choices) -> bool:
@@ -90,21 +101,33 @@ def _raise_step(pilots: Pilots, choices: Choices) -> None:
         choices.h *= 2 if moving > _MOVING / 2 else 4
 
 
-def stiff_step(pilots: Pilots, choices: Choices) -> str:
-    """Set h for a method that need not resolve every mode. Gives a note, if it must all the same.
+def _frozen_from(choices: Choices, kT: float) -> float:
+    """The hλ beyond which the method freezes stiff modes, or is unstable.
 
-    h stays where comparing step sizes can show the bias. Frozen modes hide that at every h.
+    Frozen modes have the same wrong value at every h, so comparing step sizes does not show it.
     """
-    V, method, kT = choices.problem.V, choices.method, pilots.base.kT
+    method, z = choices.method, choices.problem.from_unbounded(choices.u[0])
     limit, theta = stability_limit(method) / 2, theta_of(method)
-    quadratic = is_quadratic(
-        V, choices.problem.from_unbounded(choices.u[0]), math.sqrt(kT / choices.curvature)
-    )
+    quadratic = is_quadratic(choices.problem.V, z, math.sqrt(kT / choices.curvature))
     if isinstance(method, PSKRock):
         most = _ROCK_QUADRATIC if quadratic else _ROCK_RESOLVED
-        limit = min(math.inf if method.stages is None else limit, most)
-    elif theta and not (theta.theta == 0.5 and quadratic):
-        limit = min(limit, _RESOLVED)
+        return min(math.inf if method.stages is None else limit, most)
+    if theta and not (theta.theta == 0.5 and quadratic):
+        return min(limit, _RESOLVED)
+    return limit
+
+
+def _is_distorted(choices: Choices, h: float, kT: float) -> bool:
+    """Whether post-thermal would pass over stiff modes that are not harmonic."""
+    if not isinstance(choices.method, PostThermal) or h * choices.curvature <= _RESOLVED:
+        return False
+    z = choices.problem.from_unbounded(choices.u[:2])
+    return any(is_anharmonic(choices.problem.V, point, kT, FROZEN / h) for point in z)
+
+
+def stiff_step(pilots: Pilots, choices: Choices) -> str:
+    """Set h for a method that need not resolve every mode. Gives a note, if it must anyway."""
+    limit = _frozen_from(choices, pilots.base.kT)
     if choices.control:  # They magnify any error in the forces of stiff modes.
         limit = min(limit, _RESOLVED)
     largest, note = limit / choices.curvature, ""
@@ -112,11 +135,19 @@ def stiff_step(pilots: Pilots, choices: Choices) -> str:
         _raise_step(pilots, choices)
         largest = min(2 * choices.h, largest)
     else:
-        note = f"{method} had to resolve the stiff modes; 'post-thermal' need not"
-    if isinstance(method, PostThermal) and largest * choices.curvature > _RESOLVED:
-        z = choices.problem.from_unbounded(choices.u[:2])
-        if any(is_anharmonic(V, point, kT, FROZEN / largest) for point in z):
-            largest = _RESOLVED / choices.curvature
-            note = "stiff modes are not harmonic, so h had to resolve them"
+        note = f"{choices.method} had to resolve the stiff modes; 'post-thermal' need not"
+    if _is_distorted(choices, largest, pilots.base.kT):
+        largest = _RESOLVED / choices.curvature
+        note = "stiff modes are not harmonic, so h had to resolve them"
     choices.h = largest / STRETCH
     return note
+
+
+def given_step_warnings(choices: Choices, h: float, kT: float) -> list[str]:
+    """Of a step size that the user has fixed."""
+    limit, fault = stability_limit(choices.method), "is unstable where trajectories go"
+    if not choices.is_plain and h * choices.curvature <= limit:
+        limit = _RESOLVED if _is_distorted(choices, h, kT) else 2 * _frozen_from(choices, kT)
+        fault = "gives stiff modes a wrong variance, which comparing step sizes cannot show"
+    remedy = f"give h below {limit / choices.curvature:.3g}, or leave it out"
+    return [f"h={h:g} {fault}; {remedy}"] * (h * choices.curvature > limit)

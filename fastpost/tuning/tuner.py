@@ -13,7 +13,6 @@ from ..diagnostics.confinement import Tails, look_outward
 from ..diagnostics.start import check_functions, check_start
 from ..engine.sinks import SumSink
 from ..integers import arange, spread
-from ..methods.base import stability_limit
 from ..methods.names import name_or_method
 from ..results.tuning import Tuning
 from . import method, mobility, step, wells
@@ -39,6 +38,7 @@ _PARTED = 4  # Correlation times, after which copies of a trajectory are indepen
 _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no trend.
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _FAR_SOONER = 8.0  # It allows for a last window that overshoots, and for the bias of inertia.
+_INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
 _STARTS = 8  # Whose curvature sets the first step. Any others can still set it back.
 
 
@@ -85,6 +85,11 @@ class Tuner:
         c = self.choices
         while (window := advance(self.pilots, c, steps)) is None:
             self._set_back(steps)
+        if abs(c.u).max() > _INFINITY:
+            raise GiveUp(
+                "V does not confine the trajectories, which ran off to infinity; give bounds=, or "
+                "check the sign of V and of its gradient"
+            )
         self._setbacks, self._trust = 0, min(_TRUST, max(2.0, self._trust**2))
         return window
 
@@ -185,6 +190,7 @@ class Tuner:
             np.array([*{u.tobytes(): u for u in c.u}.values()][:_STARTS])
         )
         c.curvature = max(step.first_curvature(c.problem.V, z, base.kT) for z in starts)
+        c.curvature = max(c.curvature, step.least_curvature(c, base.kT))
         c.h = step.stable_step(c) / 2
         if self.learning:  # From the start, so that all pilots share their compiled code.
             c.problem = c.problem.moving(mobility.uniform(base.V.dim, c.curvature))
@@ -298,9 +304,7 @@ class Tuner:
         c, h = self.choices, self.request.h
         if h is None or self.request.mobility_is_open:
             return
-        if h * c.curvature > stability_limit(c.method):
-            remedy = f"give h below {stability_limit(c.method) / c.curvature:.3g}, or leave it out"
-            self.doubt([f"h={h:g} is unstable where trajectories go; {remedy}"])
+        self.doubt(step.given_step_warnings(c, h, self.pilots.base.kT))
         moved = c.at(h)
         slower = pace(c.method, c.h) / pace(c.method, h)
         c.method, c.h = self.request.method or moved.method, h

@@ -5,6 +5,7 @@ from concurrent.futures import Future
 
 import numpy as np
 import pytest
+from scipy import special
 
 import fastpost as fp
 from fastpost import clock
@@ -237,3 +238,28 @@ def test_a_bias_that_falls_slowly_is_not_taken_for_a_small_one():
         each = np.array([4.0, 2, 1])[:, None, None] ** power + noise
         assert bias._slow_bias(each, 2) == pytest.approx(1, abs=0.01)
     assert bias._slow_bias(noise - noise.mean(axis=1, keepdims=True), 2) == 0
+
+
+def test_a_given_step_that_freezes_a_mode():
+    run = {"x0": 0, "tol": 0.05, "method": "implicit-euler", "h": 1e3, "mobility": 1, "seed": 0}
+    assert "wrong variance" in warnings_of(fp.estimate, OU, square, **run)[0].reason
+
+
+@pytest.mark.parametrize("slopes", [[1.0], [1.0, -1.0]])
+def test_a_slope_without_end(slopes):
+    V = fp.Potential.from_energy(lambda x, a: a @ x, dim=len(slopes), params={"a": slopes})
+    result, _ = warnings_of(fp.estimate, V, x0=np.zeros(V.dim), rtol=0.01, seed=0)
+    assert "does not confine" in result.reason
+
+
+@pytest.mark.parametrize("A", [0, 0.05])
+def test_an_angle_that_is_nearly_free(A):
+    V = fp.Potential.from_energy("-A*cos(x)", params={"A": A}, periodic=(-np.pi, np.pi))
+    result = fp.estimate(V, "cos(x)", x0=0.5, tol=0.005, control=False, seed=0)
+    assert result.converged and abs(result.mean - special.i1(A) / special.i0(A)) < 0.01
+
+
+@pytest.mark.parametrize("tolerance", ["sd_tol", "rtol"])
+def test_an_event_that_is_never_seen_needs_an_absolute_tolerance(tolerance):
+    run = {"x0": 0, "seed": 0, "max_seconds": 1, tolerance: 0.01}
+    assert "never changed, so give tol" in warnings_of(fp.estimate, OU, "x > 8", **run)[0].reason
