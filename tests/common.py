@@ -1,6 +1,7 @@
 """Potentials and checks that many tests share, so that each kernel is compiled once."""
 
 import inspect
+import os
 import subprocess
 import sys
 import textwrap
@@ -12,6 +13,7 @@ from scipy import special
 
 import fastpost as fp
 
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 300))  # Random tests take a share of these.
 # For tests whose runs are too short, or whose steps too large, on purpose.
 unwarned = pytest.mark.filterwarnings("ignore::fastpost.AccuracyWarning")
 

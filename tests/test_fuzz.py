@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import random
 import warnings
 
@@ -11,11 +10,10 @@ import pytest
 
 import fastpost as fp
 from fastpost.tracing.formula import FUNCTIONS
-from tests.common import OU, unwarned
+from tests.common import OU, ROUNDS, unwarned
 from tests.engine.test_checkpoints import KINDS, RUN, assert_same
 from tests.results.test_files import assert_equal_samples
 
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 300))
 PIECES = [
     *"xyzkeVπ012.+-*/^()[],<> ²³⁻₁√×·÷≤−'\"\\\n\0_=!٣é", *FUNCTIONS, "**", "<=", "x1", "x[0]",
     "A[1, 0]", "pi", "1e308", "1e-400", "9" * 400, "⁹" * 400, "x99999999999",

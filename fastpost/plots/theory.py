@@ -16,9 +16,11 @@ from ..theory import linear_analysis
 from ..theory.gibbs import Marginal
 from .style import axes, coordinate, method_style, plain
 
+_DISTINCT = tuple(name for name in METHODS if name != "baoab")
+
 
 def variance_ratio(
-    methods: str | Method | Iterable[str | Method] = tuple(METHODS),
+    methods: str | Method | Iterable[str | Method] = _DISTINCT,
     z: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:
@@ -28,7 +30,8 @@ def variance_ratio(
     becomes unstable.
 
     Args:
-        methods: A method or its name, or a list of them. By default, all of `METHODS`.
+        methods: A method or its name, or a list of them. By default, all of `METHODS` but "baoab",
+            whose curve is that of "leimkuhler-matthews".
         z: The values of z = −hλ, which are negative. By default, from −0.01 to −1000.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
     """

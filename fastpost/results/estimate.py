@@ -68,7 +68,8 @@ class Estimate:
         mobile = self.tuning is not None and np.any(self.tuning["mobility"] != 1)
         lines.append(
             f"{self.method}, h={self.h:.3g}{' with a mobility' * bool(mobile)}, kT={self.kT:g}, "
-            f"{self.trajectories} trajectories of {self.steps:,} steps, seed {seed_label(self.seed)}"
+            f"{self.trajectories} trajectories of {self.steps:,} steps, "
+            f"seed {seed_label(self.seed)}"
         )
         return "\n".join(lines + [f"not converged: {self.reason}"] * (not self.converged))
 

@@ -11,6 +11,7 @@ import pytest
 
 import fastpost as fp
 from fastpost.cli import main
+from fastpost.studies.paper import Experiments
 from tests.common import SKEWED
 
 MODEL = """
@@ -118,9 +119,12 @@ def test_runs_that_are_tuned_first(run):
     assert np.all(abs(np.subtract(result["mean"], [2, 1])) < 4 * np.array(result["stderr"]))
 
 
-def test_paper(run, tmp_path):
+def test_paper(run, tmp_path, monkeypatch):
+    """bench/test_paper.py runs the rest, which take a minute to compile."""
+    for name in ("nonlinear", "spring"):
+        monkeypatch.setattr(Experiments, name, Experiments.linear)
     assert run("paper --quick --out figures")[0] == 0
-    assert len(list(tmp_path.glob("figures/*.png"))) == 4
+    assert len(list(tmp_path.glob("figures/*.png"))) == 2
     with open("figures/coupled-quadratic-eps-1.csv") as file:
         row = next(
             r for r in csv.DictReader(file) if (r["method"], r["h"]) == ("implicit-euler", "0.5")

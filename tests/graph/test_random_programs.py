@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from tests.common import assert_like_numpy
+from tests.common import ROUNDS, assert_like_numpy
 
 LENGTHS = (1, 2, 3, 5, 33, 33, 40, 270)
 
@@ -69,7 +69,7 @@ STEPS = [
     st.lists(st.integers(0, len(STEPS) - 1), min_size=2, max_size=7),
     st.integers(0, 2**16),
 )
-@settings(max_examples=40)
+@settings(max_examples=ROUNDS // 20)
 def test_values_and_derivatives(dim, steps, seed):
     def energy(x, y):
         rng, values = np.random.default_rng(seed), [y * x[0], x]

@@ -125,6 +125,7 @@ def public():
     kinds["fastpost.theory.linear()"] = type(fp.theory.linear("euler"))
     for name, kind in kinds.items():
         own = set(dir(kind)) - set(dir(BaseException))
+        own -= set(dir(Mapping)) if issubclass(kind, Mapping) else set()
         found |= {f"{name}.{n}": getattr(kind, n) for n in sorted(own) if not n.startswith("_")}
     return found
 

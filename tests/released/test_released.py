@@ -44,6 +44,9 @@ def test_names_and_arguments(expected):
     for name, before in expected["names"].items():
         now = record.arguments(public[name])
         positional = [argument for argument in before if argument[1].startswith("POSITIONAL")]
+        # An argument that was required may gain a default.
+        required = [argument for argument in before if "_empty" in argument[2]]
+        now = [next((old for old in required if old[:2] == new[:2]), new) for new in now]
         assert now[: len(positional)] == positional, name
         assert all(argument in now for argument in before), name
 

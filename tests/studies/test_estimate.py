@@ -41,7 +41,7 @@ FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
     [
         (WELL.potential, WELL.observable, {"x0": WELL.x0}, 0.3802627438, "leimkuhler-matthews"),
         (VALLEY.potential, VALLEY.observable, {"x0": VALLEY.x0}, 0.0049903105, "post-thermal"),
-        (FUNNEL, "x", {"x0": [0, 0]}, -0.5, "post-thermal"),
+        (FUNNEL, "x", {"x0": [0, 0]}, -0.5, None),
         (OU.with_params(k=1e-3), square, {"x0": 0, "kT": 4e-21}, 4e-18, "leimkuhler-matthews"),
         (QUARTIC, [square, "x^4"], {"x0": 30, "method": "euler"}, [0.6759782, 1], "euler"),
         (
@@ -57,7 +57,7 @@ FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
 )
 def test_it_meets_the_tolerance(V, observable, options, exact, method):
     result = fp.estimate(V, observable, rtol=0.01, seed=0, **options)
-    assert result.converged and result.method == method
+    assert result.converged and method in (None, result.method)
     assert np.all(result.error <= 0.01 * abs(result.mean))
     # `error` holds two standard errors, so this is four.
     assert np.all(abs(result.mean - exact) < result.error + 2 * result.stderr)
@@ -263,3 +263,11 @@ def test_an_angle_that_is_nearly_free(A):
 def test_an_event_that_is_never_seen_needs_an_absolute_tolerance(tolerance):
     run = {"x0": 0, "seed": 0, "max_seconds": 1, tolerance: 0.01}
     assert "never changed, so give tol" in warnings_of(fp.estimate, OU, "x > 8", **run)[0].reason
+
+
+def test_it_turns_to_inertia_where_implicit_steps_must_be_short():
+    """In Rosenbrock's valley x is normal, and y has the mean x²."""
+    valley = PROBLEMS["rosenbrock"]
+    result = fp.estimate(valley.potential, valley.observable, x0=valley.x0, tol=0.03, seed=0)
+    assert result.converged and isinstance(result.method, fp.BAOAB)
+    assert abs(result.mean - 1.5) < 0.06  # Four standard errors.

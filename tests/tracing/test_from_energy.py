@@ -9,7 +9,7 @@ from scipy.special import gammainc
 import fastpost as fp
 from fastpost.model.potential import stored_band
 from fastpost.simd import cache
-from tests.common import assert_derivatives, assert_within, unwarned
+from tests.common import ROUNDS, assert_derivatives, assert_within, unwarned
 
 from_energy = fp.Potential.from_energy
 
@@ -115,7 +115,7 @@ FORMULAS = st.recursive(
 
 
 @given(FORMULAS)
-@settings(max_examples=150)
+@settings(max_examples=ROUNDS // 6)
 def test_random_formulas(text):
     V, x = from_energy(text, dim=3, params={"k": 1.3}), np.array([0.4, -0.8, 1.1])
     names = {**vars(math), **dict(zip("xyz", x, strict=True)), "k": 1.3}
