@@ -188,7 +188,7 @@ class CoupledRuns:
         size, error = abs(biases.mean(axis=1)), _stderr_of(biases)
         bias, least_bias = size.max(axis=0), np.maximum(size - 2 * error, 0).max(axis=0)
         if not self._resolved:
-            bias = np.maximum(bias, _slow_bias(each, 2))
+            bias = np.maximum(bias, _slow_bias(each, 1))
             least_bias = np.maximum(least_bias, _slow_bias(each, 0))
         weight = self.longer / (1 + self.longer)
         combined = each[self._reported] + weight * (each[-1] - each[0])
