@@ -75,7 +75,7 @@ def test_coverage(record, case):
             "tolerance": ", ".join(f"{name}={value:g}" for name, value in options.items()),
             "methods": ", ".join(sorted({family(result.method) for result in results})),
             "converged": sum(result.converged for result in results),
-            "within": sum(r.converged and abs(r.mean - exact) <= tolerance for r in results),
+            "within": len([r for r in results if r.converged and abs(r.mean - exact) <= tolerance]),
             "median": float(np.median(seconds)),
             "longest": max(seconds),
         }

@@ -39,6 +39,7 @@ _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no tr
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _FAR_SOONER = 8.0  # It allows for a last window that overshoots, and for the bias of inertia.
 _INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
+_THROWN = 3  # So many setbacks in a row suggest a throw that went unseen, so it goes back further.
 _STARTS = 8  # Whose curvature sets the first step. Any others can still set it back.
 
 
@@ -76,6 +77,8 @@ class Tuner:
             raise self.pilots.last_failure()
         if steps > _SETTLED_STEPS:  # The curvature has a tail that the windows have missed.
             c.set_back()
+            if self.window and self._setbacks % _THROWN == 0:
+                c.u = self.window.u[:, 0].copy()
         else:
             c.h /= _BACK_OFF
         self._trust = 1.0
