@@ -211,7 +211,11 @@ class Search:
             steps = runs.steps * min(max(left, 1 if left < growth else _GROWTH[0]), _GROWTH[1])
         self.failures += 1
         if self.failures == _MAX_FAILURES or fixed:
-            raise self.tuner.pilots.last_failure()
+            failure = self.tuner.pilots.last_failure()
+            if fixed or getattr(failure, "reason", "") not in ("diverged", "newton"):
+                raise failure
+            raise GiveUp("long runs fail at every step size that was tried; V may have a funnel")
+        runs.choices.u = self.tuner.choices.u  # One may have been thrown before it failed.
         return 2.0
 
     def _stop_if_hopeless(self, spent: float, growth: float, mean: Any, error: Any) -> None:

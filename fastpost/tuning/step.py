@@ -29,6 +29,7 @@ _ROCK_RESOLVED = 40.0  # hλ up to which the error of psk-rock in stiff modes st
 _ROCK_QUADRATIC = 1e6  # And where V is quadratic: about 700 stages.
 _RAISES, _RAISE_STEPS = 40, 256  # They span any stiffness, and measure a share of 1%.
 _MOVING = 0.05  # The share of its variance by which the slowest coordinate should move in a step.
+_SLOW_SHARE = 0.1  # The hλ at which the slowest mode moves about so much.
 _NEAR_SINGULAR = 0.01  # A larger share of such steps shows that negative curvature tells.
 
 
@@ -143,11 +144,23 @@ def stiff_step(pilots: Pilots, choices: Choices) -> str:
     return note
 
 
-def given_step_warnings(choices: Choices, h: float, kT: float) -> list[str]:
+def shorten_for_slowest(choices: Choices, softest: float) -> bool:
+    """Whether h had to be lowered, since it passed over even the mode of this least curvature.
+
+    Such steps see only the parabola at V's minimum, and so do all steps of about that size.
+    """
+    if overshot := choices.h * softest * STRETCH > _RESOLVED:
+        choices.h = _SLOW_SHARE / softest
+    return overshot
+
+
+def given_step_warnings(choices: Choices, h: float, kT: float, softest: float) -> list[str]:
     """Of a step size that the user has fixed."""
     limit, fault = stability_limit(choices.method), "is unstable where trajectories go"
     if not choices.is_plain and h * choices.curvature <= limit:
         limit = _RESOLVED if _is_distorted(choices, h, kT) else 2 * _frozen_from(choices, kT)
+        if softest:
+            limit = min(limit, _RESOLVED * choices.curvature / softest)
         fault = "gives stiff modes a wrong variance, which comparing step sizes cannot show"
     remedy = f"give h below {limit / choices.curvature:.3g}, or leave it out"
     return [f"h={h:g} {fault}; {remedy}"] * (h * choices.curvature > limit)

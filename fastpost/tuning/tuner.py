@@ -229,7 +229,8 @@ class Tuner:
                 c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if found.enough else 1
                 c.h = min(c.h, step.stable_step(c))
                 self._choose_method(window)
-            if plain and not c.is_plain:
+            overshot = not plain and step.shorten_for_slowest(c, self._softest(window))
+            if overshot or (plain and not c.is_plain):
                 steps = _SETTLED_STEPS
             elif found.enough:
                 break
@@ -307,7 +308,8 @@ class Tuner:
         c, h = self.choices, self.request.h
         if h is None or self.request.mobility_is_open:
             return
-        self.doubt(step.given_step_warnings(c, h, self.pilots.base.kT))
+        softest = self._softest(self.window) if self.window else 0.0
+        self.doubt(step.given_step_warnings(c, h, self.pilots.base.kT, softest))
         moved = c.at(h)
         slower = pace(c.method, c.h) / pace(c.method, h)
         c.method, c.h = self.request.method or moved.method, h

@@ -5,6 +5,7 @@ import pytest
 
 import fastpost as fp
 from fastpost.potentials import PROBLEMS
+from fastpost.tuning import step
 from tests.common import (
     DEEP_WELL,
     FLAT,
@@ -128,3 +129,11 @@ def test_it_warns_of_what_it_cannot_mend(monkeypatch):
 def test_bad_input(V, observable, options, message):
     with pytest.raises(ValueError, match=message):
         fp.tune(V, observable, x0=0, seed=0, **options)
+
+
+def test_an_implicit_step_stays_short_of_the_slowest_mode(monkeypatch):
+    """A longer one would give Laplace's approximation, at every h that an estimate compares."""
+    monkeypatch.setattr(step, "_MOVING", np.inf)  # As when outliers hide that anything moves.
+    run = {"x0": 0, "method": "post-thermal", "seed": 0}
+    assert fp.tune(OU, **run)["h"] < 2
+    assert "cannot show" in warnings_of(fp.tune, OU, h=100, mobility=1, **run)[1]
