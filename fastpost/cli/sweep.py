@@ -77,6 +77,8 @@ def run(arguments: argparse.Namespace) -> Any:
         first = {
             name: values[0] if name == "method" else max(values) for name, values in lists.items()
         }
+        if set(over) - {"method", "h"}:  # Fitted to one density, they may add noise at another.
+            arguments.control = False
         keywords = tune.tuned(arguments, found, keywords | first)
         keywords["exact"] = _exact(arguments, found, "h" in over)
         over = over or {"h": [keywords["h"]]}

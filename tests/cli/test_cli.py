@@ -117,6 +117,9 @@ def test_runs_that_are_tuned_first(run):
     assert np.shape(run(f"sample {tuned}")[1]["x"]) == (32, 2001, 1)
     _, result, _ = run(f"sweep {tuned} --param k=1,2 --seed 0")
     assert np.all(abs(np.subtract(result["mean"], [2, 1])) < 4 * np.array(result["stderr"]))
+    plain = run(f"sweep {tuned} --param k=1,2 --seed 0 --no-control")[1]
+    assert result["stderr"] == plain["stderr"]  # Those of k=1 might add noise at k=2.
+    assert max(run(f"sweep {tuned} --h 0.1,0.2 --seed 0 --exact none")[1]["stderr"]) < 1e-6
 
 
 def test_paper(run, tmp_path, monkeypatch):
