@@ -218,7 +218,8 @@ class Tuner:
             self.values = window.values(self.phi) if self.phi else window.z[..., :0]
             if not np.isfinite(self.values).all():
                 self._blame_observable(window)
-            found, before = judge(window, self.values), pace(c.method, c.h * self._softest(window))
+            found, softest = judge(window, self.values), self._softest(window)
+            before = pace(c.method, c.h * softest)
             self.tau, self.slowest = steps / found.own_times, steps / found.times
             self._note_mixing(found, steps * c.h)
             inertia = has_inertia(c.method)
@@ -229,7 +230,7 @@ class Tuner:
                 c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if found.enough else 1
                 c.h = min(c.h, step.stable_step(c))
                 self._choose_method(window)
-            overshot = not plain and step.shorten_for_slowest(c, self._softest(window))
+            overshot = not plain and step.shorten_for_slowest(c, softest)
             if overshot or (plain and not c.is_plain):
                 steps = _SETTLED_STEPS
             elif found.enough:
