@@ -19,6 +19,7 @@ from .sinks import DrawRange
 MIN_STEPS = 2**15  # A shorter run ends before segments could pay.
 _WASTE = 0.03  # The share of a run that may go on finding out that copies do not meet.
 _CHEAP_STEPS = 50_000  # Of a small system, these take less time than compiling for one lane.
+_LONG = 8  # Head starts. A segment of so many hardly feels one more.
 _WIDE_COST = 4  # A step of a full block costs about as much as this many of one lane.
 
 
@@ -50,8 +51,18 @@ def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) ->
     if not timing.proven:  # Trying costs least in one turn.
         best = min(best, max(2, lanes // count))
     risk = 2 * timing.warmup * _cost(plan, count, best, threads)
-    allowance = max(_WASTE * plan.end, 0 if plan.heavy else _CHEAP_STEPS)
-    return best if risk < allowance + timing.steps_saved else 1
+    return best if risk < _spare_steps(plan, timing) else 1
+
+
+def _spare_steps(plan: Plan, timing: Timing) -> float:
+    """The serial steps that may still be wasted before the run gives up on segments."""
+    return max(_WASTE * plan.end, 0 if plan.heavy else _CHEAP_STEPS) + timing.steps_saved
+
+
+def _head_start(plan: Plan, length: int, cost: float, timing: Timing) -> int:
+    """`warmup` may have only just sufficed, so it doubles where one mismatch would end them."""
+    long = length >= _LONG * timing.warmup
+    return timing.warmup * (2 if long and length * cost > _spare_steps(plan, timing) else 1)
 
 
 def _cost(plan: Plan, count: int, segments: int, threads: int) -> float:
@@ -90,10 +101,12 @@ def segmented_chunk(
     if segments * length <= 0.99 * turns * (length + timing.warmup):
         return None
 
+    cost = _cost(plan, count, segments, threads)
+    head_start = _head_start(plan, length, cost, timing)
     guess = np.repeat(state.rows, segments, axis=0)
     origins = arange(segments) * (length // 2 * plan.substeps)
     guess.view(np.int64)[:, ORIGIN] = np.tile(origins, count)
-    step = start - timing.warmup
+    step = start - head_start
     while step < start:
         steps = range(step, min(start, step + timing.chunk_length(plan, width, 1)))
         guess, step = run_chunk(plan, guess, steps, width, threads, timing)[0], steps.stop
@@ -117,8 +130,7 @@ def segmented_chunk(
     final[:, ORIGIN] = 0
     final[alive(final), FAILED_AT] = 0
 
-    cost = (length + timing.warmup) * _cost(plan, count, segments, threads)
-    timing.steps_saved += kept * length - cost
+    timing.steps_saved += kept * length - (length + head_start) * cost
     timing.proven = kept == segments
     if not timing.proven:
         timing.warmup *= 2

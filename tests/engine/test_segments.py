@@ -1,10 +1,12 @@
 """Segments change the speed of a run and nothing else."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost.engine import advance, segments
+from fastpost.engine import advance, chunks, machine, segments
 from fastpost.potentials import PROBLEMS
 from tests.common import DEEP_WELL, FLAT, OU, first, square, unwarned
 
@@ -14,7 +16,16 @@ WELL = PROBLEMS["curved-well"]
 
 @pytest.fixture
 def both(monkeypatch):
-    """Calls a function with segments and without. `both.steps` counts those that they gained."""
+    """Calls a function with segments and without. `both.steps` counts those that they gained.
+
+    A run cuts its segments by its speed and its cores. So there are two cores here, on which a
+    step of a block always seems to take `both.pace` seconds.
+    """
+    length = chunks.Timing.chunk_length
+
+    def paced(timing, *arguments):
+        steady = dict.fromkeys(timing.seconds, compare.pace)
+        return length(replace(timing, seconds=steady), *arguments)
 
     def counted(plan, state, *rest):
         later = segments.segmented_chunk(plan, state, *rest)
@@ -27,7 +38,9 @@ def both(monkeypatch):
         monkeypatch.setattr(segments, "MIN_STEPS", np.inf)
         return segmented, run()
 
-    compare.steps = 0
+    monkeypatch.setattr(chunks.Timing, "chunk_length", paced)
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    compare.steps, compare.pace = 0, 2e-7
     return compare
 
 
@@ -55,6 +68,15 @@ def test_averages(both, method, h, trajectories):
             )
         )
     )
+    assert both.steps > 1_800_000
+
+
+def test_a_head_start_that_has_only_just_sufficed_does_not_end_them(both):
+    """These copies meet in about 2,048 steps, and at this pace a late join needs more."""
+    run = {"x0": WELL.x0, "h": 0.01, "steps": 2_000_001, "burn_in": 10.01, "trajectories": 10}
+    run |= {"method": "leimkuhler-matthews", "seed": 1}
+    both.pace = 3.84e-7
+    assert_same(*both(lambda: fp.time_average(WELL.potential, WELL.observable, **run)))
     assert both.steps > 1_800_000
 
 
