@@ -11,7 +11,7 @@ from ..kernels.block import NEAR_SINGULAR
 from ..methods.base import stability_limit
 from ..methods.corrected import theta_of
 from ..methods.rock import PSKRock, coefficients
-from ..model.curvature import curvatures, is_anharmonic, is_quadratic
+from ..model.curvature import anharmonic_curvature, curvatures, is_quadratic
 from ..model.potential import remember
 
 _NEAR_SINGULAR_SHARE = 1e-3
@@ -104,7 +104,7 @@ def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
     if settings.sigma == 0:
         return []
     if theta is None:
-        if not is_anharmonic(V, y[0], settings.kT, FROZEN / settings.h):
+        if not anharmonic_curvature(V, y[0], settings.kT, FROZEN / settings.h):
             return []
         return [
             "stiff modes are not harmonic, and post-thermal restores them as if they were. "

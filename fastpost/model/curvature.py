@@ -96,13 +96,13 @@ def is_quadratic(V: Potential, x: np.ndarray, length: float) -> bool:
     return bool(bend <= 1e-12 * (abs(g).max() + slope * abs(x).max()))
 
 
-def is_anharmonic(V: Potential, x: np.ndarray, kT: float, stiff: float) -> bool:
-    """Whether some curvature above `stiff` changes by a quarter within its mode's motion."""
+def anharmonic_curvature(V: Potential, x: np.ndarray, kT: float, stiff: float) -> float:
+    """The greatest above `stiff` that changes by a quarter within its mode's motion, or else 0."""
     try:
         values, vectors = np.linalg.eigh(V.hessian(x))
         kept = values > stiff
         moves = (vectors[:, kept] * 2 * np.sqrt(kT / values[kept])).T
         work = np.sum((V.gradient(x + moves) - V.gradient(x - moves)) * moves, axis=1)
     except (ValueError, np.linalg.LinAlgError):
-        return False
-    return bool((abs(work / (8 * kT) - 1) > 0.25).any())
+        return 0.0
+    return float(values[kept].max(where=abs(work / (8 * kT) - 1) > 0.25, initial=0.0))

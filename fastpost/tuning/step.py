@@ -10,7 +10,7 @@ from ..methods.base import stability_limit
 from ..methods.corrected import theta_of
 from ..methods.rock import PSKRock
 from ..methods.thermal import PostThermal
-from ..model.curvature import curvatures, is_anharmonic, is_quadratic, largest_curvatures
+from ..model.curvature import anharmonic_curvature, curvatures, is_quadratic, largest_curvatures
 from ..model.potential import Potential
 from .choices import Choices
 from .pilots import Pilots
@@ -118,12 +118,30 @@ def _frozen_from(choices: Choices, kT: float) -> float:
     return limit
 
 
+def _anharmonic(choices: Choices, stiff: float, kT: float, points: int) -> float:
+    """The greatest curvature above `stiff` of a mode that is not harmonic, or else 0."""
+    z = choices.problem.from_unbounded(choices.u[:points])
+    return max(anharmonic_curvature(choices.problem.V, point, kT, stiff) for point in z)
+
+
 def _is_distorted(choices: Choices, h: float, kT: float) -> bool:
     """Whether post-thermal would pass over stiff modes that are not harmonic."""
-    if not isinstance(choices.method, PostThermal) or h * choices.curvature <= _RESOLVED:
-        return False
-    z = choices.problem.from_unbounded(choices.u[:2])
-    return any(is_anharmonic(choices.problem.V, point, kT, FROZEN / h) for point in z)
+    passes_over = isinstance(choices.method, PostThermal) and h * choices.curvature > _RESOLVED
+    return passes_over and _anharmonic(choices, FROZEN / h, kT, 2) > 0
+
+
+def _resolve_anharmonic(pilots: Pilots, choices: Choices, h: float) -> float:
+    """A shorter h that resolves those modes, and harmonic ones too if that costs little more.
+
+    A frozen mode hides much of its curvature, so it is measured again after each cut.
+    """
+    shortest = _RESOLVED / choices.curvature
+    while curvature := _anharmonic(choices, 2 * _RESOLVED / h, pilots.base.kT, _STEEP):
+        if (h := _RESOLVED / curvature) < choices.gradients * shortest:
+            return shortest
+        choices.h = h / STRETCH
+        advance(pilots, choices, _RAISE_STEPS)
+    return h
 
 
 def stiff_step(pilots: Pilots, choices: Choices) -> str:
@@ -138,7 +156,7 @@ def stiff_step(pilots: Pilots, choices: Choices) -> str:
     else:
         note = f"{choices.method} had to resolve the stiff modes; 'post-thermal' need not"
     if _is_distorted(choices, largest, pilots.base.kT):
-        largest = _RESOLVED / choices.curvature
+        largest = _resolve_anharmonic(pilots, choices, largest)
         note = "stiff modes are not harmonic, so h had to resolve them"
     choices.h = largest / STRETCH
     return note

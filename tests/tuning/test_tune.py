@@ -137,3 +137,10 @@ def test_an_implicit_step_stays_short_of_the_slowest_mode(monkeypatch):
     run = {"x0": 0, "method": "post-thermal", "seed": 0}
     assert fp.tune(OU, **run)["h"] < 2
     assert "cannot show" in warnings_of(fp.tune, OU, h=100, mobility=1, **run)[1]
+
+
+def test_a_step_resolves_a_mode_that_is_not_harmonic_and_no_stiffer_one():
+    """y has the mean curvature 12 × 0.338 × √1e5, or about 1,300, and z has 1e8."""
+    V = fp.Potential.from_energy("x^2/2 + 1e5*y^4 + 1e8*z^2/2")
+    run = {"x0": [0, 0, 0], "method": "post-thermal", "mobility": 1, "seed": 0}
+    assert 0.1 < 1300 * fp.tune(V, **run)["h"] < 2
