@@ -17,6 +17,7 @@ def main() -> int:
     root = Path(__file__).parent.parent
     latest, kept = root / ".benchmarks" / "latest.json", root / ".benchmarks" / "figures.json"
     latest.parent.mkdir(exist_ok=True)
+    latest.unlink(missing_ok=True)
     command = [
         sys.executable,
         "-m",
@@ -26,6 +27,8 @@ def main() -> int:
         "--benchmark-quiet",
     ]
     status = subprocess.run([*command, *sys.argv[1:]], cwd=root, check=False).returncode
+    if not latest.exists():
+        sys.exit('No benchmark ran. Check the arguments, and run pip install -e ".[bench]" first.')
     results = json.loads(kept.read_text()) if kept.exists() else {}
     for entry in json.loads(latest.read_text() or "{}").get("benchmarks", []):
         if entry["extra_info"]:
