@@ -54,6 +54,7 @@ def main() -> None:
     angle = (mp.pi / 4 * MARGIN) ** 2
     half_ln2 = mp.log(2) / 2 * MARGIN
     ratio = ((mp.sqrt(2) - 1) / (mp.sqrt(2) + 1) * MARGIN) ** 2
+    tangent = (mp.tan(mp.pi / 8) * MARGIN) ** 2
     tables = {
         "SIN": ("sin r = r + r³ P(r²), |r| ≤ π/4",
                 fit(lambda k: -(-1) ** k / mp.factorial(2 * k + 3), 0, angle, 6)),
@@ -63,6 +64,8 @@ def main() -> None:
                 fit(lambda k: 1 / mp.factorial(k + 2), -half_ln2, half_ln2, 11)),
         "LOG": ("log m = 2s + s³ P(s²), s = (m − 1)/(m + 1), 1/√2 ≤ m ≤ √2",
                 fit(lambda k: mp.mpf(2) / (2 * k + 3), 0, ratio, 7)),
+        "ATAN": ("atan t = t + t³ P(t²), |t| ≤ tan(π/8)",
+                 fit(lambda k: -(-1) ** k / mp.mpf(2 * k + 3), 0, tangent, 11)),
         "LGAMMA": ("log Γ(2 + t) = t P(t), |t| ≤ 1/2",
                    fit_function(lambda t: mp.loggamma(2 + t) / t, -0.5, 0.5, 20)),
         "ERF": ("erf x = x P(x²), |x| ≤ 1",

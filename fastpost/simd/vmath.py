@@ -1,7 +1,8 @@
 """Elementary functions in lanes, as generators of LLVM code.
 
 Error bounds, tested against mpmath: 2 ULP for sin, cos, exp, expm1, log and log1p, and 4 ULP
-for those built on them. Huge, subnormal and non-finite arguments go to the C library.
+for arctan2 and those built on them. Huge, subnormal and non-finite arguments go to the C
+library.
 """
 
 import math
@@ -10,7 +11,7 @@ import sys
 from collections.abc import Callable
 from functools import partial, wraps
 
-from .coefficients import COS, EXP, HALF_PI, LN2, LOG, SIN
+from .coefficients import ATAN, COS, EXP, HALF_PI, LN2, LOG, SIN
 from .vector import Vector, subroutine
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
@@ -140,6 +141,28 @@ def log1p(x: Vector) -> Vector:
     return log_normal(u) + (x - (u - 1.0)) / u
 
 
+def _arctan2(y: Vector, x: Vector) -> Vector:
+    """The angle is a multiple of π/4, plus or minus atan t with |t| ≤ tan(π/8)."""
+    steep = abs(y) > abs(x)
+    small, large = steep.select(abs(x), abs(y)), steep.select(abs(y), abs(x))
+    slanted = small > math.tan(math.pi / 8) * large
+    t = slanted.select(small - large, small) / slanted.select(small + large, large)
+    eighths, backward = slanted.select(1.0, steep.select(2.0, 0.0)), x < 0.0
+    eighths, t = backward.select(4.0 - eighths, eighths), (steep ^ backward).select(-t, t)
+    z = t * t
+    rest = (t * z).fma(z.polynomial(ATAN), eighths.fma(HALF_PI[1] / 2, t))
+    angle = eighths.fma(HALF_PI[0] / 2, rest).intrinsic("copysign", y)
+    return angle.unless(~_is_normal(small + large), lambda: y.libm("atan2", x))
+
+
+def arctan2(y: Vector, x: Vector) -> Vector:
+    return subroutine("arctan2", _arctan2, [y, x], "alwaysinline")
+
+
+def _other_leg(x: Vector) -> Vector:
+    return (-x).fma(x, 1.0).intrinsic("sqrt")
+
+
 def _power(x: Vector, p: Vector) -> Vector:
     twice = abs(p) * 2.0
     simple = (twice < 128.0) & twice.compare("==", twice.intrinsic("floor"))
@@ -197,7 +220,10 @@ UNARY: dict[str, Callable[..., Vector]] = {
     **{f.__name__: f for f in (sin, cos, tan, exp, expm1, sinh, cosh, tanh, log, log1p)},
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "rint", "fabs")},
     **{name: _libm(name) for name in ("cbrt", "exp2")},
-    **{f"arc{name}": _libm(f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"arc{name}": _libm(f"a{name}") for name in ("sinh", "cosh", "tanh")},
+    "arcsin": lambda x: arctan2(x, _other_leg(x)),
+    "arccos": lambda x: arctan2(_other_leg(x), x),
+    "arctan": lambda x: arctan2(x, x.like(1.0)),
     "log2": lambda x: log(x) * (1 / math.log(2)),
     "log10": lambda x: log(x) * (1 / math.log(10)),
     "absolute": abs,
@@ -215,7 +241,7 @@ BINARY: dict[str, Callable[..., Vector]] = {
     "power": power,
     "remainder": _remainder,
     "fmod": _libm("fmod"),
-    "arctan2": _libm("atan2"),
+    "arctan2": arctan2,
     "hypot": _libm("hypot"),
     "copysign": _intrinsic("copysign"),
     "logaddexp": _logaddexp,

@@ -10,6 +10,7 @@ from fastpost.tracing.function import Lanes
 
 ULP = {"sin": 2, "cos": 2, "exp": 2, "expm1": 2, "log": 2, "log1p": 2}
 ULP |= {"tan": 4, "sinh": 4, "cosh": 4, "tanh": 4, "log2": 4, "log10": 4}
+ULP |= {"arcsin": 4, "arccos": 4, "arctan": 4}
 V = fp.Potential(lambda x: x[0], dim=1)
 
 
@@ -18,6 +19,7 @@ def elementary(x):
     return (
         math.sin(t), np.cos(t), math.exp(t), np.expm1(t), np.log(t), np.log1p(t),
         np.tan(t), np.sinh(t), math.cosh(t), np.tanh(t), np.log2(t), np.log10(t),
+        np.arcsin(t), np.arccos(t), math.atan(t),
     )  # fmt: skip
 
 
@@ -47,6 +49,7 @@ def table():
         [sizes * rng.choice([-1, 1], 1600), near_zeros, rng.uniform(0.5, 2, 400)]
     )
     points = np.concatenate([points, [708.5, 709.7, -708.5, -744.0, -750.0]])
+    points = np.concatenate([points, np.outer([1, -1], 1 - np.logspace(-16, 0, 100)).ravel()])
     return points, in_lanes(elementary, points)
 
 
@@ -57,7 +60,7 @@ def test_error_bounds(table, name):
         rounded = getattr(np, name)(points)
     finite = np.isfinite(rounded)
     np.testing.assert_array_equal(values[~finite], rounded[~finite])
-    function = (lambda t: mpmath.log(t, 2)) if name == "log2" else getattr(mpmath, name)
+    function = getattr(mpmath, name.replace("arc", "a"), lambda t: mpmath.log(t, 2))
     with mpmath.workdps(40):
         for t, value in zip(points[finite], values[finite], strict=True):
             true = function(mpmath.mpf(max(t, -1e4) if name.startswith("exp") else t))
@@ -69,6 +72,20 @@ def test_special_arguments():
     with np.errstate(all="ignore"):
         expected = np.transpose([getattr(np, name)(points) for name in ULP])
     np.testing.assert_allclose(in_lanes(elementary, points), expected, rtol=1e-15, atol=1e-323)
+
+
+def test_arctan2():
+    rng, plane = np.random.default_rng(2), fp.Potential(lambda x: x, dim=2)
+    edges = [0.0, -0.0, 1.0, -1.0, 1.7e308, -1.7e308, 5e-324, 1e-310, np.inf, -np.inf, np.nan]
+    edges = np.reshape(np.meshgrid(edges, edges), (2, -1)).T
+    points = rng.normal(size=(3000, 2)) * 10 ** rng.choice([0, 0, 0, 3, 150, -150.0], (3000, 2))
+    phi = check_observable(lambda x: math.atan2(x[0], x[1]), plane, np.ones(2))
+    found = phi.values(plane.params, np.concatenate([points, edges]))[:, 0]
+    np.testing.assert_allclose(found[3000:], np.arctan2(*edges.T), rtol=1e-15)
+    with mpmath.workdps(40):
+        for point, value in zip(points, found, strict=False):
+            true = mpmath.atan2(*point)
+            assert abs(value - true) <= 4 * mpmath.mpf(math.ulp(float(true))), point
 
 
 def test_operators_mean_what_they_do_in_python():
