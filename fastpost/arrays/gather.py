@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..graph import buffers
-from ..graph.indices import Index, Position, as_index, combination, counter, entry
-from ..graph.nodes import Loop
+from ..graph.indices import Index, Position, as_index, combination, counter, entry, pair
+from ..graph.nodes import Loop, loop
 from ..graph.values import Value, total, where
 from ..integers import arange
 from .tensor import (
@@ -79,6 +79,41 @@ def taken(tensor: Tensor, indices: Sequence[np.ndarray], shape: Shape) -> Tensor
         return buffers.load(tensor.stored[0], in_buffer()(place))
 
     return Tensor.build(shape, loops, item, tensor.boolean)
+
+
+def differences(r: Tensor, rows: np.ndarray, written_out: int) -> list[list[Tensor]]:
+    """r[..., rows[..., k + 1], axis] − r[..., rows[..., k], axis], by k and axis.
+
+    Over `written_out` rows make a loop.
+    """
+    lead, shape = len(r.shape) - 2, (*r.shape[:-2], *rows.shape[:-1])
+    loops = loops_for(shape, r.loops[:lead])
+    if rows.ndim > 1 and shape[-1] > written_out and math.prod(shape) and not loops[-1]:
+        loops = (*loops[:-1], loop(shape[-1], loops))
+    sources = [_positions(rows[..., k], loops[lead:]) for k in range(rows.shape[-1])]
+
+    def item(k: int, axis: int, at: Sequence[Position]) -> Value:
+        tail, head = (r.at([*at[:lead], row(at[lead:]), axis]) for row in sources[k : k + 2])
+        return head - tail
+
+    return [
+        [Tensor.build(shape, loops, functools.partial(item, k, a)) for a in range(r.shape[-1])]
+        for k in range(len(sources) - 1)
+    ]
+
+
+def paired(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """Its rows i and j, for all i < j in the order of SciPy's `pdist`. That takes no table."""
+    count = tensor.shape[0]
+    shape = (count * (count - 1) // 2, *tensor.shape[1:])
+
+    def side(k: int) -> Tensor:
+        def item(place: Sequence[Position]) -> Value:
+            return tensor.at([pair(place[0], count)[k], *place[1:]])
+
+        return Tensor.build(shape, loops_for(shape, tensor.loops[1:]), item, tensor.boolean)
+
+    return side(0), side(1)
 
 
 def rearranged(tensor: Tensor, select: Callable[[Any], Any]) -> Tensor:

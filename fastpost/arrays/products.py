@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..integers import arange
+from . import gather
 from .array import Array, array, call, is_sparse, known, plain, rule, tensor, wrapped
 
 
@@ -159,8 +160,8 @@ def _distances(difference: Any, metric: str) -> Any:
 
 @rule("scipy.spatial.pdist")
 def _pdist(X: Any, metric: str = "euclidean") -> Any:
-    i, j = np.triu_indices(len(X), 1)
-    return _distances(array(X)[i] - array(X)[j], metric)
+    ends: Any = map(Array, gather.paired(tensor(X)))
+    return _distances(np.subtract(*ends), metric)
 
 
 @rule("scipy.spatial.cdist")

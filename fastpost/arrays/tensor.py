@@ -136,7 +136,10 @@ class Tensor:
     @functools.cached_property
     def stored(self) -> tuple[Node, Shape]:
         """A buffer that holds it, and the strides there."""
-        strides = row_strides(self.shape)
+        strides, first = row_strides(self.shape), self.items.flat[0]
+        if not self.storage and first.op == "load":  # It may be a buffer in another shape.
+            if all(item is buffers.load(first.args[0], at) for at, item in self.terms(strides)):
+                return first.args[0], strides
         return self.storage or (buffers.scatter(self.size, self.terms(strides), True), strides)
 
     def at(self, place: Sequence[Position]) -> Value:

@@ -16,6 +16,9 @@ from ..simd.records import pack
 from ..tracing.function import Lanes, OnlyInPython
 from .sinks import Sink
 
+_SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
+_BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -79,13 +82,19 @@ class Plan:
     def lanes(self, width: int) -> Lanes:
         return Lanes(width, tuple((name, FIXED_ROWS + i) for i, name in enumerate(self.varying)))
 
-    @property
+    @functools.cached_property
     def full_width(self) -> int:
         """The lanes in a full block. Long vectors hide latency, but must fit in the caches."""
         if self.row_size > 2**19:
             return 1
-        registers = 4 if self.V.dim <= 2 else 2 if self.row_size <= 96 else 1
+        registers = 4 if self.V.dim <= 2 else 2 if self.row_size <= _SMALL or self.busy else 1
         return max(4, registers * register_width())
+
+    @functools.cached_property
+    def busy(self) -> bool:
+        """Whether a large state has so much work for each number that the caches keep up."""
+        work = function_of(self.V, "gradient").work(self.V.params)
+        return _SMALL < self.row_size <= min(_LARGE, work / _BUSY)
 
     @functools.cached_property
     def heavy(self) -> bool:

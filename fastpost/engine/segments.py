@@ -26,8 +26,8 @@ _WIDE_COST = 4  # A step of a full block costs about as much as this many of one
 def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
     if trajectories <= max(2, threads) and plan.substeps == 1:
         return 1
-    half = plan.full_width // 2
-    return half if plan.V.dim <= 2 and trajectories <= half * threads else plan.full_width
+    half, can_halve = plan.full_width // 2, plan.V.dim <= 2 or plan.busy
+    return half if can_halve and trajectories <= half * threads else plan.full_width
 
 
 @functools.lru_cache(maxsize=64)

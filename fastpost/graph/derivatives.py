@@ -17,6 +17,7 @@ from .values import ONE, ZERO, Value, apply, constant, real, total
 # A Hessian is written out, column by column, up to so many nodes: without loops, and with them.
 _WRITTEN_OUT = 30_000, 4000
 _MAX_COLUMNS = 64
+_SCATTERED = 50_000  # Nodes to differentiate, for the entries whose offsets vary.
 Entry = tuple[Position, Position, Value]  # Row, column and value.
 
 
@@ -125,23 +126,32 @@ def _tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict
     return found
 
 
-def _stencil(slopes: Node) -> list[Entry] | None:
-    """A Hessian's entries, if each term of the gradient uses only coordinates at fixed offsets."""
-    terms, entries = terms_of(slopes), []
+def _stencil(slopes: Node, band: int) -> list[Entry] | None:
+    """A Hessian's entries, if each term of the gradient uses only a few coordinates.
+
+    Where their offsets vary, as between pairs of particles, only a full matrix surely has room.
+    """
+    terms, wanted, room = terms_of(slopes), [], _SCATTERED
     if len(terms) > _MAX_COLUMNS or not any(isinstance(row, Index) for row, _ in terms):
         return None
     for row, value in terms:
         order = ordered([value], is_smooth)
-        columns = dict.fromkeys(as_position(n.args[1]) for n in order if n.op == "load")
         simple = not any(n.op in ("sum", "max", "scatter", "recurrence") for n in order)
         if not simple or len(order) > _WRITTEN_OUT[1]:
             return None
-        for column in columns:
-            if isinstance(column - row, Index):
-                return None
-            found = _tangents(order, lambda i, column=column: constant(i == column))  # type: ignore[misc]
-            entries.append((row, column, found.get(value, ZERO)))
-    return entries  # type: ignore[return-value]
+        for column in dict.fromkeys(as_position(n.args[1]) for n in order if n.op == "load"):
+            if isinstance(offset := column - row, Index):
+                if (room := room - len(order)) < 0 or band < slopes.detail.size - 1:
+                    return None
+            elif abs(offset) > band:
+                continue
+            wanted.append((row, column, value, order))
+
+    def entry(row: Position, column: Position, value: Value, order: list[Node]) -> Entry:
+        found = _tangents(order, lambda i: constant(i == column))
+        return row, column, found.get(value, ZERO)  # type: ignore[return-value]
+
+    return [entry(*one) for one in wanted]
 
 
 def hessian(slopes: Node, band: int) -> tuple[Node, int]:
@@ -166,8 +176,8 @@ def hessian(slopes: Node, band: int) -> tuple[Node, int]:
     def stored(listed: Iterable[Entry]) -> Node:
         return scatter(size, [(i * stride + j + offset, value) for i, j, value in listed])
 
-    if (near := _stencil(slopes)) is not None:
-        return stored(entry for entry in near if abs(entry[0] - entry[1]) <= band), 1  # type: ignore[arg-type]
+    if (near := _stencil(slopes, band)) is not None:
+        return stored(near), 1
     plain = not any(isinstance(i, Index) for i, _ in terms_of(slopes))
     room, seen = _WRITTEN_OUT[any(node.loops for node in order)], set(order)
     written: list[Entry] = []

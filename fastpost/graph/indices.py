@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from ..simd.programs.statements import PAIR
 from .nodes import Loop, Node, make
 
 
@@ -79,3 +82,19 @@ def entry(integers: Node, position: Position) -> Position:
     if not isinstance(position, Index):
         return int(integers.detail[position])
     return make(Index, "entry", (integers, position), cost=0)
+
+
+def pair(position: Position, count: int) -> tuple[Position, Position]:
+    """The i < j < count of the pair at this position in the order of SciPy's `pdist`."""
+    if not isinstance(position, Index):
+        i, j = pairs_at(np.array(position, np.int64), count)
+        return int(i), int(j)
+    first, second = (make(Index, op, (position,), count, cost=0) for op in PAIR)
+    return first, second
+
+
+def pairs_at(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`pair` for an array. Counted from the end, row t has t + 1 pairs."""
+    left = count * (count - 1) // 2 - 1 - positions
+    t = ((np.sqrt(8.0 * left + 1) - 1) / 2).astype(np.int64)
+    return count - 2 - t, count - 1 - left + t * (t + 1) // 2

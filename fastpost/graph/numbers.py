@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..integers import arange
-from .indices import Index
+from .indices import Index, pairs_at
 from .nodes import ACTIVE, PARAMETER, Loop, Node, ordered
 from .values import number_of
 
@@ -38,6 +38,8 @@ def numbers(node: Node, loops: tuple[Loop, ...], turns: Mapping[Loop, np.ndarray
             return along(chosen, node.loops, loops)
         case "entry" | "load":
             return args[0][args[1]]
+        case "first" | "second":
+            return pairs_at(args[0], node.detail)[node.op == "second"]
         case "combination":
             offset, factors = node.detail
             return sum(map(np.multiply, factors, args), np.full([1] * len(loops), offset))

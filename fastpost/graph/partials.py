@@ -14,6 +14,7 @@ from .values import (
     Value,
     apply,
     exp,
+    is_gated,
     log,
     marked,
     sqrt,
@@ -64,7 +65,6 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
     "marked": lambda y, a: 1,
     "multiply": lambda y, a, b: (b, a),
     "times": lambda y, a, b: (b, a),
-    "square": lambda y, a: 2 * a,
     "divide": lambda y, a, b: (1 / b, -(y * (1 / b))),
     "sqrt": lambda y, a: _at_zeros(a, 0.5 * (1 / y), STEEP),
     "cbrt": lambda y, a: 1 / (3 * square(y)),
@@ -93,7 +93,7 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
     "arcsin": lambda y, a: 1 / sqrt((1 - a) * (1 + a)),
     "arccos": lambda y, a: -1 / sqrt((1 - a) * (1 + a)),
     "arctan": lambda y, a: 1 / (1 + square(a)),
-    "arctan2": lambda y, a, b: (b / (square(a) + square(b)), -a / (square(a) + square(b))),
+    "arctan2": lambda y, a, b: (b * (inverse := 1 / (square(a) + square(b))), -a * inverse),
     "arcsinh": lambda y, a: 1 / sqrt(square(a) + 1),
     "arccosh": lambda y, a: 1 / (sqrt(a - 1) * sqrt(a + 1)),
     "arctanh": lambda y, a: 1 / guard(abs(a) <= 1, (1 - a) * (1 + a)),
@@ -121,6 +121,11 @@ def product(a: Value, b: Value) -> Value:
     The same goes for 0 × inf, as in the slope of 1/(2 + exp x) far out. The flags say where that
     can happen, so that other products cost nothing extra.
     """
+    if a.op == "negative" and is_gated(a.args[0]):
+        return -product(a.args[0], b)
+    if is_gated(a) and set(b.loops) <= set(a.loops):  # One test at the end serves all the factors.
+        condition, *branches = a.args
+        return where(condition, *(v if v is ZERO else product(v, b) for v in branches))
     risky = (a.flags & EXTREME and b.flags & ROUGH) or (b.flags & EXTREME and a.flags & ROUGH)
     if risky or (a.flags | b.flags) & STEEP:
         return times(a, b)
@@ -139,6 +144,8 @@ def chained(node: Value, k: int, change: Value) -> Value:
     if node.op == "where":
         condition = node.args[0]
         return (ZERO, where(condition, change, 0), where(condition, 0, change))[k]
+    if node.op == "square":
+        return product(product(change, 2 * ONE), node.args[0])  # Squares in a sum share the first.
     slopes = _PARTIALS[node.op](node, *node.args)
     slope = ONE * (slopes[k] if isinstance(slopes, tuple) else slopes)
     if node.op != "times":

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from . import buffers
-from .indices import Index, Position, as_index, as_position, combination, counter, entry
+from .indices import Index, Position, as_index, as_position, combination, counter, entry, pair
 from .nodes import Loop, Node, loop, ordered
 from .values import Value, apply, largest, marked, real, total
 
@@ -19,6 +19,8 @@ def rebuilt(node: Node, args: Sequence[Any]) -> Any:
             return as_index(combination(node.detail[0], zip(node.detail[1], plain, strict=True)))
         case "entry":
             return as_index(entry(*plain))
+        case "first" | "second":
+            return as_index(pair(plain[0], node.detail)[node.op == "second"])
         case "modulo":
             return as_index(plain[0] % node.detail)
         case "sum" | "max":

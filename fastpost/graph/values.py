@@ -91,8 +91,10 @@ def real(position: Position) -> Value:
 
 
 def marked(value: Value, flags: int) -> Value:
-    """The same value, with these flags."""
-    return value if value.op == "constant" else make(Value, "marked", (value,), flags, sets=flags)
+    """The same value with these flags, or given `~flags`, without them."""
+    if value.op == "constant" or (flags < 0 and not value.flags & ~flags):
+        return value
+    return make(Value, "marked", (value,), flags, sets=max(flags, 0), clears=max(~flags, 0))
 
 
 def apply(op: str, *operands: Value | float) -> Value:
@@ -113,12 +115,23 @@ where, times, sqrt, exp, log, square = (
 )
 
 
+def is_gated(value: Value) -> bool:
+    """Whether it is a choice between something and 0, as derivatives through a branch are."""
+    return value.op == "where" and (value.args[1] is ZERO or value.args[2] is ZERO)
+
+
+def _under_one_gate(op: str, a: Value, b: Value) -> Value | None:
+    if is_gated(a) and is_gated(b) and a.args[0] is b.args[0]:
+        return where(a.args[0], apply(op, a.args[1], b.args[1]), apply(op, a.args[2], b.args[2]))
+    return None
+
+
 def _add(a: Value, b: Value) -> Value | None:
     if a is ZERO or b is ZERO:
         return b if a is ZERO else a
     if b.op == "negative":
         return a - b.args[0]
-    return b - a.args[0] if a.op == "negative" else None
+    return b - a.args[0] if a.op == "negative" else _under_one_gate("add", a, b)
 
 
 def _subtract(a: Value, b: Value) -> Value | None:
@@ -126,7 +139,7 @@ def _subtract(a: Value, b: Value) -> Value | None:
         return -b if a is ZERO else a
     if b.op == "negative":
         return a + b.args[0]
-    return ZERO if a is b else None
+    return ZERO if a is b else _under_one_gate("subtract", a, b)
 
 
 def _negative(a: Value) -> Value | None:
@@ -167,6 +180,13 @@ def _divide(a: Value, b: Value) -> Value | None:
 def _square(a: Value) -> Value | None:
     if a.op in ("negative", "absolute"):
         return square(a.args[0])
+    return _under_root(a) if a.op == "sqrt" else None
+
+
+def _under_root(a: Value) -> Value | None:
+    """a², if a is a square root or has one as its divisor, as distances and their powers do."""
+    if a.op == "divide" and a.args[1].op == "sqrt" and never_negative(a.args[1].args[0]):
+        return square(a.args[0]) / a.args[1].args[0]
     return a.args[0] if a.op == "sqrt" and never_negative(a.args[0]) else None
 
 
@@ -175,6 +195,8 @@ def _power(a: Value, b: Value) -> Value | None:
     p = number_of(b)
     if p is None or not abs(p) < 64 or 2 * p % 1:
         return None
+    if p and not p % 2 and (squared := _under_root(a)) is not None:
+        return squared ** (p / 2) if p > 0 else (1 / squared) ** (-p / 2)
     if p < 0:
         return 1 / a**-p
     if p % 1:
@@ -187,7 +209,17 @@ def _power(a: Value, b: Value) -> Value | None:
 def _where(condition: Value, a: Value, b: Value) -> Value | None:
     if condition.op == "constant":
         return a if number_of(condition) else b
+    if (a is ZERO and b.op == "negative") or (b is ZERO and a.op == "negative"):
+        return -where(condition, -a, -b)
     return a if a is b else None
+
+
+def _less(op: str, a: Value, b: Value) -> Value | None:
+    """A distance and its cutoff are compared by their squares, which may spare the root."""
+    for root, other in ((a, b), (b, a)):
+        if root.op == "sqrt" and root.loops and not other.loops and never_negative(root.args[0]):
+            return apply(op, *(v.args[0] if v is root else v * abs(v) for v in (a, b)))
+    return None
 
 
 def _surely(condition: Value) -> bool:
@@ -205,6 +237,7 @@ def _surely(condition: Value) -> bool:
 _SIMPLER: dict[str, Callable[..., Value | None]] = {
     "add": _add, "subtract": _subtract, "negative": _negative, "multiply": _multiply,
     "times": _times, "divide": _divide, "square": _square, "power": _power, "where": _where,
+    **{op: functools.partial(_less, op) for op in ("lt", "le")},
     "exp": lambda a: apply("ndtr", a.args[0]) if a.op == "log_ndtr" else None,
     "guard": lambda condition, a: a if _surely(condition) else None,
     "wall": lambda condition, a, outside: ZERO if _surely(condition) else None,

@@ -18,8 +18,20 @@ from numba.extending import intrinsic
 from ..compiler import ENTRY
 from ..vector import DOUBLE, INT32, INT64, Vector
 from ..views import data, each, load, store
+from . import pairs
 from .operations import LONG, OPERATIONS, PUT, number, operate
-from .statements import Declare, For, Let, Program, Put, Statement, length, read_by, statements
+from .statements import (
+    PAIR,
+    Declare,
+    For,
+    Let,
+    Program,
+    Put,
+    Statement,
+    length,
+    read_by,
+    statements,
+)
 from .tape import Tape, Taping, given
 
 # A long sum is the sum of its strands, and strand s has rows s, s + STRANDS and so on. That is the
@@ -124,6 +136,8 @@ class _Emitter:
         name, op, args, detail = statement
         if op in ("counter", "turn"):
             scope[name] = scope[detail if op == "counter" else op]
+        elif op in PAIR and (op, args, detail) in scope:  # A loop over pairs counts them.
+            scope[name] = scope[op, args, detail]
         elif not args:  # It costs nothing to have again, where it is needed.
             scope[name] = lambda: self.leaf(op, detail)
         else:
@@ -160,6 +174,8 @@ class _Emitter:
                 return result
             case "modulo":
                 return builder.urem(args[0], INT64(detail))
+            case "first" | "second":
+                return pairs.member(builder, op, args[0], detail)
             case "entry":
                 return self.read(args[0], INT64, args[1])
             case "real":
@@ -214,7 +230,9 @@ class _Emitter:
         if loop.limit:
             counter, base, slope = loop.limit
             stop = self.compute("combination", [scopes[0][counter]()], (base, (slope,)))
-        if loop.sums and not any(isinstance(s, For) and s.limit for s in statements([loop])):
+        if by_rows := pairs.by_rows(loop):
+            self.over_pairs(loop, by_rows, scopes)
+        elif loop.sums and not any(isinstance(s, For) and s.limit for s in statements([loop])):
             self.summing(loop, scopes)
         elif loop.direction < 0:
             last = INT64(loop.turns - 1)
@@ -223,13 +241,56 @@ class _Emitter:
             self.repeat(0, stop, lambda i: self.side_by_side(loop, scopes, [i]))
         self.depth -= 1
 
+    def over_pairs(self, loop: For, rows: pairs.Rows, scopes: list[Scope]) -> None:
+        """For each i, a loop over j. What goes to one place for all j is summed first."""
+        builder, together = self.builder, self.together(loop)
+        sums = [[self.allocate(1) for _ in rows.after] for _ in scopes]
+
+        def at(k: Any, **members: Any) -> dict[Any, Any]:
+            known = {(op, (rows.position,), rows.size): given(v) for op, v in members.items()}
+            return {loop.counter: given(k), pairs.START: given(INT64(0)), **known}
+
+        def row(i: Any) -> None:
+            start = pairs.row_start(builder, i, rows.size)
+            outer = [scope.new_child(at(start, first=i)) for scope in scopes]
+            for scope, spaces in zip(outer, sums, strict=True):
+                for put, space in zip(rows.after, spaces, strict=True):
+                    scope[put.value] = given(self.fill(space, Declare(0, 1, 0.0)))
+            self.block(rows.before, outer)
+
+            def some(first: Any, count: int) -> None:
+                offsets = [builder.add(first, INT64(k)) for k in range(count)]
+                beyond = builder.add(i, INT64(1))
+                known = [at(builder.add(start, k), second=builder.add(beyond, k)) for k in offsets]
+                self.block(rows.body, [s.new_child({**one}) for one in known for s in outer])
+
+            count = builder.sub(INT64(rows.size - 1), i)
+            self.in_groups(count, together, some)
+            for scope in outer:
+                for buffer, position, space, mode in rows.after:
+                    total = load(builder, scope[space](), INT64(0), self.width)
+                    self.put(scope[buffer](), scope[position](), total, mode)
+
+        self.repeat(0, INT64(rows.size - 1), row)
+
+    def in_groups(self, stop: Any, size: int, body: Callable[[Any, int], None]) -> None:
+        """`body(first, count)` for whole groups of turns, and then for each that is left."""
+        builder = self.builder
+        groups = builder.udiv(stop, INT64(size))
+        self.repeat(0, groups, lambda k: body(builder.mul(k, INT64(size)), size))
+        if size > 1:
+            with cgutils.for_range(builder, stop, builder.mul(groups, INT64(size)), INT64) as rest:
+                body(rest.index, 1)
+
+    def together(self, loop: For) -> int:
+        short = self.short and self.depth == 1 and length(loop.body) <= _SHORT_BODY
+        return _TOGETHER if short else 1
+
     def summing(self, loop: For, scopes: list[Scope]) -> None:
         """A loop over rows. Those that are side by side belong to one strand."""
         builder, sums = self.builder, [name for name in loop.sums if self.sizes[name] == 1]
         sums = sums if loop.turns >= _LONG_SUM and len(sums) <= _MAX_SUMS else []
-        strands = _STRANDS if sums else 1
-        short = self.short and self.depth == 1 and length(loop.body) <= _SHORT_BODY
-        together = _TOGETHER if short else 1
+        strands, together = _STRANDS if sums else 1, self.together(loop)
         declared = Declare(0, strands * len(sums), 0.0)
         partials = [self.fill(self.allocate(declared.size), declared) for _ in scopes if sums]
 

@@ -8,6 +8,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+# The operations that give i < j, from the place of that pair among all of `detail` things.
+PAIR = "first", "second"
+
 
 class Let(NamedTuple):
     """name = op(args). The operations are those of vmath.py and special.py, and emit.py's own."""
