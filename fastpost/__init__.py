@@ -1,6 +1,6 @@
 """Averages over the Gibbs density exp(−V/kT), by postprocessed integrators of Brownian dynamics."""
 
-from . import _moved, plots, theory  # noqa: F401
+from . import _moved, particles, plots, theory  # noqa: F401
 from ._version import __version__
 from .errors import AccuracyWarning, Interrupted, TrajectoryError
 from .methods.baoab import BAOAB
@@ -44,6 +44,7 @@ __all__ = [
     "ensemble_average",
     "estimate",
     "histogram",
+    "particles",
     "plots",
     "quadrature",
     "sample",

@@ -2,7 +2,7 @@
 
 from .classic import double_well, harmonic, muller_brown, prinz, rosenbrock
 from .fields import allen_cahn
-from .molecules import bead_chain, lennard_jones
+from .molecules import bead_chain, lattice, lennard_jones, lennard_jones_fluid
 from .paper import coupled_quadratic, curved_well, spring, stiff_valley
 from .problems import PROBLEMS, Problem
 from .regression import logistic_regression
@@ -16,7 +16,9 @@ __all__ = [
     "curved_well",
     "double_well",
     "harmonic",
+    "lattice",
     "lennard_jones",
+    "lennard_jones_fluid",
     "logistic_regression",
     "muller_brown",
     "prinz",

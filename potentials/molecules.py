@@ -3,86 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from fastpost import checks
-from fastpost.model.potential import Potential
+from fastpost import checks, particles
+from fastpost.integers import arange, spread
+from fastpost.model.potential import Potential, known_functions
 
 Array = np.ndarray
 
-
-@njit
-def distance2(x: Array, m: int, n: int, space: int) -> float:
-    total = 0.0
-    for k in range(space):
-        total += (x[m * space + k] - x[n * space + k]) ** 2
-    return total
-
-
-def _pairs(pair: Any, count: int, space: int, reach: int) -> tuple[Callable[..., Any], ...]:
-    """Gradient, Hessian and energy of Σ U(r) over pairs up to `reach` apart, plus trap |x|²/2.
-
-    `pair(r², strength, length)` gives U, p = U′/r and q = p′/r.
-    """
-
-    def gradient(x: Array, strength: float, length: float, trap: float, out: Array) -> None:
-        for i in range(len(x)):
-            out[i] = trap * x[i]
-        for m in range(count):
-            for n in range(max(0, m - reach), m):
-                p = pair(distance2(x, m, n, space), strength, length)[1]
-                for k in range(space):
-                    i, j = m * space + k, n * space + k
-                    force = p * (x[i] - x[j])
-                    out[i] += force
-                    out[j] -= force
-
-    def hessian(x: Array, strength: float, length: float, trap: float, out: Array) -> None:
-        for i in range(len(x)):
-            out[i, i] = trap
-        for m in range(count):
-            for n in range(max(0, m - reach), m):
-                _, p, q = pair(distance2(x, m, n, space), strength, length)
-                a, b = m * space, n * space
-                for i in range(space):
-                    for j in range(space):
-                        entry = q * (x[a + i] - x[b + i]) * (x[a + j] - x[b + j]) + p * (i == j)
-                        out[a + i, a + j] += entry
-                        out[b + i, b + j] += entry
-                        out[a + i, b + j] = out[b + j, a + i] = -entry
-
-    def energy(x: Array, strength: float, length: float, trap: float) -> float:
-        total = 0.0
-        for i in range(len(x)):
-            total += trap * x[i] ** 2 / 2
-        for m in range(count):
-            for n in range(max(0, m - reach), m):
-                total += pair(distance2(x, m, n, space), strength, length)[0]
-        return total
-
-    return gradient, hessian, energy
+_MAX_ATOMS = 10_000
+# The sites of a cubic cell, and the distance between the nearest: simple, body- and face-centred.
+_CELLS = (
+    ([[0, 0, 0]], 1.0),
+    ([[0, 0, 0], [0.5, 0.5, 0.5]], math.sqrt(3) / 2),
+    ([[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]], math.sqrt(0.5)),
+)
 
 
-@njit
-def _lennard_jones(r2: float, strength: float, length: float) -> tuple[float, float, float]:
-    inverse = 1 / r2
-    s = (length**2 * inverse) ** 3
-    e = 4 * strength * s
-    return e * (s - 1), e * (6 - 12 * s) * inverse, e * (168 * s - 48) * inverse**2
-
-
-@njit
-def _bond(r2: float, strength: float, length: float) -> tuple[float, float, float]:
-    r = math.sqrt(r2)
-    return (
-        strength * (r - length) ** 2 / 2,
-        strength * (1 - length / r),
-        strength * length / (r * r2),
-    )
+def _pair(r: Any, length: Any = 1.0) -> Any:
+    """Lennard-Jones's energy, with a well of depth 1."""
+    sixth = (length / r) ** 6
+    return 4 * sixth * (sixth - 1)
 
 
 def lennard_jones(
@@ -99,10 +42,14 @@ def lennard_jones(
         length: The distance r at which a pair's energy is zero.
         trap: The stiffness of the harmonic trap.
     """
-    atoms, space = checks.whole("atoms", atoms, 2, 10_000), checks.whole("space", space, 1, 3)
+    atoms, space = checks.whole("atoms", atoms, 2, _MAX_ATOMS), checks.whole("space", space, 1, 3)
+
+    def energy(x: Array, strength: float, length: float, trap: float) -> Any:
+        r = particles.distances(x.reshape(-1, space))
+        return strength * np.sum(_pair(r, length)) + trap * np.sum(x**2) / 2
+
     params = {"strength": strength, "length": length, "trap": trap}
-    functions = _pairs(_lennard_jones, atoms, space, atoms)
-    return Potential(*functions, dim=atoms * space, params=params, name="lennard-jones")
+    return Potential.from_energy(energy, dim=atoms * space, params=params, name="lennard-jones")
 
 
 def bead_chain(
@@ -120,8 +67,71 @@ def bead_chain(
         trap: The stiffness of the harmonic trap.
     """
     beads, space = checks.whole("beads", beads, 2, 300_000), checks.whole("space", space, 1, 3)
+    bonds = arange(beads - 1)[:, None] + arange(2)
+
+    def energy(x: Array, strength: float, length: float, trap: float) -> Any:
+        r = particles.distances(x.reshape(-1, space), bonds)
+        return strength * np.sum((r - length) ** 2) / 2 + trap * np.sum(x**2) / 2
+
     params = {"strength": strength, "length": length, "trap": trap}
-    functions = _pairs(_bond, beads, space, 1)
+    V = Potential.from_energy(energy, dim=beads * space, params=params)
+    derived: Any = known_functions(V)
     return Potential(
-        *functions, dim=beads * space, params=params, bandwidth=2 * space - 1, name="bead-chain"
+        **derived, dim=V.dim, params=params, bandwidth=2 * space - 1, name="bead-chain"
     )
+
+
+def _cube(atoms: int, density: float) -> tuple[int, float]:
+    """The number of atoms, and the side of their box."""
+    atoms = checks.whole("atoms", atoms, 2, _MAX_ATOMS)
+    return atoms, (atoms / checks.real("density", density, above=0)) ** (1 / 3)
+
+
+def _shifted(x: Array, box: float, cutoff: float) -> Any:
+    r = particles.distances(x.reshape(-1, 3), box=box)
+    return np.sum(np.where(r < cutoff, _pair(r) - _pair(cutoff), 0.0))
+
+
+def energy_per_atom(x: Array, box: float, cutoff: float) -> Any:
+    """Unshifted, and with the correction for a uniform fluid beyond the cutoff."""
+    r, atoms = particles.distances(x.reshape(-1, 3), box=box), len(x) // 3
+    tail = 8 * math.pi / 3 * atoms / box**3 * (cutoff**-9 / 3 - cutoff**-3)
+    return np.sum(np.where(r < cutoff, _pair(r), 0.0)) / atoms + tail
+
+
+def lennard_jones_fluid(atoms: int = 500, density: float = 0.86, cutoff: float = 3.0) -> Potential:
+    """V = Σ [U(r) − U(cutoff)] over pairs with r < cutoff, in a periodic cube.
+
+    U(r) = 4 (r⁻¹² − r⁻⁶), and r is the distance to the nearest image. The shift makes V continuous.
+    Its parameters are `cutoff` and `box`, the side of the cube. `lattice` gives a start. Atoms are
+    not put back into the cube, so give `box` to the functions of `particles` in an observable.
+
+    Args:
+        atoms: Their number.
+        density: Atoms in a unit of volume.
+        cutoff: At most half of the side.
+    """
+    (atoms, box), cutoff = _cube(atoms, density), checks.real("cutoff", cutoff, above=0)
+    if cutoff > box / 2 * (1 + 1e-12):
+        remedy = f"give at most {math.floor(box * 500) / 1000:g}, half of the box, or more atoms"
+        raise checks.refusal("cutoff", cutoff, remedy)
+    params = {"box": box, "cutoff": cutoff}
+    return Potential.from_energy(_shifted, dim=3 * atoms, params=params, name="lennard-jones-fluid")
+
+
+def lattice(atoms: int = 500, density: float = 0.86) -> Array:
+    """A start for `lennard_jones_fluid`: the cubic lattice that keeps its atoms furthest apart.
+
+    Args:
+        atoms: Their number. Any sites that are left over are spread evenly.
+        density: Atoms in a unit of volume.
+
+    Returns:
+        The 3 × atoms coordinates.
+    """
+    atoms, box = _cube(atoms, density)
+    cells = [math.ceil((atoms / len(sites)) ** (1 / 3) - 1e-9) for sites, _ in _CELLS]
+    n, (sites, _) = max(zip(cells, _CELLS, strict=True), key=lambda one: one[1][1] / one[0])
+    corners = np.indices((n, n, n), dtype=np.int64).reshape(3, -1).T
+    points = (corners[:, None] + np.array(sites) + 0.25).reshape(-1, 3) * (box / n)
+    return points[spread(len(points), atoms)].ravel()

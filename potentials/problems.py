@@ -77,7 +77,7 @@ def _stretch(x: Array) -> float:
 
 
 def _end_to_end(x: Array) -> float:
-    return molecules.distance2(x, 0, len(x) // 2 - 1, 2)
+    return (x[-2] - x[0]) ** 2 + (x[-1] - x[1]) ** 2
 
 
 def _radial(V: Potential, observable: Any, kT: float) -> float:
@@ -108,10 +108,14 @@ _TABLE: dict[str, tuple[Any, ...]] = {
     "prinz": (classic.prinz, "x", [-0.74], "x, over four wells"),
     "rosenbrock": (classic.rosenbrock, "y", (1, 1), "y, along a curved valley"),
     "lennard-jones": (molecules.lennard_jones, _mean_square, _HEXAGON, "mean x_i^2, for 7 atoms"),
+    "lennard-jones-fluid": (
+        molecules.lennard_jones_fluid, molecules.energy_per_atom, molecules.lattice(),
+        "energy per atom, 500 in a box",
+    ),
     "bead-chain": (molecules.bead_chain, _end_to_end, _ZIGZAG, "end-to-end distance^2, 4 beads"),
     "allen-cahn": (fields.allen_cahn, _mean_square, [0] * 100, "mean x_i^2, on 100 points"),
     "logistic-regression": (_made_up_regression, "x2", (0, 1), "the slope, on made-up data"),
-}
+}  # fmt: skip
 
 
 def _problem(name: str, potential: Any, observable: Any, x0: Any, description: str) -> Problem:

@@ -16,7 +16,7 @@ from griffe2md import render_object_docs
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "reference.md"
-MODULES = ("fastpost", "fastpost.theory", "fastpost.plots", "fastpost.potentials")
+MODULES = ("fastpost", *(f"fastpost.{n}" for n in ("particles", "theory", "plots", "potentials")))
 # Classes that public functions return, but that no module exports.
 RETURNED = {"fastpost.theory": ["linear_analysis.LinearAnalysis"]}
 INTRODUCTION = """# Reference

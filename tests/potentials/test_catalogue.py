@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
-from fastpost import potentials
+from fastpost import particles, potentials
 from fastpost.potentials import PROBLEMS
 from tests.common import assert_derivatives
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if len(PROBLEMS[name].x0) <= 100])
 def test_derivatives_and_lanes(name):
     V, x0 = PROBLEMS[name].potential, PROBLEMS[name].x0
     assert_derivatives(V, x0 + 0.05 * np.random.default_rng(0).normal(size=V.dim))
@@ -20,12 +21,50 @@ def test_derivatives_and_lanes(name):
         potentials.rosenbrock(dim=5),
         potentials.lennard_jones(3, space=3, strength=2, length=0.9),
         potentials.bead_chain(5, space=3, strength=10),
+        potentials.bead_chain(40, space=2, strength=10),
         potentials.spring(2),
     ],
     ids=lambda V: V.name,
 )
 def test_other_sizes(V):
     assert_derivatives(V, 2 * np.random.default_rng(1).normal(size=V.dim))
+
+
+def test_the_molecules_have_the_energies_of_their_formulas():
+    x = 2 * np.random.default_rng(2).normal(size=(40, 2))
+    s, bonds = (0.9 / pdist(x[:10])) ** 6, np.linalg.norm(np.diff(x, axis=0), axis=1)
+    cluster = potentials.lennard_jones(10, strength=2, length=0.9, trap=3)
+    expected = 8 * np.sum(s * s - s) + 1.5 * np.sum(x[:10] ** 2)
+    assert cluster.energy(x[:10].ravel()) == pytest.approx(expected, rel=1e-12)
+    chain = potentials.bead_chain(40, strength=10, length=0.9, trap=3)
+    expected = 5 * np.sum((bonds - 0.9) ** 2) + 1.5 * np.sum(x**2)
+    assert chain.energy(x.ravel()) == pytest.approx(expected, rel=1e-12)
+    assert chain.bandwidth == 3
+
+
+def test_the_fluid_against_a_sum_over_images():
+    problem, box = PROBLEMS["lennard-jones-fluid"], (500 / 0.86) ** (1 / 3)
+    rng = np.random.default_rng(3)
+    r = np.reshape(problem.x0, (-1, 3)) + 0.05 * rng.normal(size=(500, 3))
+    energy, pairs, gradient = 0.0, 0, np.zeros_like(r)
+    for image in np.ndindex(3, 3, 3):
+        d = r[:, None] - r + box * (np.array(image) - 1)
+        squared = np.sum(d**2, axis=2)
+        i, j = np.nonzero((squared > 0) & (squared < 9))
+        s = squared[i, j] ** -3
+        energy, pairs = energy + 2 * np.sum(s * s - s), pairs + len(i) / 2
+        np.add.at(gradient, i, ((24 * s - 48 * s * s) / squared[i, j])[:, None] * d[i, j])
+    V, x = problem.potential, (r + box * rng.integers(-3, 4, r.shape)).ravel()
+    assert V.energy(x) == pytest.approx(energy - pairs * 4 * (3**-12 - 3**-6), rel=1e-11)
+    np.testing.assert_allclose(V.gradient(x), gradient.ravel(), atol=1e-9)
+    assert problem.observable(x, **V.params) == pytest.approx(energy / 500 - 0.26672, abs=1e-5)
+
+
+def test_a_lattice_keeps_any_number_of_atoms_apart():
+    for atoms in (*range(2, 70), 108, 500):
+        r, box = potentials.lattice(atoms, 1.0).reshape(-1, 3), atoms ** (1 / 3)
+        assert len(r) == atoms and r.min() > 0 and r.max() < box
+        assert particles.distances(r, box=box).min() > 0.85
 
 
 def test_known_minima():
@@ -57,6 +96,9 @@ def test_exact_values(name, params, values):
         lambda: potentials.logistic_regression([[1.0], [2.0]], [-1, 1]),
         lambda: potentials.logistic_regression([[1.0], [2.0]], [1]),
         lambda: potentials.allen_cahn(0),
+        lambda: potentials.lennard_jones_fluid(32, 0.86, cutoff=3),
+        lambda: potentials.lennard_jones_fluid(500, 0, 3),
+        lambda: potentials.lattice(10**9),
     ],
 )
 def test_bad_arguments(make):

@@ -118,7 +118,7 @@ def public():
     """Every public object, by the name that a user writes."""
     found = {
         f"{module.__name__}.{name}": getattr(module, name)
-        for module in (fp, fp.theory, fp.plots, potentials)
+        for module in (fp, fp.theory, fp.plots, fp.particles, potentials)
         for name in module.__all__
     }
     kinds = {name: value for name, value in found.items() if inspect.isclass(value)}

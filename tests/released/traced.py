@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import fastpost as fp
+from fastpost.potentials import PROBLEMS
 
 FOLDER = Path(__file__).parent / "0.1.0" / "traced"
 t = np.arange(300.0)
@@ -48,6 +49,13 @@ def swept(**run):
     return fp.sweep(V, "x1^2", {"k": [1, 2]}, x0=np.zeros(40), h=0.01, seed=0, **run).mean.sum()
 
 
+def catalogue(name, **run):
+    """Release 0.1.0 had their derivatives written by hand."""
+    problem = PROBLEMS[name]
+    run |= {"x0": problem.x0, "h": 1e-4, "method": "post-implicit", "seed": 0}
+    return fp.time_average(problem.potential, problem.observable, **run).mean
+
+
 RUNS = {
     "regression": lambda **run: average(
         regression, 4, {"X": X, "y": 9 * X.sum(1) + np.cos(7 * t)}, [9, 9, 9, 0], 1e-4,
@@ -59,6 +67,8 @@ RUNS = {
     "field": lambda **run: average(field, 40, {"k": 1}, np.zeros(40), 0.1, "trapezoid", **run),
     "masked": lambda **run: average(masked, 40, {}, np.zeros(40), 0.1, "post-jacobian", **run),
     "sweep": swept,
+    "cluster": lambda **run: catalogue("lennard-jones", **run),
+    "chain": lambda **run: catalogue("bead-chain", **run),
 }  # fmt: skip
 
 if __name__ == "__main__":

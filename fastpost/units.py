@@ -1,0 +1,39 @@
+"""OpenMM's quantities as plain numbers, in its own units: nm and kJ/mol."""
+
+import sys
+from typing import Any
+
+from . import checks
+
+GAS_CONSTANT = 0.00831446261815324  # In kJ/mol/K.
+HOW_HOT = (
+    f"give kT in kJ/mol, which is {300 * GAS_CONSTANT:.4g} at 300 K, or as "
+    "unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin"
+)
+
+
+def _unit_of(value: Any) -> Any:
+    """The module `openmm.unit`, if the value is one of its quantities."""
+    unit = sys.modules.get("openmm.unit")
+    return unit if unit is not None and unit.is_quantity(value) else None
+
+
+def lengths(name: str, value: Any) -> Any:
+    """In nm, also within lists. What has no unit stays as it is."""
+    if isinstance(value, list | tuple) and "openmm.unit" in sys.modules:
+        return [lengths(name, item) for item in value]
+    if (unit := _unit_of(value)) is None:
+        return value
+    if not value.unit.is_compatible(unit.nanometer):
+        raise ValueError(f"{name} is in {value.unit}, which is not a length; give it in nm")
+    return value.value_in_unit(unit.nanometer)
+
+
+def energy(name: str, value: Any) -> Any:
+    """In kJ/mol, from an energy of a mole or of one molecule. What has no unit stays as it is."""
+    if (unit := _unit_of(value)) is None:
+        return value
+    for scaled in (value, value * unit.AVOGADRO_CONSTANT_NA):
+        if unit.is_quantity(scaled) and scaled.unit.is_compatible(unit.kilojoule_per_mole):
+            return scaled.value_in_unit(unit.kilojoule_per_mole)
+    raise checks.refusal(name, str(value), f"it is not an energy, so {HOW_HOT}")
