@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import numbers
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, units
+from ..errors import warn
 from ..simd.compiler import require_jit
 from ..tracing.function import Function, Lanes, band_entries
 from ..tracing.parameters import Parameters
@@ -22,6 +24,8 @@ from ..tracing.user import UserFunction
 from . import derivatives
 from .derivatives import MAX_DIM
 from .domain import Domain, check_domain
+from .force_field import energy_of
+from .openmm import read_system
 from .parameters import check_params
 from .periods import check_periods
 
@@ -29,6 +33,7 @@ T = TypeVar("T")
 
 MAX_MATRIX_ENTRIES = 2**25
 _REMEMBERED = 32
+_HOTTEST = 50.0  # In kJ/mol, which is 6,000 K. A greater kT was probably meant as kelvin.
 
 
 class Potential:
@@ -59,6 +64,7 @@ class Potential:
     """
 
     _domain: Domain | None = None
+    _has_units = False  # Those of OpenMM.
 
     def __init__(
         self,
@@ -135,6 +141,29 @@ class Potential:
         domain = {"bounds": bounds, "periodic": periodic}
         return cls(gradient, energy=value, dim=value.dim, params=params, name=name, **domain)  # type: ignore[arg-type]
 
+    @classmethod
+    def from_openmm(cls, system: Any, *, name: str | None = None) -> Potential:
+        """Make a potential with the energy of an OpenMM system. It needs the extra `openmm`.
+
+        Its units are nm and kJ/mol, and atom n has the coordinates 3n to 3n + 2. Every run on it
+        needs a `kT`, which may be a quantity of OpenMM's. So may positions, such as
+        `x0=pdb.positions`. Once it is made, it needs OpenMM no more.
+
+        Args:
+            system: An `openmm.System` of up to 4,000 atoms, without constraints, virtual sites, a
+                cutoff or a box. It may have a `HarmonicBondForce`, `HarmonicAngleForce`,
+                `PeriodicTorsionForce`, `NonbondedForce` and `GBSAOBCForce`. A `CMMotionRemover` is
+                ignored.
+            name: For messages and plots.
+
+        Raises:
+            ValueError: The system has anything else. The message says how to make one that will do.
+        """
+        terms, atoms = read_system(system)
+        V = cls.from_energy(energy_of(terms), dim=3 * atoms, name=name)
+        V._has_units = True
+        return V
+
     @property
     def dim(self) -> int:
         """The number of coordinates."""
@@ -187,7 +216,7 @@ class Potential:
         return other
 
     def _at(self, role: str, x: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
-        points = checks.real_array("x", x)
+        points = points_of(self, "x", x)
         if self._dim == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
         if points.shape[-1:] != (self._dim,):
@@ -266,6 +295,28 @@ def check_potential(V: Any) -> Potential:
     return V
 
 
+def points_of(V: Potential, name: str, given: Any) -> np.ndarray:
+    """As an array. A molecule's points may have units, and a row for each atom."""
+    if not V._has_units:
+        return checks.real_array(name, given)
+    points = checks.real_array(name, units.lengths(name, given))
+    by_atom = points.shape[-2:] == (V.dim // 3, 3)
+    return points.reshape(*points.shape[:-2], V.dim) if by_atom else points
+
+
+def temperature_of(V: Potential, kT: Any, sigma: Any) -> tuple[float, float]:
+    """kT and σ. A molecule has no default, since kT=1 would be 120 K."""
+    if not V._has_units:
+        return checks.temperature(kT, sigma)
+    if kT is None and sigma is None:
+        raise ValueError(f"a potential from OpenMM needs a temperature; {units.HOW_HOT}")
+    found = checks.temperature(units.energy("kT", kT), sigma)
+    if isinstance(kT, numbers.Real) and found[0] > _HOTTEST:
+        kelvin = found[0] / units.GAS_CONSTANT
+        warn(f"kT={found[0]:g} is {kelvin:,.0f} K. If you meant kelvin, {units.HOW_HOT}")
+    return found
+
+
 def known_functions(V: Potential) -> Mapping[str, Function]:
     """Those that were given or have been derived, by role: "gradient", "hessian" or "energy"."""
     return V._functions
@@ -277,10 +328,12 @@ def domain_of(V: Potential) -> Domain | None:
 
 def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:
     functions: Any = V._functions
-    return Potential(
+    other = Potential(
         **functions, dim=V.dim, params=V.params, bandwidth=V.bandwidth, name=V.name, bounds=bounds,
         periodic=periodic,
     )  # fmt: skip
+    other._has_units = V._has_units
+    return other
 
 
 def function_of(V: Potential, role: str) -> Function:

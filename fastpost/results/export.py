@@ -1,4 +1,4 @@
-"""Results as xarray and ArviZ objects, with a record of the run."""
+"""Results as xarray, ArviZ and MDTraj objects."""
 
 import importlib.metadata
 from collections.abc import Mapping
@@ -42,3 +42,19 @@ def posterior(x: np.ndarray, attributes: Mapping[str, Any]) -> Any:
         data = from_dict({"posterior": {"x": x}}, sample_dims=["chain", "draw"], dims=dims)
     data.posterior.attrs.update(attributes)
     return data
+
+
+def frames(x: np.ndarray, t: np.ndarray, topology: Any) -> Any:
+    """An MDTraj trajectory of the points x [draw, coordinate]."""
+    mdtraj = checks.optional("mdtraj", "mdtraj")
+    if hasattr(topology, "getNumAtoms"):
+        topology = mdtraj.Topology.from_openmm(topology)
+    if not isinstance(topology, mdtraj.Topology):
+        remedy = "give OpenMM's or MDTraj's, such as pdb.topology"
+        raise checks.refusal("topology", topology, remedy, TypeError)
+    if 3 * topology.n_atoms != x.shape[1]:
+        raise ValueError(
+            f"the topology has {topology.n_atoms} atoms, and the samples have {x.shape[1]} "
+            "coordinates, not 3 for each; give the topology that the system was made from"
+        )
+    return mdtraj.Trajectory(x.reshape(len(x), -1, 3).astype(np.float32), topology, time=t.copy())

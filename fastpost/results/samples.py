@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..plots import runs as plots
 from . import export, sample_files
 from .base import Result
@@ -47,6 +48,21 @@ class Samples(Result):
         Each trajectory that was not rejected is one chain.
         """
         return export.posterior(self.x[self._kept()], export.metadata(self))
+
+    def to_mdtraj(self, topology: Any, trajectory: int = 0) -> Any:
+        """One trajectory as an `mdtraj.Trajectory`. It needs the extra `mdtraj`.
+
+        The coordinates are taken to be in nm. Its `time` is `t`, which is not physical time.
+
+        Args:
+            topology: OpenMM's or MDTraj's, with an atom for each three coordinates.
+            trajectory: Which one, counted from 0.
+        """
+        index = checks.whole("trajectory", trajectory, -len(self.x), len(self.x) - 1)
+        if not (kept := self._kept())[index]:
+            remedy = f"it was rejected, so give one of {checks.shown(np.flatnonzero(kept))}"
+            raise checks.refusal("trajectory", trajectory, remedy)
+        return export.frames(self.x[index], self.t, topology)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the samples to a file, with the method, h, kT, seed and version.

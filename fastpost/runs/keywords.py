@@ -12,7 +12,7 @@ from .. import checks
 from ..engine.settings import Settings
 from ..methods.base import Method
 from ..methods.names import DEFAULT, resolve
-from ..model.potential import check_potential, domain_of
+from ..model.potential import Potential, check_potential, domain_of, points_of, temperature_of
 from ..seeds import Seed, check_seed
 from ..transforms.control import check_control
 from ..transforms.mobility import check_mobility
@@ -55,8 +55,8 @@ def steps_in(name: str, time: float, h: float) -> int:
     return max(time > 0, nearest if abs(ratio - nearest) <= 1e-9 * ratio else math.ceil(ratio))
 
 
-def check_x0(x0: Any, dim: int, trajectories: int) -> np.ndarray:
-    start = checks.real_array("x0", x0)
+def check_x0(V: Potential, x0: Any, trajectories: int) -> np.ndarray:
+    start, dim = points_of(V, "x0", x0), V.dim
     shape = start.shape
     if start.ndim < 2:
         start = start.reshape((-1, 1) if dim == 1 else (1, -1))
@@ -95,8 +95,8 @@ def check_keywords(
     else:
         steps = steps_in("T", checks.real("T", get("T"), above=0), h)
     trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
-    start = check_x0(x0, V.dim, trajectories)
-    kT, sigma = checks.temperature(get("kT"), get("sigma"))
+    start = check_x0(V, x0, trajectories)
+    kT, sigma = temperature_of(V, get("kT"), get("sigma"))
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
     if (domain := domain_of(V)) is not None:
         domain.check_inside("x0", start)

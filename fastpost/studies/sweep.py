@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import checks, units
 from ..engine.machine import require_memory
 from ..engine.plan import State
 from ..engine.run import Run
@@ -217,6 +217,8 @@ def sweep(
             f"neither the potential nor the observable uses the axis {name!r}; drop it"
         )
     truth = _exact(exact, points, swept, grid + phi.shape)
+    if "kT" in axes:
+        axes["kT"] = [units.energy("kT", value) for value in axes["kT"]]
     if "method" in axes:
         stride = math.prod(grid[list(axes).index("method") + 1 :])
         axes["method"] = [

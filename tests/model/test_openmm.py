@@ -1,0 +1,175 @@
+import functools
+import pickle
+import sys
+
+import mdtraj
+import numpy as np
+import openmm
+import pytest
+from openmm import app, unit
+
+import fastpost as fp
+from fastpost import particles
+from tests.common import python, unwarned
+from tests.molecules import KT, PDB, POSITIONS, alanine, reference, system_of
+
+SITE = functools.partial(openmm.TwoParticleAverageSite, 1, 2, 0.5, 0.5)
+RUN = {"h": 1e-7, "steps": 4, "seed": 0}
+
+
+def assert_like_openmm(system, start, spreads=(0.003, 0.03, 0.1)):
+    rng = np.random.default_rng(0)
+    points = start + np.repeat(spreads, 4)[:, None, None] * rng.normal(size=(12, *start.shape))
+    V, (energies, gradients) = fp.Potential.from_openmm(system), reference(system, points)
+    np.testing.assert_allclose(V.energy(points), energies, rtol=1e-10)
+    errors = abs(V.gradient(points) - gradients).max(axis=1)
+    assert (errors < 1e-10 * abs(gradients).max(axis=1)).all()
+
+
+@pytest.mark.parametrize(
+    "files", [["amber99sb.xml"], ["amber14-all.xml"], ["amber99sb.xml", "amber99_obc.xml"]], ids=str
+)
+def test_force_fields(files):
+    assert_like_openmm(system_of(*files), POSITIONS)
+
+
+def bare(atoms, *forces):
+    system = openmm.System()
+    for _ in range(atoms):
+        system.addParticle(1.0)
+    for force in forces:
+        system.addForce(force)
+    return system
+
+
+def test_a_system_built_by_hand():
+    """Any phase and periodicity, exceptions in either order, buried atoms, and empty forces."""
+    rng, torsions = np.random.default_rng(1), openmm.PeriodicTorsionForce()
+    pairs, solvent = openmm.NonbondedForce(), openmm.GBSAOBCForce()
+    for n in (2, 1, 3, 3, 7):
+        torsions.addTorsion(*rng.permutation(5)[:4].tolist(), n, rng.uniform(-3, 3), rng.normal())
+        pairs.addParticle(rng.normal(), 0.5 * unit.angstrom, n * unit.kilocalorie_per_mole)
+        solvent.addParticle(rng.normal(), 0.03 + 0.06 * n, 0.9)
+    pairs.addException(4, 1, 0.3, 0.2, 2.0)
+    pairs.addException(2, 3, 0, 1, 0)
+    solvent.setSoluteDielectric(2)
+    solvent.setSurfaceAreaEnergy(5)
+    system = bare(5, torsions, pairs, solvent, openmm.HarmonicBondForce(), openmm.CMMotionRemover())
+    assert_like_openmm(system, 0.15 * rng.normal(size=(5, 3)))
+
+
+def changed(change, **options):
+    system = system_of(**options)
+    forces = {type(force).__name__: force for force in system.getForces()}
+    change(system, forces["NonbondedForce"], forces["HarmonicBondForce"])
+    return system
+
+
+def with_offset(system, pairs, bonds):
+    pairs.addGlobalParameter("on", 1)
+    pairs.addParticleParameterOffset("on", 0, 1, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: system_of(constraints=app.HBonds), "12 constraints.*constraints=None, rigidWater"),
+        (lambda: system_of(nonbondedMethod=app.CutoffNonPeriodic), "NonbondedForce.*app.NoCutoff"),
+        (lambda: system_of("amber99sb.xml", "implicit/obc2.xml"), "CustomGBForce.*amber99_obc"),
+        (lambda: bare(4, openmm.CMAPTorsionForce(), openmm.RBTorsionForce()), "CMAP.*RBTorsion"),
+        (lambda: bare(4, openmm.MonteCarloBarostat(1, 300)), "MonteCarloBarostat.*leave it out"),
+        (lambda: changed(lambda s, p, b: s.setVirtualSite(0, SITE())), "1 virtual site"),
+        (lambda: changed(lambda s, p, b: s.setParticleMass(0, 0)), "without mass"),
+        (lambda: changed(lambda s, p, b: b.setUsesPeriodicBoundaryConditions(True)), "in a box"),
+        (lambda: changed(lambda s, p, b: p.setIncludeDirectSpace(False)), "direct space"),
+        (lambda: changed(with_offset), "parameter offsets"),
+        (lambda: changed(lambda s, p, b: s.addParticle(1)), "22 particles, and the system 23"),
+        (lambda: changed(lambda s, p, b: b.addBond(0, 22, 1, 1)), r"particles \[0, 22\]"),
+        (lambda: changed(lambda s, p, b: b.addBond(0, 1, np.nan, 1)), "not finite"),
+        (lambda: bare(2), "no forces"),
+        (lambda: bare(4001), "give 1 to 4,000"),
+        (lambda: PDB, "give an openmm.System"),
+    ],
+)  # fmt: skip
+def test_the_rest_is_refused_by_name(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        fp.Potential.from_openmm(make())
+
+
+@unwarned
+def test_units():
+    V, kT = alanine(), 2.494338785445972
+    expected = fp.sample(V, x0=POSITIONS.ravel(), kT=kT, trajectories=2, **RUN).x
+    in_angstrom = PDB.getPositions(asNumpy=True).in_units_of(unit.angstrom)
+    for x0, given in [
+        (PDB.positions, KT),
+        (in_angstrom, KT.in_units_of(unit.kilocalorie_per_mole)),
+        ([in_angstrom, PDB.positions], unit.BOLTZMANN_CONSTANT_kB * 300 * unit.kelvin),
+    ]:
+        found = fp.sample(V, x0=x0, kT=given, trajectories=2, **RUN)
+        assert found.kT == pytest.approx(kT, rel=1e-12)
+        np.testing.assert_allclose(found.x, expected, atol=1e-12)
+    assert V.energy(in_angstrom) == pytest.approx(V.energy(POSITIONS.ravel()), rel=1e-12)
+    np.testing.assert_allclose(particles.distances(in_angstrom), particles.distances(POSITIONS))
+    table = fp.sweep(V, "x1", {"kT": [KT, 2 * KT]}, x0=PDB.positions, **RUN)
+    assert table.axes["kT"] == pytest.approx((kT, 2 * kT))
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda V, **k: fp.sample(V, **RUN, **k),
+        lambda V, **k: fp.sweep(V, "V", {"h": [1e-7]}, steps=2, **k),
+        lambda V, **k: fp.estimate(V, "V", tol=1, **k),
+        fp.tune,
+    ],
+)
+def test_a_temperature_is_required(run):
+    with pytest.raises(ValueError, match=r"needs a temperature.*2\.494 at 300 K"):
+        run(alanine(), x0=PDB.positions)
+    with pytest.raises(ValueError, match="not an energy"):
+        run(alanine(), x0=PDB.positions, kT=300 * unit.kelvin)
+    with pytest.raises(fp.AccuracyWarning, match="kT=300 is 36,082 K"):
+        run(alanine(), x0=PDB.positions, kT=300)
+
+
+def test_a_saved_potential_needs_no_openmm(tmp_path):
+    (tmp_path / "V").write_bytes(pickle.dumps((alanine(), np.asarray(POSITIONS))))
+    script = """
+        import pickle, sys
+        sys.modules["openmm"] = None
+        import fastpost as fp
+        V, r = pickle.load(open("V", "rb"))
+        print(V.energy(r))
+        for call in (lambda: fp.tune(V, x0=r), lambda: fp.Potential.from_openmm(None)):
+            try:
+                call()
+            except (ValueError, ImportError) as error:
+                print(error)
+    """
+    energy, *errors = python(script, cwd=tmp_path).splitlines()
+    assert float(energy) == alanine().energy(POSITIONS)
+    assert "needs a temperature" in errors[0] and "fastpost[openmm]" in errors[1]
+
+
+@unwarned
+def test_to_mdtraj(monkeypatch):
+    draws = fp.sample(alanine(), x0=PDB.positions, kT=KT, trajectories=2, **RUN)
+    for topology in (PDB.topology, mdtraj.Topology.from_openmm(PDB.topology)):
+        frames = draws.to_mdtraj(topology, trajectory=1)
+        np.testing.assert_allclose(frames.xyz.reshape(5, 66), draws.x[1], atol=1e-7)
+    phi = particles.dihedrals(draws.x.reshape(2, 5, 22, 3), [[4, 6, 8, 14]])
+    np.testing.assert_allclose(mdtraj.compute_phi(frames)[1], phi[1], atol=1e-4)
+    assert np.array_equal(frames.time, draws.t)
+    with pytest.raises(ValueError, match="has 3 atoms"):
+        draws.to_mdtraj(frames.topology.subset([0, 1, 2]))
+    with pytest.raises(TypeError, match=r"pdb\.topology"):
+        draws.to_mdtraj(PDB)
+    with pytest.raises(ValueError, match="trajectory=2"):
+        draws.to_mdtraj(PDB.topology, 2)
+    draws.final[0] = np.nan
+    with pytest.raises(ValueError, match=r"rejected, so give one of \[1\]"):
+        draws.to_mdtraj(PDB.topology)
+    monkeypatch.setitem(sys.modules, "mdtraj", None)
+    with pytest.raises(ImportError, match=r"fastpost\[mdtraj\]"):
+        draws.to_mdtraj(PDB.topology, 1)

@@ -1,0 +1,35 @@
+"""Alanine dipeptide, and OpenMM's Reference platform as the judge."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import openmm
+from openmm import app, unit
+
+import fastpost as fp
+
+PDB = app.PDBFile(str(Path(__file__).parent / "data" / "alanine-dipeptide.pdb"))
+POSITIONS = PDB.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
+KT = unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin
+
+
+def system_of(*files, **options):
+    return app.ForceField(*files or ["amber99sb.xml"]).createSystem(PDB.topology, **options)
+
+
+@functools.cache
+def alanine():
+    return fp.Potential.from_openmm(system_of())
+
+
+def reference(system, points):
+    """The energies and gradients at points [point, atom, axis]."""
+    platform = openmm.Platform.getPlatformByName("Reference")
+    context, energies, forces = openmm.Context(system, openmm.VerletIntegrator(1), platform), [], []
+    for r in points:
+        context.setPositions(r)
+        state = context.getState(getEnergy=True, getForces=True)
+        energies.append(state.getPotentialEnergy().value_in_unit_system(unit.md_unit_system))
+        forces.append(state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system))
+    return np.array(energies), -np.reshape(forces, (len(points), -1))
