@@ -1,13 +1,14 @@
 """Signs that trajectories have not mixed, or that their start dominates what they saw."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..engine.cells import Cells, cell_sizes, power_for
 from ..engine.settings import Settings
 from ..integers import arange, spread
+from ..model.symmetry import particles_of
 from .error_bars import Summary, full_cells, summarise, variance_of_mean
 
 MIN_CORRELATION_TIMES = 50
@@ -15,6 +16,7 @@ MAX_RHAT = 1.1
 # Of a sample, so many coordinates of so many trajectories are looked at, spread over all.
 _COORDINATES, _TRAJECTORIES, _LINES = 1024, 256, 2**13
 _NUMBERS = 2**19  # That are read from a long path.
+_OF_PARTICLES, _PARTICLE_DRAWS = 32, 1024  # Trajectories and draws, which are read whole.
 # A short sample may be wanted as a path, and need not stand for the density.
 _PATH_STEPS, _PATH_TIMES = 10_000, 10
 _FEW_DRAWS = 16  # Fewer say nothing of a correlation time.
@@ -92,17 +94,32 @@ def _says_nothing(trajectories: int, draws: int, settings: Settings) -> bool:
     return not settings.sigma or draws < _FEW_DRAWS // 2 or trajectories * draws < _FEW_DRAWS
 
 
-def coordinate_warnings(
-    cells: Cells, coordinates: Sequence[int], settings: Settings, every: int = 1,
+def _draw_warnings(
+    cells: Cells, names: Sequence[str], settings: Settings, every: int = 1,
     least_times: float = MIN_CORRELATION_TIMES,
 ) -> list[str]:  # fmt: skip
     """For a sample or a histogram."""
     if _says_nothing(len(cells.mean), cells.last, settings):
         return []
-    summary, names = summarise(cells), [f"x{i + 1}" for i in coordinates]
-    if not np.isfinite(summary.stderr).all():
+    if not np.isfinite((summary := summarise(cells)).stderr).all():
         return []
     return mixing_warnings(cells, summary, names, settings, every, False, least_times)
+
+
+def histogram_warnings(
+    cells: Cells, coordinates: Sequence[int], settings: Settings, ends: np.ndarray
+) -> list[str]:
+    """`ends` are where trajectories ended, in the user's coordinates."""
+    V = settings.problem.given
+    found = _draw_warnings(cells, [f"x{i + 1}" for i in coordinates], settings)
+    if found and (particles := particles_of(V, ends)):
+        for i in set(coordinates).difference(V.periodic):
+            if particles.drifts[i % particles.space]:
+                return [
+                    f"the trajectories have not mixed, and never will: the particles drift freely, "
+                    f"so x{i + 1} has no density. Use `sample`, and count distances or angles"
+                ]
+    return found
 
 
 def _cells_of(x: np.ndarray, m: np.ndarray, i: np.ndarray) -> Cells:
@@ -120,7 +137,20 @@ def sample_warnings(x: np.ndarray, alive: np.ndarray, settings: Settings, every:
     """Of points `x` [trajectory, draw, i], at a cost that does not grow with their number."""
     if _says_nothing(len(x), x.shape[1], settings):
         return []
-    kept, chosen = np.flatnonzero(alive), spread(x.shape[2], _COORDINATES)
-    cells = _cells_of(x, kept[spread(len(kept), min(_TRAJECTORIES, _LINES // len(chosen)))], chosen)
-    least_times = _PATH_TIMES if settings.steps > _PATH_STEPS else 0
-    return coordinate_warnings(cells, chosen.tolist(), settings, every, least_times)
+    kept, least_times = np.flatnonzero(alive), _PATH_TIMES if settings.steps > _PATH_STEPS else 0
+
+    def judged(
+        values: np.ndarray, rows: np.ndarray, name: Callable[[int], str], apart: int
+    ) -> list[str]:
+        chosen = spread(values.shape[2], _COORDINATES)
+        rows = rows[spread(len(rows), min(_TRAJECTORIES, _LINES // len(chosen)))]
+        cells, names = _cells_of(values, rows, chosen), [*map(name, chosen)]
+        return _draw_warnings(cells, names, settings, apart, least_times)
+
+    found = judged(x, kept, lambda i: f"x{i + 1}", every)
+    if found and (particles := particles_of(settings.problem.given, x[kept[:_TRAJECTORIES], -1])):
+        # Their coordinates need not mix.
+        rows, stride = kept[spread(len(kept), _OF_PARTICLES)], max(1, x.shape[1] // _PARTICLE_DRAWS)
+        slow = np.stack([particles.slow_values(x[m, ::stride]) for m in rows])
+        return judged(slow, arange(len(rows)), particles.slow_names.__getitem__, every * stride)
+    return found

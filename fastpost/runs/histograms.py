@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..diagnostics.mixing import coordinate_warnings
+from ..diagnostics.mixing import histogram_warnings
 from ..engine.checkpoint import Checkpoint
 from ..engine.plan import alive
 from ..engine.settings import Settings
@@ -105,7 +105,8 @@ def histogram(
         slots = (tally.slots[outcome.alive] if sink.separate else tally.slots).sum(axis=0)
         if tally.cells is not None:
             cells = tally.cells[outcome.alive[: len(tally.cells.mean)]]
-            outcome.warnings += coordinate_warnings(cells, chosen, settings)
+            ends = outcome.kept(outcome.members["final"])
+            outcome.warnings += histogram_warnings(cells, chosen, settings, ends)
         edges = tuple(np.linspace(low, high, n + 1) for _, n, low, high in sink.axes)
         volume = math.prod((high - low) / n for _, n, low, high in sink.axes)
         outside = float(slots[0] / slots.sum())

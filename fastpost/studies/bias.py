@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics.error_bars import Summary, summarise_sums
+from ..diagnostics.error_bars import Summary, full_cells, summarise_sums
 from ..diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
+from ..engine.cells import Cells
 from ..engine.plan import State
 from ..engine.run import Run
 from ..methods.base import Method
@@ -30,6 +31,7 @@ _WORTH_LENGTHENING = 4  # Times. A shorter fourth run does not repay its own bur
 _USUAL_SCATTER = 3.0  # In standard deviations, for the trajectory that lies furthest out.
 _MEDIAN_DISTANCE = 0.6745  # Of a normal number from its mean, in standard deviations.
 _NEXT_OUTLIER = 3.0  # Times the largest so far, for a tail that has not been seen to end.
+_BY_CHANCE = 1e-3  # That trajectories which have mixed are taken to be trapped, for a while.
 _LOUDER = 1.5  # Control variates that raise a standard error so much have met a tail.
 _DISAGREE = 6.0  # Standard errors, by which chance never parts the plain and the corrected mean.
 
@@ -76,6 +78,7 @@ class Measurement:
     least_bias: np.ndarray  # What it is at the least, for all its own noise.
     noise: np.ndarray  # The 95% bound on the noise of `mean` and `bias` together.
     draws: np.ndarray  # Independent ones, of the plain observable in all the runs.
+    trapped: np.ndarray  # The part of `noise` that no longer run lowers, until wells are left.
     mixed: bool
     controlled: bool  # Whether any control variates have left the mean alone, and added no noise.
 
@@ -85,6 +88,20 @@ def _outlier(each: np.ndarray) -> np.ndarray:
     distances = abs(each - np.median(each, axis=0))
     usual = _USUAL_SCATTER * np.median(distances, axis=0) / _MEDIAN_DISTANCE
     return _NEXT_OUTLIER * np.maximum(distances.max(axis=0) - usual, 0) / len(each)
+
+
+def _trapped(cells: Cells) -> np.ndarray:
+    """The widest offset of a trajectory, where offsets last from one half of a run to the next.
+
+    Such trajectories are in different wells, whose weights are not known, so any may be right.
+    """
+    from scipy.special import stdtrit
+
+    halves = [half.mean(axis=1) for half in np.array_split(full_cells(cells), 2, axis=1)]
+    (a, b), freedom = (half - half.mean(axis=0) for half in halves), len(halves[0]) - 2
+    correlation = (a * b).sum(axis=0) / np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0))
+    t = stdtrit(freedom, 1 - _BY_CHANCE / a.shape[1])
+    return np.where(correlation > t / math.sqrt(freedom + t * t), abs(a + b).max(axis=0) / 2, 0.0)
 
 
 def _stderr_of(values: np.ndarray) -> np.ndarray:
@@ -204,6 +221,8 @@ class CoupledRuns:
         allowed += abs(both[0][1].mean - plain_fine.mean)  # More than the plain mean's own bias.
         agree = (abs(fine.mean - plain_fine.mean) <= allowed) | (not mixed)
         quiet = np.all([best.stderr <= _LOUDER * raw.stderr for best, raw in both], axis=0)
+        # Tuning has seen other potentials' coordinates mix, but those of particles never do.
+        trapped = _trapped(sinks[2].plain(ends[2].tally)) if self.choices.particles else 0 * bias
         return Measurement(
             mean=own.mean + combined.mean(axis=0),
             sd=plain_fine.sd,
@@ -211,7 +230,9 @@ class CoupledRuns:
             bias=bias,
             least_bias=least_bias,
             noise=stdtrit(count - 1, 0.975) * np.hypot(stderr, error.max(axis=0))
-            + _outlier(combined),
+            + _outlier(combined)
+            + trapped,
+            trapped=trapped,
             draws=plain.ess * (1 + self.longer),
             mixed=mixed,
             controlled=bool((agree & quiet).all()),

@@ -193,6 +193,8 @@ class Search:
                 return None
             still = (found.sd == 0) & (error > goal) & (tolerance.absolute == 0)
             self.note = "the observable has never changed, so give tol" * bool(still.any())
+            if (found.trapped > goal).any():
+                self.note = "the trajectories have not mixed, but stay in wells of different means"
             # A value that has never changed has no scale yet, so the runs grow until it does.
             goal = tolerance.goal(np.maximum(abs(found.mean), found.noise), found.sd)
             goal = np.where(goal > 0, goal, np.maximum(error, 1e-300) / _GROWTH[1])

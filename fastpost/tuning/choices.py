@@ -11,6 +11,7 @@ from ..methods.baoab import BAOAB
 from ..methods.base import Method
 from ..methods.rock import PSKRock
 from ..model.potential import function_of
+from ..model.symmetry import Particles
 from ..transforms.control import Control
 from ..transforms.problem import Problem
 
@@ -30,6 +31,7 @@ class Choices:
         flat: Orthonormal columns in those coordinates, along which V does not change.
         curvature: The greatest that has been met, in free coordinates.
         margin: How much further the curvature is feared to rise.
+        particles: What V is of, if that is a free molecule or a box.
     """
 
     problem: Problem
@@ -40,6 +42,19 @@ class Choices:
     curvature: float
     margin: float = 1.0
     control: Control | None = None
+    particles: Particles | None = None
+
+    @property
+    def in_box(self) -> bool:
+        return self.particles is not None and self.particles.in_box
+
+    @property
+    def periods(self) -> np.ndarray:
+        """For each unbounded coordinate, the distance after which V looks alike again, or inf."""
+        periods = np.full(self.u.shape[1], self.particles.spacing if self.particles else math.inf)
+        if not self.particles and (domain := self.problem.domain):
+            periods[domain.circles] = (domain.high - domain.low)[domain.circles]
+        return periods
 
     @property
     def is_plain(self) -> bool:

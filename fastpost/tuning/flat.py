@@ -61,7 +61,10 @@ def confined_coordinates(flat: np.ndarray) -> np.ndarray:
 def flat_directions(window: Window) -> np.ndarray:
     """As orthonormal columns. A periodic coordinate cannot wander off, so it has no part."""
     V, domain = window.problem.unbounded, window.problem.domain
-    open_ended = np.setdiff1d(arange(V.dim), domain.circles if domain else [])
+    circles = domain.circles if domain else arange(0)
+    if window.particles:
+        return window.particles.shifts[:, ~window.particles.shifts[circles].any(axis=0)]
+    open_ended = np.setdiff1d(arange(V.dim), circles)
     if not len(open_ended):
         return np.zeros((V.dim, 0))
     part = _candidates(window.u_gradient.reshape(-1, V.dim)[:, open_ended])

@@ -12,14 +12,18 @@ from ..diagnostics.start import check_matrix
 from ..engine.settings import Settings
 from ..integers import arange
 from ..methods.base import Method
-from ..model.potential import check_potential
+from ..model.potential import check_potential, function_of, points_of
 from ..runs.averages import check_controlled
 from ..runs.keywords import MAX_TRAJECTORIES, check_keywords
 from ..tracing.function import Function
 from ..transforms.control import Control
 from ..transforms.mobility import Mobility
+from .flat import MAX_DENSE
 
 TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
+# Each must mix, however loose the tolerance. So there are fewer where a gradient has so many
+# operations, and neither a full mobility nor control variates need their draws.
+_FEWER, _COSTLY = 8, 1e6
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,8 @@ class Request:
 def check_request(
     V: Any, observable: Any, x0: Any, trajectories: Any, h: Any, **options: Any
 ) -> Request:
-    rows = checks.real_array("x0", x0)
-    several = rows.ndim == 2 or (rows.ndim == 1 and check_potential(V).dim == 1)
+    rows = points_of(check_potential(V), "x0", x0)
+    several = rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1)
     count = max(1, len(rows)) if several else 1
     control, mobility = options["control"], options["mobility"]
     options |= {"steps": 1, "control": None if control is True else control}
@@ -60,7 +64,9 @@ def check_request(
         raise ValueError("kT=0 has no density; give a kT above 0")
     if given.method.implicit:
         check_matrix(given)
-    total = TRAJECTORIES * -(-2 * count // TRAJECTORIES)
+    costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
+    unit = _FEWER if costly else TRAJECTORIES
+    total = unit * -(-2 * count // unit)
     if trajectories is not None:
         trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
     problem = given.problem.moving(None)

@@ -8,6 +8,7 @@ from ..diagnostics.error_bars import Summary, summarise
 from ..diagnostics.mixing import MAX_RHAT
 from ..engine.cells import Cells
 from ..integers import spread
+from ..model.potential import known_functions
 from .flat import confined_coordinates
 from .window import Window
 
@@ -35,21 +36,37 @@ class Mixing:
         return self.times >= TIMES and self.rhat <= MAX_RHAT
 
 
+def _times(found: Summary, draws: float) -> np.ndarray:
+    return np.where(found.stderr > 0, found.ess / len(found.per_trajectory), draws)
+
+
+def _watched(window: Window) -> tuple[np.ndarray, list[str]]:
+    """What must mix beside the observable, at each draw, and its names."""
+    if particles := window.particles:
+        return particles.slow_values(window.u), particles.slow_names
+    moving = np.flatnonzero(confined_coordinates(window.flat))
+    chosen = moving[spread(len(moving), _WATCHED)]
+    return window.confined[..., chosen], [f"x{i + 1}" for i in chosen]
+
+
 def judge(window: Window, values: np.ndarray) -> Mixing:
     """`values` are the observable's at its draws. There may be none."""
-    u, own = window.confined, values[..., spread(values.shape[2], _WATCHED)]
-    moving = np.flatnonzero(confined_coordinates(window.flat))
-    watched = moving[spread(len(moving), _WATCHED)]
-    found, size = summary_of(np.concatenate([own, u[..., watched]], axis=2)), own.shape[2]
-    times = np.where(found.stderr > 0, found.ess / len(u), u.shape[1])
+    draws, own = window.z.shape[1], values[..., spread(values.shape[2], _WATCHED)]
+    (watched, names), size = _watched(window), own.shape[2]
+    series, names = [own, watched], ["the observable"] * size + names
+    if window.particles and (energy := known_functions(window.problem.unbounded).get("energy")):
+        series, names = [*series, window.values(energy)], [*names, "the energy"]
+    if not names:
+        return Mixing(draws, draws, 1.0, "")
+    found = summary_of(np.concatenate(series, axis=2))
+    times = _times(found, draws)
     rhat = np.nan_to_num(found.rhat, nan=1.0)
     # An explosion looks like white noise with one outlier, at its end.
-    ends = [np.ptp(part[..., watched], axis=(0, 1)) for part in np.array_split(u, 2, axis=1)]
+    ends = [np.ptp(part, axis=(0, 1)) for part in np.array_split(watched, 2, axis=1)]
     growth = np.where(ends[0] > 0, ends[1] / ends[0], np.inf)  # Rounding can stop all motion.
-    rhat[size:] = np.where(growth > _EXPLODING, growth, rhat[size:])
-    if not len(rhat):
-        return Mixing(u.shape[1], u.shape[1], 1.0, "")
-    k = int(rhat.argmax())
-    worst = "the observable" if k < size else f"x{watched[k - size] + 1}"
+    np.copyto(rhat[size : size + len(growth)], growth, where=growth > _EXPLODING)
     own_times = times[:size].min() if size else times.min()
-    return Mixing(float(times.min()), float(own_times), float(rhat[k]), worst)
+    if window.particles and size:  # A lattice that melts in the first half is no slow motion.
+        late = _times(summary_of(own[:, draws // 2 :]), draws / 2).min()
+        own_times = max(own_times, 2 * late * (late > own_times))
+    return Mixing(float(times.min()), float(own_times), float(rhat.max()), names[rhat.argmax()])

@@ -3,6 +3,9 @@
 It takes the M with M G M = X, which makes the density most like a standard normal one in Fisher's
 divergence (Seyboldt, Carlson and Carpenter, 2026). For a quadratic V that is H⁻¹, for any draws.
 So it needs no equilibrium, and far from one its rounds work as Newton's method does.
+
+Particles turn, and what held for one axis then holds for another. So they get the same mobility
+along each axis of space, which is learned from all the axes together.
 """
 
 from __future__ import annotations
@@ -11,16 +14,20 @@ import math
 
 import numpy as np
 
+from ..model.curvature import largest_curvatures
 from ..model.potential import function_of
 from ..transforms.mobility import Mobility
 from ..transforms.problem import Problem
-from .choices import Choices
+from .choices import Choices, has_inertia
 from .flat import confined_coordinates
 from .window import Window
 
 _FLOOR = 1e-15  # Of an eigenvalue over the greatest. Below it there is only rounding.
 ALWAYS_DENSE = 12  # Coordinates, up to which a full matrix costs too little to weigh.
 _SIMPLER = 1.25  # A simpler form is kept unless another is so many times as fast.
+_FLATTERED = 1.5  # With inertia, a full matrix gains a molecule so much less than it promises.
+_LOOSEST = 0.1  # Of the mean stiffness. A particle that is held less may yet hit another.
+_FLIGHT = 0.3  # Of the spacing in a box: how far a particle should go before friction stops it.
 _POWER_STEPS = 8  # They find the widest direction well enough to set a friction.
 
 
@@ -30,13 +37,19 @@ def _centred(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=1, keepdims=True)).reshape(-1, values.shape[2])
 
 
+def _space(window: Window) -> int:
+    return window.particles.space if window.particles else 1
+
+
+def _by_particle(rows: np.ndarray, window: Window) -> np.ndarray:
+    """With a row for each axis of space, and a column for each particle."""
+    count = rows.shape[1] // _space(window)
+    return rows.reshape(len(rows), count, _space(window)).swapaxes(1, 2).reshape(-1, count)
+
+
 def _round_trips(window: Window) -> np.ndarray:
     """The least spread of ∇V that counts, in each coordinate. A free angle has none of its own."""
-    floors = np.zeros(window.z.shape[2])
-    if domain := window.problem.domain:
-        periods = (domain.high - domain.low)[domain.circles]
-        floors[domain.circles] = 2 * math.pi * window.settings.kT / periods
-    return floors
+    return 2 * math.pi * window.settings.kT / window.periods
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,8 +69,18 @@ def _dense(z: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values * (x_size / g_size), vectors
 
 
-def _diagonal(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.sqrt((x * x).sum(axis=0) / (g * g).sum(axis=0)), nan=1.0)
+def _diagonal(window: Window, x: np.ndarray, g: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """From draws and gradients in any scales, and the least spread of those gradients.
+
+    How far a particle strays says little of its neighbours' hold on it, so only that counts.
+    """
+    g = _centred(g)
+    forces = np.einsum("ni,ni->i", g, g) / len(g) + floors**2
+    if window.particles:
+        stiffness = forces.reshape(-1, _space(window)).mean(axis=1) / window.settings.kT
+        return np.repeat(1 / np.maximum(stiffness, _LOOSEST * stiffness.mean()), _space(window))
+    x = _centred(x)
+    return np.nan_to_num(np.sqrt((x * x).mean(axis=0) / forces), nan=1.0)
 
 
 def _mobility(factor: np.ndarray) -> Mobility:
@@ -70,27 +93,29 @@ def learn(window: Window, dense: bool, least: float, most: float) -> tuple[Probl
     Over the present one, its eigenvalues are kept from `least` to `most`. A flat direction follows
     the others.
     """
-    problem, dim = window.problem, window.z.shape[2]
+    problem, dim, floors = window.problem, window.z.shape[2], _round_trips(window)
     factor = problem.mobility.factor if problem.mobility else np.ones(dim)
-    z, g = _centred(window.confined_in(problem)), _centred(window.z_gradient)
-    floors = math.sqrt(len(z)) * _round_trips(window)
+    z, g = window.confined_in(problem), window.z_gradient
     if not dense:
-        wanted = _diagonal(z, np.concatenate([g, (floors * factor)[None]]))
-        moving = confined_coordinates(window.flat)
+        wanted, moving = _diagonal(window, z, g, floors * factor), confined_coordinates(window.flat)
         values = np.clip(wanted, least, most)
         values[~moving] = np.median(values[moving])
         factor, wanted = factor * np.sqrt(values), wanted[moving]
     else:
-        factor, basis = factor if factor.ndim == 2 else np.diag(factor), np.eye(dim)
-        g, flat = np.concatenate([g, (floors[:, None] * factor)[floors > 0]]), window.flat.shape[1]
+        factor, space = factor if factor.ndim == 2 else np.diag(factor), _space(window)
+        z, g = _centred(z), _centred(g)
+        g = np.concatenate([g, math.sqrt(len(z)) * (floors[:, None] * factor)[floors > 0]])
+        z, g, factor = _by_particle(z, window), _by_particle(g, window), factor[::space, ::space]
+        flat, basis = window.flat.shape[1] // space, np.eye(len(factor))
         if flat:
-            basis = np.linalg.qr(problem.from_unbounded(window.flat.T).T, "complete")[0]
+            ways = problem.from_unbounded(window.flat.T).T[::space, :flat]
+            basis = np.linalg.qr(ways, "complete")[0]
             z, g = z @ basis[:, flat:], g @ basis[:, flat:]
         wanted, vectors = _dense(z, g)
         basis[:, flat:] = basis[:, flat:] @ vectors
         values = np.clip(wanted, least, most)
         values = np.append(np.full(flat, np.median(values)), values)
-        factor = factor @ np.linalg.cholesky(basis * values @ basis.T)
+        factor = np.kron(factor @ np.linalg.cholesky(basis * values @ basis.T), np.eye(space))
     change = max(wanted.max(), 1) / min(wanted.min(), 1)
     return problem.moving(_mobility(factor)), float(change)
 
@@ -106,6 +131,16 @@ def widest(values: np.ndarray) -> float:
         v = (first @ (v / (abs(v).max() or 1.0))) @ first
     v = v / (abs(v).max() or 1.0)
     return float(np.mean((second @ v) ** 2) / (v @ v or 1.0))
+
+
+def extent(window: Window, problem: Problem) -> float:
+    """The greatest variance that trajectories must cover, in this problem's free coordinates."""
+    z, particles = window.confined_in(problem), window.particles
+    if particles is None:
+        return widest(z)
+    if particles.in_box:  # They spread for ever, but need not do so in free flight.
+        return min(widest(z), (_FLIGHT * particles.spacing / problem.finest) ** 2)
+    return widest(particles.aligned(z))  # Nothing waits for a molecule to turn.
 
 
 def diagonal_part(problem: Problem, alike: float) -> Problem:
@@ -125,27 +160,24 @@ def simplest_form(choices: Choices, window: Window) -> Problem:
     """
     problem = choices.problem
     u, g = window.confined, window.u_gradient
-    scales = np.sqrt(
-        _diagonal(_centred(u), np.concatenate([_centred(g), _round_trips(window)[None]]))
-    )
+    scales = np.sqrt(_diagonal(window, u, g, _round_trips(window)))
     scales = np.where(scales < 1e150, scales, scales.min())
 
-    def time(candidate: Problem, z: np.ndarray, gradient: np.ndarray) -> float:
+    def time(form: Problem, gradient: np.ndarray) -> float:
         """With inertia, the steps go as the root of the ratio of curvatures."""
         work = choices.step_work - function_of(problem.V, "gradient").work(problem.V.params)
-        work += function_of(candidate.V, "gradient").work(problem.V.params)
-        return work * math.sqrt(widest(z) * widest(gradient))
+        work += function_of(form.V, "gradient").work(problem.V.params)
+        if not window.particles:
+            return work * math.sqrt(widest(window.confined_in(form)) * widest(gradient))
+        # Their stiff directions turn, so the gradients' covariance shows little of the stiffest.
+        z, length = form.from_unbounded(choices.u), problem.finest / form.finest
+        stiffest = largest_curvatures(form.V, z, length * window.settings.length).max()
+        return work * math.sqrt(extent(window, form) * stiffest)
 
     forms = [problem.moving(None), problem.moving(_mobility(scales)), problem]
-    views = [
-        (u, g),
-        (window.confined_in(forms[1]), g * scales),
-        (window.confined_in(problem), window.z_gradient),
-    ]
-    times = [
-        time(form, *view) * _SIMPLER**k
-        for k, (form, view) in enumerate(zip(forms, views, strict=True))
-    ]
+    gradients = g, g * scales, window.z_gradient
+    times = [time(*one) * _SIMPLER**k for k, one in enumerate(zip(forms, gradients, strict=True))]
+    times[-1] *= _FLATTERED if window.particles and has_inertia(choices.method) else 1
     return forms[int(np.argmin(times))]
 
 

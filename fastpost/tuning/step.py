@@ -61,12 +61,9 @@ def _steep_points(window: Window) -> np.ndarray:
 
 def least_curvature(choices: Choices, kT: float) -> float:
     """However flat V is, a step must be well short of a period."""
-    problem, least = choices.problem, _FLATTEST
-    if problem.domain and len(circles := problem.domain.circles):
-        M = problem.mobility.given if problem.mobility else np.ones(problem.V.dim)
-        radians = 2 * math.pi / (problem.domain.high - problem.domain.low)[circles]
-        least = kT * float(((M.diagonal() if M.ndim == 2 else M)[circles] * radians**2).max())
-    return least
+    M = mobility.given if (mobility := choices.problem.mobility) else np.ones(1)
+    radians = 2 * math.pi / choices.periods
+    return max(_FLATTEST, kT * float(((M.diagonal() if M.ndim == 2 else M) * radians**2).max()))
 
 
 def measure_curvature(choices: Choices, window: Window, length: float) -> float:

@@ -14,6 +14,7 @@ from ..diagnostics.start import check_functions, check_start
 from ..engine.sinks import SumSink
 from ..integers import arange, spread
 from ..methods.names import name_or_method
+from ..model.symmetry import particles_of
 from ..results.tuning import Tuning
 from . import method, mobility, step, wells
 from .choices import Choices, has_inertia, pace
@@ -105,9 +106,8 @@ class Tuner:
         if self.learning:
             # Curvatures become about 1, so that the step is about `unit`.
             unit = 2 * step.SHARE
-            c.problem, change = mobility.learn(
-                window, dim <= MAX_DENSE, c.h / unit / _TRUST, most / unit
-            )
+            dense = dim <= MAX_DENSE and not c.in_box
+            c.problem, change = mobility.learn(window, dense, c.h / unit / _TRUST, most / unit)
             change /= 1 + min(dim, MAX_DENSE) / _NOISY
             before, most = min(unit, 2 * step.SHARE / (c.curvature * c.margin)), unit
         length = math.sqrt(kT * min(before, c.h) if not self.learning else kT * before)
@@ -120,9 +120,12 @@ class Tuner:
         c, steps = self.choices, _FIRST_STEPS
         for count in range(1, 2 * _ROUNDS):
             window = self._advance(steps)
+            if count == 1:
+                x = c.problem.to_user(window.z[:, -1].copy())
+                window.particles = c.particles = particles_of(c.problem.given, x)
             if count <= _FLAT_ROUNDS and not c.flat.size:
                 c.flat = flat_directions(window)
-                window.flat = c.flat
+                window.adopt(c)
             if self._adapt(window) < _SETTLED or count >= _ROUNDS:
                 if steps >= _SETTLED_STEPS:
                     break
@@ -131,8 +134,7 @@ class Tuner:
 
     def _softest(self, window: Window) -> float:
         """The least curvature that the draws show, under the present mobility."""
-        z = window.confined_in(self.choices.problem)
-        return self.pilots.base.kT / max(mobility.widest(z), 1e-300)
+        return self.pilots.base.kT / max(mobility.extent(window, self.choices.problem), 1e-300)
 
     def _is_stiff(self, window: Window) -> bool:
         c = self.choices
@@ -207,7 +209,10 @@ class Tuner:
         if c.is_plain:
             self._check_start(c)
         hot = wells.heat_half(self.pilots, c)
-        self.tails = look_outward(base, self.phi, *wells.exits(self.pilots, c, hot))
+        centre, moves = wells.exits(self.pilots, c, hot)
+        if c.particles:  # No way out leads round a box.
+            moves[:, c.particles.each(np.isfinite(c.particles.box))] = 0
+        self.tails = look_outward(base, self.phi, centre, moves)
         self.doubt(self.tails.warnings)
 
     def equilibrate(self, patience: float) -> bool:
@@ -268,10 +273,12 @@ class Tuner:
     def _note_mixing(self, found: Mixing, time: float) -> None:
         self.note = self.method_note
         if not found.enough:
+            free = "or a free direction, such as an angle that needs periodic="
+            if self.choices.particles:
+                free = "or particles that part for ever, unless they are given a box or a trap"
             self.note = (
                 f"the trajectories have not mixed: after a time of {time:.3g}, rhat is "
-                f"{found.rhat:.3g} for {found.worst}. V may have deep wells, or a free direction, "
-                "such as an angle that needs periodic="
+                f"{found.rhat:.3g} for {found.worst}. V may have deep wells, {free}"
             ) + f", or {self.note}" * bool(self.note)
 
     def _simplify(self, window: Window) -> None:
@@ -284,7 +291,7 @@ class Tuner:
     def add_control(self, demand: Demand, most_effort: float = math.inf) -> None:
         c, request = self.choices, self.request
         c.control = request.control
-        if not (self.phi and request.control_is_open and step.is_resolved(c)):
+        if not (self.phi and request.control_is_open and step.is_resolved(c)) or c.in_box:
             return
         mean, sd = self.values.mean(axis=(0, 1)), self.values.std(axis=(0, 1))
         work = c.step_work + self.phi.work(c.problem.V.params)

@@ -33,9 +33,14 @@ class Window:
 
     def __init__(self, choices: Choices, run: Run) -> None:
         end = run.state
-        self.problem, self.flat, self.settings = choices.problem, choices.flat, run.points[0]
+        self.problem, self.settings = choices.problem, run.points[0]
+        self.adopt(choices)
         self.z, self.every, self.rows = end.tally.path, run.plan.sink.every, end.rows
         self.steps = self.settings.steps
+
+    def adopt(self, choices: Choices) -> None:
+        """Take over what is known of the moves that leave V as it is."""
+        self.flat, self.particles, self.periods = choices.flat, choices.particles, choices.periods
 
     @property
     def near_singular(self) -> float:
@@ -67,7 +72,8 @@ class Window:
     def confined(self) -> np.ndarray:
         """`u` without what wanders for ever: moves along flat directions, and whole turns."""
         u = self.u - (self.u @ self.flat) @ self.flat.T if self.flat.size else self.u
-        if (domain := self.problem.domain) and len(circles := domain.circles):
+        domain = None if self.particles else self.problem.domain  # No turns are taken off in a box.
+        if domain and len(circles := domain.circles):
             unit = (domain.high - domain.low)[circles] / (2 * math.pi)
             turns = np.exp(1j * u[..., circles] / unit)
             centre, u = np.angle(turns.mean(axis=(0, 1))), u.copy()
