@@ -23,7 +23,7 @@ SECONDS = 10.0
 # All that happens before a run's first step, and all checks of its path and its coordinates.
 CHECKS = [
     (execute, "check_start"), (sweep_checks, "check_start"), (outcome, "path_warnings"),
-    (sampling, "sample_warnings"), (histograms, "coordinate_warnings"),
+    (sampling, "sample_warnings"), (histograms, "histogram_warnings"),
 ]  # fmt: skip
 
 

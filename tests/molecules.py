@@ -1,4 +1,4 @@
-"""Alanine dipeptide, and OpenMM's Reference platform as the judge."""
+"""Alanine dipeptide, longer chains of alanine, and OpenMM's Reference platform as the judge."""
 
 import functools
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import openmm
 from openmm import app, unit
+from scipy.spatial.transform import Rotation
 
 import fastpost as fp
 
@@ -16,6 +17,23 @@ KT = unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin
 
 def system_of(*files, **options):
     return app.ForceField(*files or ["amber99sb.xml"]).createSystem(PDB.topology, **options)
+
+
+def polyalanine(residues):
+    """The topology and positions, with the dipeptide's middle residue repeated along a screw."""
+    before, after = POSITIONS[4:7], POSITIONS[14:17]  # C, O and N of the two peptide bonds.
+    turn = Rotation.align_vectors(after - after[0], before - before[0])[0]
+    (first, middle, last), topology = PDB.topology.residues(), app.Topology()
+    chain, moved, positions = topology.addChain(), POSITIONS, []
+    for k, residue in enumerate([first, *[middle] * residues, last]):
+        if 1 < k <= residues:
+            moved = turn.apply(moved - before[0]) + after[0]
+        copy = topology.addResidue(residue.name, chain)
+        for atom in residue.atoms():
+            topology.addAtom(atom.name, atom.element, copy)
+            positions.append(moved[atom.index])
+    topology.createStandardBonds()
+    return topology, np.array(positions)
 
 
 @functools.cache

@@ -12,7 +12,10 @@ from .force_field import COULOMB, Term
 MAX_ATOMS = 4000  # Their pairs are within the limit on rows of data.
 _MAX_PERIODICITY = 100  # Force fields go up to 6, and the code grows with it.
 _NO_CUTOFF = "createSystem(..., nonbondedMethod=app.NoCutoff)"
-_AMBER = "make the system from a force field without it, such as app.ForceField('amber14-all.xml')"
+_AMBER = (
+    "call createSystem on a force field that has only harmonic bonds and angles, periodic torsions "
+    "and a NonbondedForce, such as app.ForceField('amber14-all.xml')"
+)
 _REMEDIES = {
     "Barostat": "leave it out, as fastpost has no pressure",
     "Thermostat": "leave it out, and give kT to each run",
@@ -103,11 +106,18 @@ _READERS: dict[str, Callable[[Any, int], Term]] = {
 }
 
 
-def _faults_of(force: Any) -> list[str]:
-    name = type(force).__name__
-    if name not in _READERS:
+def _unknown(forces: list[Any]) -> list[str]:
+    """Those that share a remedy are named together."""
+    names: dict[str, list[str]] = {}
+    for name in sorted({type(force).__name__ for force in forces}.difference(_READERS)):
         remedy = next((text for word, text in _REMEDIES.items() if word in name), _AMBER)
-        return [f"a {name}, which is none of {', '.join(_READERS)}: {remedy}"]
+        names.setdefault(remedy, []).append(name)
+    return [f"{' and '.join(group)}: {remedy}" for remedy, group in names.items()]
+
+
+def _faults_of(force: Any) -> list[str]:
+    if (name := type(force).__name__) not in _READERS:
+        return []
     if hasattr(force, "NoCutoff") and force.getNonbondedMethod() != force.NoCutoff:
         return [f"a {name} with a cutoff or a box: use {_NO_CUTOFF}"]
     if force.usesPeriodicBoundaryConditions():
@@ -137,7 +147,7 @@ def _faults(system: Any, forces: list[Any]) -> list[str]:
         "water": sites,
         "particles without mass, which OpenMM holds still: give them a mass": massless,
     }
-    found = [f"{count} {text}" for text, count in counts.items() if count]
+    found = [f"{count} {text}" for text, count in counts.items() if count] + _unknown(forces)
     return [*dict.fromkeys(found + [fault for force in forces for fault in _faults_of(force)])]
 
 

@@ -44,6 +44,11 @@ _MOST_BIAS, _AIMED_BIAS = 0.4, 0.2
 _SHRINK = 1.6, 4.0  # The least and most by which a step's time shrinks at once.
 _GROWTH = 1.3, 6.0  # The same for the growth of the runs.
 _OVERSHOOT = 1.1  # So that one more extension is usually the last.
+# Heating is too brief to turn a molecule's bonds, so what was never seen need not be rare.
+_UNREACHED = (
+    "the observable has never changed, although it does elsewhere, and a molecule may have wells "
+    "that no trajectory has reached; give x0 a row in any such well"
+)
 
 
 class Search:
@@ -172,6 +177,8 @@ class Search:
                 runs.run.points[0], h=choices.h * self.slowest / pace(choices.method, choices.h)
             )
             change = variation(choices.problem.mobile(self.phi), wide)
+            if change[still].any() and choices.particles and not choices.in_box:
+                self.doubt([_UNREACHED])
             unseen = np.where(still, _UNSEEN * change / tries, unseen)
         return replace(found, noise=np.hypot(found.noise, unseen))
 

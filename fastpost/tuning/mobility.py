@@ -25,7 +25,7 @@ from .window import Window
 _FLOOR = 1e-15  # Of an eigenvalue over the greatest. Below it there is only rounding.
 ALWAYS_DENSE = 12  # Coordinates, up to which a full matrix costs too little to weigh.
 _SIMPLER = 1.25  # A simpler form is kept unless another is so many times as fast.
-_FLATTERED = 1.5  # With inertia, a full matrix gains a molecule so much less than it promises.
+_FLATTERED = 2.0  # With inertia, a full matrix gains a molecule so much less than it promises.
 _LOOSEST = 0.1  # Of the mean stiffness. A particle that is held less may yet hit another.
 _FLIGHT = 0.3  # Of the spacing in a box: how far a particle should go before friction stops it.
 _POWER_STEPS = 8  # They find the widest direction well enough to set a friction.

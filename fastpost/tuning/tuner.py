@@ -38,6 +38,8 @@ _ALIKE = 16.0  # Scales that differ by less are not worth a mobility to an impli
 _PARTED = 4  # Correlation times, after which copies of a trajectory are independent.
 _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no trend.
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
+_NEARER = 1.3  # By so much a window must span more correlation times than the one before.
+_MORE_PATIENT = 8  # Three more doublings then nearly always suffice.
 _FAR_SOONER = 8.0  # It allows for a last window that overshoots, and for the bias of inertia.
 _INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
 _THROWN = 3  # So many setbacks in a row suggest a throw that went unseen, so it goes back further.
@@ -216,8 +218,11 @@ class Tuner:
         self.doubt(self.tails.warnings)
 
     def equilibrate(self, patience: float) -> bool:
-        """Lengthen the windows until trajectories mix. False if that takes more steps than this."""
-        c, steps = self.choices, _SETTLED_STEPS
+        """Lengthen the windows until trajectories mix. False if that takes more steps than this.
+
+        It is more patient while they have nearly mixed, and each window brings them nearer.
+        """
+        c, steps, times = self.choices, _SETTLED_STEPS, math.inf
         while True:
             window = self.window = self._advance(steps)
             self.values = window.values(self.phi) if self.phi else window.z[..., :0]
@@ -228,8 +233,10 @@ class Tuner:
             self.tau, self.slowest = steps / found.own_times, steps / found.times
             self._note_mixing(found, steps * c.h)
             inertia = has_inertia(c.method)
+            nearing, times = found.times >= max(TIMES / 4, _NEARER * times), found.times
+            too_long = steps >= patience * (_MORE_PATIENT if nearing else 1)
             if plain := c.is_plain:
-                if found.enough:
+                if found.enough or too_long:
                     self._simplify(window)
                 self._adapt(window)
                 c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if found.enough else 1
@@ -240,7 +247,7 @@ class Tuner:
                 steps = _SETTLED_STEPS
             elif found.enough:
                 break
-            elif steps >= patience:
+            elif too_long:
                 return False
             elif inertia or not has_inertia(c.method):  # Else inertia speeds up the next window.
                 steps *= 4 if found.times < TIMES / 4 and steps < _QUADRUPLED else 2

@@ -52,7 +52,7 @@ def test_sound_samples_are_let_be(run):
 @pytest.mark.parametrize("run", [{"trajectories": 1}, {"trajectories": 37}])
 def test_a_histogram_keeps_the_cells_of_an_average(run, monkeypatch, tmp_path):
     seen = []
-    monkeypatch.setattr(histograms, "coordinate_warnings", lambda c, *_: seen.append(c) or [])
+    monkeypatch.setattr(histograms, "histogram_warnings", lambda c, *_: seen.append(c) or [])
     run = {"x0": 1, "h": 0.1, "seed": 0, "burn_in": 3, **run}
     saved = {"checkpoint": tmp_path / "run", "range": (-9, 9)}
     fp.histogram(OU, steps=3333, **saved, **run)

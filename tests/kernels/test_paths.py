@@ -138,8 +138,8 @@ def test_a_trajectory_is_the_same_whatever_runs_beside_it(method):
 @pytest.mark.parametrize("trajectories", [1, 5])
 def test_banded_and_dense_agree(trajectories):
     chain = potentials.bead_chain(beads=7, strength=100.0)
-    functions = [function_of(chain, role).snapshot.function for role in ("gradient", "hessian")]
-    dense = fp.Potential(*functions, dim=chain.dim, params=chain.params)
+    functions = [function_of(chain, role) for role in ("gradient", "hessian")]
+    dense = fp.Potential(*functions, dim=chain.dim, params=chain.params, bandwidth=chain.dim - 1)
     x0 = np.column_stack([np.arange(7) - 3.0, np.arange(7) % 2 * 0.2]).ravel()
     run = {"x0": x0, "h": 0.01, "steps": 100, "kT": 0.1, "seed": 1, "method": "post-implicit"}
     paths = [fp.sample(V, trajectories=trajectories, **run).x for V in (chain, dense)]

@@ -1,0 +1,119 @@
+"""Free molecules and boxes, whose coordinates never mix."""
+
+import numpy as np
+import pytest
+from scipy import integrate
+
+import fastpost as fp
+from fastpost import particles, potentials
+from fastpost.model.symmetry import particles_of
+from tests.common import warnings_of
+from tests.molecules import KT, PDB, POSITIONS, alanine
+
+SIDE = 3.0
+
+
+def chain(x, k, hump, trap):
+    """Each bond has wells at the lengths 1 and 2 if there is a hump, and only the first if not."""
+    r = particles.distances(x.reshape(-1, 3), [[0, 1], [1, 2]])
+    return np.sum(k * (r - 1) ** 2 + hump * ((r - 1) * (r - 2)) ** 2) + trap * x[0] ** 2
+
+
+def span(x):
+    return particles.distances(x.reshape(-1, 3), [0, 2]) ** 2
+
+
+def mirrored(x):
+    return np.sin(particles.dihedrals(x.reshape(-1, 3), [4, 6, 8, 14])) > 0.7
+
+
+def soft(r):
+    return 3 * np.exp(-8 * r**2)
+
+
+def pair(x, sides):
+    return soft(particles.distances(x.reshape(-1, 2), box=sides)).sum()
+
+
+CHAIN = fp.Potential.from_energy(chain, dim=9, params={"k": [20, 2e3], "hump": 0.0, "trap": 0.0})
+STRAIGHT = np.outer([0, 1, 2], [1.0, 0, 0]).ravel()
+PAIR = fp.Potential.from_energy(pair, dim=4, params={"sides": [SIDE, 4.0]})
+
+
+def assert_right(result, exact):
+    """`error` holds two standard errors, so this is four."""
+    assert result.converged and abs(result.mean - exact) < result.error + 2 * result.stderr
+
+
+@pytest.mark.parametrize(
+    ("V", "box"),
+    [
+        (CHAIN, [np.inf] * 3),
+        (PAIR, [SIDE, 4]),
+        (potentials.lennard_jones_fluid(8, 1 / 8, 2), [4] * 3),
+        (CHAIN.with_params(trap=1e-3), None),
+        (potentials.lennard_jones(), None),
+    ],
+)
+def test_what_moves_freely_is_recognised(V, box):
+    found = particles_of(V, 1.5 * np.random.default_rng(0).normal(size=(4, V.dim)))
+    assert found is None if box is None else found.box == pytest.approx(box)
+
+
+def test_a_free_chain():
+    """Its bonds are independent, so the mean square of its span is the sum of theirs."""
+    variances = 1 / (2 * CHAIN.params["k"])
+    exact = np.sum((1 + 6 * variances + 3 * variances**2) / (1 + variances))
+    result = fp.estimate(CHAIN, span, x0=STRAIGHT, rtol=0.02, seed=0)
+    assert_right(result, exact)
+    M = result.tuning["mobility"]
+    M = np.diag(M) if M.ndim == 1 else M
+    np.testing.assert_allclose(M, np.kron(M[::3, ::3], np.eye(3)), atol=1e-12)  # It may turn.
+    draws = fp.sample(CHAIN, steps=40_000, every=40, seed=1, **result.tuning)  # No warning.
+    assert np.ptp(draws.x[..., 0]) > 10
+    text = warnings_of(fp.histogram, CHAIN, steps=40_000, seed=1, **result.tuning, range=(0, 1))[1]
+    assert "drift freely" in text
+    with pytest.raises(ValueError, match="V is flat"):
+        fp.tune(CHAIN, "x1", x0=STRAIGHT, seed=0)
+
+
+def test_a_molecule_that_stays_in_wells_of_its_own():
+    V = CHAIN.with_params(k=[0, 2e3], hump=400)
+    starts = [STRAIGHT, np.outer([0, 2, 3], [1.0, 0, 0]).ravel()]
+    result, text = warnings_of(fp.estimate, V, span, x0=starts, rtol=0.05, seed=0, max_seconds=2)
+    assert not result.converged and "not mixed" in text
+
+
+def test_what_a_molecule_never_did_is_not_called_rare():
+    def stretched(x):
+        return span(x) > 16
+
+    result = warnings_of(fp.estimate, CHAIN, stretched, x0=STRAIGHT, tol=0.01, seed=0)[0]
+    assert not result.converged and "no trajectory has reached" in result.reason
+
+
+@pytest.mark.parametrize("periodic", [None, [(0, SIDE), (0, 4)] * 2])
+def test_a_pair_in_a_box(periodic):
+    """Their energy is 0 long before the box ends."""
+    V = fp.Potential.from_energy(pair, dim=4, params=PAIR.params, periodic=periodic)
+
+    def ring(f):
+        return integrate.quad(lambda r: 2 * np.pi * r * f(soft(r)), 0, SIDE / 2)[0]
+
+    exact = ring(lambda u: u * np.exp(-u)) / (4 * SIDE + ring(lambda u: np.expm1(-u)))
+    assert_right(fp.estimate(V, "V", x0=[0, 0, 1, 1], rtol=0.03, seed=0), exact)
+
+
+def test_alanine_dipeptide():
+    """Hydrogens are held less than carbons, and the virial theorem holds."""
+    V = alanine()
+    tuning = fp.tune(V, x0=PDB.positions, kT=KT, seed=0)
+    assert isinstance(tuning["method"], fp.BAOAB) and tuning["mobility"].shape == (66,)
+    by_atom = tuning["mobility"].reshape(POSITIONS.shape)
+    assert np.ptp(by_atom, axis=1).max() == 0 and by_atom[1, 0] > 2 * by_atom[4, 0]
+    x = fp.sample(V, steps=80_000, every=40, seed=1, **tuning).x
+    centred = x - np.tile(x.reshape(*x.shape[:2], 22, 3).mean(axis=2), 22)
+    virial = (centred * V.gradient(x)).sum(axis=2).mean(axis=1) / tuning["kT"]
+    assert abs(virial.mean() - 63) < 4 * virial.std(ddof=1) / np.sqrt(len(virial))
+    text = warnings_of(fp.time_average, V, mirrored, steps=100, seed=1, **tuning)[1]
+    assert "never changed" in text
