@@ -68,6 +68,7 @@ class Tuner:
         self.learning = request.mobility_is_open and dim > 1
         self.may_be_implicit = request.method is None
         self.window: Window | None = None
+        self._latest: Window | None = None  # It may be from before equilibration.
         self.values = np.zeros((0, 0, 0))
         self.note = self.method_note = ""
         self.tau = self.slowest = self.usual = math.nan
@@ -89,6 +90,8 @@ class Tuner:
     def _advance(self, steps: int) -> Window:
         """A window without an unstable step."""
         c = self.choices
+        if self._latest:
+            self._latest.shrink()
         while (window := advance(self.pilots, c, steps)) is None:
             self._set_back(steps)
         if abs(c.u).max() > _INFINITY:
@@ -97,6 +100,7 @@ class Tuner:
                 "check the sign of V and of its gradient"
             )
         self._setbacks, self._trust = 0, min(_TRUST, max(2.0, self._trust**2))
+        self._latest = window
         return window
 
     def _adapt(self, window: Window) -> float:
@@ -210,6 +214,7 @@ class Tuner:
         self._choose_method(window)
         if c.is_plain:
             self._check_start(c)
+        window.shrink()
         hot = wells.heat_half(self.pilots, c)
         centre, moves = wells.exits(self.pilots, c, hot)
         if c.particles:  # No way out leads round a box.

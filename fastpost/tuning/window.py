@@ -42,6 +42,11 @@ class Window:
         """Take over what is known of the moves that leave V as it is."""
         self.flat, self.particles, self.periods = choices.flat, choices.particles, choices.periods
 
+    def shrink(self) -> None:
+        """Free the arrays that follow from `z`. They are made again if they are needed."""
+        for name in ("u", "u_gradient", "z_gradient", "confined"):
+            vars(self).pop(name, None)
+
     @property
     def near_singular(self) -> float:
         """The share of implicit steps whose equation was nearly singular."""
