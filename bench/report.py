@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import fastpost as fp
 from fastpost.plots.style import method_style
 
-from . import report_estimates
+from . import report_estimates, report_molecules
 from .tables import DOCS, Results, cases_of, write_table
 from .workloads import WORKLOADS
 
@@ -271,3 +271,4 @@ def write(results: Results) -> None:
     rows = [[name, f"{r['cold']:.1f} s", f"{r['warm']:.1f} s"] for name, r in starts]
     write_table("performance.md", "start", ["problem", "empty cache", "second process"], rows)
     report_estimates.write(results)
+    report_molecules.write(results)

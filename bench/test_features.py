@@ -12,11 +12,10 @@ from fastpost import potentials
 from fastpost.engine import checkpoint, progress, segments
 from fastpost.potentials import PROBLEMS
 
-from .workloads import WORKLOADS, best_times, in_new_process
+from .workloads import COLD, PEAK, WORKLOADS, best_times, in_new_process
 
 WELL = "(1 - x^2)^2 + y^4 - x + x*cos(y) + (y + x^2)^2"
 VALLEY = "(1 - x^2)^2 + y^4 - x + z*cos(y) + K*(y + x^2)^2 + 1e6*(x - z)^2/2"
-PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 
 
 def ratio(slow, fast, rounds=4):
@@ -62,9 +61,7 @@ def test_seven_atoms_from_their_energy(record):
         V, x0 = fp.Potential.from_energy(energy, dim=14), PROBLEMS["lennard-jones"].x0
         fp.time_average(V, energy, x0=x0, h=0.002, T=100, kT=0.1, method="post-implicit")
     """
-    record(
-        lambda: {"seconds": in_new_process(script, {**os.environ, "FASTPOST_CACHE_DIR": "off"})[1]}
-    )
+    record(lambda: {"seconds": in_new_process(script, COLD)[1]})
 
 
 def test_ten_times_the_points(record):

@@ -1,6 +1,5 @@
 """Models with data: how soon they start, how they scale, and their gradients beside JAX's."""
 
-import os
 from importlib.util import find_spec
 
 import numpy as np
@@ -11,9 +10,8 @@ from fastpost.graph import squares
 from tests import posteriors
 
 from . import models, peers
-from .workloads import best_times, in_new_process
+from .workloads import COLD, best_times, in_new_process
 
-COLD = {**os.environ, "FASTPOST_CACHE_DIR": "off"}
 BATCHES = (4, 16, 64, 256, 1024, 4096, 16384)
 REGRESSION = """
     import time, tracemalloc, numpy as np, fastpost as fp

@@ -22,8 +22,7 @@ from tests import posteriors
 
 from . import chain, nuts, peers
 from .test_accuracy import LOAD, MALA_STEPS, fastest, soonest
-from .test_models import COLD
-from .workloads import in_new_process
+from .workloads import COLD, in_new_process
 
 SD_TOLERANCES = 0.005, 0.05
 REFERENCE_ERROR = 0.01  # In sd.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import textwrap
@@ -11,6 +12,10 @@ from typing import Any, NamedTuple
 
 import fastpost as fp
 from fastpost.potentials import PROBLEMS
+
+COLD = {**os.environ, "FASTPOST_CACHE_DIR": "off"}
+# A line of a script, which prints its process's peak memory in KiB.
+PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"
 
 
 class Workload(NamedTuple):

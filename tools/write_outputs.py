@@ -25,6 +25,7 @@ def examples(page: Path) -> list[re.Match[str]]:
 def printed(page: Path, folder: Path) -> list[str]:
     """What each example prints, when run in this folder. A warning of accuracy is an error."""
     strict = "import warnings, fastpost; warnings.simplefilter('error', fastpost.AccuracyWarning)\n"
+    shutil.copytree(ROOT / "tests" / "data", folder / "tests" / "data")
     script = folder / "example.py"
     script.write_text(
         strict + "print(end='\\f')\n".join(e["code"] for e in examples(page)), "utf-8"
