@@ -2,7 +2,6 @@
 
 import functools
 
-import numpy as np
 import pytest
 
 import fastpost as fp
@@ -25,30 +24,43 @@ def one_distance(x):
     return particles.distances(x.reshape(-1, 3), [0, 1])
 
 
-def race(V, system, start, plain_h, dt, steps):
+def steps_in_a_turn(step):
+    """For about half a second. Many short turns find a quiet spell for each side."""
+    steps = 16
+    while (seconds := best_times(functools.partial(step, steps), rounds=1)[0]) < 0.1:
+        steps *= 4
+    return max(16, round(0.5 * steps / seconds))
+
+
+def race(V, system, start, plain_h, dt):
     """Microseconds a step, on one core. `start` has a row for each trajectory, and `kT`."""
     x0, kT = start["x0"], start["kT"]
-    run = functools.partial(fp.time_average, V, one_distance, burn_in=0, threads=1, seed=0)
+
+    def run(options, steps):
+        fp.time_average(V, one_distance, steps=steps, burn_in=0, threads=1, seed=0, **options)
+
     ours = {
         "plain": {"x0": x0, "kT": kT, "trajectories": len(x0), "h": plain_h},
         "tuned": {**start, "control": None},
     }
     theirs = molecules.steppers(system, x0[0], V.gradient(x0[0]), kT, dt)
-    calls = [functools.partial(run, steps=steps, **options) for options in ours.values()]
-    calls += [functools.partial(step, steps) for step in theirs.values()]
-    work = [steps * len(x0)] * len(ours) + [steps] * len(theirs)
-    times = 1e6 * np.divide(best_times(*calls, rounds=6), work)
-    return dict(zip([*ours, *theirs], times.tolist(), strict=True))
+    sides = {name: functools.partial(run, options) for name, options in ours.items()} | theirs
+    steps = {name: steps_in_a_turn(step) for name, step in sides.items()}
+    times = best_times(*(functools.partial(sides[name], n) for name, n in steps.items()), rounds=16)
+    return {
+        name: 1e6 * time / n / (len(x0) if name in ours else 1)
+        for (name, n), time in zip(steps.items(), times, strict=True)
+    }
 
 
 @pytest.mark.parametrize("medium", FILES)
-@pytest.mark.parametrize(("residues", "steps"), [(1, 10_000), (21, 400)])
-def test_a_step_of_alanine(record, residues, steps, medium):
+@pytest.mark.parametrize("residues", [1, 21])
+def test_a_step_of_alanine(record, residues, medium):
     topology, x0 = polyalanine(residues)
     system = app.ForceField(*FILES[medium]).createSystem(topology, removeCMMotion=False)
     V = fp.Potential.from_openmm(system)
     start = fp.tune(V, x0=x0, kT=KT, seed=0)
-    record(lambda: {"atoms": len(x0), "us": race(V, system, start, 2e-7, 1e-3, steps)})
+    record(lambda: {"atoms": len(x0), "us": race(V, system, start, 2e-7, 1e-3)})
 
 
 @functools.cache
@@ -72,7 +84,7 @@ def test_nist_liquid(record):
 def test_a_step_of_the_liquid(record):
     V, start = LIQUID.potential, estimate_of_liquid()[0].tuning
     system = molecules.liquid(V.dim // 3, **V.params)
-    record(lambda: {"us": race(V, system, start, 1e-4, 5e-3, 500)})
+    record(lambda: {"us": race(V, system, start, 1e-4, 5e-3)})
 
 
 @pytest.mark.parametrize("call", ["time_average", "estimate"])
