@@ -56,7 +56,9 @@ def angles(r: ArrayLike, triples: ArrayLike, box: ArrayLike | None = None) -> An
     """
     a, b = links(r, "triples", triples, 3, box, (2, 3))
     sines, cosine = cross(a, b), -dot(a, b)
-    return np.arctan2(norm(sines + [_LEAST_SINE * cosine] * is_traced(cosine)), cosine)
+    if is_traced(cosine):
+        sines.append(_LEAST_SINE * cosine)
+    return np.arctan2(norm(sines), cosine)
 
 
 def dihedrals(r: ArrayLike, quads: ArrayLike, box: ArrayLike | None = None) -> Any:

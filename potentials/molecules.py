@@ -87,7 +87,16 @@ def _cube(atoms: int, density: float) -> tuple[int, float]:
     return atoms, (atoms / checks.real("density", density, above=0)) ** (1 / 3)
 
 
+def _check_cutoff(box: float, cutoff: float) -> None:
+    if not 0 < cutoff <= box / 2 * (1 + 1e-12) < math.inf:
+        raise ValueError(
+            f"cutoff={cutoff:g} does not suit box={box:g}; give a cutoff above 0 and at most half "
+            "of the box, or more atoms"
+        )
+
+
 def _shifted(x: Array, box: float, cutoff: float) -> Any:
+    _check_cutoff(box, cutoff)  # For `with_params` and sweeps.
     r = particles.distances(x.reshape(-1, 3), box=box)
     return np.sum(np.where(r < cutoff, _pair(r) - _pair(cutoff), 0.0))
 
@@ -112,9 +121,7 @@ def lennard_jones_fluid(atoms: int = 500, density: float = 0.86, cutoff: float =
         cutoff: At most half of the side.
     """
     (atoms, box), cutoff = _cube(atoms, density), checks.real("cutoff", cutoff, above=0)
-    if cutoff > box / 2 * (1 + 1e-12):
-        remedy = f"give at most {math.floor(box * 500) / 1000:g}, half of the box, or more atoms"
-        raise checks.refusal("cutoff", cutoff, remedy)
+    _check_cutoff(box, cutoff)
     params = {"box": box, "cutoff": cutoff}
     return Potential.from_energy(_shifted, dim=3 * atoms, params=params, name="lennard-jones-fluid")
 

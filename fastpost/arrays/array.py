@@ -412,6 +412,10 @@ class Array:
     def __float__(self) -> float:
         return float(self._number())
 
+    def __format__(self, form: str) -> str:
+        """A function may name a parameter's value in an error of its own."""
+        return str(self) if (found := known(self)) is None else format(found[0], form)
+
     def __int__(self) -> int:
         return int(self._number())
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..graph import buffers
 from ..graph.indices import Index, Position, as_index, combination, counter, entry, pair
-from ..graph.nodes import Loop, loop
-from ..graph.values import Value, total, where
+from ..graph.nodes import DATA, Loop, loop
+from ..graph.values import Value, marked, total, where
 from ..integers import arange
 from .tensor import (
     Loops,
@@ -102,14 +102,20 @@ def differences(r: Tensor, rows: np.ndarray, written_out: int) -> list[list[Tens
     ]
 
 
+def is_coordinates(tensor: Tensor) -> bool:
+    """Whether it only shows x, so that no two of its entries are equal at every point."""
+    return bool(tensor.size) and tensor.stored[0].op == "x"
+
+
 def paired(tensor: Tensor) -> tuple[Tensor, Tensor]:
     """Its rows i and j, for all i < j in the order of SciPy's `pdist`. That takes no table."""
-    count = tensor.shape[0]
+    count, distinct = tensor.shape[0], is_coordinates(tensor)
     shape = (count * (count - 1) // 2, *tensor.shape[1:])
 
     def side(k: int) -> Tensor:
         def item(place: Sequence[Position]) -> Value:
-            return tensor.at([pair(place[0], count)[k], *place[1:]])
+            value = tensor.at([pair(place[0], count)[k], *place[1:]])
+            return value if distinct else marked(value, DATA)  # Then a distance may always be 0.
 
         return Tensor.build(shape, loops_for(shape, tensor.loops[1:]), item, tensor.boolean)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import checks
 from ..graph.nodes import DATA
-from ..graph.values import marked
+from ..graph.values import unmarked
 from ..units import lengths
 from . import gather
 from .array import Array, array, each, known, plain, tensor
@@ -61,7 +61,9 @@ def _sides(box: Any, space: int, traced: bool) -> Vector | None:
             f"box has shape {numbers.shape}; give one length, or {space} for a rectangular box"
         )
     if not ((numbers > 0) & (numbers < math.inf)).all():
-        raise checks.refusal("box", numbers, "give finite lengths above 0")
+        raise checks.refusal(
+            "box", numbers, "give finite lengths above 0, and a huge one for an open axis"
+        )
     # A parameter stays one, so that another value of it needs no new code.
     sides = array(box) if traced and (isinstance(box, Array) or is_traced(box)) else numbers
     return list(sides) if sides.shape else [sides] * space
@@ -85,9 +87,11 @@ def _nearest(differences: Vector, sides: Vector | None) -> Vector:
     return [d - side * np.rint(d / side) for d, side in zip(differences, sides, strict=True)]
 
 
-def _never_zero(link: Vector) -> Vector:
-    """Spares its derivatives the tests for a length that the data make 0 at every x."""
-    return [each(lambda value: marked(value, ~DATA), component) for component in link]
+def _between_two(link: Vector, r: Any) -> Vector:
+    """Spares its derivatives the tests for a length that is 0 at every x, if `r` rules that out."""
+    if not gather.is_coordinates(tensor(r)):
+        return link
+    return [each(lambda value: unmarked(value, DATA), component) for component in link]
 
 
 def links(
@@ -107,7 +111,7 @@ def links(
         steps = np.diff(np.moveaxis(r, -1, 0)[..., rows])
         found = [_nearest(list(steps[..., k]), sides) for k in range(size - 1)]
     distinct = np.diff(np.sort(rows), axis=-1).all()
-    return [*map(_never_zero, found)] if traced and distinct else found
+    return [_between_two(link, r) for link in found] if traced and distinct else found
 
 
 def all_distances(r: Any, box: Any) -> Any:
@@ -117,7 +121,7 @@ def all_distances(r: Any, box: Any) -> Any:
     if traced:
         ends: Any = map(Array, gather.paired(tensor(np.moveaxis(r, -2, 0))))
         link = _nearest(list(np.moveaxis(np.subtract(*ends), -1, 0)), sides)
-        return np.moveaxis(norm(_never_zero(link)), 0, -1)
+        return np.moveaxis(norm(_between_two(link, r)), 0, -1)
     found, start = np.empty((*r.shape[:-2], count * (count - 1) // 2)), 0
     r = np.moveaxis(r, -1, 0)
     for i in range(1, count):  # Row by row, so that only the result takes memory for each pair.

@@ -6,7 +6,7 @@ from typing import Any
 from . import buffers
 from .indices import Index, Position, as_index, as_position, combination, counter, entry, pair
 from .nodes import Loop, Node, loop, ordered
-from .values import Value, apply, largest, marked, real, total
+from .values import Value, apply, largest, marked, real, total, unmarked
 
 
 def rebuilt(node: Node, args: Sequence[Any]) -> Any:
@@ -26,7 +26,8 @@ def rebuilt(node: Node, args: Sequence[Any]) -> Any:
         case "sum" | "max":
             return (total if node.op == "sum" else largest)(args[0], [node.detail])
         case "marked":
-            return marked(args[0], node.detail)
+            flags = node.detail
+            return marked(args[0], flags) if flags > 0 else unmarked(args[0], ~flags)
     special: Any = {"real": real, "load": buffers.load, "lookup": buffers.lookup}.get(node.op)
     return special(*plain) if special else apply(node.op, *args)
 

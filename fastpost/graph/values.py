@@ -30,6 +30,7 @@ _TAME = """add subtract multiply negative square absolute times sin cos tanh arc
 _GATES = (*RELATIONS, *LOGIC, "sign", "where", "maximum", "minimum", "fmax", "fmin")
 _BOUNDED = "sin cos tanh arctan erf erfc ndtr expit log log1p lgamma"
 _GROWING = "exp expm1 sinh cosh erfcx inverse_mills power wall"
+_BELOW_ONE = 1 - 2.0**-53  # A product with it is the next float towards 0.
 # The flags that each operation sets and clears. Any other sets ROUGH.
 _FLAGS = {
     **dict.fromkeys(_TAME.split(), (0, 0)),
@@ -91,10 +92,13 @@ def real(position: Position) -> Value:
 
 
 def marked(value: Value, flags: int) -> Value:
-    """The same value with these flags, or given `~flags`, without them."""
-    if value.op == "constant" or (flags < 0 and not value.flags & ~flags):
-        return value
-    return make(Value, "marked", (value,), flags, sets=max(flags, 0), clears=max(~flags, 0))
+    """The same value, with these flags."""
+    return value if value.op == "constant" else make(Value, "marked", (value,), flags, sets=flags)
+
+
+def unmarked(value: Value, flags: int) -> Value:
+    """The same value, without these flags."""
+    return make(Value, "marked", (value,), ~flags, clears=flags) if value.flags & flags else value
 
 
 def apply(op: str, *operands: Value | float) -> Value:
@@ -214,12 +218,23 @@ def _where(condition: Value, a: Value, b: Value) -> Value | None:
     return a if a is b else None
 
 
+def _square_of(root: Value, least: bool) -> Value:
+    """The least or greatest float with this rounded root. It is root², or the float next to it."""
+    near = root * abs(root)
+    beside = near * _BELOW_ONE if least else near / _BELOW_ONE
+    return where(apply("eq", sqrt(beside), root), beside, near)
+
+
 def _less(op: str, a: Value, b: Value) -> Value | None:
     """A distance and its cutoff are compared by their squares, which may spare the root."""
-    for root, other in ((a, b), (b, a)):
-        if root.op == "sqrt" and root.loops and not other.loops and never_negative(root.args[0]):
-            return apply(op, *(v.args[0] if v is root else v * abs(v) for v in (a, b)))
-    return None
+
+    def is_distance(root: Value, other: Value) -> bool:
+        in_loop = root.op == "sqrt" and bool(root.loops) and not other.loops
+        return in_loop and never_negative(root.args[0])
+
+    if is_distance(a, b):
+        return apply(op, a.args[0], _square_of(b, least=op == "lt"))
+    return apply(op, _square_of(a, least=op == "le"), b.args[0]) if is_distance(b, a) else None
 
 
 def _surely(condition: Value) -> bool:

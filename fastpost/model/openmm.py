@@ -37,7 +37,8 @@ def _table(get: Callable[[int], Any], count: int, columns: int) -> np.ndarray:
 def _check_atoms(name: str, indices: np.ndarray, atoms: int) -> np.ndarray:
     ordered = np.sort(indices, axis=0)
     wrong = (ordered[0] < 0) | (ordered[-1] >= atoms) | (np.diff(ordered, axis=0) == 0).any(axis=0)
-    for row in indices.T[wrong].astype(np.int64).tolist():
+    if wrong.any():
+        row = indices.T[wrong][0].astype(np.int64).tolist()
         raise ValueError(
             f"{name} has a term on the particles {row}; give different ones, from 0 to {atoms - 1}"
         )
@@ -55,9 +56,9 @@ def _bonded(force: Any, atoms: int, noun: str, size: int, numbers: int) -> tuple
 def _torsions(force: Any, atoms: int) -> Term:
     """All the terms k (1 + cos(nφ − phase)) of one dihedral make one Fourier series."""
     quads, n, phase, k = _bonded(force, atoms, "Torsion", 4, 3)
-    for wrong in n[(n < 1) | (n > _MAX_PERIODICITY)]:
+    if len(wrong := n[(n < 1) | (n > _MAX_PERIODICITY)]):
         raise ValueError(
-            f"PeriodicTorsionForce has the periodicity {wrong:g}; give 1 to {_MAX_PERIODICITY}"
+            f"PeriodicTorsionForce has the periodicity {wrong[0]:g}; give 1 to {_MAX_PERIODICITY}"
         )
     quads, which = np.unique(quads, axis=0, return_inverse=True)
     at = n.astype(np.int64), which.ravel()

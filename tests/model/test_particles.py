@@ -151,3 +151,30 @@ def test_bad_arguments(call, message):
         call(np.eye(4, 3))
     with pytest.raises(ValueError, match=message):
         fp.Potential.from_energy(lambda x: np.sum(call(x.reshape(-1, 3))), dim=12)
+
+
+def test_a_distance_that_equals_its_cutoff():
+    """Squares are compared in its place, which must change no tie."""
+    sites = np.indices((3, 3, 3), dtype=float).reshape(3, -1).T
+    cutoffs = np.sqrt([1, 2, 3, 5, 6, 8, 12])
+
+    def counts(x, c):
+        d = distances(x.reshape(-1, 3))
+        tests = d < c, d <= c, d > c, d >= c, d <= d.min()
+        return sum(400.0**k * test.sum() for k, test in enumerate(tests))
+
+    V = fp.Potential.from_energy(counts, dim=81, params={"c": 1.0})
+    for c in [*cutoffs, *np.nextafter(cutoffs, 0), *np.nextafter(cutoffs, 9), 0, -1]:
+        assert V.with_params(c=c).energy(sites.ravel()) == counts(sites.ravel(), c)
+
+
+@pytest.mark.parametrize("count", [12, 40])
+def test_particles_that_always_coincide(count):
+    def energy(x):
+        r = x.reshape(-1, 3)
+        hidden = r * (np.arange(count) % 3 > 0)[:, None]
+        return distances(hidden).sum() + distances(np.vstack([r, r[:1]])).sum()
+
+    V, x = fp.Potential.from_energy(energy, dim=3 * count), np.sin(np.arange(3.0 * count) ** 2)
+    slopes = [(energy(x + move) - energy(x - move)) / 2e-6 for move in 1e-6 * np.eye(len(x))]
+    np.testing.assert_allclose(V.gradient(x), slopes, atol=1e-5)

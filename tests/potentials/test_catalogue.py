@@ -97,6 +97,7 @@ def test_exact_values(name, params, values):
         lambda: potentials.logistic_regression([[1.0], [2.0]], [1]),
         lambda: potentials.allen_cahn(0),
         lambda: potentials.lennard_jones_fluid(32, 0.86, cutoff=3),
+        lambda: potentials.lennard_jones_fluid(32, 0.5, 2).with_params(box=3.9).energy(np.ones(96)),
         lambda: potentials.lennard_jones_fluid(500, 0, 3),
         lambda: potentials.lattice(10**9),
     ],
