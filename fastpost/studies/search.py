@@ -213,6 +213,9 @@ class Search:
                 )
             if excess > _MOST_BIAS and found.mixed and not fixed:
                 return float(np.clip(math.sqrt(excess / _AIMED_BIAS), *_SHRINK))
+            # A particle that a coarse step throws lands in the box again, so that run goes on.
+            if runs.choices.in_box and not fixed and (found.bias > found.sd)[found.sd > 0].any():
+                return _SHRINK[0]
             room = goal - np.minimum(found.bias, goal / 2)
             growth = _OVERSHOOT * float(((found.noise / room) ** 2).max())
             self._stop_if_hopeless(self.seconds - began, growth, found.mean, error)

@@ -13,6 +13,8 @@ _ROUNDING = 1e-13  # The gradients' share along a direction, below which it may 
 _DISTANCES = 32.0 ** arange(1, 5)  # In widths of the draws. V must stay flat so far out.
 _EXACT = 1e-9  # The relative error that an entry of a flat direction may have.
 _EPSILON = 1e-15  # And the absolute one.
+_ALIKE = 5  # Particles that change places. Up to 4, as in methane, may be bound to a fifth.
+_DRAWS, _SAME = 8, 1e-6  # Of each trajectory; and a relative change that rounding cannot explain.
 _SPACES = (3, 2, 1)  # The coordinates that a particle may have.
 
 
@@ -85,4 +87,34 @@ def flat_warning(window: Window, phi: Function) -> str:
         f"the trajectories have not mixed, and never will: V is flat in the direction "
         f"{checks.shown(way)}, and the observable depends on it. Add a term that confines them, "
         "or give bounds= or periodic="
+    )
+
+
+def box_warning(window: Window, phi: Function) -> str:
+    """Of an observable that tells the images of a box apart, so that it fades as particles spread.
+
+    Particles that are bound may do without the box. Those that can change places are not bound.
+    """
+    if not (particles := window.particles) or not particles.in_box or window.problem.domain:
+        return ""
+    V, count = window.problem.unbounded, min(particles.count, _ALIKE)
+    r = window.u[:, -_DRAWS:].reshape(-1, particles.count, particles.space)
+
+    def values(function: Function, moved: np.ndarray) -> np.ndarray:
+        return values_or_nan(function, V, moved.reshape(len(moved), -1))
+
+    def same(a: np.ndarray, b: np.ndarray) -> bool:
+        return bool((abs(a - b) <= _SAME * abs(a).max(axis=0)).all())
+
+    order = np.r_[np.roll(arange(count), 1), count : particles.count]
+    forces = [values(function_of(V, "gradient"), s).reshape(r.shape) for s in (r, r[:, order])]
+    if not same(forces[0][:, order].ravel(), forces[1].ravel()):
+        return ""
+    turns = np.minimum(arange(particles.count), count)[:, None]
+    here, there = values(phi, r), values(phi, r + turns * np.nan_to_num(particles.box, posinf=0))
+    if same(here, there) or not np.isfinite(here).all():
+        return ""
+    return (
+        "the observable has no average: it changes when a particle moves by the side of the box, "
+        "and V does not. Give box= to each function of `particles` in it"
     )

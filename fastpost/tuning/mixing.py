@@ -68,5 +68,5 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
     own_times = times[:size].min() if size else times.min()
     if window.particles and size:  # A lattice that melts in the first half is no slow motion.
         late = _times(summary_of(own[:, draws // 2 :]), draws / 2).min()
-        own_times = max(own_times, 2 * late * (late > own_times))
+        own_times = 2 * late if late > own_times else own_times
     return Mixing(float(times.min()), float(own_times), float(rhat.max()), names[rhat.argmax()])

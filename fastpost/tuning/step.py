@@ -33,12 +33,15 @@ _SLOW_SHARE = 0.1  # The hλ at which the slowest mode moves about so much.
 _NEAR_SINGULAR = 0.01  # A larger share of such steps shows that negative curvature tells.
 
 
-def first_curvature(V: Potential, x: np.ndarray, kT: float) -> float:
-    """The secant curvature over the distance at which it stores kT, which suits x⁴ at 0 too."""
+def first_curvature(V: Potential, x: np.ndarray, kT: float, longest: float) -> float:
+    """The secant curvature over the distance at which it stores kT, which suits x⁴ at 0 too.
+
+    A gas may store nothing at any distance, so the search ends at about `longest`.
+    """
     direction, g = np.sin(1.0 + arange(V.dim) ** 2), V.gradient(x)
     direction /= np.linalg.norm(direction)
     length = max(_DIGITS * abs(x).max(), _SHORTEST)
-    while length < _LONGEST:
+    while length < min(longest, _LONGEST):
         change = abs(V.gradient(x + np.outer([length, -length], direction)) - g).max()
         if not change * length < kT:
             break

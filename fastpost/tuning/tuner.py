@@ -14,12 +14,12 @@ from ..diagnostics.start import check_functions, check_start
 from ..engine.sinks import SumSink
 from ..integers import arange, spread
 from ..methods.names import name_or_method
-from ..model.symmetry import particles_of
+from ..model.symmetry import particles_of, sides_of
 from ..results.tuning import Tuning
 from . import method, mobility, step, wells
 from .choices import Choices, has_inertia, pace
 from .control import MAX_DEGREE, Demand, fit_control
-from .flat import MAX_DENSE, flat_directions, flat_warning
+from .flat import MAX_DENSE, box_warning, flat_directions, flat_warning
 from .keywords import Request
 from .mixing import TIMES, Mixing, judge
 from .pilots import GiveUp, Pilots
@@ -200,7 +200,8 @@ class Tuner:
         starts = c.problem.from_unbounded(
             np.array([*{u.tobytes(): u for u in c.u}.values()][:_STARTS])
         )
-        c.curvature = max(step.first_curvature(c.problem.V, z, base.kT) for z in starts)
+        longest = max(sides_of(c.problem.given), default=math.inf) / c.problem.finest
+        c.curvature = max(step.first_curvature(c.problem.V, z, base.kT, longest) for z in starts)
         c.curvature = max(c.curvature, step.least_curvature(c, base.kT))
         c.h = step.stable_step(c) / 2
         if self.learning:  # From the start, so that all pilots share their compiled code.
@@ -209,7 +210,7 @@ class Tuner:
         window = self._settle()
         if c.flat.shape[1] == base.V.dim and not self.phi:
             raise GiveUp("V is flat in every direction; add a term that confines, or give bounds=")
-        if self.phi and (text := flat_warning(window, self.phi)):
+        if self.phi and (text := flat_warning(window, self.phi) or box_warning(window, self.phi)):
             raise GiveUp(text)
         self._choose_method(window)
         if c.is_plain:
@@ -286,7 +287,9 @@ class Tuner:
         self.note = self.method_note
         if not found.enough:
             free = "or a free direction, such as an angle that needs periodic="
-            if self.choices.particles:
+            if self.choices.in_box:
+                free = "or particles that are slow to spread through the box"
+            elif self.choices.particles:
                 free = "or particles that part for ever, unless they are given a box or a trap"
             self.note = (
                 f"the trajectories have not mixed: after a time of {time:.3g}, rhat is "

@@ -35,6 +35,20 @@ def pair(x, sides):
     return soft(particles.distances(x.reshape(-1, 2), box=sides)).sum()
 
 
+def line(x, density):
+    return soft(particles.distances(x[:, None], box=len(x) / density) / 3).sum()
+
+
+def dimers(x):
+    """Their bonds know of no box."""
+    return pair(x, SIDE) + np.sum(particles.distances(x.reshape(-1, 2), [[0, 1], [2, 3]]))
+
+
+def channel(x):
+    """A box along one axis, with two deep wells across it."""
+    return pair(x, [SIDE, 1e3]) + 20 * np.sum((x[1::2] ** 2 - 1) ** 2)
+
+
 CHAIN = fp.Potential.from_energy(chain, dim=9, params={"k": [20, 2e3], "hump": 0.0, "trap": 0.0})
 STRAIGHT = np.outer([0, 1, 2], [1.0, 0, 0]).ravel()
 PAIR = fp.Potential.from_energy(pair, dim=4, params={"sides": [SIDE, 4.0]})
@@ -51,6 +65,9 @@ def assert_right(result, exact):
         (CHAIN, [np.inf] * 3),
         (PAIR, [SIDE, 4]),
         (potentials.lennard_jones_fluid(8, 1 / 8, 2), [4] * 3),
+        (fp.Potential.from_energy(line, dim=6, params={"density": 1.5}), [4]),
+        (fp.Potential.from_energy(dimers, dim=8), [SIDE] * 2),
+        (fp.Potential.from_energy(channel, dim=4, periodic={0: (0, SIDE), 2: (0, SIDE)}), None),
         (CHAIN.with_params(trap=1e-3), None),
         (potentials.lennard_jones(), None),
     ],
@@ -102,6 +119,23 @@ def test_a_pair_in_a_box(periodic):
 
     exact = ring(lambda u: u * np.exp(-u)) / (4 * SIDE + ring(lambda u: np.expm1(-u)))
     assert_right(fp.estimate(V, "V", x0=[0, 0, 1, 1], rtol=0.03, seed=0), exact)
+
+
+def test_an_observable_that_forgets_the_box():
+    with pytest.raises(ValueError, match="Give box="):
+        fp.tune(PAIR, lambda x: pair(x, None), x0=[0, 0, 1, 1], seed=0)
+
+
+def test_wells_across_a_channel():
+    run = {"x0": [[0, 1, 1, 1], [0, -1, 1, -1]], "h": 2e-3, "steps": 10**5, "every": 100}
+    V = fp.Potential.from_energy(channel, dim=4)
+    assert "not mixed" in warnings_of(fp.sample, V, trajectories=2, seed=0, **run)[1]
+
+
+def test_a_gas_that_starts_without_any_force():
+    V, x0 = potentials.lennard_jones_fluid(2, 0.004, 2.5), potentials.lattice(2, 0.004)
+    assert not V.gradient(x0).any()
+    assert abs(fp.tune(V, x0=x0, kT=1.5, seed=0)["x0"]).max() < 1e4
 
 
 def test_alanine_dipeptide():
