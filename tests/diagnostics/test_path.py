@@ -6,6 +6,7 @@ from scipy import integrate
 
 import fastpost as fp
 from fastpost.diagnostics import path
+from fastpost.model.curvature import largest_curvatures
 from fastpost.potentials import PROBLEMS
 from tests import posteriors
 from tests.common import assert_within, warnings_of
@@ -144,7 +145,7 @@ def test_kinks_cusps_poles_and_ripples_are_no_jumps(formula, options):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_problem_of_the_catalogue_is_doubted(name):
     problem = PROBLEMS[name]
-    curvature = np.linalg.eigvalsh(problem.potential.hessian(problem.x0)).max()
+    curvature = largest_curvatures(problem.potential, np.array([problem.x0], float), 1e-6).max()
     assert not about_energy(problem.potential, problem.x0, h=0.01 / max(curvature, 10))
 
 

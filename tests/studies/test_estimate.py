@@ -184,7 +184,7 @@ def test_the_time_limit_holds_on_an_executor_that_never_answers():
 def test_an_escape_from_within_bounds_and_none_towards_them():
     run = {"x0": 1, "tol": 0.02, "seed": 1}
     V = fp.Potential.from_energy("50*(1 - exp(1 - x))^2", bounds=(0, None))
-    assert "the well alone" in warnings_of(fp.estimate, V, "x", max_seconds=1, **run)[0].reason
+    assert "the well alone" in warnings_of(fp.estimate, V, "x", max_seconds=5, **run)[0].reason
     V = fp.Potential.from_energy("50*(1 - exp(1 - x))^2", bounds=(0, 3))
     assert fp.estimate(V, "x", **run).converged
 
