@@ -1,5 +1,6 @@
 """A few of the cases of bench/test_estimate.py, which measures coverage over 20 seeds."""
 
+import gc
 import pickle
 from concurrent.futures import Future
 
@@ -34,6 +35,14 @@ from tests.common import (
 
 VALLEY, WELL = PROBLEMS["stiff-valley"], PROBLEMS["curved-well"]
 FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
+
+
+@pytest.fixture(autouse=True)
+def no_long_collection():
+    """Going through all that earlier tests left could take much of a short `max_seconds`."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.mark.parametrize(
@@ -142,7 +151,7 @@ def test_an_angle_with_and_without_its_period():
     V = fp.Potential.from_energy("-2*cos(x)", periodic=(-np.pi, np.pi))
     assert_within(fp.estimate(V, "cos(x)", **run), 0.697775, reference_error=0.001)
     V = fp.Potential.from_energy("-2*cos(x)")
-    result, _ = warnings_of(fp.estimate, V, "cos(x)", max_seconds=0.5, **run)
+    result, _ = warnings_of(fp.estimate, V, "cos(x)", max_seconds=3, **run)
     assert not result.converged and "periodic=" in result.reason
 
 
@@ -191,7 +200,7 @@ def test_an_escape_from_within_bounds_and_none_towards_them():
 
 def test_an_average_that_is_infinite():
     V = fp.Potential.from_energy("1.5*log(1 + x^2/2)")
-    result, _ = warnings_of(fp.estimate, V, "x^2", x0=0, rtol=0.3, seed=0, max_seconds=1)
+    result, _ = warnings_of(fp.estimate, V, "x^2", x0=0, rtol=0.3, seed=0, max_seconds=3)
     assert not result.converged and "does not exist" in result.reason
 
 
@@ -261,7 +270,7 @@ def test_an_angle_that_is_nearly_free(A):
 
 @pytest.mark.parametrize("tolerance", ["sd_tol", "rtol"])
 def test_an_event_that_is_never_seen_needs_an_absolute_tolerance(tolerance):
-    run = {"x0": 0, "seed": 0, "max_seconds": 1, tolerance: 0.01}
+    run = {"x0": 0, "seed": 0, "max_seconds": 3, tolerance: 0.01}
     assert "never changed, so give tol" in warnings_of(fp.estimate, OU, "x > 8", **run)[0].reason
 
 
