@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..engine.cells import Cells
+from ..engine.identity import points_along
 from ..engine.settings import Settings
-from ..integers import arange
 from ..model.potential import values_or_nan
 from ..tracing.function import Function, generic_point
 from .error_bars import Summary
@@ -38,9 +38,9 @@ def average_warnings(
 
 def variation(function: Function, point: Settings) -> np.ndarray:
     """The least by which each value is seen to change, far and near; 0 if it seems constant."""
-    dim, scales = point.V.dim, point.length * np.outer([1, -1], 3.0 ** arange(-1, 7)).reshape(-1, 1)
-    ways = [np.roll(generic_point(dim), k * k) for k in range(min(dim, _WAYS))]
-    values = np.vstack([values_or_nan(function, point.V, point.x0[0] + scales * w) for w in ways])
+    first = generic_point(point.V.dim)
+    ways = (np.roll(first, k * k) for k in range(min(len(first), _WAYS)))
+    values = np.vstack([values_or_nan(function, point.V, points_along(point, w)) for w in ways])
     with np.errstate(invalid="ignore"):
         gaps = abs(values - values[0])
     return np.nan_to_num(np.where(gaps > 0, gaps, np.inf).min(axis=0), posinf=0.0)

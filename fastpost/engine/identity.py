@@ -69,10 +69,15 @@ def is_traced(plan: Plan) -> bool:
     return any(isinstance(function, TracedFunction) for function in functions)
 
 
+def points_along(point: Settings, way: np.ndarray, far: bool = True) -> np.ndarray:
+    """On both sides of x0: within one step, and if `far`, on to far away."""
+    scales = np.outer([1, -1], 3.0 ** arange(-1, 7 if far else 0)).reshape(-1, 1)
+    return point.x0[0] + point.length * scales * way
+
+
 def probe_points(point: Settings) -> np.ndarray:
-    """Around x0, from within one step to far away."""
-    scales = np.outer([1, -1], 3.0 ** arange(-1, 7 if point.V.dim <= 64 else 0)).reshape(-1, 1)
-    return point.x0[0] + point.length * scales * generic_point(point.V.dim)
+    """Around x0. In many dimensions there are only the near ones."""
+    return points_along(point, generic_point(point.V.dim), far=point.V.dim <= 64)
 
 
 def values_at(function: Function, V: Potential, points: np.ndarray) -> np.ndarray:
