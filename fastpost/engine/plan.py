@@ -93,8 +93,9 @@ class Plan:
     @functools.cached_property
     def busy(self) -> bool:
         """Whether a large state has so much work for each number that the caches keep up."""
-        work = function_of(self.V, "gradient").work(self.V.params)
-        return _SMALL < self.row_size <= min(_LARGE, work / _BUSY)
+        if not _SMALL < self.row_size <= _LARGE:
+            return False
+        return function_of(self.V, "gradient").work(self.V.params) >= _BUSY * self.row_size
 
     @functools.cached_property
     def heavy(self) -> bool:
