@@ -11,6 +11,7 @@ from .methods.theta import Theta
 from .model.potential import Potential
 from .results.average import Average
 from .results.estimate import Estimate
+from .results.free_energy import FreeEnergy
 from .results.histogram import Histogram
 from .results.samples import Samples
 from .results.sweep import Sweep
@@ -20,6 +21,7 @@ from .runs.histograms import histogram
 from .runs.sampling import sample, standard_noise
 from .simd.lanes import where
 from .studies.estimate import estimate
+from .studies.free_energy import free_energy
 from .studies.sweep import sweep
 from .theory.gibbs import quadrature
 from .tuning.tune import tune
@@ -30,6 +32,7 @@ __all__ = [
     "AccuracyWarning",
     "Average",
     "Estimate",
+    "FreeEnergy",
     "Histogram",
     "Interrupted",
     "LinearCorrected",
@@ -43,6 +46,7 @@ __all__ = [
     "__version__",
     "ensemble_average",
     "estimate",
+    "free_energy",
     "histogram",
     "particles",
     "plots",

@@ -8,7 +8,7 @@ from ..engine.settings import Settings
 from ..model.potential import values_or_nan
 from ..tracing.function import Function, generic_point
 from .error_bars import Summary
-from .mixing import mixing_warnings
+from .mixing import mixing_warnings, weight_warnings
 
 _WAYS = 8  # Directions in which an observable is tried. Far out along one, an angle is constant.
 
@@ -16,7 +16,7 @@ _WAYS = 8  # Directions in which an observable is tried. Far out along one, an a
 def average_warnings(
     cells: Cells, summary: Summary, phi: Function, settings: Settings, every: int
 ) -> list[str]:
-    found = []
+    found = weight_warnings(summary)
     if cells.last == 1 and not np.isfinite(summary.stderr).all():
         remedy = "a smaller every" if every > 1 else "more trajectories than one"
         found.append(f"there is no error bar; give {remedy}")
@@ -25,7 +25,7 @@ def average_warnings(
         names = [f"observable {k}" for k in range(size)] if size > 1 else ["the observable"]
         if np.isfinite(summary.stderr).all():
             found += mixing_warnings(cells, summary, names, settings, every)
-        else:
+        elif not found:
             found.append("the observable is too large for its variance to be computed; rescale it")
     still = summary.stderr == 0
     if settings.sigma and still.any() and variation(phi, settings)[still].any():

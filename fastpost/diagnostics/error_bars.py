@@ -30,6 +30,8 @@ class Summary:
     freedom: np.ndarray  # Degrees of freedom of `stderr`.
     per_trajectory: np.ndarray
     sd: np.ndarray  # Of one draw.
+    times: np.ndarray  # The correlation times that a trajectory spans, or inf for a constant.
+    weight_error: float = 0.0  # Under an umbrella, the standard error of the mean weight, over it.
 
 
 def variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,27 +73,72 @@ def summarise(cells: Cells) -> Summary:
             ones = np.ones_like(mean)
             stderr = np.sqrt(variance / count)
             rest = ones * count, ones * math.nan, ones * (count - 1), each, np.sqrt(variance)
-            return Summary(mean, stderr, *rest)
+            return Summary(mean, stderr, *rest, np.where(stderr > 0, 1.0, math.inf))
         series = full_cells(cells)
         noise, freedom = variance_of_mean(series)
         noise *= (series.shape[1] << cells.power) / cells.last
         ess = np.where(noise > 0, variance / noise, float(count * cells.last))
         between = apart.sum(axis=0) / (2 * count - 1) * max(1, count * (cells.last - 2))
         rhat = np.where(between > 0, np.sqrt(1 - 2 / cells.last + between / within), 1.0)
-    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each, np.sqrt(variance))
+    times = np.where(noise > 0, ess / count, math.inf)
+    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each, np.sqrt(variance), times)
 
 
-def summarise_sums(sink: SumSink, cells: Cells) -> tuple[Summary, Summary]:
-    """The average, and that of the plain observable.
+def _mean(cells: Cells) -> np.ndarray:
+    return (cells.sizes()[1] @ cells.mean).mean(axis=0) / cells.last
+
+
+def _ratio(products: Cells, weights: Cells) -> Summary:
+    """Of Σwφ / Σw. Its error is that of the series w(φ − ⟨φ⟩)/⟨w⟩, whose spread means nothing."""
+    mean, weight = _mean(products) / _mean(weights), _mean(weights)
+    residuals = (products.mean - mean * weights.mean) / weight
+    found = summarise(replace(products, mean=residuals, squares=np.zeros_like(residuals)))
+    return replace(found, mean=mean, per_trajectory=mean + found.per_trajectory)
+
+
+def with_weight(found: Summary, weights: Cells) -> Summary:
+    """The weights must have mixed too."""
+    w = summarise(weights)
+    with np.errstate(all="ignore"):
+        error = float(w.stderr[0] / w.mean[0]) if w.mean[0] > 0 else math.inf
+    rhat, times = np.maximum(found.rhat, w.rhat), np.minimum(found.times, w.times)
+    return replace(found, rhat=rhat, times=times, weight_error=error)
+
+
+def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:
+    """With weight j. Weights can hide trapped trajectories, so mixing is judged without them."""
+    assert sink.weighted is not None
+    own = cells.of_values(slice(-sink.weighted.size, None))
+    products, squares, weights = map(own.of_values, sink.weighted.columns(j))
+    raw = with_weight(summarise(sink.plain(cells)), weights)
+    with np.errstate(all="ignore"):
+        plain, varies = _ratio(products, weights), raw.sd != 0
+        about_centre = _mean(squares) / _mean(weights)
+        variance = about_centre - (plain.mean - sink.weighted.centre) ** 2
+        sd = varies * np.sqrt(np.maximum(variance, _ROUNDING * about_centre))
+        stderr = np.where(varies | np.isnan(plain.stderr), plain.stderr, 0.0)
+        plain = replace(
+            raw, mean=np.where(varies, plain.mean, raw.mean), stderr=stderr, sd=sd,
+            ess=np.where(stderr > 0, (sd / stderr) ** 2, raw.ess), freedom=plain.freedom,
+            per_trajectory=np.where(varies, plain.per_trajectory, raw.per_trajectory),
+        )  # fmt: skip
+        return _ratio(sink.best(cells), weights) if sink.corrected else plain, plain
+
+
+def summarise_sums(sink: SumSink, cells: Cells, j: int = 0) -> tuple[Summary, Summary]:
+    """The average, and that without control variates. Under an umbrella, both have weight j.
 
     Control variates can hide that trajectories have not mixed, so `rhat` and `sd` are the plain
     observable's in both. They can also leave nothing but rounding, which is not random, or
     nothing but tails that the run has missed.
     """
-    plain = summarise(sink.plain(cells))
+    if sink.weighted:
+        best, plain = _reweighted(sink, cells, j)
+    else:
+        plain = summarise(sink.plain(cells))
+        best = summarise(sink.best(cells)) if sink.corrected else plain
     if sink.corrected is None:
         return plain, plain
-    best = summarise(sink.best(cells))
     stderr = np.maximum(best.stderr, _ROUNDING * (abs(best.mean) + plain.sd) * (plain.sd > 0))
     stderr = np.maximum(stderr, np.sqrt(sink.unseen) * plain.stderr)
     with np.errstate(all="ignore"):
@@ -102,7 +149,7 @@ def summarise_sums(sink: SumSink, cells: Cells) -> tuple[Summary, Summary]:
 def mean_so_far(run: Run) -> str:
     """For the progress bar: the first value of the observable, at the run's first point."""
     kept = alive(run.state.rows[: run.points[0].trajectories]).nonzero()[0]
-    if not isinstance(run.state.tally, Cells) or not len(kept):
+    if not isinstance(sink := run.plan.sink, SumSink) or not run.state.tally or not len(kept):
         return ""
-    summary = summarise(run.state.tally[kept])
+    summary = summarise_sums(sink, run.state.tally[kept])[0]
     return with_error(summary.mean[0], summary.stderr[0])

@@ -22,8 +22,9 @@ def _stepping(settings: Settings) -> list[Function]:
     """The functions that Python can check, of those that steps are made from."""
     V = settings.problem.given
     functions = [function_of(V, r) for r in ("gradient", "hessian")[: 1 + settings.method.implicit]]
-    energy = known_functions(V).get("energy")
-    if energy is not None and not isinstance(energy, UserFunction):
+    energy, umbrella = known_functions(V).get("energy"), settings.problem.umbrella
+    tempered = umbrella is not None and None in umbrella.variable.parts
+    if energy is not None and (tempered or not isinstance(energy, UserFunction)):
         functions.append(energy)
     return [part for function in functions for part in function.written()]
 

@@ -9,16 +9,18 @@ from ..engine.cells import Cells, cell_sizes, power_for
 from ..engine.settings import Settings
 from ..integers import arange, spread
 from ..model.symmetry import particles_of
-from .error_bars import Summary, full_cells, summarise, variance_of_mean
+from .error_bars import Summary, full_cells, summarise, variance_of_mean, with_weight
 
 MIN_CORRELATION_TIMES = 50
 MAX_RHAT = 1.1
+MAX_WEIGHT_ERROR = 0.1  # With more, all the weights are worth fewer than 100 equal ones.
 # Of a sample, so many coordinates of so many trajectories are looked at, spread over all.
 _COORDINATES, _TRAJECTORIES, _LINES = 1024, 256, 2**13
 _NUMBERS = 2**19  # That are read from a long path.
 _OF_PARTICLES, _PARTICLE_DRAWS = 32, 1024  # Trajectories and draws, which are read whole.
 # A short sample may be wanted as a path, and need not stand for the density.
 _PATH_STEPS, _PATH_TIMES = 10_000, 10
+_WEIGHT_CELLS = 64
 _FEW_DRAWS = 16  # Fewer say nothing of a correlation time.
 
 
@@ -57,7 +59,7 @@ def mixing_warnings(
 ) -> list[str]:  # fmt: skip
     """Of values with these `names`, whose draws are `every` steps apart."""
     count, dt, found = len(cells.mean), every * settings.h, []
-    times = np.where(summary.stderr > 0, summary.ess / count, np.inf)
+    times = summary.times
     wanders = not error_bar and count * times.min() < _PATH_TIMES  # As if from a far start.
     with np.errstate(all="ignore"):
         transient = _transient(full_cells(cells), 3.0 if wanders else 1.0)
@@ -90,6 +92,16 @@ def mixing_warnings(
     return found
 
 
+def weight_warnings(summary: Summary) -> list[str]:
+    if not summary.weight_error > MAX_WEIGHT_ERROR:
+        return []
+    return [
+        "a few huge weights dominate, so neither the result nor its error bar can be trusted: all "
+        f"the draws are worth about {max(1, summary.weight_error**-2):.2g} equal ones. Give a "
+        "larger T, or tune the umbrella for this potential and this kT"
+    ]
+
+
 def _says_nothing(trajectories: int, draws: int, settings: Settings) -> bool:
     return not settings.sigma or draws < _FEW_DRAWS // 2 or trajectories * draws < _FEW_DRAWS
 
@@ -106,12 +118,26 @@ def _draw_warnings(
     return mixing_warnings(cells, summary, names, settings, every, False, least_times)
 
 
+def _weight_warnings(weights: Cells) -> list[str]:
+    return weight_warnings(with_weight(summarise(weights), weights))
+
+
+def sample_weight_warnings(weights: np.ndarray) -> list[str]:
+    """Of weights [trajectory, draw]. None is passed over, as a single one may dominate."""
+    draws = weights.shape[1]
+    starts, counts = cell_sizes(0, draws, power := power_for(draws, _WEIGHT_CELLS))
+    mean = (np.add.reduceat(weights, starts, axis=1) / counts)[..., None]
+    return _weight_warnings(Cells(0, draws, power, mean, np.zeros_like(mean)))
+
+
 def histogram_warnings(
-    cells: Cells, coordinates: Sequence[int], settings: Settings, ends: np.ndarray
-) -> list[str]:
+    cells: Cells, names: Sequence[str], coordinates: Sequence[int], settings: Settings,
+    ends: np.ndarray,
+) -> list[str]:  # fmt: skip
     """`ends` are where trajectories ended, in the user's coordinates."""
-    V = settings.problem.given
-    found = _draw_warnings(cells, [f"x{i + 1}" for i in coordinates], settings)
+    V, weight = settings.problem.given, cells.of_values(slice(len(names), None))
+    found = _draw_warnings(cells.of_values(slice(len(names))), names, settings)
+    found += _weight_warnings(weight) if weight.mean.size else []
     if found and (particles := particles_of(V, ends)):
         for i in set(coordinates).difference(V.periodic):
             if particles.drifts[i % particles.space]:

@@ -25,7 +25,8 @@ from .run import Run
 from .settings import Settings
 
 T = TypeVar("T")
-FORMAT, VERSION = "fastpost checkpoint", 1
+FORMAT, VERSION = "fastpost checkpoint", 2
+_PLAIN_VERSION = 1  # A run without an umbrella needs nothing newer.
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
 
 
@@ -215,8 +216,9 @@ class Checkpoint:
             arrays |= {f"{i}/{name}": state.rows[:, column] for name, column in columns.items()}
             if state.tally is not None:
                 arrays |= {f"{i}/tally_{k}": v for k, v in plan.sink.pack(state.tally).items()}
+        version = VERSION if runs[0].points[0].problem.umbrella else _PLAIN_VERSION
         header = {
-            "format": FORMAT, "format_version": VERSION, "version": __version__,
+            "format": FORMAT, "format_version": version, "version": __version__,
             "dialect": identity.dialect(), "choices": self._choices, "runs": entries,
         }  # fmt: skip
         # Under the lock one name will do, and a run that was killed leaves no heap of them.

@@ -37,7 +37,7 @@ def _ends(pairs: dict[int, tuple[float, float]]) -> str | None:
 
 def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
     """All but the length of the run, and how it is carried out."""
-    mobility = point.problem.mobility
+    mobility, umbrella = point.problem.mobility, point.problem.umbrella
     return {
         **plan.sink.identity(),
         "dim": point.V.dim,
@@ -49,6 +49,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "method": str(point.method),
         "h": point.h,
         "mobility": mobility and _value(mobility.given),
+        "umbrella": umbrella and f"{umbrella} ({umbrella.digest})",
         "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
         "trajectories": point.trajectories,
         "x0": _value(point.given_x0),

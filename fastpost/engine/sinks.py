@@ -1,10 +1,9 @@
-"""Where a run's draws go: into sums, a path, or the counts of a histogram.
+"""Where a run's draws go: into sums, a path, or the counts of a histogram (counts.py).
 
 A *draw* is a postprocessed point that is observed. A *sink* gives a chunk the stage that observes
 and the memory that it writes to. From that it makes a *tally*: all that is kept of those draws.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,9 +18,8 @@ from ..simd import cache
 from ..simd.blocks import aligned, from_blocks
 from ..simd.compiler import Stage
 from ..tracing.function import Function, Lanes
+from ..transforms.weights import Weighted
 from .cells import Cells, cell_sizes, power_for
-
-_WATCHED = 4096  # Trajectories of a histogram that keep cells.
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ def _cell_power(draws: DrawRange, limit: int) -> int:
     return min(common, power_for(draws.first + draws.count, limit))
 
 
-def _cell_buffer(
+def cell_buffer(
     draws: DrawRange, limit: int, blocks: int, size: int, width: int
 ) -> tuple[observe.SumSettings, np.ndarray]:
     power = _cell_power(draws, limit)
@@ -112,7 +110,7 @@ def _cell_buffer(
     return observe.SumSettings(power, position), aligned(blocks, cells, 3, size, width)
 
 
-def _cells_in(out: np.ndarray, draws: DrawRange, limit: int, trajectories: int, kept: int) -> Cells:
+def cells_in(out: np.ndarray, draws: DrawRange, limit: int, trajectories: int, kept: int) -> Cells:
     starts, counts = cell_sizes(draws.first, draws.first + draws.count, _cell_power(draws, limit))
     lanes = from_blocks(out, trajectories * draws.segments)
     pieces = lanes.reshape(trajectories, draws.segments, -1)[:, :kept]
@@ -131,9 +129,9 @@ def _cells_in(out: np.ndarray, draws: DrawRange, limit: int, trajectories: int, 
 class SumSink(Sink):
     """Averages of an observable. Cells double in length as the run grows, so memory is flat.
 
-    With control variates, the cells are those of the function `corrected`: the observable with
-    them, and then without. `control` is their digest, and `unseen` the least share of the plain
-    variance that they leave.
+    Under an umbrella, the cells are those of the function `weighted`. With control variates they
+    are those of `corrected`: the observable with them, and then all that there would be without.
+    `control` is their digest, and `unseen` the least share of the plain variance that they leave.
     """
 
     observable: Function
@@ -141,9 +139,10 @@ class SumSink(Sink):
     def __init__(
         self, observable: Function, trajectories: int, points: int = 1, last_only: bool = False,
         every: int = 1, corrected: Function | None = None, control: str | None = None,
-        unseen: np.ndarray | float = 0.0,
+        unseen: np.ndarray | float = 0.0, weighted: Weighted | None = None,
     ) -> None:  # fmt: skip
         self.observable, self.last_only, self.every = observable, last_only, every
+        self.weighted = weighted
         self.corrected, self.control, self.unseen = corrected, control, unseen
         share = 2**15 // (trajectories * points * max(1, observable.size // 16))
         self.limit = 1 if last_only else min(1024, max(share, 256 // trajectories, 16))
@@ -151,10 +150,10 @@ class SumSink(Sink):
 
     @property
     def applied(self) -> Function:
-        return self.corrected or self.observable
+        return self.corrected or self.weighted or self.observable
 
     def plain(self, cells: Cells) -> Cells:
-        """Those of the observable without control variates."""
+        """Those of the observable without control variates, and without weights."""
         return cells.of_values(slice(-self.observable.size, None))
 
     def best(self, cells: Cells) -> Cells:
@@ -166,11 +165,11 @@ class SumSink(Sink):
         return cache.stage(key, phi.label, lambda: observe.sums_kernel(phi, V.params, lanes))
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
-        settings, out = _cell_buffer(draws, self.limit, blocks, self.applied.size, width)
+        settings, out = cell_buffer(draws, self.limit, blocks, self.applied.size, width)
         return Buffers(settings, out)
 
     def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Cells:
-        return _cells_in(buffers.out, draws, self.limit, trajectories, kept)
+        return cells_in(buffers.out, draws, self.limit, trajectories, kept)
 
     def join(self, earlier: Cells, later: Cells) -> Cells:
         return earlier.join(later, self.limit)
@@ -257,95 +256,3 @@ class PathSink(Sink):
 
     def identity(self) -> dict[str, Any]:
         return {"kind of run": "sample", "every": self.every, "postprocess": not self.raw}
-
-
-@dataclass(frozen=True, eq=False)
-class Counts:
-    """A histogram's tally.
-
-    Attributes:
-        slots: [trajectory, slot] if trajectories may be rejected, and else [1, slot].
-        cells: Of the counted coordinates in the first trajectories, which show if they have mixed.
-            A checkpoint of release 0.1.0 has none.
-    """
-
-    slots: np.ndarray
-    cells: Cells | None
-
-
-class CountSink(Sink):
-    """A histogram.
-
-    Each of `axes` is a coordinate, its number of bins, and the low and high end of its range.
-    Points are counted after the function `change`, if there is one.
-    """
-
-    def __init__(
-        self, axes: list[list[float]], trajectories: int, separate: bool,
-        change: Function | None = None,
-    ) -> None:  # fmt: skip
-        self.axes, self.separate, self.change = axes, separate, change
-        self.limit = min(256, max(16, 2**12 // trajectories))
-        self.slots = 1 + math.prod(int(axis[1]) for axis in axes)
-        self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
-
-    @property
-    def applied(self) -> Function | None:
-        return self.change
-
-    def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        change, params = self.change, V.params
-        key = f"counts {lanes.width} {change and change.key(params, lanes)}"
-        return cache.stage(
-            key, "the histogram", lambda: observe.counts_kernel(change, params, lanes)
-        )
-
-    def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
-        separate, table = self.separate or draws.segments > 1, np.array(self.axes, float)
-        watched = min(blocks, -(-_WATCHED * draws.segments // width))
-        sums, cells = _cell_buffer(draws, self.limit, watched, len(table), width)
-        settings = observe.CountSettings(
-            self.slots * separate, len(table), table, sums.power, sums.position, watched, cells,
-            cells[0].nbytes,
-        )  # fmt: skip
-        out = np.zeros((blocks, width if separate else 1, self.slots), dtype=np.int64)
-        return Buffers(settings, out)
-
-    def tally(self, buffers: Buffers, draws: DrawRange, trajectories: int, kept: int) -> Counts:
-        counts = buffers.out.reshape(-1, self.slots)
-        if self.separate or draws.segments > 1:
-            lanes = counts[: trajectories * draws.segments].reshape(trajectories, -1, self.slots)
-            counts = lanes[:, :kept].sum(axis=1)
-        watched = min(trajectories, _WATCHED)
-        cells = _cells_in(buffers.settings.cells, draws, self.limit, watched, kept)
-        return Counts(self._pooled(counts), cells)
-
-    def _pooled(self, counts: np.ndarray) -> np.ndarray:
-        return counts if self.separate else counts.sum(axis=0, keepdims=True)
-
-    def join(self, earlier: Counts, later: Counts) -> Counts:
-        cells = earlier.cells and later.cells and earlier.cells.join(later.cells, self.limit)
-        return Counts(earlier.slots + later.slots, cells)
-
-    def stack(self, tallies: Sequence[Counts]) -> Counts:
-        cells = Cells.stacked([tally.cells for tally in tallies if tally.cells])[:_WATCHED]
-        return Counts(self._pooled(np.concatenate([tally.slots for tally in tallies])), cells)
-
-    def pack(self, tally: Counts) -> dict[str, Any]:
-        return {"counts": tally.slots, **(tally.cells.packed() if tally.cells else {})}
-
-    def unpack(self, arrays: Mapping[str, np.ndarray]) -> Counts:
-        return Counts(arrays["counts"], Cells.unpacked(arrays) if "mean" in arrays else None)
-
-    def fits(self, tally: Counts, trajectories: int, draws: int) -> bool:
-        shape = (trajectories if self.separate else 1, self.slots)
-        counts = tally.slots.shape == shape and tally.slots.dtype.kind == "i"
-        watched = min(trajectories, _WATCHED)
-        return counts and (not tally.cells or tally.cells.fits(watched, draws, len(self.axes)))
-
-    def identity(self) -> dict[str, Any]:
-        return {
-            "kind of run": "histogram",
-            "coordinates, bins and range": self.axes,
-            "on_failure": "reject" if self.separate else "raise",
-        }

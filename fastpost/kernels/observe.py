@@ -1,4 +1,4 @@
-"""The stages that take a batch of postprocessed points: to sums, to a path, or to counts.
+"""The stages that take a batch of postprocessed points: to sums, to a path, or to counts.py.
 
 Each is `observe(job, block, points, count, draws, out)`, where `draws` points came before these,
 and gives `count`.
@@ -8,13 +8,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from ..simd.algebra import norm1
 from ..simd.bound import binder
-from ..simd.compiler import kernel, outlined
+from ..simd.compiler import outlined
 from ..simd.lanes import any_lane
-from ..simd.memory import doubles_at, integers_at
+from ..simd.memory import doubles_at
 from ..simd.records import record_at
 from ..simd.views import address_of, clear, empty_like, scratch, view_at
 from ..tracing.function import Function, Lanes
@@ -24,9 +22,7 @@ from .job import job_at
 
 
 @outlined
-def _fail(
-    job: Any, block: int, point: int, width: int, lane: int, draw: int, reason: float
-) -> None:
+def fail(job: Any, block: int, point: int, width: int, lane: int, draw: int, reason: float) -> None:
     """Stop a lane at this draw, unless it failed before. A finite point becomes its position."""
     rows, x, step = doubles_at(block), doubles_at(point), job.first + draw * job.every
     status = rows[STATUS * width + lane]
@@ -62,7 +58,7 @@ def sums_kernel(function: Function, params: Parameters, lanes: Lanes) -> Any:
             for lane in range(width):
                 if not doubles_at(address_of(total))[lane] < math.inf:
                     point = points + 8 * k * dim * width
-                    _fail(job, block, point, width, lane, draws + k, OBSERVABLE)
+                    fail(job, block, point, width, lane, draws + k, OBSERVABLE)
 
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
@@ -125,100 +121,7 @@ def path_kernel(width: int) -> Any:
                 while abs(x[j * width + lane]) < math.inf:
                     j += 1
                 point = points + 8 * (j // dim) * dim * width
-                _fail(job, block, point, width, lane, draws + j // dim, DIVERGED)
-        return count
-
-    return observe
-
-
-@dataclass
-class CountSettings:
-    stride: int  # The distance between two lanes' counts, or 0 if they are pooled.
-    axes: int
-    table: np.ndarray  # For each axis: its coordinate, its bins, and its low and high end.
-    power: int  # These two are as for sums.
-    position: int
-    watched: int  # The first blocks, which keep cells of the axes' coordinates.
-    cells: np.ndarray
-    cell_bytes: int  # Of each such block.
-
-
-def _cells_of_axes(width: int) -> Any:
-    """A kernel that adds a batch of points to cells, which are laid out as those of sums."""
-    lane_at = view_at(width, 1)
-
-    @kernel
-    def add(job: Any, settings: Any, points: int, count: int, draws: int, out: int) -> None:
-        power, position, axes = settings.power, settings.position + draws, settings.axes
-        for axis in range(axes):
-            i, start = int(doubles_at(settings.table)[4 * axis]), 0
-            while start < count:
-                cell = (position + start) >> power
-                stop, row = min(count, ((cell + 1) << power) - position), 3 * cell * axes + axis
-                if draws + start == 0 or position + start == cell << power:
-                    lane_at(out, row)[0] = lane_at(points, start * job.dim + i)[0]
-                shift = lane_at(out, row)[0]
-                total, squares = lane_at(out, row + axes)[0], lane_at(out, row + 2 * axes)[0]
-                for k in range(start, stop):
-                    deviation = lane_at(points, k * job.dim + i)[0] - shift
-                    total += deviation
-                    squares += deviation * deviation
-                lane_at(out, row + axes)[0], lane_at(out, row + 2 * axes)[0] = total, squares
-                start = stop
-
-    return add
-
-
-def _changer(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
-    """A kernel that overwrites a batch of points with the function's values there."""
-    if change is None:
-        return kernel(lambda job, block, points, count: None)
-    bind, dim = binder(value=change.routine(params, lanes).kernel), change.dim
-    point_at, new_point = view_at(lanes.width, dim), scratch(lanes.width, dim)
-
-    @kernel
-    def overwrite(job: Any, block: int, points: int, count: int) -> None:
-        x = new_point()
-        for k in range(count):
-            point = point_at(points, k * dim)
-            bind(job.observable, block).value(point, x)
-            point[:] = x
-
-    return overwrite
-
-
-def counts_kernel(change: Function | None, params: Parameters, lanes: Lanes) -> Any:
-    settings_at, width = record_at(CountSettings), lanes.width
-    overwrite, add_to_cells = _changer(change, params, lanes), _cells_of_axes(width)
-
-    @outlined
-    def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
-        """Slot 0 counts the points outside the range, and the bins follow it."""
-        job, x, counts = job_at(address), doubles_at(points), integers_at(out)
-        settings, rows, dim = settings_at(job.sink), doubles_at(block), job.dim
-        overwrite(job, block, points, count)
-        index = (block - job.blocks) // job.block_bytes
-        if index < settings.watched:
-            cells = settings.cells + index * settings.cell_bytes
-            add_to_cells(job, settings, points, count, draws, cells)
-        for lane in range(width):
-            if rows[STATUS * width + lane] == SPARE:
-                continue
-            for k in range(count):
-                slot, inside = 0, True
-                for axis in range(settings.axes):
-                    row = doubles_at(settings.table + 32 * axis)
-                    i, bins, low, high = int(row[0]), int(row[1]), row[2], row[3]
-                    value = x[(k * dim + i) * width + lane]
-                    if low <= value <= high:
-                        position = int((value - low) * (bins / (high - low)))
-                        slot = slot * bins + min(position, bins - 1)
-                        continue
-                    inside = False
-                    if not abs(value) < math.inf:
-                        point = points + 8 * k * dim * width
-                        _fail(job, block, point, width, lane, draws + k, DIVERGED)
-                counts[lane * settings.stride + (slot + 1 if inside else 0)] += 1
+                fail(job, block, point, width, lane, draws + j // dim, DIVERGED)
         return count
 
     return observe

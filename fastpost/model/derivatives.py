@@ -15,7 +15,7 @@ MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
 _PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found with this one.
 
 
-def _reason(source: Any, error: Exception) -> str:
+def reason_for(source: Any, error: Exception) -> str:
     cause: BaseException = error.__cause__ or error  # NumPy wraps some of ours.
     if isinstance(source, Formula):
         return f"the formula: {cause}"
@@ -25,7 +25,7 @@ def _reason(source: Any, error: Exception) -> str:
 
 def _refusal(source: Any, error: Exception, advice: str = "") -> Exception:
     return ValueError(
-        f"cannot differentiate {_reason(source, error)}.{advice} "
+        f"cannot differentiate {reason_for(source, error)}.{advice} "
         "You can also write the gradient yourself, for fp.Potential(gradient, dim=...)"
     )
 
@@ -71,6 +71,6 @@ def hessian(gradient: Function, params: Parameters, band: int | None) -> Functio
         )
     except Exception as error:
         raise ValueError(
-            f"there is no Hessian, and none can be derived from {_reason(source, error)}. "
+            f"there is no Hessian, and none can be derived from {reason_for(source, error)}. "
             "Give Potential(..., hessian=...), or use an explicit method such as 'psk-rock'"
         ) from error

@@ -42,6 +42,14 @@ def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
     return function
 
 
+def labels_of(given: Any, size: int, noun: str) -> tuple[str, ...]:
+    """A name for each of the `size` values of what the user gave. A formula is its own."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    if len(listed) == size and all(isinstance(item, str) for item in listed):
+        return tuple(listed)
+    return (f"the {noun}",) if size == 1 else tuple(f"{noun} {k}" for k in range(size))
+
+
 def check_observable(given: Any, V: Potential, x: np.ndarray) -> Function:
     """What the user gave as `observable`. Its shape is that of its value at x."""
     if not isinstance(given, list | tuple):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..theory.gibbs import Marginal
-from .style import axes, coordinate, method_style, plain
+from .style import FREE_ENERGY, axes, coordinate, method_style, plain
 
 _MAX_POINTS = 20_000
 
@@ -25,22 +25,24 @@ def traces(ax: Any, t: np.ndarray, x: np.ndarray, title: str, kept: np.ndarray) 
 
 
 def histogram(
-    ax: Any, coordinates: tuple[int, ...], edges: tuple[np.ndarray, ...], values: np.ndarray,
-    free_energy: bool, exact: Any, method: Any, h: float, kT: float,
+    ax: Any, coordinates: tuple[int, ...], along: tuple[str, ...] | None,
+    edges: tuple[np.ndarray, ...], values: np.ndarray, free_energy: bool, exact: Any, method: Any,
+    h: float, kT: float,
 ) -> Any:  # fmt: skip
     """`values` is the density or the free energy in each bin, and `exact` a potential or None."""
-    name = "free energy, in the units of V" if free_energy else "density"
+    labels = [*map(plain, along)] if along else [*map(coordinate, coordinates)]
+    name = FREE_ENERGY if free_energy else "density"
     ax, values = axes(ax), np.ma.masked_invalid(values)
     fine = [np.linspace(e[0], e[-1], 400 // len(edges) ** 2) for e in edges]
     if exact is not None:
         points = np.stack(np.meshgrid(*fine, indexing="ij"), axis=-1)
         F = Marginal(exact, kT, coordinates).free_energy(points)
         truth = kT * (F - F.min()) if free_energy else np.exp(-F)
-    ax.set_xlabel(coordinate(coordinates[0]))
+    ax.set_xlabel(labels[0])
     if len(edges) == 2:
         mesh = ax.pcolormesh(*edges, values.T, cmap="viridis" if free_energy else "Blues")
         ax.figure.colorbar(mesh, ax=ax, label=name)
-        ax.set_ylabel(coordinate(coordinates[1]))
+        ax.set_ylabel(labels[1])
         if exact is not None:
             levels = values.max() * np.array([0.1, 0.3, 0.5, 0.7])
             ax.contour(*fine, truth.T, levels, colors="black", linewidths=0.7)

@@ -3,6 +3,7 @@
 import zlib
 from typing import Any
 
+FREE_ENERGY = "free energy, in the units of V"
 # Paul Tol's "muted" scheme, which readers with any common colour blindness can tell apart.
 _STYLES = {
     "euler": ("#999933", "x"),

@@ -65,12 +65,21 @@ class Estimate:
             f"{with_error(mean, error)} at 95% (stderr {stderr:.2g}, bias {bias:.2g})"
             for mean, error, stderr, bias in numbers
         ]
-        mobile = self.tuning is not None and np.any(self.tuning["mobility"] != 1)
-        lines.append(
-            f"{self.method}, h={self.h:.3g}{' with a mobility' * bool(mobile)}, kT={self.kT:g}, "
-            f"{self.trajectories} trajectories of {self.steps:,} steps, "
-            f"seed {seed_label(self.seed)}"
-        )
-        return "\n".join(lines + [f"not converged: {self.reason}"] * (not self.converged))
+        return "\n".join(lines + closing_lines(self))
 
     __repr__ = __str__
+
+
+def closing_lines(result: Any) -> list[str]:
+    """How a result that was computed to a tolerance came about."""
+    tuning = result.tuning or {}
+    mobile = bool(np.any(tuning.get("mobility", 1) != 1))
+    lines = [
+        f"{result.method}, h={result.h:.3g}{' with a mobility' * mobile}, kT={result.kT:g}, "
+        f"{result.trajectories} trajectories of {result.steps:,} steps, "
+        f"seed {seed_label(result.seed)}"
+    ]
+    if umbrella := tuning.get("umbrella"):
+        how = "tempered run:" if umbrella.hottest else "run under an umbrella"
+        lines.append(f"reweighted from a {how} {umbrella}")
+    return lines + [f"not converged: {result.reason}"] * (not result.converged)

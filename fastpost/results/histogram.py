@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..plots import runs as plots
+from . import bins, export
 from .base import Result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Histogram(Result):
-    """The density of one coordinate, or of two as [first, second].
+    """The density of one coordinate or variable, or of two as [first, second].
 
     Attributes:
-        coordinates: The indices of the coordinates that were counted.
+        coordinates: The indices of the coordinates that were counted. With `along` there are none.
+        along: The name of each component of the variable that was counted, or None.
         density: Its value in each bin. It integrates to 1 − `outside`.
         edges: The edges of the bins: an array, or a pair of arrays for two coordinates.
         outside: The share of points beyond the range.
@@ -34,9 +37,15 @@ class Histogram(Result):
     density: np.ndarray
     edges: Any
     outside: float
+    along: tuple[str, ...] | None = None
 
-    def _edges(self) -> tuple[np.ndarray, ...]:
-        return (self.edges,) if self.density.ndim == 1 else self.edges
+    def _axes(self) -> tuple[str, ...]:
+        if self.along:
+            return bins.variable_axes(len(self.along))
+        return tuple(f"x{i + 1}" for i in self.coordinates)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {"density": self.density, "free_energy": self.free_energy()}
 
     def free_energy(self) -> np.ndarray:
         """−kT log(density) in each bin, less its least value. It is inf in an empty bin."""
@@ -45,12 +54,18 @@ class Histogram(Result):
         return np.where(filled, self.kT * np.log(ratio), np.inf)
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
-        axes = tuple(f"x{i + 1}" for i in self.coordinates)
-        centres = {
-            a: ((a,), (e[1:] + e[:-1]) / 2) for a, e in zip(axes, self._edges(), strict=True)
-        }
-        values = {"density": (axes, self.density), "free_energy": (axes, self.free_energy())}
-        return {**centres, **values, "outside": ((), self.outside), **super()._variables()}
+        axes, edges = self._axes(), bins.edges_of(self.edges)
+        values = bins.variables(axes, self.along or axes, edges, self._arrays())
+        return {**values, "outside": ((), self.outside), **super()._variables()}
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a table of the density and the free energy, with a row for each bin.
+
+        Args:
+            path: The file to write.
+        """
+        attributes = {"along": "; ".join(self.along or self._axes()), **export.metadata(self)}
+        bins.write_table(path, self._axes(), bins.edges_of(self.edges), self._arrays(), attributes)
 
     def plot(self, ax: Any = None, *, exact: Any = None, free_energy: bool = False) -> Any:
         """Plot the density, and return the axes.
@@ -60,13 +75,17 @@ class Histogram(Result):
             exact: A potential with an energy and dim ≤ 3, whose exact profile is drawn on top.
             free_energy: Plot the free energy in place of the density.
         """
+        if exact is not None and self.along:
+            raise ValueError("an exact profile is known only for coordinates; drop exact")
         values = self.free_energy() if free_energy else self.density
-        run = self.method, self.h, self.kT
+        run, edges = (self.method, self.h, self.kT), bins.edges_of(self.edges)
         return plots.histogram(
-            ax, self.coordinates, self._edges(), values, free_energy, exact, *run
+            ax, self.coordinates, self.along, edges, values, free_energy, exact, *run
         )
 
     def __str__(self) -> str:
-        bins = " × ".join(map(str, self.density.shape))
-        names = " and ".join(f"x{i + 1}" for i in self.coordinates)
-        return f"{bins} bins of {names}, {100 * self.outside:.2g}% outside\n{self._run_line()}"
+        shape, names = " × ".join(map(str, self.density.shape)), self.along or self._axes()
+        return (
+            f"{shape} bins of {' and '.join(names)}, {100 * self.outside:.2g}% outside\n"
+            + self._run_line()
+        )

@@ -24,23 +24,31 @@ _COMMENT = re.compile(r'(^|\s)#[^"]*$')
 _FEW_DIGITS = 12  # Nearly every number that we write has more.
 
 
-def _columns(dim: int) -> list[str]:
-    return ["trajectory", "t", *(f"x{i + 1}" for i in range(dim))]
+def _columns(dim: int, weighted: bool) -> list[str]:
+    return ["trajectory", "t", *(f"x{i + 1}" for i in range(dim)), *["weight"] * weighted]
+
+
+def _is_weighted(notes: dict[str, Any]) -> bool:
+    return notes["format_version"] > 1
 
 
 def save(samples: Any, record: dict[str, Any], path: Path) -> None:
     count, draws, dim = samples.x.shape
     # No comma, so that a spreadsheet keeps each of these lines in one cell.
     final = " ".join(map(repr, samples.final.ravel().tolist()))
-    last = " ".join(map(repr, [float(samples.t[-1]), *samples.x[-1, -1].tolist()]))
+
+    def columns(m: int) -> list[np.ndarray]:
+        return [samples.t, samples.x[m], *([samples.weights[m]] if _is_weighted(record) else [])]
+
+    last = " ".join(map(repr, np.hstack([column[-1] for column in columns(-1)]).tolist()))
     notes = {**record, "trajectories": count, "draws": draws, "final": final, "last": last}
     with path.open("w", encoding="utf-8", newline="") as file:
         for name, value in notes.items():
             file.write(f"# {name}: " + json.dumps(value).replace(",", r"\u002c") + "\n")
-        file.write(",".join(_columns(dim)) + "\n")
-        for m, x in enumerate(samples.x):
+        file.write(",".join(_columns(dim, _is_weighted(record))) + "\n")
+        for m in range(count):
             for start in range(0, draws, 2**14):
-                rows = np.column_stack([v[start : start + 2**14] for v in (samples.t, x)]).tolist()
+                rows = np.column_stack([v[start : start + 2**14] for v in columns(m)]).tolist()
                 file.writelines(f"{m},{','.join(map(repr, row))}\n" for row in rows)
 
 
@@ -145,7 +153,7 @@ def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
         above, names, separator = _header(file)
         notes, last = _notes(above, separator), collections.deque[str](maxlen=8)
         dim = len(notes["final"].split()) // max(1, notes["trajectories"])
-        positions = [_position(column, names) for column in _columns(dim)]
+        positions = [_position(column, names) for column in _columns(dim, _is_weighted(notes))]
         rows = np.loadtxt(
             _data(file, separator, len(names), last), delimiter=separator, quotechar='"',
             comments=None, usecols=positions, converters=number, ndmin=2,
@@ -170,7 +178,7 @@ def notes_of(path: Path) -> dict[str, Any]:
 def _has_decimal_commas(path: Path) -> bool:
     with _open(path) as file:
         _, names, separator = _header(file)
-        named = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)t|x\d+", name)]
+        named = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)t|x\d+|weight", name)]
         rows = (_cells(line, separator) for line in itertools.islice(file, _MAX_PREAMBLE))
         return any("," in row[i] for row in rows for i in named if i < len(row))
 
@@ -190,4 +198,6 @@ def load(path: Path) -> dict[str, Any]:
     final = np.array(notes["final"].split(), dtype=float).reshape(count, -1)
     if not (np.isfinite(rows).all(axis=(1, 2)) | np.isnan(final[:, 0])).all():
         raise ValueError("some of its cells are empty, or not finite")
-    return {**notes, "x": rows[:, :, 2:].copy(), "t": rows[0, :, 1].copy(), "final": final}
+    x, t = rows[:, :, 2 : 2 + final.shape[1]].copy(), rows[0, :, 1].copy()
+    weights = {"weights": rows[:, :, -1].copy()} if _is_weighted(notes) else {}
+    return {**notes, "x": x, "t": t, "final": final, **weights}

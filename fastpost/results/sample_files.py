@@ -14,13 +14,16 @@ from ..methods.parse import parse
 from ..seeds import seed_from
 from . import export, sample_csv
 
-FORMAT, VERSION = "fastpost samples", 1
-_ARRAYS = ("x", "t", "final")
+FORMAT, VERSION = "fastpost samples", 2
+# Samples without weights are saved in version 1, which older releases read too.
+_ARRAYS = {1: ("x", "t", "final"), 2: ("x", "t", "final", "weights")}
+_ROUNDED = 1e-3  # A spreadsheet may round small weights to 0, and their sum then falls short.
 
 
 def _save_npz(samples: Any, record: dict[str, Any], path: Path) -> None:
     with path.open("wb") as file:
-        np.savez(file, **record, **{name: getattr(samples, name) for name in _ARRAYS})
+        names = _ARRAYS[record["format_version"]]
+        np.savez(file, **record, **{name: getattr(samples, name) for name in names})
 
 
 def _load_npz(path: Path) -> dict[str, Any]:
@@ -34,12 +37,12 @@ def _save_netcdf(samples: Any, record: dict[str, Any], path: Path) -> None:
 
 def _load_netcdf(path: Path) -> dict[str, Any]:
     data = checks.optional("xarray", "netcdf").load_dataset(path, engine="h5netcdf")
-    return {**data.attrs, **{name: data[name].values for name in _ARRAYS if name in data}}
+    return {**data.attrs, **{name: data[name].values for name in _ARRAYS[VERSION] if name in data}}
 
 
 def _load_csv(path: Path) -> dict[str, Any]:
     notes = sample_csv.notes_of(path)
-    return sample_csv.load(path) if notes.get("format_version") == VERSION else notes
+    return sample_csv.load(path) if notes.get("format_version") in tuple(_ARRAYS) else notes
 
 
 _FORMATS = {
@@ -61,16 +64,23 @@ def check_format(name: str, path: str | os.PathLike[str]) -> str:
 
 def save(samples: Any, path: str | os.PathLike[str]) -> None:
     suffix = check_format("path", path)
-    record = {"format": FORMAT, "format_version": VERSION, **export.metadata(samples)}
+    version = 1 if samples.weights is None else VERSION
+    record = {"format": FORMAT, "format_version": version, **export.metadata(samples)}
     with replacing(path) as temporary:
         _FORMATS[suffix][0](samples, record, temporary)
 
 
-def _check_arrays(x: np.ndarray, t: np.ndarray, final: np.ndarray) -> None:
+def _check_arrays(
+    x: np.ndarray, t: np.ndarray, final: np.ndarray, weights: np.ndarray | None = None
+) -> None:
     count, draws, dim = x.shape
     numbers = all(array.dtype.kind == "f" for array in (x, t, final))
     if not (numbers and x.size and t.shape == (draws,) and final.shape == (count, dim)):
         raise ValueError("its arrays do not fit each other")
+    if weights is not None:
+        kept = weights[~np.isnan(final[:, 0])] if weights.shape == (count, draws) else np.zeros(0)
+        if not (weights.dtype.kind == "f" and (kept >= 0).all() and abs(kept.sum() - 1) < _ROUNDED):
+            raise ValueError("its weights do not fit its draws, or have been rounded or changed")
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -83,9 +93,10 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         if stored["format"].lower() != FORMAT:
             raise KeyError("format")
         if stored["format_version"] <= VERSION:
-            _check_arrays(*(stored[name] for name in _ARRAYS))
+            arrays = {name: stored[name] for name in _ARRAYS[stored["format_version"]]}
+            _check_arrays(**arrays)
             return {
-                **{name: stored[name] for name in _ARRAYS},
+                **arrays,
                 **{name: float(stored[name]) for name in ("h", "kT", "burn_in")},
                 **{name: int(stored[name]) for name in ("steps", "rejected")},
                 "method": name_or_method(parse(stored["method"])),

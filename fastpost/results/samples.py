@@ -9,9 +9,18 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..integers import arange
 from ..plots import runs as plots
 from . import export, sample_files
 from .base import Result
+
+
+def _resampled(weights: np.ndarray) -> np.ndarray:
+    """As many indices, in order. Each comes as often as its weight says, to within one."""
+    totals = np.cumsum(weights)
+    if not totals[-1] > 0:
+        raise ValueError("these draws have no weight, so they cannot be resampled; run for longer")
+    return np.searchsorted(totals, (arange(len(totals)) + 0.5) / len(totals) * totals[-1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -21,6 +30,8 @@ class Samples(Result):
     Attributes:
         x: The points, indexed [trajectory, draw, coordinate].
         t: The time of each draw, counted from the end of the burn-in.
+        weights: Under an umbrella, the weight of each draw, indexed [trajectory, draw] and with a
+            sum of 1. The points have the true density only with these. Otherwise it is None.
         steps: N, the number of steps after the burn-in.
         h: The step size.
         method: The method's name, or the method itself if it has none.
@@ -33,23 +44,31 @@ class Samples(Result):
 
     x: np.ndarray
     t: np.ndarray
+    weights: np.ndarray | None = None
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         x = (("trajectory", "draw", "coordinate"), self.x)
-        return {"x": x, "t": (("draw",), self.t), **super()._variables()}
+        weights = {} if self.weights is None else {"weights": (x[0][:2], self.weights)}
+        return {"x": x, "t": (("draw",), self.t), **weights, **super()._variables()}
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` of `x` against `t`. It needs the extra `xarray`."""
+        """An `xarray.Dataset` of `x` and any `weights`, against `t`. It needs the extra `xarray`."""
         return super().to_xarray().set_coords("t")
 
     def to_arviz(self) -> Any:
         """The draws as the variable "x" of ArviZ's `posterior`. It needs the extra `arviz`.
 
-        Each trajectory that was not rejected is one chain.
+        Each trajectory that was not rejected is one chain. ArviZ knows no weights, so with those
+        the draws are resampled: each is repeated, in its order, as often as its weight says.
         """
-        return export.posterior(self.x[self._kept()], export.metadata(self))
+        x, attributes = self.x[self._kept()], export.metadata(self)
+        if self.weights is not None:
+            chosen = _resampled(self.weights[self._kept()].ravel())
+            x = x.reshape(-1, x.shape[2])[chosen].reshape(x.shape)
+            attributes["resampled"] = "by the weights of an umbrella"
+        return export.posterior(x, attributes)
 
-    def to_mdtraj(self, topology: Any, trajectory: int = 0) -> Any:
+    def to_mdtraj(self, topology: Any, trajectory: int = 0, *, resample: bool = True) -> Any:
         """One trajectory as an `mdtraj.Trajectory`. It needs the extra `mdtraj`.
 
         The coordinates are taken to be in nm. Its `time` is `t`, which is not physical time.
@@ -57,15 +76,20 @@ class Samples(Result):
         Args:
             topology: OpenMM's or MDTraj's, with an atom for each three coordinates.
             trajectory: Which one, counted from 0.
+            resample: MDTraj knows no weights, so with those each frame is repeated as often as its
+                weight says, or dropped. With False you get the path as it ran under the umbrella.
         """
         index = checks.whole("trajectory", trajectory, -len(self.x), len(self.x) - 1)
         if not (kept := self._kept())[index]:
             remedy = f"it was rejected, so give one of {checks.shown(np.flatnonzero(kept))}"
             raise checks.refusal("trajectory", trajectory, remedy)
-        return export.frames(self.x[index], self.t, topology)
+        chosen: Any = slice(None)
+        if self.weights is not None and resample:
+            chosen = _resampled(self.weights[index])
+        return export.frames(self.x[index, chosen], self.t[chosen], topology)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the samples to a file, with the method, h, kT, seed and version.
+        """Write the samples to a file, with any weights, and the method, h, kT, seed and version.
 
         Args:
             path: Its suffix chooses the format: `.npz`, `.csv`, or `.nc` with the extra `netcdf`.
@@ -87,10 +111,18 @@ class Samples(Result):
         Args:
             ax: The matplotlib axes to draw on. By default, those of a new figure.
         """
-        return plots.traces(ax, self.t, self.x, f"{self.method}, h = {self.h:g}", self._kept())
+        title = f"{self.method}, h = {self.h:g}" + ", under an umbrella" * (
+            self.weights is not None
+        )
+        return plots.traces(ax, self.t, self.x, title, self._kept())
 
     def _kept(self) -> np.ndarray:
         return ~np.isnan(self.final[:, 0])
 
     def __str__(self) -> str:
-        return f"{self.x.shape[1]:,} draws of dimension {self.x.shape[2]}\n{self._run_line()}"
+        draws = f"{self.x.shape[1]:,} draws of dimension {self.x.shape[2]}"
+        return (
+            draws
+            + ", which need their weights" * (self.weights is not None)
+            + f"\n{self._run_line()}"
+        )

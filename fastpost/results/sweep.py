@@ -15,6 +15,7 @@ from .. import checks
 from .._version import __version__
 from ..errors import warn
 from ..files import cell, replacing
+from ..model.observable import labels_of
 from ..plots.sweeps import sweep_curves
 from ..seeds import Seed, stored_seed
 from . import export
@@ -172,7 +173,4 @@ class Sweep:
 
 def make_sweep(observable: Any, size: int, fixed: Mapping[str, Any], **members: Any) -> Sweep:
     """`observable` is as the user gave it, with `size` values. `fixed` has method, h and kT."""
-    given = observable if isinstance(observable, list | tuple) else [observable]
-    if len(given) != size or not all(isinstance(item, str) for item in given):
-        given = ["the observable"] if size == 1 else [f"observable {k}" for k in range(size)]
-    return Sweep(**members, _fixed=fixed, _labels=tuple(given))
+    return Sweep(**members, _fixed=fixed, _labels=labels_of(observable, size, "observable"))

@@ -44,6 +44,7 @@ class Tuning(Mapping[str, Any]):
     | `h` | The step size, which goes with that mobility |
     | `mobility` | A matrix, a vector for a diagonal, or a number. It is 1 where none helps. |
     | `control` | Control variates for the observable, or None |
+    | `umbrella` | An umbrella, or None |
 
     Args:
         keywords: Those values by name. `tune` and `estimate` make one for you.
@@ -80,6 +81,7 @@ class Tuning(Mapping[str, Any]):
             "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",
             "mobility": _mobility_in_words(self["mobility"]),
             "control": control or "none",
+            **({"umbrella": umbrella} if (umbrella := self.get("umbrella")) else {}),
             "x0": f"a row for each trajectory, {self['trajectories']:,} in all",
         }
         return "\n".join(f"{name + ':':<10}{words}" for name, words in lines.items())

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
@@ -11,17 +13,21 @@ from ..diagnostics.averages import average_warnings
 from ..diagnostics.error_bars import summarise_sums
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
+from ..integers import spread
 from ..methods.base import has_gradient
-from ..model.potential import Potential
+from ..model.potential import Potential, values_or_nan
 from ..results.average import Average, make_average
 from ..tracing.function import Function
 from ..transforms.control import check_observable_of, controlled
+from ..transforms.weights import Weighted
 from .execute import execute
 from .keywords import MAX_STEPS, Options, check_keywords
 from .outcome import Outcome
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_STARTS = 32  # Among which the point of greatest weight is looked for.
 
 
 def time_average(
@@ -74,6 +80,9 @@ def time_average(
             coordinates.
         control (object): Control variates from `tune`, which lower the noise. Averages use them
             for the observable that they were fitted to, and refuse another. Other runs ignore them.
+        umbrella (object): An umbrella from `tune`. Trajectories run on V with its energy added,
+            which takes them over barriers. Averages and histograms are reweighted to the true
+            density, and samples get `weights`.
         progress (bool): Whether to show a bar. By default one appears after two seconds, in a
             terminal or a notebook.
         checkpoint (str | Path): A file to save the run in. The same call resumes from it, and
@@ -123,8 +132,9 @@ def ensemble_average(
         h: The step size.
         trajectories: The number of independent trajectories.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `progress`,
-            `checkpoint` and `executor`. `time_average` describes them, and the exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `umbrella`,
+            `progress`, `checkpoint` and `executor`. `time_average` describes them, and the
+            exceptions.
 
     Returns:
         The average, with its `mean` and `stderr`.
@@ -141,19 +151,30 @@ def check_controlled(settings: Settings, phi: Function) -> None:
         check_observable_of(settings.control, settings.problem, phi, settings.kT)
 
 
-def sum_sink(settings: Settings, phi: Function, **options: Any) -> SumSink:
-    """The sink of an average, with any control variates."""
+def sum_sink(
+    settings: Settings, phi: Function, temperatures: Sequence[float] = (), **options: Any
+) -> SumSink:
+    """The sink of an average, with any weights and control variates.
+
+    Under tempering it may serve several `temperatures`.
+    """
+    problem, weighted = settings.problem, None
+    if weights := problem.weights(settings.kT, temperatures):
+        starts = settings.x0[spread(len(settings.x0), _STARTS)]
+        heaviest = starts[np.nan_to_num(values_or_nan(weights, problem.V, starts)[:, 0]).argmax()]
+        centre = np.nan_to_num(values_or_nan(phi, problem.V, heaviest), posinf=0.0, neginf=0.0)
+        options["weighted"] = weighted = Weighted(phi, weights, centre)
     if control := settings.control:
-        problem, gradient = settings.problem, has_gradient(settings.method)
-        corrected = controlled(control, problem, phi, settings.kT, gradient)
+        gradient = has_gradient(settings.method)
+        corrected = controlled(control, problem, weighted or phi, settings.kT, gradient)
         options |= {"corrected": corrected, "control": control.digest, "unseen": control.unseen}
     return SumSink(phi, settings.trajectories, **options)
 
 
-def average_of(outcome: Outcome) -> Average:
-    """The mean and its error bar. Any doubts about them are added to the outcome's warnings."""
+def average_of(outcome: Outcome, j: int = 0) -> Average:
+    """The mean, with weight j if there are any. Doubts about it are added to the outcome's warnings."""
     settings, sink, cells = outcome.settings, outcome.sink, outcome.kept(outcome.tally)
-    phi, (summary, plain) = sink.observable, summarise_sums(sink, cells)
+    phi, (summary, plain) = sink.observable, summarise_sums(sink, cells, j)
     if settings.sigma == 0 and not sink.last_only:  # Nothing is random.
         summary.stderr[:] = 0
     outcome.warnings += average_warnings(sink.plain(cells), plain, phi, settings, sink.every)

@@ -17,6 +17,7 @@ from ..seeds import Seed, check_seed
 from ..transforms.control import check_control
 from ..transforms.mobility import check_mobility
 from ..transforms.problem import Problem
+from ..transforms.umbrella import check_umbrella
 
 MAX_STEPS = 2**52  # Steps are counted in doubles.
 MAX_TRAJECTORIES = 2**40  # The noise counts them in 40 bits.
@@ -41,6 +42,7 @@ class Options(TypedDict, total=False):
     executor: Any
     mobility: ArrayLike | None
     control: Any
+    umbrella: Any
 
 
 def steps_in(name: str, time: float, h: float) -> int:
@@ -117,7 +119,9 @@ def check_keywords(
     if not isinstance(get("checkpoint"), str | os.PathLike | None):
         raise checks.refusal("checkpoint", get("checkpoint"), "give a path", TypeError)
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
-    problem = Problem.of(V, kT, mobility)
+    if (umbrella := check_umbrella(get("umbrella"), V)) and kT == 0:
+        raise ValueError("an umbrella needs a density, which kT=0 has not; give umbrella=None")
+    problem = Problem.of(V, kT, mobility, umbrella)
     return Settings(
         problem=problem,
         method=resolve(DEFAULT if get("method") is None else get("method")),

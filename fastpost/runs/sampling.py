@@ -9,20 +9,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..diagnostics.mixing import sample_warnings
+from ..diagnostics.mixing import sample_warnings, sample_weight_warnings
 from ..engine.machine import memory, require_memory
 from ..engine.sinks import PathSink
 from ..integers import arange
 from ..kernels.normals import normals
-from ..model.potential import MAX_DIM, Potential
+from ..model.potential import MAX_DIM, Potential, values_or_nan
 from ..results.samples import Samples
 from ..seeds import Seed, check_seed, noise_key
+from ..tracing.function import Function
 from .execute import execute
 from .keywords import MAX_STEPS, MAX_TRAJECTORIES, Options, check_keywords
 from .outcome import Outcome
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+
+def _weights(weight: Function, outcome: Outcome) -> np.ndarray:
+    """Of the draws of a run under an umbrella, with a sum of 1."""
+    found = values_or_nan(weight, outcome.settings.V, outcome.kept(outcome.tally.path))[..., 0]
+    outcome.warnings += sample_weight_warnings(found)
+    return outcome.with_rejected(found / found.sum())
 
 
 def sample(
@@ -48,11 +56,12 @@ def sample(
         postprocess: Keep the postprocessed points X̄_n, which have the better distribution.
             With False, keep the method's own X_n.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `progress`,
-            `checkpoint` and `executor`. `time_average` describes them, and the exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `umbrella`,
+            `progress`, `checkpoint` and `executor`. `time_average` describes them, and the
+            exceptions.
 
     Returns:
-        The samples, with the points `x` and their times `t`.
+        The samples, with the points `x`, their times `t`, and under an umbrella their `weights`.
 
     Warns:
         AccuracyWarning: As `time_average` does, with the coordinates in place of an observable.
@@ -60,7 +69,8 @@ def sample(
     settings = check_keywords(V, x0, h, trajectories, options)
     every = checks.whole("every", every, 1, MAX_STEPS)
     sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
-    draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * V.dim + 1)
+    weight = settings.problem.weights(settings.kT)
+    draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(weight)) + 1)
     draw_bytes *= 2 if settings.problem.change else 1  # They are held in both coordinates.
     if draws * draw_bytes > 2**27:
         room = memory() // draw_bytes - 1
@@ -68,10 +78,12 @@ def sample(
         require_memory(draws * draw_bytes, f"{draws:,} draws", remedy or "give fewer trajectories")
 
     def samples_of(outcome: Outcome) -> Samples:
+        weights = weight and _weights(weight, outcome)
         x = settings.problem.to_user(outcome.tally.path)
         x[~outcome.alive] = np.nan
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
-        return Samples(**outcome.members, x=x, t=arange(x.shape[1]) * float(every) * settings.h)
+        t = arange(x.shape[1]) * float(every) * settings.h
+        return Samples(**outcome.members, x=x, t=t, weights=weights)
 
     return execute(settings, lambda *_: sink, samples_of)
 

@@ -11,7 +11,7 @@ from numba.np.arrayobj import populate_array
 
 from . import views
 from .lanes import Lane
-from .vector import DOUBLE, INT32, INT64
+from .vector import DOUBLE, INT32, INT64, Vector
 
 
 def pointer_to(kind: types.Type) -> Any:
@@ -29,6 +29,18 @@ def pointer_to(kind: types.Type) -> Any:
 
 doubles_at = pointer_to(types.CPointer(types.float64))
 integers_at = pointer_to(types.CPointer(types.int64))
+
+
+@intrinsic
+def gather(context: Any, address: Any, positions: Any) -> Any:
+    """The doubles after `address` at these whole positions, which differ between lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        start = builder.inttoptr(values[0], DOUBLE.as_pointer())
+        found = Vector(builder, values[1]).gather(lambda i: builder.load(builder.gep(start, [i])))
+        return found.value
+
+    return positions(types.intp, positions), lower
 
 
 @intrinsic

@@ -43,6 +43,14 @@ class Vector:
     def constant(cls, builder: ir.IRBuilder, value: float, width: int) -> Vector:
         return cls.splat(builder, DOUBLE(value), width)
 
+    def gather(self, read: Callable[[ir.Value], ir.Value]) -> Vector:
+        """In each lane, the double that `read` loads for the whole number that the lane holds."""
+        result = self.value
+        for lane in map(INT32, range(self.width)):
+            position = self.builder.fptosi(self.builder.extract_element(self.value, lane), INT64)
+            result = self.builder.insert_element(result, read(position), lane)
+        return self.wrap(result)
+
     def wrap(self, value: ir.Value) -> Vector:
         return Vector(self.builder, value)
 

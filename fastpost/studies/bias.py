@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics.error_bars import Summary, full_cells, summarise_sums
-from ..diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
+from ..diagnostics.error_bars import Summary, full_cells
+from ..diagnostics.mixing import MAX_RHAT, MAX_WEIGHT_ERROR, MIN_CORRELATION_TIMES
 from ..engine.cells import Cells
 from ..engine.plan import State
 from ..engine.run import Run
 from ..methods.base import Method
-from ..runs.averages import sum_sink
-from ..tracing.function import Function
 from ..tuning.choices import Choices, has_inertia
 from ..tuning.pilots import Pilots
 from ..tuning.step import is_resolved
+from .quantities import FINEST, Quantity
 
 # In a step of each run. The coarsest goes first, as it is likeliest to fail.
 _FINE_STEPS = 4, 2, 1
 _COUPLED_COST = 9  # Of the three runs, over that of the coarsest.
 _LONGEST = 64  # Of the fourth run over the others.
+_BURN_IN = 8  # Correlation times, to forget the last h.
+_DRAWS, _THINNEST = 16, 8  # In a correlation time under an umbrella, and the most steps between.
 _LEAST_BURN = 8  # Steps of the coarsest run, in which the momenta and the stiff modes settle.
 _SLOWEST_FALL = 3.0  # A bias that does not fall with h counts as so many times the runs' spread.
 _CELLS = 64  # Of each trajectory. More would take longer to sum up than a short run takes.
@@ -132,19 +133,26 @@ class CoupledRuns:
     Args:
         pilots: To run.
         choices: Those of the run that is reported, which is usually the finest.
-        phi: The observable, as a function of the unbounded coordinates.
-        burn_steps: Of the run that is reported.
-        coarsest: Whether that run is reported, as when its h was given.
+        quantity: What they measure.
+        coarsest: Whether the coarsest run is reported, as when its h was given.
+        tau: The quantity's correlation time, in steps of the run that is reported.
     """
 
     def __init__(
-        self, pilots: Pilots, choices: Choices, phi: Function, burn_steps: float, coarsest: bool
+        self, pilots: Pilots, choices: Choices, quantity: Quantity, coarsest: bool, tau: float
     ) -> None:  # fmt: skip
         self.pilots, self.choices, self.ladder = pilots, replace(choices), Ladder.of(choices.method)
         self._reported, count = 0 if coarsest else 2, len(choices.u)
         self._own = _FINE_STEPS[0] // _FINE_STEPS[self._reported]  # Its steps in a coarse one.
-        shared, burn = pilots.fresh_noise(count), math.ceil(burn_steps / self._own) + _LEAST_BURN
-        phi, self._resolved = choices.problem.mobile(phi), is_resolved(choices)
+        shared, burn = (
+            pilots.fresh_noise(count),
+            math.ceil(_BURN_IN * tau / self._own) + _LEAST_BURN,
+        )
+        self._quantity, self._resolved = quantity, is_resolved(choices)
+        # A weight costs as much as a step, and is worth no more than the slow motion that it follows.
+        thinning = (
+            min(max(1, int(tau / self._own / _DRAWS)), _THINNEST) if choices.problem.umbrella else 1
+        )
 
         def start(level: int, noise: int, substeps: int) -> Run:
             each = _FINE_STEPS[0] // _FINE_STEPS[level]
@@ -152,7 +160,7 @@ class CoupledRuns:
             chosen = choices.at(choices.h * ratio) if ratio != 1 else choices
             settings = pilots.settings(chosen, steps=1, burn_steps=burn * each)
             # Unless stiff modes are new at each step, draws between the coarse ones add little.
-            sink = sum_sink(settings, phi, every=each if self._resolved else 1)
+            sink = quantity.sink(settings, each * thinning if self._resolved else 1)
             sink.limit = min(sink.limit, _CELLS)
             run = Run([settings], sink, [noise])
             run.plan.substeps = substeps if run.plan.full_width > 1 else 1
@@ -191,10 +199,10 @@ class CoupledRuns:
         return self._measure(runs, ends)
 
     def _measure(self, runs: list[Run], ends: list[State]) -> Measurement:
-        from scipy.special import stdtrit
+        from scipy.special import ndtr, ndtri, stdtrit
 
         sinks: list[Any] = [run.plan.sink for run in runs]
-        both = [summarise_sums(sink, end.tally) for sink, end in zip(sinks, ends, strict=True)]
+        both = self._quantity.summaries(sinks, [end.tally for end in ends])
         summaries: list[Summary] = [pair[0] for pair in both]
         (own, plain), count = both[self._reported], len(self.rows)
 
@@ -203,7 +211,10 @@ class CoupledRuns:
             np.einsum("bl,lmk->bmk", self.ladder.biases, each[:3]) + each[self._reported] - each[2]
         )
         size, error = abs(biases.mean(axis=1)), _stderr_of(biases)
-        bias, least_bias = size.max(axis=0), np.maximum(size - 2 * error, 0).max(axis=0)
+        sure = -ndtri(
+            ndtr(-2.0) / size.shape[1]
+        )  # Standard errors, for the largest of many values.
+        bias, least_bias = size.max(axis=0), np.maximum(size - sure * error, 0).max(axis=0)
         if not self._resolved:
             bias = np.maximum(bias, _slow_bias(each, 1))
             least_bias = np.maximum(least_bias, _slow_bias(each, 0))
@@ -214,15 +225,18 @@ class CoupledRuns:
         apart = np.hypot(_stderr_of(each[2] - each[0]), error.max(axis=0))
         shares = np.divide(apart, summaries[0].stderr, out=np.zeros_like(apart), where=apart > 0)
         self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)
-        long_enough = (plain.ess / count >= MIN_CORRELATION_TIMES) | (plain.stderr == 0)
-        mixed = bool(long_enough.all() and (plain.rhat <= MAX_RHAT).all())
-        fine, plain_fine = both[2]
+        mixed = bool(
+            (plain.times >= MIN_CORRELATION_TIMES).all() and (plain.rhat <= MAX_RHAT).all()
+        )
+        mixed = mixed and plain.weight_error <= MAX_WEIGHT_ERROR
+        fine, plain_fine = both[FINEST]
         allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + bias
         allowed += abs(both[0][1].mean - plain_fine.mean)  # More than the plain mean's own bias.
         agree = (abs(fine.mean - plain_fine.mean) <= allowed) | (not mixed)
         quiet = np.all([best.stderr <= _LOUDER * raw.stderr for best, raw in both], axis=0)
         # Tuning has seen other potentials' coordinates mix, but those of particles never do.
-        trapped = _trapped(sinks[2].plain(ends[2].tally)) if self.choices.particles else 0 * bias
+        cells = self._quantity.cells(sinks[FINEST], ends[FINEST].tally)
+        trapped = _trapped(cells) if cells and self.choices.particles else 0 * bias
         return Measurement(
             mean=own.mean + combined.mean(axis=0),
             sd=plain_fine.sd,

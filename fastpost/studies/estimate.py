@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, clock
-from ..blas import one_thread
-from ..errors import Interrupted, warn
 from ..methods.base import Method
 from ..model.potential import Potential
 from ..results.estimate import Estimate
 from ..seeds import Seed
 from ..tuning.keywords import check_request
-from ..tuning.pilots import GiveUp
-from .search import DEFAULT_SECONDS, Search
+from .quantities import Mean
+from .search import Search
 from .tolerance import Tolerance
-
-_LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 
 
 def _coordinates(x: np.ndarray) -> np.ndarray:
@@ -41,6 +35,7 @@ def estimate(
     h: float | None = None,
     mobility: ArrayLike | None = None,
     control: Any = None,
+    umbrella: Any = None,
     kT: float | None = None,
     sigma: float | None = None,
     seed: Seed | None = None,
@@ -73,6 +68,9 @@ def estimate(
         h: The step size. If the mobility is given too, a bias that is too large cannot be lowered.
         mobility: As for `time_average`. 1 turns it off.
         control: Control variates from an earlier tuning. False turns them off.
+        umbrella: As for `tune`. By default it tempers where trajectories stay in different wells,
+            or where the observable comes from rare visits, and the result then says so. False
+            turns that off.
         kT: The temperature, above 0. The default is 1.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         seed: Fixes the noise. By default one is drawn, and the result records it.
@@ -90,30 +88,12 @@ def estimate(
     """
     if tol is None and rtol is None and sd_tol is None:
         raise ValueError("give a tolerance: tol, rtol or sd_tol")
-    seconds = DEFAULT_SECONDS if max_seconds is None else max_seconds
-    seconds = seconds if seconds == math.inf else checks.real("max_seconds", seconds, above=0)
     request = check_request(
         V, _coordinates if observable is None else observable, x0, trajectories, h, method=method,
-        mobility=mobility, control=control, kT=kT, sigma=sigma, seed=seed, threads=threads,
-        progress=progress, executor=executor,
+        mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
+        threads=threads, progress=progress, executor=executor,
     )  # fmt: skip
-    if request.trajectories < _LEAST_TRAJECTORIES:
-        remedy = f"give {_LEAST_TRAJECTORIES} or more, as their scatter gives the error bar"
-        raise checks.refusal("trajectories", trajectories, remedy)
     assert request.phi is not None
     tolerance = Tolerance.of(request.phi.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)
-    search = Search(request, request.phi, tolerance, seconds, patient=max_seconds is not None)
-    try:
-        with np.errstate(all="ignore"), one_thread(), clock.watched(search.stop_if_late):
-            search.tune()
-            search.measure()
-        return search.result()
-    except GiveUp as stop:
-        reason = "; ".join(filter(None, (search.tuner.note, search.note, str(stop))))
-        warn(f"the estimate has not converged: {reason}")
-        return search.result(reason)
-    except KeyboardInterrupt:
-        partial = search.result("it was interrupted")
-        raise Interrupted("interrupted before the tolerance was met", partial) from None
-    finally:
-        search.tuner.pilots.bar.close()
+    search = Search(request, Mean(request.phi), tolerance, max_seconds, "estimate")
+    return search.run(lambda found: found)

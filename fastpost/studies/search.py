@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import clock
+from .. import checks, clock
+from ..blas import one_thread
 from ..diagnostics.averages import variation
 from ..diagnostics.jumps import LEAST_JUMP
 from ..diagnostics.path import path_warnings
 from ..engine.walk import Walk
-from ..errors import warn
+from ..errors import Interrupted, warn
 from ..methods.names import name_or_method
 from ..results.estimate import Estimate
-from ..tracing.function import Function
 from ..tuning.choices import pace
 from ..tuning.keywords import Request
 from ..tuning.mixing import summary_of
 from ..tuning.pilots import GiveUp, Pilots
+from ..tuning.rivals import explicit_rival, may_temper, tempered_rival
 from ..tuning.step import STRETCH
 from ..tuning.tuner import Tuner
 from .bias import CoupledRuns, Ladder, Measurement
+from .quantities import Mean, Quantity
 from .tolerance import Tolerance
 
+R = TypeVar("R")
 DEFAULT_SECONDS = 3600.0  # A call that is left alone should end within a working hour.
 _PATIENCE = 2**23  # Gradients, in each trajectory, to wait for mixing if no time was given.
 _HOPELESS = 4 * DEFAULT_SECONDS  # A forecast is rough, so only so long a one ends the work.
@@ -33,8 +37,12 @@ _HOPELESS = 4 * DEFAULT_SECONDS  # A forecast is rough, so only so long a one en
 _FORECAST_AFTER, _ZERO_AFTER = 2.0, 20.0
 _MAX_FAILURES = 8  # Each at least halves the time of a step. If so many fail, h is not the cause.
 _FAINTEST_JUMP = 1e-4  # In kT. A smaller one is lost in the error of integrating the gradient.
-# Correlation times: to forget the last h, and to pass the test of mixing.
-_BURN_IN, _FIRST_TIMES = 8, 64
+_FIRST_TIMES = 64  # Correlation times, which pass the test of mixing.
+_LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
+_TEMPERING_PATIENCE = 2**20  # As `_PATIENCE`. Tempering that needs more does not work.
+_RARE = 0.1  # Of its sd. An observable that usually strays less owes that to rare visits.
+_WORTH_TEMPERING = 5e10  # The work, some seconds, that makes up for compiling it.
+_TEMPERING_GAIN = 2.0  # That a short window must promise.
 _LEAST_STEPS = 256  # Fewer would take less time than starting a run does.
 _FINEST_GOAL = 1e-6  # In sd. No greater effort goes into control variates for a finer one.
 _MEASURING = 40.0  # Steps at the tuned h that an estimate is worth, over variance / tolerance².
@@ -47,7 +55,7 @@ _OVERSHOOT = 1.1  # So that one more extension is usually the last.
 # Heating is too brief to turn a molecule's bonds, so what was never seen need not be rare.
 _UNREACHED = (
     "the observable has never changed, although it does elsewhere, and a molecule may have wells "
-    "that no trajectory has reached; give x0 a row in any such well"
+    "that no trajectory has reached; give an umbrella on a variable that leads there"
 )
 
 
@@ -55,11 +63,19 @@ class Search:
     """`best` is the estimate so far. With any `doubts`, it cannot converge."""
 
     def __init__(
-        self, request: Request, phi: Function, tolerance: Tolerance, seconds: float, patient: bool
-    ) -> None:
-        self.request, self.phi, self.tolerance = request, phi, tolerance
-        self.max_seconds, self.patient, self._began = seconds, patient, clock.now()
-        self.tuner = Tuner(request, Pilots(request.base, "fastpost estimate"), self.doubt)
+        self, request: Request, quantity: Quantity, tolerance: Tolerance, max_seconds: Any,
+        name: str,
+    ) -> None:  # fmt: skip
+        if request.trajectories < _LEAST_TRAJECTORIES:
+            remedy = f"give {_LEAST_TRAJECTORIES} or more, as their scatter gives the error bar"
+            raise checks.refusal("trajectories", request.trajectories, remedy)
+        self.patient, self.max_seconds = max_seconds is not None, max_seconds or DEFAULT_SECONDS
+        if self.patient and max_seconds != math.inf:
+            self.max_seconds = checks.real("max_seconds", max_seconds, above=0)
+        self.request, self.quantity, self.tolerance = request, quantity, tolerance
+        self.name, self._began = name, clock.now()
+        self.tuner = Tuner(request, Pilots(request.base, f"fastpost {name}"), self.doubt)
+        self.has_tempered = False  # Or has tried to.
         self.doubts: list[str] = []
         self.note = ""  # Why the tolerance is not met, if it were to end here.
         self.failures, self.examined = 0, False
@@ -81,8 +97,10 @@ class Search:
         self.doubts = list(dict.fromkeys(self.doubts + texts))
 
     def _estimate(self, numbers: dict[str, Any], **run: Any) -> Estimate:
-        base, shape = self.request.base, self.phi.shape
-        arrays = {name: (v + np.zeros(self.phi.size)).reshape(shape) for name, v in numbers.items()}
+        base, shape = self.request.base, self.quantity.shape
+        arrays = {
+            name: (v + np.zeros(math.prod(shape))).reshape(shape) for name, v in numbers.items()
+        }
         run |= {name: array if shape else float(array) for name, array in arrays.items()}
         return Estimate(converged=False, reason="", kT=base.kT, seed=base.seed, **run)
 
@@ -90,8 +108,14 @@ class Search:
         """All that is known before the bias has been measured: the last window, if there is one."""
         window, values = self.tuner.window, self.tuner.values
         settings = window.settings if window else replace(self.request.base, h=math.nan, steps=0)
-        seen = summary_of(values) if window and values.size else None
-        numbers = {name: getattr(seen, name, math.nan) for name in ("mean", "stderr", "sd")}
+        numbers: dict[str, Any] = dict.fromkeys(("mean", "stderr", "sd"), math.nan)
+        if window and values.shape[:2] == window.z.shape[:2] and isinstance(self.quantity, Mean):
+            mean, sd = window.moments(values)
+            numbers = {
+                "mean": mean,
+                "stderr": summary_of(window.residuals(values)).stderr,
+                "sd": sd,
+            }
         return self._estimate(
             numbers | {"bias": math.nan, "error": math.inf}, method=name_or_method(settings.method),
             h=settings.h, burn_in=0.0, steps=settings.steps, trajectories=settings.trajectories,
@@ -110,16 +134,47 @@ class Search:
             **{name: tuning[name] for name in ("method", "h", "trajectories")},
         )  # fmt: skip
 
-    def result(self, stopped: str = "") -> Estimate:
+    def _result(self, stopped: str = "") -> Estimate:
         reason = "; ".join(filter(None, (*self.doubts, stopped)))
         return replace(self.best or self._from_tuning(), converged=not reason, reason=reason)
 
-    def tune(self) -> None:
+    def run(self, result: Callable[[Estimate], R]) -> R:
+        """Tune and measure. `result` makes what the user gets, however that ends."""
+        try:
+            with np.errstate(all="ignore"), one_thread(), clock.watched(self.stop_if_late):
+                self._tune()
+                self._measure()
+            return result(self._result())
+        except GiveUp as stop:
+            reason = "; ".join(filter(None, (self.tuner.note, self.note, str(stop))))
+            warn(f"the {self.name} has not converged: {reason}")
+            return result(self._result(reason))
+        except KeyboardInterrupt:
+            partial = result(self._result("it was interrupted"))
+            raise Interrupted("interrupted before the tolerance was met", partial) from None
+        finally:
+            self.tuner.pilots.bar.close()
+
+    def _tempered(self) -> Tuner | None:
+        self.has_tempered = True
+        return tempered_rival(self.tuner, _TEMPERING_PATIENCE / self.tuner.choices.gradients)
+
+    def _tune(self) -> None:
         tuner = self.tuner
         tuner.start()
-        patience = _PATIENCE / tuner.choices.gradients
-        if not tuner.equilibrate(math.inf if self.patient else patience):
-            raise GiveUp("give max_seconds to wait longer")
+        patience = math.inf if self.patient else _PATIENCE / tuner.choices.gradients
+        if not tuner.equilibrate(patience, until_trapped=may_temper(tuner)):
+            tempers = tuner.trapped and may_temper(tuner)
+            if tempers and (rival := self._tempered()):
+                self.tuner = rival
+            else:
+                if tempers:
+                    self.note = "tempering did not make them mix"
+                elif tuner.trapped and self.request.umbrella_is_open and not tuner.learner:
+                    self.note = "tempering needs the energy, so give Potential(..., energy=...)"
+                if not (tempers and tuner.equilibrate(patience)):
+                    raise GiveUp("give max_seconds to wait longer")
+        self.note = ""
         self._finish_tuning()
 
     def _finish_tuning(self) -> None:
@@ -127,11 +182,12 @@ class Search:
             goal = np.maximum(self.tolerance.goal(mean, sd), _FINEST_GOAL * sd)
             return np.where(goal > 0, _MEASURING / goal**2, 0.0)
 
+        self.quantity.prepare(self.tuner)
         self.tuner.add_control(demand)
         self.tuner.fill()
         self.tuner.keep_given_step()
 
-    def measure(self) -> None:
+    def _measure(self) -> None:
         """Lower h while the bias is clearly too large, and else lengthen the runs."""
         tuner, given = self.tuner, self.request.method
         choices = tuner.choices
@@ -144,15 +200,16 @@ class Search:
             choices = choices.at(h)
             choices.method = given or choices.method
             steps = tau / pace(choices.method, h)
-            runs = CoupledRuns(tuner.pilots, choices, self.phi, _BURN_IN * steps, fixed)
+            runs = CoupledRuns(tuner.pilots, choices, self.quantity, fixed, steps)
             shrink = self._lengthen(runs, max(_LEAST_STEPS, _FIRST_TIMES * steps), fixed)
             if shrink is None:
                 return
             choices, h = runs.choices, h / shrink ** (ladder.ratio / 2)
-            if not fixed and (rival := tuner.explicit_rival(h)):
-                self.tuner = rival
+            if self.tuner is tuner and not fixed:
+                self.tuner = explicit_rival(tuner, h) or tuner
+            if self.tuner is not tuner:
                 self._finish_tuning()
-                return self.measure()
+                return self._measure()
 
     def _examine(self, runs: CoupledRuns, found: Measurement) -> None:
         """Check the path once. A jump of J kT moves a mean by up to J/2 of its deviation."""
@@ -176,7 +233,7 @@ class Search:
             wide = replace(
                 runs.run.points[0], h=choices.h * self.slowest / pace(choices.method, choices.h)
             )
-            change = variation(choices.problem.mobile(self.phi), wide)
+            change = variation(choices.problem.mobile(self.quantity.phi), wide)
             if change[still].any() and choices.particles and not choices.in_box:
                 self.doubt([_UNREACHED])
             unseen = np.where(still, _UNSEEN * change / tries, unseen)
@@ -218,6 +275,8 @@ class Search:
                 return _SHRINK[0]
             room = goal - np.minimum(found.bias, goal / 2)
             growth = _OVERSHOOT * float(((found.noise / room) ** 2).max())
+            if self._tempers_for_rare_event(runs, found, goal, growth):
+                return 1.0
             self._stop_if_hopeless(self.seconds - began, growth, found.mean, error)
             left = runs.rebalance(growth) if found.mixed else max(growth, 2)
             steps = runs.steps * min(max(left, 1 if left < growth else _GROWTH[0]), _GROWTH[1])
@@ -229,6 +288,31 @@ class Search:
             raise GiveUp("long runs fail at every step size that was tried; V may have a funnel")
         runs.choices.u = self.tuner.choices.u  # One may have been thrown before it failed.
         return 2.0
+
+    def _tempers_for_rare_event(
+        self, runs: CoupledRuns, found: Measurement, goal: np.ndarray, growth: float
+    ) -> bool:
+        """Where much work is left, and rare visits make most of the noise. True if it pays."""
+        tuner, choices = self.tuner, runs.choices
+        if self.has_tempered or not may_temper(tuner) or choices.particles:
+            return False
+        k = (found.noise / goal).argmax()
+        work = runs.steps * len(choices.u) * choices.step_work
+        usual = np.median(abs(tuner.values[..., k] - np.median(tuner.values[..., k])))
+        if usual > _RARE * found.sd[k] or (found.sd[k] and work * growth < _WORTH_TEMPERING):
+            return False
+        if not (rival := self._tempered()) or not rival.window:
+            return False
+        window = rival.window
+        noise = summary_of(window.residuals(rival.values)).stderr[k] * np.ptp(
+            rival.values[..., k]
+        ).astype(bool)
+        own = window.steps * len(window.u) * rival.choices.step_work * noise**2
+        finer = pace(choices.method, choices.h) / pace(choices.method, tuner.choices.h)
+        plain = work * finer * found.stderr[k] ** 2
+        if noise and (not found.sd[k] or _TEMPERING_GAIN * own < plain):
+            self.tuner = rival
+        return self.tuner is rival
 
     def _stop_if_hopeless(self, spent: float, growth: float, mean: Any, error: Any) -> None:
         if self.patient or spent < _FORECAST_AFTER:

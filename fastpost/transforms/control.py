@@ -113,11 +113,14 @@ def check_observable_of(control: Control, problem: Problem, phi: Function, kT: f
 
 
 class _Corrected(Function):
-    """From z, ∇V and φ side by side, to φ + Σ θ_j 𝓛m_j and φ side by side."""
+    """From z, ∇V and φ side by side, to φ + Σ θ_j 𝓛m_j and φ side by side.
+
+    Under an umbrella φ is `Weighted`, and only its first values, wφ, are corrected.
+    """
 
     def __init__(self, control: Control, problem: Problem, phi: Function, kT: float) -> None:
-        dim = problem.V.dim
-        super().__init__("observable", phi.label, 2 * dim + phi.size, (2 * phi.size,))
+        dim, size = problem.V.dim, len(control.weights)
+        super().__init__("observable", phi.label, 2 * dim + phi.size, (size + phi.size,))
         self.control, axes = control, control.axes
         forward, backward = axes.forward, -axes.backward / kT
         if mobility := problem.mobility:
@@ -136,7 +139,8 @@ class _Corrected(Function):
         dim = self.axes.forward.shape[1]
         z, g, phi = np.split(points, [dim, 2 * dim], axis=1)
         terms = self.control.monomials.block_means(*self.axes.at(z, g), 1)
-        return np.concatenate([phi + (self.control.weights @ terms).T, phi], axis=1)
+        change = (self.control.weights @ terms).T
+        return np.concatenate([phi[:, : change.shape[1]] + change, phi], axis=1)
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"control {self.dim} {self.size} {self.room}"
@@ -153,7 +157,8 @@ class _Corrected(Function):
         ])  # fmt: skip
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
-        width, dim, size = lanes.width, self.axes.forward.shape[1], self.size // 2
+        width, dim, size = lanes.width, self.axes.forward.shape[1], len(self.control.weights)
+        plain = self.size - size
         project, combine = multiplier(width, group_size(dim)), multiplier(width, group_size(size))
         new_variables, new_terms = scratch(width, 2 * dim), scratch(width, 2 * self.room)
 
@@ -188,8 +193,9 @@ class _Corrected(Function):
                 terms[j], terms[count + j] = fma(along, w[a], m * drift[a]), m * w[a]
             combine(words[2], address_of(terms), address_of(out), 1)
             keep(terms)
-            for i in range(size):
+            for i in range(plain):
                 out[size + i] = x[2 * dim + i]
+            for i in range(size):
                 out[i] += x[2 * dim + i]
 
         return Routine(corrected)

@@ -13,8 +13,6 @@ from __future__ import annotations
 
 import functools
 import weakref
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,30 +20,17 @@ import numpy as np
 from ..model.domain import Domain
 from ..model.potential import Potential, function_of
 from ..tracing.function import Function, band_entries
+from ..tracing.own import Own
 from ..tracing.parameters import Parameters
 from ..tracing.pipeline import Pipeline, composed
-from ..tracing.traced import TracedFunction
 
 KT = "kT of the bounds"  # The parameter. No function's argument can have this name.
+_LABEL = "the change of coordinates"
 _LEAST_GAP = 1e-150  # From a bound at 0, so that a Hessian such as 1/x² stays finite.
 
 
 def _gap(end: np.ndarray, towards: Any) -> np.ndarray:
     return np.maximum(abs(np.nextafter(end, towards * np.inf) - end), _LEAST_GAP)
-
-
-@dataclass(frozen=True, eq=False)
-class _Own:
-    """A function of ours, as a source to trace."""
-
-    function: Callable[..., Any]
-    names: Sequence[str] = ()
-
-    def given(self, params: Parameters) -> dict[str, Any]:
-        return {name: params.form(name) for name in self.names}
-
-    def traced(self, x: Any, values: dict[str, Any]) -> Any:
-        return self.function(x, *values.values())
 
 
 class Coordinates:
@@ -59,7 +44,7 @@ class Coordinates:
         self.rays = np.flatnonzero(domain.bounded & ~both)
         self.sign = np.where(np.isfinite(self.low), 1.0, -1.0)[self.rays]
         self.end = np.where(np.isfinite(self.low), self.low, self.high)[self.rays]
-        self._last_steps: dict[tuple[str, int | None], _Own] = {}
+        self._last_steps: dict[tuple[str, int | None], Own] = {}
 
     def to_user(self, u: Any) -> Any:
         x = u.copy()
@@ -118,14 +103,14 @@ class Coordinates:
     @functools.cached_property
     def function(self) -> Function:
         """`to_user`, for kernels."""
-        return _traced(_Own(self.to_user), self.dim, Parameters({}))
+        return Own(self.to_user).of(self.dim, Parameters({}), _LABEL)
 
-    def _last_step(self, role: str, band: int | None) -> _Own:
+    def _last_step(self, role: str, band: int | None) -> Own:
         """One source for each role and band, so that all temperatures share its recording."""
         if (role, band) not in self._last_steps:
             hessian = functools.partial(self._hessian, band or 0)
             formulas: Any = {"energy": self._energy, "gradient": self._gradient, "hessian": hessian}
-            self._last_steps[role, band] = _Own(formulas[role], [KT])
+            self._last_steps[role, band] = Own(formulas[role], [KT])
         return self._last_steps[role, band]
 
     def transformed(self, V: Potential, role: str, params: Parameters) -> Function:
@@ -136,12 +121,8 @@ class Coordinates:
         inner = [function_of(V, "gradient"), own] if role == "hessian" else [own]
         source = self._last_step(role, own.band)
         start = 0 if role == "energy" else dim
-        last = _traced(source, 2 * dim - start + sum(f.size for f in inner), params)
+        last = source.of(2 * dim - start + sum(f.size for f in inner), params, _LABEL)
         return Pipeline(own, dim, [(self.function, 0), *((f, dim) for f in inner), (last, start)])
-
-
-def _traced(source: _Own, dim: int, params: Parameters) -> Function:
-    return TracedFunction("observable", "the change of coordinates", source, dim, params)
 
 
 _made: weakref.WeakKeyDictionary[Domain, Coordinates] = weakref.WeakKeyDictionary()

@@ -1,11 +1,13 @@
 """A user's problem, and the equivalent one that kernels run, in *free* coordinates.
 
-Bounds and periods give the first change of coordinates, and a mobility the second.
+An umbrella changes the energy. Then bounds and periods give the first change of coordinates, and a
+mobility the second.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,17 @@ from ..tracing.parameters import Parameters
 from ..tracing.pipeline import composed
 from .domain import KT, Coordinates, coordinates_of
 from .mobility import Mobility
+from .umbrella import Umbrella
+from .weights import weights
 
 
 class _Changed(Potential):
-    def __init__(self, V: Potential, change: Coordinates | Mobility, params: Parameters) -> None:
-        functions: Any = {role: change.transformed(V, role, params) for role in known_functions(V)}
+    def __init__(
+        self, V: Potential, change: Umbrella | Coordinates | Mobility, params: Parameters
+    ) -> None:
+        # Under an umbrella the Hessian is dense, so only a method that needs it gets it.
+        roles = (r for r in known_functions(V) if r != "hessian" or type(change) is not Umbrella)
+        functions: Any = {role: change.transformed(V, role, params) for role in roles}
         super().__init__(**functions, dim=V.dim, params=params, name=V.name)
         self._given, self._change = V, change
 
@@ -33,8 +41,8 @@ class _Changed(Potential):
 class Problem:
     """The potential that was `given`, and `V`: the same at one temperature, in free coordinates.
 
-    `unbounded` lies between them: it has the change of the `domain`, and not that of the
-    `mobility`. With neither change, the three are one.
+    `unbounded` lies between them: it has the `umbrella` and the change of the `domain`, and not
+    that of the `mobility`. With none of those, the three are one.
     """
 
     given: Potential
@@ -42,15 +50,23 @@ class Problem:
     V: Potential
     domain: Coordinates | None = None
     mobility: Mobility | None = None
+    umbrella: Umbrella | None = None
 
     @classmethod
-    def of(cls, V: Potential, kT: float, mobility: Mobility | None = None) -> Problem:
+    def of(
+        cls, V: Potential, kT: float, mobility: Mobility | None = None,
+        umbrella: Umbrella | None = None,
+    ) -> Problem:  # fmt: skip
         """A repeated call gives the same potentials, which remember what was checked of them."""
-        plain = cls(V, V, V)
+        covered = V
+        if umbrella is not None:
+            key = umbrella.variable, umbrella.digest
+            covered = remember(V, "umbrella", key, lambda: _Changed(V, umbrella, V.params))
+        free, change = covered, None
         if (domain := domain_of(V)) is not None:
             change, params = coordinates_of(domain), V.params.replaced(Parameters({KT: kT}))
-            free = remember(V, "free", kT, lambda: _Changed(V, change, params))
-            plain = cls(V, free, free, change)
+            free = remember(covered, "free", kT, lambda: _Changed(covered, change, params))
+        plain = cls(V, free, free, change, None, umbrella)
         if mobility is None:
             return plain
         return remember(plain.V, "mobility", mobility.digest, lambda: plain.moving(mobility))
@@ -58,8 +74,9 @@ class Problem:
     def moving(self, mobility: Mobility | None) -> Problem:
         """The same problem with another mobility."""
         V = self.unbounded
-        changed = _Changed(V, mobility, V.params) if mobility else V
-        return Problem(self.given, V, changed, self.domain, mobility)
+        return replace(
+            self, V=_Changed(V, mobility, V.params) if mobility else V, mobility=mobility
+        )
 
     def to_unbounded(self, z: np.ndarray) -> np.ndarray:
         return self.mobility.to_user(z) if self.mobility else z
@@ -100,7 +117,16 @@ class Problem:
         """A function of the unbounded coordinates, as one of the free ones."""
         return composed(function, self.mobility.function) if self.mobility else function
 
+    def of_user(self, function: Function) -> Function:
+        """A function of the user's coordinates, as one of the free ones."""
+        return self.mobile(composed(function, self.domain.function) if self.domain else function)
+
     def observable(self, given: Any, z: np.ndarray) -> Function:
         """What the user gave as `observable`, as a function of z. Its shape is that at this z."""
-        phi = check_observable(given, self.given, self.to_user(z))
-        return self.mobile(composed(phi, self.domain.function) if self.domain else phi)
+        return self.of_user(check_observable(given, self.given, self.to_user(z)))
+
+    def weights(self, kT: float, wanted: Sequence[float] = ()) -> Function | None:
+        """Of points of a run at kT, for that or for each `wanted` one. None without an umbrella."""
+        if self.umbrella is None:
+            return None
+        return self.of_user(weights(self.umbrella, self.given, kT, wanted or [kT]))

@@ -84,10 +84,16 @@ class _Fit:
     control: Control | None = None
 
 
+def _mean_weight(window: Window) -> float:
+    """As a run has it, which does not scale its weights."""
+    return float(np.exp(window.log_weights).mean())
+
+
 def _regression(
-    window: Window, phi: Function, axes: Axes, top: int, block: int, values: np.ndarray
-) -> Regression | None:
-    """On the terms up to degree `top`, for these values of φ. None if any is not finite."""
+    window: Window, phi: Function, axes: Axes, top: int, block: int, values: np.ndarray,
+    mean: np.ndarray,
+) -> Regression | None:  # fmt: skip
+    """On the terms up to degree `top`, for these residuals of φ. None if any is not finite."""
     V, basis = window.problem.unbounded, monomials(axes.variables, top, axes.scales)
 
     def terms_at(u: np.ndarray, g: np.ndarray, block: int) -> np.ndarray:
@@ -103,6 +109,8 @@ def _regression(
         u, g, weights = outskirts(window, slice(block, None, block))
         owners, rare = np.nonzero(weights)[0], weights > 0
         far, there = terms_at(u[rare], g[rare], 1), values_or_nan(phi, V, u[rare])
+        if weight := window.problem.moving(None).weights(window.settings.kT):
+            there = (there - mean) * values_or_nan(weight, V, u[rare]) / _mean_weight(window)
         kept = np.isfinite(far).all(axis=0) & np.isfinite(there).all(axis=1)
         terms, rows = np.hstack([terms, far[:, kept]]), np.vstack([rows, there[kept]])
         # An excursion so far out may last for a whole correlation time.
@@ -114,17 +122,18 @@ def _fit(
     choices: Choices, window: Window, phi: Function, top: int, block: int, demand: Demand
 ) -> _Fit:
     """The best of the degrees up to `top`, or none."""
-    V, axes, values = choices.problem.unbounded, _axes(window), window.values(phi)[:, 1:]
-    needs = demand(values.mean(axis=(0, 1)), values.std(axis=(0, 1)))
+    V, axes, observed = choices.problem.unbounded, _axes(window), window.values(phi)
+    (mean, sd), values = window.moments(observed), window.residuals(observed)[:, 1:]
+    needs = demand(mean, sd)
     plain = least = _variance(values, window)
     work = choices.step_work + phi.work(V.params)
     best = _Fit(work * float((needs * plain).max()))
-    if (regression := _regression(window, phi, axes, top, block, values)) is None:
+    if (regression := _regression(window, phi, axes, top, block, values, mean)) is None:
         return best
     work += axes.forward.size * 2 * _WEIGHT_WORK
     work += 0 if has_gradient(choices.method) else function_of(V, "gradient").work(V.params)
     points = choices.problem.moving(None).to_user(window.u[:_KNOWN_BY, -1].copy())
-    known = choices.problem.given.periodic, points, values[:_KNOWN_BY, -1].copy(), digests_of(phi)
+    known = choices.problem.given.periodic, points, observed[:_KNOWN_BY, -1].copy(), digests_of(phi)
     weights, unseen = np.zeros((phi.size, 1)), np.zeros(phi.size)
     for degree in range(1, top + 1):
         size = count_of(axes.variables, degree)
@@ -133,7 +142,7 @@ def _fit(
         variance = _variance(corrected, window) + beyond
         wins = variance < least / _BETTER  # Each value of φ keeps the weights of its best degree.
         weights = np.pad(weights, [(0, 0), (0, size - weights.shape[1])])
-        weights[wins, 1:] = regression.weights(size - 1)[wins]
+        weights[wins, 1:] = _mean_weight(window) * regression.weights(size - 1)[wins]
         least, unseen = np.where(wins, variance, least), np.where(wins, beyond / plain, unseen)
         left = (work + size * (_TERM_WORK + _WEIGHT_WORK * phi.size)) * float((needs * least).max())
         if left * _BETTER < best.work:

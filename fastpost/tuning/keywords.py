@@ -13,11 +13,13 @@ from ..engine.settings import Settings
 from ..integers import arange
 from ..methods.base import Method
 from ..model.potential import check_potential, function_of, points_of
+from ..model.variable import Variable
 from ..runs.averages import check_controlled
 from ..runs.keywords import MAX_TRAJECTORIES, check_keywords
 from ..tracing.function import Function
 from ..transforms.control import Control
 from ..transforms.mobility import Mobility
+from ..transforms.umbrella import Umbrella
 from .flat import MAX_DENSE
 
 TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
@@ -34,6 +36,10 @@ class Request:
         base: The settings of pilots, with no mobility. They have each start at least twice, so that
             one copy can be heated.
         phi: The observable, as a function of the unbounded coordinates.
+        variable: That on which to learn an umbrella. One that was learned before is in `base`.
+        cover: A box of that variable, which the umbrella must flatten.
+        tempers: Whether an umbrella on the energy is tempering, or flattens it as any other does.
+        hottest: A kT that tempering must reach.
     """
 
     base: Settings
@@ -45,6 +51,11 @@ class Request:
     given_mobility: Any
     control: Control | None
     control_is_open: bool
+    variable: Variable | None
+    umbrella_is_open: bool
+    cover: np.ndarray | None = None
+    tempers: bool = True
+    hottest: float = 0.0
 
     @property
     def mobility_is_open(self) -> bool:
@@ -58,10 +69,14 @@ def check_request(
     several = rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1)
     count = max(1, len(rows)) if several else 1
     control, mobility = options["control"], options["mobility"]
+    umbrella = options["umbrella"]
+    is_variable = not (umbrella is None or umbrella is False or isinstance(umbrella, Umbrella))
     options |= {"steps": 1, "control": None if control is True else control}
+    options |= {"umbrella": None if is_variable else umbrella}
     given = check_keywords(V, x0, 1.0 if h is None else h, count, options)
     if given.kT == 0:
         raise ValueError("kT=0 has no density; give a kT above 0")
+    variable = Variable.of("umbrella", umbrella, V, given.given_x0[0]) if is_variable else None
     if given.method.implicit:
         check_matrix(given)
     costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
@@ -83,5 +98,5 @@ def check_request(
     return Request(
         base, phi, trajectories or total, None if options["method"] is None else given.method,
         None if h is None else given.h, given.problem.mobility, mobility, given.control,
-        control is None or control is True,
+        control is None or control is True, variable, umbrella is None,
     )  # fmt: skip

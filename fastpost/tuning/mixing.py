@@ -9,10 +9,13 @@ from ..diagnostics.mixing import MAX_RHAT
 from ..engine.cells import Cells
 from ..integers import spread
 from ..model.potential import known_functions
+from .choices import Choices
 from .flat import confined_coordinates
 from .window import Window
 
 TIMES = 16  # Correlation times. By then the start is forgotten, and they can be measured.
+TRAPPED_TIMES = 32  # Of a trajectory in its well, after which the others are plainly elsewhere.
+_FORGOTTEN = 0.65  # 1 less the correlation after one such time.
 _EXPLODING = 100.0  # The range of draws in a window's second half, over that in its first.
 _WATCHED = 16  # Coordinates that must mix, and values of φ. A slow mode shows in most.
 
@@ -24,12 +27,16 @@ def summary_of(series: np.ndarray) -> Summary:
 
 @dataclass(frozen=True)
 class Mixing:
-    """How many correlation times a window spans: of anything, and of the observable."""
+    """How many correlation times a window spans: of anything, and of the observable.
+
+    Trajectories are `trapped` if each has long forgotten its start, and yet they disagree.
+    """
 
     times: float
     own_times: float
     rhat: float
     worst: str
+    trapped: bool = False
 
     @property
     def enough(self) -> bool:
@@ -37,7 +44,14 @@ class Mixing:
 
 
 def _times(found: Summary, draws: float) -> np.ndarray:
-    return np.where(found.stderr > 0, found.ess / len(found.per_trajectory), draws)
+    return np.where(found.stderr > 0, found.times, draws)
+
+
+def has_relaxed(series: np.ndarray, times: int) -> np.ndarray:
+    """Whether a typical trajectory spans so many correlation times of each value, by itself."""
+    lag = max(1, series.shape[1] // times)
+    moves = ((series[:, lag:] - series[:, :-lag]) ** 2).mean(axis=1) / 2
+    return np.median(moves - _FORGOTTEN * series.var(axis=1), axis=0) >= 0
 
 
 def _watched(window: Window) -> tuple[np.ndarray, list[str]]:
@@ -58,7 +72,12 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
         series, names = [*series, window.values(energy)], [*names, "the energy"]
     if not names:
         return Mixing(draws, draws, 1.0, "")
-    found = summary_of(np.concatenate(series, axis=2))
+    if umbrella := window.problem.umbrella:
+        series, names = [*series, window.weights], [*names, "the weights"]
+        if umbrella.hottest:
+            energy = umbrella.variable.function(window.problem.given)
+            series, names = [*series, window.of_user(energy)], [*names, "the temperature"]
+    found = summary_of(joined := np.concatenate(series, axis=2))
     times = _times(found, draws)
     rhat = np.nan_to_num(found.rhat, nan=1.0)
     # An explosion looks like white noise with one outlier, at its end.
@@ -69,4 +88,27 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
     if window.particles and size:  # A lattice that melts in the first half is no slow motion.
         late = _times(summary_of(own[:, draws // 2 :]), draws / 2).min()
         own_times = 2 * late if late > own_times else own_times
-    return Mixing(float(times.min()), float(own_times), float(rhat.max()), names[rhat.argmax()])
+    apart = (times < TIMES / 4) & (rhat > MAX_RHAT)
+    trapped = bool(apart.any() and has_relaxed(joined[..., apart], TRAPPED_TIMES).any())
+    worst = names[rhat.argmax()]
+    return Mixing(float(times.min()), float(own_times), float(rhat.max()), worst, trapped)
+
+
+def not_mixed(found: Mixing, choices: Choices, steps: int, other_cause: str) -> str:
+    """What is wrong after a window of so many steps that was not enough."""
+    if found.enough:
+        return "the umbrella has not settled"
+    causes = 'deep wells, which umbrella="V" may cross'
+    if umbrella := choices.problem.umbrella:
+        causes = "a barrier that heat does not lower"
+        if not umbrella.hottest:
+            causes = f"a barrier that {umbrella.variable} misses, which needs another umbrella"
+    free = "a free direction, such as an angle that needs periodic="
+    if choices.in_box:
+        free = "particles that are slow to spread through the box"
+    elif choices.particles:
+        free = "particles that part for ever, unless they are given a box or a trap"
+    return (
+        f"the trajectories have not mixed: after a time of {steps * choices.h:.3g}, rhat is "
+        f"{found.rhat:.3g} for {found.worst}. V may have {causes}, or {free}"
+    ) + f", or {other_cause}" * bool(other_cause)

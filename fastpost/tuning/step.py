@@ -172,6 +172,13 @@ def shorten_for_slowest(choices: Choices, softest: float) -> bool:
     return overshot
 
 
+def shorten_if_singular(choices: Choices, window: Window) -> bool:
+    """Whether h had to be lowered, since an umbrella's negative curvature told on implicit steps."""
+    if singular := window.near_singular > _NEAR_SINGULAR / 16:
+        choices.h /= 2
+    return singular
+
+
 def given_step_warnings(choices: Choices, h: float, kT: float, softest: float) -> list[str]:
     """Of a step size that the user has fixed."""
     limit, fault = stability_limit(choices.method), "is unstable where trajectories go"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..methods.base import Method
 from ..model.potential import Potential
 from ..results.tuning import Tuning
 from ..seeds import Seed
-from .keywords import check_request
+from .keywords import Request, check_request
 from .pilots import GiveUp, Pilots
 from .tuner import Tuner
 
@@ -33,6 +34,7 @@ def tune(
     h: float | None = None,
     mobility: ArrayLike | None = None,
     control: Any = None,
+    umbrella: Any = None,
     kT: float | None = None,
     sigma: float | None = None,
     seed: Seed | None = None,
@@ -59,6 +61,9 @@ def tune(
         h: The step size. If the mobility is left open, that is scaled to suit it.
         mobility: As for `time_average`. 1 turns it off.
         control: Control variates from an earlier tuning. False turns them off.
+        umbrella: A variable with one or two components, given as an observable is. It learns an
+            umbrella that flattens the barriers along it. "V" is tempering, which needs no
+            knowledge of them. An umbrella from an earlier tuning is kept as it is.
         kT: The temperature, above 0. The default is 1.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         seed: Fixes the noise, and with it every choice. By default one is drawn.
@@ -80,9 +85,15 @@ def tune(
     """
     request = check_request(
         V, observable, x0, trajectories, h, method=method, mobility=mobility, control=control,
-        kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress, executor=executor,
+        umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
+        executor=executor,
     )  # fmt: skip
-    tuner = Tuner(request, Pilots(request.base, "fastpost tune"), lambda texts: warn(*texts))
+    return tuning_for(request, lambda texts: warn(*texts))
+
+
+def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
+    """`doubt` is told the texts of warnings."""
+    tuner = Tuner(request, Pilots(request.base, "fastpost tune"), doubt)
     try:
         with np.errstate(all="ignore"), one_thread():
             tuner.start()
@@ -92,7 +103,7 @@ def tune(
                     lambda mean, sd: np.where(sd > 0, (_PRECISION * sd) ** -2, 0), _MOST_EFFORT
                 )
             else:
-                warn(f"x0 is not in equilibrium, as {tuner.note}")
+                doubt([f"x0 is not in equilibrium, as {tuner.note}"])
             tuner.fill()
             tuner.keep_given_step()
             return tuner.tuning(tuner.choices, tuner.choices.h)

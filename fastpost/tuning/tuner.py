@@ -16,14 +16,18 @@ from ..integers import arange, spread
 from ..methods.names import name_or_method
 from ..model.symmetry import particles_of, sides_of
 from ..results.tuning import Tuning
+from ..transforms.problem import Problem
+from ..transforms.umbrella import Umbrella
 from . import method, mobility, step, wells
 from .choices import Choices, has_inertia, pace
 from .control import MAX_DEGREE, Demand, fit_control
 from .flat import MAX_DENSE, box_warning, flat_directions, flat_warning
 from .keywords import Request
-from .mixing import TIMES, Mixing, judge
+from .learner import Learner
+from .mixing import TIMES, judge, not_mixed
 from .pilots import GiveUp, Pilots
-from .window import Window, advance
+from .umbrella import learner_for
+from .window import DRAWS, Window, advance, spacing
 
 _FIRST_STEPS = 32  # Of a window while the mobility changes much: just enough for a full matrix.
 _SETTLED_STEPS = 128  # They span 16 correlation times where the mobility is right.
@@ -40,7 +44,7 @@ _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no tr
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _NEARER = 1.3  # By so much a window must span more correlation times than the one before.
 _MORE_PATIENT = 8  # Three more doublings then nearly always suffice.
-_FAR_SOONER = 8.0  # It allows for a last window that overshoots, and for the bias of inertia.
+_TRAPPED_STEPS = 2**12  # A barrier that holds trajectories for fewer is no obstacle.
 _INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
 _THROWN = 3  # So many setbacks in a row suggest a throw that went unseen, so it goes back further.
 _STARTS = 8  # Whose curvature sets the first step. Any others can still set it back.
@@ -52,7 +56,10 @@ class Tuner:
     Attributes:
         choices: Those so far.
         window: The last one, and `values` the observable's at its draws.
+        learner: That of the umbrella, if one is being learned.
+        draws: Those of each trajectory in a window, if there is room.
         note: What has gone wrong so far, if tuning were to end here.
+        trapped: Whether the last window showed trajectories to stay in different wells.
         tau: The correlation time of the observable, and `slowest` that of anything, in steps.
     """
 
@@ -73,6 +80,8 @@ class Tuner:
         self.note = self.method_note = ""
         self.tau = self.slowest = self.usual = math.nan
         self.tails = Tails()
+        self.learner: Learner | None = None
+        self.draws, self.trapped = DRAWS, False
         self._trust, self._setbacks = _TRUST, 0
 
     def _set_back(self, steps: int) -> None:
@@ -87,12 +96,12 @@ class Tuner:
             c.h /= _BACK_OFF
         self._trust = 1.0
 
-    def _advance(self, steps: int) -> Window:
+    def _advance(self, steps: int, draws: int = DRAWS) -> Window:
         """A window without an unstable step."""
         c = self.choices
         if self._latest:
             self._latest.shrink()
-        while (window := advance(self.pilots, c, steps)) is None:
+        while (window := advance(self.pilots, c, steps, spacing(c, steps, draws))) is None:
             self._set_back(steps)
         if abs(c.u).max() > _INFINITY:
             raise GiveUp(
@@ -222,58 +231,71 @@ class Tuner:
             moves[:, c.particles.each(np.isfinite(c.particles.box))] = 0
         self.tails = look_outward(base, self.phi, centre, moves)
         self.doubt(self.tails.warnings)
+        if variable := self.request.variable:
+            self.begin_umbrella(learner_for(variable, self.request, window))
 
-    def equilibrate(self, patience: float) -> bool:
+    def begin_umbrella(self, learner: Learner) -> None:
+        """The method stays of its kind. Where V has been made flat, any stiffness would seem great."""
+        self.learner, self.may_be_implicit = learner, False
+        self.draws = max(self.draws, learner.draws)
+
+    def _put_under(self, umbrella: Umbrella, window: Window) -> None:
+        c, kT = self.choices, self.pilots.base.kT
+        c.problem = Problem.of(c.problem.given, kT, None, umbrella).moving(c.problem.mobility)
+        c.margin = 1.0
+        if c.is_plain:
+            self.usual = step.measure_curvature(c, window, math.sqrt(kT * c.h))
+            c.h = min(c.h, step.stable_step(c))
+
+    def equilibrate(self, patience: float, until_trapped: bool = False) -> bool:
         """Lengthen the windows until trajectories mix. False if that takes more steps than this.
 
-        It is more patient while they have nearly mixed, and each window brings them nearer.
+        It is more patient while they have nearly mixed, and each window brings them nearer. Any
+        umbrella is learned on the way.
         """
-        c, steps, times = self.choices, _SETTLED_STEPS, math.inf
+        c, learner, times = self.choices, self.learner, math.inf
+        steps = max(_SETTLED_STEPS, self.draws)
         while True:
-            window = self.window = self._advance(steps)
+            window = self.window = self._advance(steps, self.draws)
             self.values = window.values(self.phi) if self.phi else window.z[..., :0]
             if not np.isfinite(self.values).all():
                 self._blame_observable(window)
             found, softest = judge(window, self.values), self._softest(window)
             before = pace(c.method, c.h * softest)
             self.tau, self.slowest = steps / found.own_times, steps / found.times
-            self._note_mixing(found, steps * c.h)
+            umbrella = learner and learner.learn(window, found, self.values)
+            enough = found.enough and (learner is None or learner.settled)
+            self.note = self.method_note if enough else not_mixed(found, c, steps, self.method_note)
+            self.trapped = found.trapped and steps >= _TRAPPED_STEPS
+            if until_trapped and self.trapped:
+                return False
             inertia = has_inertia(c.method)
             nearing, times = found.times >= max(TIMES / 4, _NEARER * times), found.times
             too_long = steps >= patience * (_MORE_PATIENT if nearing else 1)
             if plain := c.is_plain:
-                if found.enough or too_long:
+                if enough or too_long:
                     self._simplify(window)
                 self._adapt(window)
-                c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if found.enough else 1
+                c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if enough else 1
                 c.h = min(c.h, step.stable_step(c))
                 self._choose_method(window)
             overshot = not plain and step.shorten_for_slowest(c, softest)
+            overshot = overshot or (bool(learner) and step.shorten_if_singular(c, window))
             if overshot or (plain and not c.is_plain):
-                steps = _SETTLED_STEPS
-            elif found.enough:
+                steps = max(_SETTLED_STEPS, self.draws)
+            elif enough:
                 break
             elif too_long:
                 return False
+            elif learner and not learner.settled:
+                steps *= learner.growth
             elif inertia or not has_inertia(c.method):  # Else inertia speeds up the next window.
                 steps *= 4 if found.times < TIMES / 4 and steps < _QUADRUPLED else 2
+            if umbrella:
+                self._put_under(umbrella, window)
         slower = before / pace(c.method, c.h * self._softest(window))
         self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)
         return True
-
-    def explicit_rival(self, h: float) -> Tuner | None:
-        """One that is in equilibrium with an explicit method, if that mixes far sooner than this.
-
-        An implicit method pays by its long steps, and its bias may allow only this h.
-        """
-        c = self.choices
-        if c.is_plain or not self.may_be_implicit:
-            return None
-        rival = Tuner(self.request, self.pilots, self.doubt)
-        rival.may_be_implicit, rival.choices.u = False, c.u
-        steps = TIMES * self.slowest * c.h / h * c.gradients * method.implicit_cost(c.u.shape[1])
-        rival.start()
-        return rival if rival.equilibrate(steps / _FAR_SOONER) else None
 
     def _blame_observable(self, window: Window) -> None:
         """A run says where it is not finite."""
@@ -282,19 +304,6 @@ class Tuner:
         there = replace(self.choices, u=window.u[m, n][None].repeat(len(window.u), axis=0))
         self.pilots.run(there, SumSink(there.problem.mobile(self.phi), len(there.u)), 1, sigma=0.0)
         raise self.pilots.last_failure()
-
-    def _note_mixing(self, found: Mixing, time: float) -> None:
-        self.note = self.method_note
-        if not found.enough:
-            free = "or a free direction, such as an angle that needs periodic="
-            if self.choices.in_box:
-                free = "or particles that are slow to spread through the box"
-            elif self.choices.particles:
-                free = "or particles that part for ever, unless they are given a box or a trap"
-            self.note = (
-                f"the trajectories have not mixed: after a time of {time:.3g}, rhat is "
-                f"{found.rhat:.3g} for {found.worst}. V may have deep wells, {free}"
-            ) + f", or {self.note}" * bool(self.note)
 
     def _simplify(self, window: Window) -> None:
         c = self.choices
@@ -308,9 +317,11 @@ class Tuner:
         c.control = request.control
         if not (self.phi and request.control_is_open and step.is_resolved(c)) or c.in_box:
             return
-        mean, sd = self.values.mean(axis=(0, 1)), self.values.std(axis=(0, 1))
+        assert self.window is not None
+        mean, sd = self.window.moments(self.values)
+        noise = self.window.residuals(self.values).var(axis=(0, 1))
         work = c.step_work + self.phi.work(c.problem.V.params)
-        work *= float((demand(mean, sd) * sd * sd).max()) * self.tau
+        work *= float((demand(mean, sd) * noise).max()) * self.tau
         degree = 1 if self.tails.heavy else MAX_DEGREE
         c.control = fit_control(
             self.pilots, c, self.phi, self.tau, work, demand, degree, most_effort
@@ -348,6 +359,6 @@ class Tuner:
         keywords = {
             "x0": self.pilots.base.problem.to_user(c.u), "trajectories": len(c.u),
             "kT": self.pilots.base.kT, "method": name_or_method(self.pilots.settings(c).method),
-            "h": h, "mobility": M, "control": c.control,
+            "h": h, "mobility": M, "control": c.control, "umbrella": c.problem.umbrella,
         }  # fmt: skip
         return Tuning(keywords)

@@ -15,12 +15,14 @@ from ..kernels.block import FAILED_AT, NEAR_SINGULAR
 from ..methods.base import stability_limit
 from ..model.potential import function_of, values_or_nan
 from ..tracing.function import Function
+from ..tracing.pipeline import composed
 from ..transforms.problem import Problem
 from .choices import Choices, has_inertia
 from .pilots import Pilots
 
 DRAWS = 64  # Of each trajectory. They can show the 16 correlation times that mixing needs.
 _FEWER_FROM = 4096  # Coordinates, from which on half as many are kept, to save memory.
+_MOST_NUMBERS = 2**22  # In a path that was asked for more.
 _LEAP = 10.0  # A move so many times as long as the forces and the noise explain is a kick.
 
 
@@ -61,6 +63,38 @@ class Window:
     def values(self, function: Function) -> np.ndarray:
         """Of a function of the unbounded coordinates."""
         return values_or_nan(function, self.problem.unbounded, self.u)
+
+    def of_user(self, function: Function) -> np.ndarray:
+        """Of a function of the user's coordinates."""
+        problem = self.problem
+        x = problem.domain.to_user(self.u) if problem.domain else self.u
+        return values_or_nan(function, problem.given, x)
+
+    @functools.cached_property
+    def log_weights(self) -> np.ndarray:
+        """Of any umbrella, as one value."""
+        if (umbrella := self.problem.umbrella) is None:
+            return np.zeros((*self.z.shape[:2], 1))
+        B = composed(umbrella.spline.derivatives(0), umbrella.variable.function(self.problem.given))
+        return self.of_user(B) / self.settings.kT
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """With a mean of 1."""
+        w = np.exp(self.log_weights - self.log_weights.max())
+        return w / w.mean()
+
+    def moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation of values at the draws, under the true density."""
+        mean = (self.weights * values).mean(axis=(0, 1))
+        sd = np.sqrt((self.weights * (values - mean) ** 2).mean(axis=(0, 1)))
+        return mean, sd * (np.ptp(values, axis=(0, 1)) > 0)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """A series whose plain average has the error of the weighted average of these values."""
+        return (
+            self.weights * (values - self.moments(values)[0]) if self.problem.umbrella else values
+        )
 
     @functools.cached_property
     def u_gradient(self) -> np.ndarray:
@@ -118,12 +152,19 @@ class Window:
         return int(bad.argmax()) if bad.any() else None
 
 
+def spacing(choices: Choices, steps: int, draws: int = DRAWS) -> int:
+    """The steps between the draws of a window. It gets fewer than were asked for if they are large."""
+    count, dim = choices.u.shape
+    least = DRAWS if dim < _FEWER_FROM else DRAWS // 2
+    return max(1, steps // max(least, min(draws, _MOST_NUMBERS // (count * dim))))
+
+
 def advance(
     pilots: Pilots, choices: Choices, steps: int, every: int | None = None, **changes: Any
 ) -> Window | None:
     """Move the trajectories on. If a step was unstable they stop short of it, with no window."""
     dim = choices.problem.V.dim
-    every = every or max(1, steps // (DRAWS if dim < _FEWER_FROM else DRAWS // 2))
+    every = every or spacing(choices, steps)
     run = pilots.run(choices, PathSink(dim, steps, every), steps, **changes)
     window = Window(choices, run)
     if (unstable := window.first_unstable(choices.is_plain)) is None:

@@ -186,12 +186,7 @@ class _Emitter:
                 return load(builder, args[0], args[1], self.width)
             case "lookup":
                 inside = number(args[1]).intrinsic("maxnum", 0.0).intrinsic("minnum", detail - 1.0)
-                result = inside.value
-                for lane in map(INT32, range(self.width)):
-                    position = builder.fptosi(builder.extract_element(inside.value, lane), INT64)
-                    found = self.read(args[0], DOUBLE, position)
-                    result = builder.insert_element(result, found, lane)
-                return inside.wrap(result)
+                return inside.gather(lambda position: self.read(args[0], DOUBLE, position))
         return operate(op, args, self.inline)
 
     def repeat(self, start: int, stop: Any, body: Callable[[Any], None]) -> None:
