@@ -12,13 +12,13 @@ from typing import Any
 
 from .._version import __version__
 from ..errors import TrajectoryError
-from . import average, estimate, listing, paper, sample, sweep, tune
+from . import average, estimate, free_energy, histogram, listing, paper, sample, sweep, tune
 from .options import Failed, shield_minus_signs
 from .output import show
 
 _COMMANDS = {
-    "estimate": estimate, "tune": tune, "average": average, "sample": sample, "sweep": sweep,
-    "paper": paper, "list": listing,
+    "estimate": estimate, "free-energy": free_energy, "tune": tune, "average": average,
+    "sample": sample, "histogram": histogram, "sweep": sweep, "paper": paper, "list": listing,
 }  # fmt: skip
 _FAILURES = (TrajectoryError, Failed, MemoryError)  # Any other error is bad input.
 

@@ -1,15 +1,13 @@
 """Average over a grid: give lists, split by commas, to --method, --h, --kT, --sigma or --param."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from ..files import check_writable, replacing
 from ..model.potential import known_functions
-from ..results.sweep import Sweep
+from ..model.variable import ENERGY
 from ..studies.sweep import KEYWORDS, sweep
 from ..theory.gibbs import MAX_DIM, quadrature
-from . import options, target, tune
+from . import options, saving, target, tune
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the true average: a number, 'auto' to compute it, or 'none'. "
         "By default it is computed where h is swept and there is a way to",
     )
-    add("--out", metavar="FILE", help="write the table as CSV")
-    add("--plot", metavar="FILE", help="write a plot, as .png, .pdf or .svg")
+    saving.add_arguments(parser)
 
 
 def _exact(arguments: argparse.Namespace, found: target.Target, h_swept: bool) -> Any:
@@ -47,30 +44,9 @@ def _exact(arguments: argparse.Namespace, found: target.Target, h_swept: bool) -
     return exact
 
 
-def _figure(path: str) -> tuple[Any, str]:
-    from matplotlib.figure import Figure
-
-    figure, kind = Figure(layout="constrained"), Path(path).suffix[1:].lower()
-    if kind not in ("png", "pdf", "svg", "eps", "jpg", "jpeg"):
-        raise ValueError(f"--plot={path!r} will not do; end it in .png, .pdf or .svg")
-    check_writable("--plot", path)
-    return figure, kind
-
-
 def run(arguments: argparse.Namespace) -> Any:
-    if arguments.out is not None:
-        check_writable("--out", arguments.out)
-    figure, kind = (None, "") if arguments.plot is None else _figure(arguments.plot)
-    found = target.load(arguments, sweep=True)
-
-    def save(table: Sweep) -> None:
-        if arguments.out is not None:
-            table.to_csv(arguments.out)
-        if figure is not None:
-            table.plot(figure.subplots())
-            with replacing(arguments.plot) as new:
-                figure.savefig(new, format=kind, dpi=130)
-
+    save, found = saving.saver(arguments), target.load(arguments, sweep=True)
+    tempered = target.umbrella(arguments) == ENERGY
     with options.keywords(arguments) as keywords:
         lists = {name: keywords.pop(name) for name in KEYWORDS if name in keywords}
         over = {name: values for name, values in lists.items() if len(values) > 1} | found.swept
@@ -79,9 +55,13 @@ def run(arguments: argparse.Namespace) -> Any:
         }
         if set(over) - {"method", "h"}:  # Fitted to one density, they may add noise at another.
             arguments.control = False
-        keywords = tune.tuned(arguments, found, keywords | first)
+        if tempered:
+            keywords |= {**first, "x0": found.x0, "umbrella": ENERGY}
+        else:
+            keywords = tune.tuned(arguments, found, keywords | first)
         keywords["exact"] = _exact(arguments, found, "h" in over)
-        over = over or {"h": [keywords["h"]]}
+        only = "h" if "h" in keywords else "sigma" if "sigma" in keywords else "kT"
+        over = over or {only: [keywords.get(only, 1.0)]}
         keywords = {name: value for name, value in keywords.items() if name not in over}
         keywords["estimator"] = "ensemble" if arguments.ensemble else "time"
         table = options.saving(lambda: sweep(found.V, found.observable, over, **keywords), save)

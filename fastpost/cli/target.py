@@ -69,6 +69,32 @@ def _interval(text: str) -> tuple[int | None, tuple[float | None, ...]]:
     )
 
 
+def span(text: str) -> tuple[float | None, ...]:
+    """LOW:HIGH, or LOW,HIGH."""
+    with contextlib.suppress(ValueError):
+        if (
+            len(ends := tuple(map(_end, re.split("[:,]", text.strip(" []"))))) == 2
+            and None not in ends
+        ):
+            return ends
+    raise argparse.ArgumentTypeError(
+        f"{checks.shown(text.strip())} will not do; write LOW:HIGH, as -2:2 or -pi:pi"
+    )
+
+
+def functions(texts: list[str]) -> Any:
+    """What the uses of one option stand for: a formula or a function, or a list of them."""
+    listed = [_from_file(text) or text.strip() for text in texts]
+    return listed if len(listed) > 1 else listed[0]
+
+
+def umbrella(arguments: argparse.Namespace) -> Any:
+    """As `tune` takes it."""
+    if not arguments.umbrella:
+        return None
+    return False if arguments.umbrella == ["none"] else functions(arguments.umbrella)
+
+
 def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
     """What the options say of a coordinate replaces what the potential says of it."""
     bounds, periodic = (
@@ -200,13 +226,13 @@ def load(
 
     observable, exact = getattr(model, "observable", None), getattr(model, "exact", None)
     if texts := vars(arguments).get("observable"):
-        listed = [_from_file(text) or text.strip() for text in texts]
-        observable, exact = listed if len(listed) > 1 else listed[0], None
+        observable, exact = functions(texts), None
     if arguments.bounds or arguments.periodic:
         exact = None
     if observable is None and needs_observable:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
-    formulas = [arguments.target, *(texts or ())]
+    variables = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
+    formulas = [arguments.target, *(texts or ()), *(text for text in variables if text != "none")]
     from_formula = isinstance(model, Potential) and V.name == arguments.target
     if from_formula and not any(map(_from_file, formulas)):
         used = (Formula(text, V.params, V.dim, may_use_energy=True).names for text in formulas)

@@ -193,6 +193,7 @@ class SumSink(Sink):
             "shape of the observable": list(self.observable.shape),
             "every": None if self.every == 1 else self.every,
             "control": self.control,
+            "list of temperatures": (self.weighted and self.weighted.temperatures) or None,
         }
 
 

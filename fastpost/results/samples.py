@@ -52,7 +52,7 @@ class Samples(Result):
         return {"x": x, "t": (("draw",), self.t), **weights, **super()._variables()}
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` of `x` and any `weights`, against `t`. It needs the extra `xarray`."""
+        """An `xarray.Dataset` of `x` and any `weights`, over `t`. It needs the extra `xarray`."""
         return super().to_xarray().set_coords("t")
 
     def to_arviz(self) -> Any:

@@ -163,7 +163,7 @@ def sum_sink(
         starts = settings.x0[spread(len(settings.x0), _STARTS)]
         heaviest = starts[np.nan_to_num(values_or_nan(weights, problem.V, starts)[:, 0]).argmax()]
         centre = np.nan_to_num(values_or_nan(phi, problem.V, heaviest), posinf=0.0, neginf=0.0)
-        options["weighted"] = weighted = Weighted(phi, weights, centre)
+        options["weighted"] = weighted = Weighted(phi, weights, centre, temperatures)
     if control := settings.control:
         gradient = has_gradient(settings.method)
         corrected = controlled(control, problem, weighted or phi, settings.kT, gradient)
@@ -172,7 +172,7 @@ def sum_sink(
 
 
 def average_of(outcome: Outcome, j: int = 0) -> Average:
-    """The mean, with weight j if there are any. Doubts about it are added to the outcome's warnings."""
+    """The mean, with any weight j. Doubts about it are added to the outcome's warnings."""
     settings, sink, cells = outcome.settings, outcome.sink, outcome.kept(outcome.tally)
     phi, (summary, plain) = sink.observable, summarise_sums(sink, cells, j)
     if settings.sigma == 0 and not sink.last_only:  # Nothing is random.

@@ -24,7 +24,7 @@ _FINE_STEPS = 4, 2, 1
 _COUPLED_COST = 9  # Of the three runs, over that of the coarsest.
 _LONGEST = 64  # Of the fourth run over the others.
 _BURN_IN = 8  # Correlation times, to forget the last h.
-_DRAWS, _THINNEST = 16, 8  # In a correlation time under an umbrella, and the most steps between.
+_THINNED = 32  # Coarse steps in a correlation time, from which on half of the weights will do.
 _LEAST_BURN = 8  # Steps of the coarsest run, in which the momenta and the stiff modes settle.
 _SLOWEST_FALL = 3.0  # A bias that does not fall with h counts as so many times the runs' spread.
 _CELLS = 64  # Of each trajectory. More would take longer to sum up than a short run takes.
@@ -149,10 +149,8 @@ class CoupledRuns:
             math.ceil(_BURN_IN * tau / self._own) + _LEAST_BURN,
         )
         self._quantity, self._resolved = quantity, is_resolved(choices)
-        # A weight costs as much as a step, and is worth no more than the slow motion that it follows.
-        thinning = (
-            min(max(1, int(tau / self._own / _DRAWS)), _THINNEST) if choices.problem.umbrella else 1
-        )
+        # A weight costs as much as a step, and adds little where the noise comes from slow motion.
+        thinning = 2 if choices.problem.umbrella and tau > _THINNED * self._own else 1
 
         def start(level: int, noise: int, substeps: int) -> Run:
             each = _FINE_STEPS[0] // _FINE_STEPS[level]

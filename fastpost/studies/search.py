@@ -273,7 +273,8 @@ class Search:
             # A particle that a coarse step throws lands in the box again, so that run goes on.
             if runs.choices.in_box and not fixed and (found.bias > found.sd)[found.sd > 0].any():
                 return _SHRINK[0]
-            room = goal - np.minimum(found.bias, goal / 2)
+            # The rest of the bias may be noise, and to plan for it would overshoot.
+            room = goal - np.minimum(found.least_bias, goal / 2)
             growth = _OVERSHOOT * float(((found.noise / room) ** 2).max())
             if self._tempers_for_rare_event(runs, found, goal, growth):
                 return 1.0

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, units
+from ..engine.checkpoint import Checkpoint
 from ..engine.machine import require_memory
 from ..engine.plan import State
 from ..engine.run import Run
@@ -32,6 +33,7 @@ from ..seeds import check_seed
 from ..tracing.function import Function
 from ..transforms.domain import KT
 from .sweep_checks import check_starts, examine_paths
+from .tempered_sweep import TEMPERATURES, TemperedSweep
 
 MAX_POINTS = 10_000
 KEYWORDS = ("method", "h", "kT", "sigma")
@@ -81,9 +83,11 @@ def _point(
     return check_keywords(V, x0, h, count, options, reject=ensemble)
 
 
-def _in_lanes(V: Potential, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
+def _in_lanes(point: Settings, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
     """The parameters that may differ between lanes: not arrays, counts or indices."""
+    V, umbrella = point.problem.given, point.problem.umbrella
     functions, varying = [*known_functions(V).values(), phi], ()
+    functions += [umbrella.variable.function(V)] if umbrella else []
     for name in names:
         if name in V.params and not np.ndim(V.params[name]):
             if all(function.can_vary(V.params, (*varying, name)) for function in functions):
@@ -128,19 +132,48 @@ def _outcomes(run: Run) -> Iterable[tuple[int, Run, Outcome | Exception | None]]
 
 
 def _results(
-    runs: Sequence[Run], at_start: Mapping[int, list[str]]
+    runs: Sequence[Run], at_start: Mapping[int, list[str]], served: Mapping[int, Sequence[int]]
 ) -> Iterable[tuple[int, Average | None, str, list[str]]]:
-    """Each point's number, result, status and warnings."""
+    """Each point's number, result, status and warnings.
+
+    A point that ran stands for itself, or with a weight for each, for the points that it `served`.
+    """
     found = sorted(itertools.chain(*map(_outcomes, runs)), key=lambda entry: entry[0])
     examine_paths([(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]])
-    for number, run, outcome in found:
-        if isinstance(outcome, Outcome):
-            status = "ok" if run.finished else "interrupted"
-            yield number, average_of(outcome), status, outcome.warnings
-        elif outcome is None:
-            yield number, None, "interrupted", []
-        else:
-            yield number, None, getattr(outcome, "reason", "raised"), [str(outcome)]
+    for ran, run, outcome in found:
+        before = outcome.warnings if isinstance(outcome, Outcome) else []
+        for j, number in enumerate(served.get(ran, [ran])):
+            if isinstance(outcome, Outcome):
+                status, outcome.warnings = "ok" if run.finished else "interrupted", [*before]
+                yield number, average_of(outcome, j), status, outcome.warnings
+            elif outcome is None:
+                yield number, None, "interrupted", []
+            else:
+                yield number, None, getattr(outcome, "reason", "raised"), [str(outcome)]
+
+
+def _grouped_runs(
+    points: list[Settings], places: Sequence[Mapping[str, int]], phi: Function,
+    checkpoint: Checkpoint, **sums: Any,
+) -> tuple[list[Run], dict[int, list[str]]]:  # fmt: skip
+    """A run for each set of points that can share lanes, and each point's warnings at its start."""
+    varying = _in_lanes(points[0], phi, places[0])
+    if points[0].problem.given.bounds and places[0].keys() & TEMPERATURES:
+        varying += (KT,)
+    groups: dict[Any, list[int]] = {}
+    for number, place in enumerate(places):
+        point = points[number] = resolve_seed_and_stages(points[number], checkpoint, number)
+        own: list[float] = [i for name, i in place.items() if name not in (*KEYWORDS, *varying)]
+        # Control variates and weights are made for one kT.
+        own += [point.kT] if point.control or point.problem.umbrella else []
+        groups.setdefault((point.method, point.h, *own), []).append(number)
+    runs, at_start = [], dict[int, list[str]]()
+    for numbers in groups.values():
+        members = [points[number] for number in numbers]
+        sink = sum_sink(members[0], phi.with_params(members[0].V.params), **sums)
+        at_start.update(zip(numbers, check_starts(members, sink.observable, varying), strict=True))
+        runs.append(Run(members, sink, numbers, varying))
+    return runs, at_start
 
 
 def _summary(table: Sweep) -> str:
@@ -170,6 +203,9 @@ def sweep(
 
     Points have independent noise, and one may fail without stopping the others.
 
+    With `umbrella="V"`, one tempered run serves all the temperatures, and takes the cold ones over
+    barriers. It is tuned first, has 32 trajectories by default, and needs no `h`.
+
     Args:
         V: The potential.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
@@ -195,17 +231,17 @@ def sweep(
         raise ValueError("every is for time averages, and an ensemble has one draw; drop it")
     drawn, run = run.get("seed") is None, {**run, "seed": check_seed(run.get("seed"))}
     grid = tuple(map(len, axes.values()))
-    indices = list(np.ndindex(grid))
-    values = [{n: axes[n][i] for n, i in zip(axes, index, strict=True)} for index in indices]
+    places = [dict(zip(axes, index, strict=True)) for index in np.ndindex(grid)]
+    values = [{name: axes[name][i] for name, i in place.items()} for place in places]
+    if tempered := TemperedSweep.of(V, run, values):
+        run = tempered.untuned
     earlier = remember(V, "sweep", None, dict[Any, Potential])
     if len(earlier) > MAX_POINTS:
         earlier.clear()
     points = [replace(_point(V, at, run, ensemble, earlier), seed_drawn=drawn) for at in values]
     phi = points[0].problem.observable(observable, points[0].x0[0])
     check_controlled(min(points, key=lambda point: point.kT), phi)
-    count, varying = points[0].trajectories, _in_lanes(points[0].problem.given, phi, axes)
-    if V.bounds and axes.keys() & {"kT", "sigma"}:
-        varying += (KT,)
+    count = points[0].trajectories
     sizes = SumSink(phi, count, len(points), ensemble).doubles_per_trajectory
     require_memory(
         8.0 * len(points) * count * (sizes + 16 + V.dim), "this sweep", "give fewer points"
@@ -227,31 +263,18 @@ def sweep(
     method = name_or_method(points[0].method)
 
     with np.errstate(all="ignore"), open_checkpoint(points[0]) as checkpoint:
-        groups: dict[Any, list[int]] = {}
-        apart = set(swept) - set(varying)
-        for number, index in enumerate(indices):
-            point = points[number] = resolve_seed_and_stages(points[number], checkpoint, number)
-            own: list[float] = [i for name, i in zip(axes, index, strict=True) if name in apart]
-            own += [point.kT] if point.control else []  # Control variates are made for one kT.
-            groups.setdefault((point.method, point.h, *own), []).append(number)
-        runs = []
-        at_start: dict[int, list[str]] = {}
-        for numbers in groups.values():
-            members = [points[number] for number in numbers]
-            sink = sum_sink(
-                members[0], phi.with_params(members[0].V.params), points=len(points),
-                last_only=ensemble, every=every,
-            )  # fmt: skip
-            at_start.update(
-                zip(numbers, check_starts(members, sink.observable, varying), strict=True)
-            )
-            runs.append(Run(members, sink, numbers, varying))
+        sums = {"points": len(points), "last_only": ensemble, "every": every}
+        if tempered:
+            runs, at_start, served = tempered.runs(points, places, observable, checkpoint, **sums)
+            method = name_or_method(points[0].method)
+        else:
+            (runs, at_start), served = _grouped_runs(points, places, phi, checkpoint, **sums), {}
         warn(*next(filter(None, at_start.values()), []))
 
         def result() -> Sweep:
             mean, stderr = np.full((2, len(points), *phi.shape), np.nan)
             status, warnings = np.empty((2, len(points)), dtype=object)
-            for number, average, *notes in _results(runs, at_start):
+            for number, average, *notes in _results(runs, at_start, served):
                 status[number], warnings[number] = notes[0], (*at_start[number], *notes[1])
                 if average is not None:
                     mean[number], stderr[number] = average.mean, average.stderr

@@ -101,11 +101,14 @@ class _Products(_Numbers):
 class Weighted(Pipeline):
     """Side by side: wφ for each weight w, w(φ − centre)² for each, the weights, and φ.
 
-    The `centre` is any value of φ near its mean, which keeps the digits of its variance.
+    The `centre` is any value of φ near its mean, which keeps the digits of its variance. The
+    `temperatures` are those of the weights, unless they are just the run's.
     """
 
-    def __init__(self, phi: Function, w: Function, centre: np.ndarray) -> None:
-        self.centre, self.count = centre, w.size
+    def __init__(
+        self, phi: Function, w: Function, centre: np.ndarray, temperatures: Sequence[float]
+    ) -> None:
+        self.centre, self.count, self.temperatures = centre, w.size, list(temperatures)
         last = _Products(w.size + phi.size, w.size * (2 * phi.size + 1) + phi.size, centre)
         super().__init__(last, phi.dim, [(w, 0), (phi, 0), (last, phi.dim)])
         self.label = phi.label

@@ -17,17 +17,19 @@ STIFF = 200.0  # The ratio of curvatures beyond which an implicit step pays, in 
 _FEW = 4  # Dimensions. Beyond them, the cost of post-thermal over a gradient grows like dim³.
 _SLOW = 50.0  # Steps that the widest mode takes to relax, from which on inertia pays for its bias.
 _FRICTION = 1.0  # Over that mode's frequency. It is best for the average of a square.
+_CROSSING = 6.0  # The same from well to well. It costs little there, and lowers the weights' bias.
 _LEAST_FRICTION = 1e-6  # In a step. With less, no window could wait for the energy to change.
 _UNSEEN = 8.0  # The factor by which an early window may fall short of the variance.
 _POINTS = 8  # Their median is robust against a kink at one or two.
 
 
-def explicit_method(h: float, softest: float) -> Method:
+def explicit_method(choices: Choices, softest: float) -> Method:
     """For a least curvature `softest`."""
+    h, crossing = choices.h, choices.problem.umbrella and not choices.particles
     if h * softest * _SLOW > 1:
         return PLAIN
-    friction = max(_FRICTION * math.sqrt(2 * h * softest), _LEAST_FRICTION)
-    return with_persistence(math.exp(-friction))
+    friction = (_CROSSING if crossing else _FRICTION) * math.sqrt(2 * h * softest)
+    return with_persistence(math.exp(-max(friction, _LEAST_FRICTION)))
 
 
 def is_stiff(choices: Choices, window: Window) -> bool:

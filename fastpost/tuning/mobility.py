@@ -120,12 +120,13 @@ def learn(window: Window, dense: bool, least: float, most: float) -> tuple[Probl
     return problem.moving(_mobility(factor)), float(change)
 
 
-def widest(values: np.ndarray) -> float:
-    """The greatest variance in any direction, within trajectories.
+def widest(values: np.ndarray, within: bool = True) -> float:
+    """The greatest variance in any direction, `within` trajectories or over them all.
 
     Half of them choose the direction and the rest measure it, as noise would inflate it otherwise.
     """
-    first, second = _centred(values[::2]), _centred(values[1::2])
+    centred = _centred if within else lambda v: (v - v.mean(axis=(0, 1))).reshape(-1, v.shape[2])
+    first, second = centred(values[::2]), centred(values[1::2])
     v = first[np.einsum("ni,ni->n", first, first).argmax()]
     for _ in range(_POWER_STEPS):
         v = (first @ (v / (abs(v).max() or 1.0))) @ first
@@ -136,8 +137,8 @@ def widest(values: np.ndarray) -> float:
 def extent(window: Window, problem: Problem) -> float:
     """The greatest variance that trajectories must cover, in this problem's free coordinates."""
     z, particles = window.confined_in(problem), window.particles
-    if particles is None:
-        return widest(z)
+    if particles is None:  # Under an umbrella, they must go from each well to the others.
+        return widest(z, within=not problem.umbrella)
     if particles.in_box:  # They spread for ever, but need not do so in free flight.
         return min(widest(z), (_FLIGHT * particles.spacing / problem.finest) ** 2)
     return widest(particles.aligned(z))  # Nothing waits for a molecule to turn.

@@ -173,7 +173,7 @@ def shorten_for_slowest(choices: Choices, softest: float) -> bool:
 
 
 def shorten_if_singular(choices: Choices, window: Window) -> bool:
-    """Whether h had to be lowered, since an umbrella's negative curvature told on implicit steps."""
+    """Whether h had to be lowered, since an umbrella made implicit steps nearly singular."""
     if singular := window.near_singular > _NEAR_SINGULAR / 16:
         choices.h /= 2
     return singular

@@ -161,7 +161,7 @@ class Tuner:
     def _choose_method(self, window: Window) -> None:
         """An explicit method is chosen anew after each window, as slower motion comes to light."""
         c, given, softest = self.choices, self.request.method, self._softest(window)
-        c.method = given or method.explicit_method(c.h, softest)
+        c.method = given or method.explicit_method(c, softest)
         if not c.is_plain:
             note = self._take_stiff_steps(c, window)
             self.note = self.method_note = note * ("harmonic" in note or self._is_stiff(window))
@@ -235,7 +235,7 @@ class Tuner:
             self.begin_umbrella(learner_for(variable, self.request, window))
 
     def begin_umbrella(self, learner: Learner) -> None:
-        """The method stays of its kind. Where V has been made flat, any stiffness would seem great."""
+        """The method stays of its kind, as any stiffness seems great where V is made flat."""
         self.learner, self.may_be_implicit = learner, False
         self.draws = max(self.draws, learner.draws)
 

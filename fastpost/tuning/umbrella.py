@@ -14,8 +14,7 @@ from .window import Window
 def learner_for(variable: Variable, request: Request, window: Window) -> Learner:
     """The window is any of this potential."""
     if variable.is_energy and request.tempers:
-        first, most = MOLECULAR_HEAT if window.particles else HEAT
-        return Tempering(variable, (max(first, request.hottest / request.base.kT), most))
+        return Tempering(variable, MOLECULAR_HEAT if window.particles else HEAT, request.hottest)
     problem = window.problem.moving(None)
     function = problem.of_user(variable.function(problem.given))
     if text := flat_warning(window, function):
@@ -23,8 +22,8 @@ def learner_for(variable: Variable, request: Request, window: Window) -> Learner
     periods, ragged = periods_of(function, problem.V, window.u[0, -1])
     if ragged:
         raise GiveUp(
-            f"an umbrella on {variable} would jump, as that does, and not as an angle does from one "
-            "end of its period to the other. Make it continuous, or write an angle a as "
+            f"an umbrella on {variable} would jump, as that does, and not as an angle does from "
+            "one end of its period to the other. Make it continuous, or write an angle a as "
             "atan2(sin(a), cos(a))"
         )
     return Flattening(variable, periods, request.cover)

@@ -153,7 +153,7 @@ class Window:
 
 
 def spacing(choices: Choices, steps: int, draws: int = DRAWS) -> int:
-    """The steps between the draws of a window. It gets fewer than were asked for if they are large."""
+    """The steps between the draws of a window, which gets fewer of them if they are large."""
     count, dim = choices.u.shape
     least = DRAWS if dim < _FEWER_FROM else DRAWS // 2
     return max(1, steps // max(least, min(draws, _MOST_NUMBERS // (count * dim))))

@@ -1,0 +1,101 @@
+"""A sweep whose temperatures are all served by one tempered run, with a weight for each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from .. import checks
+from ..diagnostics.start import check_start, order_warnings
+from ..engine.checkpoint import Checkpoint
+from ..engine.run import Run
+from ..engine.settings import Settings
+from ..methods.names import DEFAULT
+from ..model.potential import Potential
+from ..model.variable import ENERGY
+from ..runs.averages import sum_sink
+from ..runs.execute import resolve_seed_and_stages
+from ..runs.keywords import check_keywords
+from ..transforms.umbrella import Umbrella
+from ..tuning.keywords import Request, check_request
+from ..tuning.tune import tuning_for
+
+TEMPERATURES = {"kT", "sigma"}
+_TUNED = ("method", "mobility", "kT", "sigma", "seed", "threads", "progress", "executor")
+
+
+class TemperedSweep:
+    """`run` has the keywords of the sweep, and `values` those of each point of its grid."""
+
+    def __init__(self, V: Potential, run: Mapping[str, Any], values: Sequence[Mapping[str, Any]]):
+        self._run, self._values = run, values
+        if run.get("control") not in (None, False):
+            raise ValueError("control variates serve only one temperature; give control=None")
+        request = self._request(V, values[0])
+        # With these the points can be checked, before any time goes into tuning.
+        self.untuned = {
+            **run, "umbrella": None, "x0": request.base.given_x0[0], "h": run.get("h") or 1.0,
+            "trajectories": request.trajectories,
+        }  # fmt: skip
+
+    @classmethod
+    def of(
+        cls, V: Potential, run: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
+    ) -> TemperedSweep | None:
+        given = run.get("umbrella")
+        if given is None or given is False or isinstance(given, Umbrella):
+            return None
+        if not isinstance(given, str) or given.strip() != ENERGY:
+            remedy = f'give "{ENERGY}" for tempering, or the umbrella of fp.tune(..., umbrella=...)'
+            raise checks.refusal("umbrella", given, remedy)
+        return cls(V, run, values)
+
+    def _request(self, V: Potential, at: Mapping[str, Any]) -> Request:
+        """Given h, it runs as any sweep does: with no mobility, and by the default method."""
+        given = {**self._run, **at}
+        if "x0" not in given:
+            raise TypeError("x0 is missing; give x0=... as a keyword")
+        options = {name: given.get(name) for name in _TUNED}
+        for name, usual in (("method", DEFAULT), ("mobility", 1)):
+            if given.get("h") is not None and options[name] is None:
+                options[name] = usual
+        x0, count, h = given["x0"], given.get("trajectories"), given.get("h")
+        return check_request(V, None, x0, count, h, **options, control=False, umbrella=ENERGY)
+
+    def runs(
+        self, points: list[Settings], places: Sequence[Mapping[str, int]], observable: Any,
+        checkpoint: Checkpoint, **sums: Any,
+    ) -> tuple[list[Run], dict[int, list[str]], dict[int, list[int]]]:  # fmt: skip
+        """The runs, each point's warnings at its start, and the points that each run serves.
+
+        It replaces the `points` by their tuned settings.
+        """
+        groups: dict[Any, list[int]] = {}
+        for number, place in enumerate(places):
+            others = (i for name, i in place.items() if name not in TEMPERATURES)
+            groups.setdefault(tuple(others), []).append(number)
+        runs, at_start, seed = [], dict[int, list[str]](), checkpoint.with_seed(points[0]).seed
+        for numbers in groups.values():
+            temperatures = [points[number].kT for number in numbers]
+            coldest, doubts = min(numbers, key=lambda number: points[number].kT), list[str]()
+            V, at = points[coldest].problem.given, {**self._values[coldest], "seed": seed}
+            request = replace(self._request(V, at), hottest=max(temperatures))
+            keywords = {
+                **self._run,
+                "sigma": None,
+                "seed": seed,
+                **tuning_for(request, doubts.extend),
+            }
+            x0, h, count = (keywords.pop(name) for name in ("x0", "h", "trajectories"))
+            settings = check_keywords(V, x0, h, count, keywords, reject=sums["last_only"])
+            settings = resolve_seed_and_stages(settings, checkpoint, numbers[0])
+            phi = settings.problem.observable(observable, settings.x0[0])
+            doubts += check_start(settings, phi) + order_warnings(settings)
+            runs.append(Run([settings], sum_sink(settings, phi, temperatures, **sums), numbers[:1]))
+            for number, kT in zip(numbers, temperatures, strict=True):
+                points[number], at_start[number] = (
+                    replace(settings, kT=kT),
+                    [*dict.fromkeys(doubts)],
+                )
+        return runs, at_start, {numbers[0]: numbers for numbers in groups.values()}
