@@ -13,6 +13,7 @@ import fastpost as fp
 PDB = app.PDBFile(str(Path(__file__).parent / "data" / "alanine-dipeptide.pdb"))
 POSITIONS = PDB.getPositions(asNumpy=True).value_in_unit(unit.nanometer)
 KT = unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin
+PHI, PSI = [4, 6, 8, 14], [6, 8, 14, 16]
 
 
 def system_of(*files, **options):

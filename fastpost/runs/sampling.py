@@ -78,7 +78,7 @@ def sample(
         require_memory(draws * draw_bytes, f"{draws:,} draws", remedy or "give fewer trajectories")
 
     def samples_of(outcome: Outcome) -> Samples:
-        weights = weight and _weights(weight, outcome)
+        weights = _weights(weight, outcome) if weight else None
         x = settings.problem.to_user(outcome.tally.path)
         x[~outcome.alive] = np.nan
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)

@@ -241,7 +241,7 @@ class CoupledRuns:
             stderr=stderr,
             bias=bias,
             least_bias=least_bias,
-            noise=stdtrit(count - 1, 0.975) * np.hypot(stderr, error.max(axis=0))
+            noise=stdtrit(count - 1, self._quantity.quantile) * np.hypot(stderr, error.max(axis=0))
             + _outlier(combined)
             + trapped,
             trapped=trapped,

@@ -35,6 +35,8 @@ class Profile(Quantity):
         whole: Whether all bins are wanted, or only those below a ceiling.
     """
 
+    quantile = 0.995  # Neighbouring bins err together, so about 95% of curves hold as a whole.
+
     def __init__(
         self, phi: Function, counts: Sequence[int], ranges: np.ndarray | None, flattened: bool
     ) -> None:
@@ -46,7 +48,9 @@ class Profile(Quantity):
     @property
     def edges(self) -> tuple[np.ndarray, ...]:
         ranges = [[math.nan] * 2] * len(self.counts) if self.ranges is None else self.ranges
-        return tuple(np.linspace(*ends, n + 1) for ends, n in zip(ranges, self.counts, strict=True))
+        return tuple(
+            np.linspace(a, b, n + 1) for (a, b), n in zip(ranges, self.counts, strict=True)
+        )
 
     def prepare(self, tuner: Tuner) -> None:
         """Choose the ranges, so that they hold the wells and the passes between them."""

@@ -17,6 +17,8 @@ FINEST = 2  # The place of the run with the smallest step size, among those that
 class Quantity(ABC):
     """`phi` is what trajectories are observed by, as a function of the unbounded coordinates."""
 
+    quantile = 0.975  # Of the noise, that the error of each value allows for.
+
     def __init__(self, phi: Function, shape: tuple[int, ...]) -> None:
         self.phi, self.shape = phi, shape
 

@@ -35,7 +35,8 @@ def _hessian(dim: int, sizes: tuple[tuple[int, int], ...], blocks: tuple[int, ..
     cuts = np.cumsum([k, k * k, k * dim, *(size for size, _ in sizes[:-1])])
     slopes, bends, gradients, *hessians = np.split(x, cuts)
     g, bends = gradients.reshape(k, dim), bends.reshape(k, k)
-    H = sum(bends[a, b] * np.outer(g[a], g[b]) for a in range(k) for b in range(k)).ravel().copy()
+    outer: Any = sum(bends[a, b] * np.outer(g[a], g[b]) for a in range(k) for b in range(k))
+    H = outer.ravel().copy()
     for block, (stored, (_, band)) in enumerate(zip(hessians, sizes, strict=True)):
         i, j, position = band_entries(dim, band)
         factor = (block == 0) + sum(slopes[a] for a in range(k) if blocks[a] == block)

@@ -21,7 +21,7 @@ from .pilots import GiveUp
 from .window import Window
 
 HIGHEST_BIN = 100.0  # In kT. No range that was asked for is flattened beyond it.
-_SPARE = 1.0  # In kT above the ceiling, since smoothing rounds the edge off.
+_SOFT = 8.0  # In kT. Over so much above its level the umbrella fades, which spares h a sharp edge.
 _LOCAL_TIMES, _LONGEST_WAIT = 8, 2**14  # A round spans so many in a well, or so many steps.
 _RISE, _SPREAD = 1.5, 1.05  # A round that gains less height, and less volume, has found no more.
 _QUIET = 2  # Such rounds in a row end the search.
@@ -101,8 +101,10 @@ class Flattening(Learner):
             level = max(level, _height_of(values, log_weights, land.F.flat[land.cells(rows)]))
         if self._cover is not None:
             level = max(level, min(land.highest_within(self._cover), HIGHEST_BIN))
-        level = min(level + _SPARE, land.F.max())
+        level = min(level, land.F.max())
         before, self._level = self._level, level
         settled = land.correction[level >= land.F].std() < _SETTLED and abs(level - before) < _RISE
-        B = -window.settings.kT * smoothed(np.minimum(land.F, level), land.axes)
+        above = np.clip(land.F - level, 0, _SOFT)
+        filled = np.minimum(land.F, level) + above - above**2 / (2 * _SOFT)
+        B = -window.settings.kT * smoothed(filled, land.axes)
         return Umbrella(self.variable, Spline(land.axes, B - B.max())), settled and not searching

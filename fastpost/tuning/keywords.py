@@ -26,6 +26,9 @@ TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that
 # Each must mix, however loose the tolerance. So there are fewer where a gradient has so many
 # operations, and neither a full mobility nor control variates need their draws.
 _FEWER, _COSTLY = 8, 1e6
+_CROSSING = (
+    16  # Under an umbrella each must cross many times, so fewer will do if no more are wanted.
+)
 
 
 @dataclass(frozen=True)
@@ -81,9 +84,11 @@ def check_request(
         check_matrix(given)
     costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
     unit = _FEWER if costly else TRAJECTORIES
-    total = unit * -(-2 * count // unit)
     if trajectories is not None:
         trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
+        if variable and trajectories <= _CROSSING:
+            unit = min(unit, _CROSSING)
+    total = unit * -(-2 * count // unit)
     problem = given.problem.moving(None)
     u = problem.to_free(given.given_x0)[arange(total) % count]
     base = replace(given, problem=problem, trajectories=total, x0=u, control=None)

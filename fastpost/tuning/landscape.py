@@ -22,12 +22,16 @@ _PEOPLED = 1 / 64  # Of all draws. A well with so many is real, however high it 
 _ABOVE_PASS, _LEAST_CEILING = 2.0, 6.0
 
 
+def _shifted(values: np.ndarray, axes: Sequence[Axis], k: int, by: int) -> np.ndarray:
+    """For each cell, the value so many further along axis k, or the last one."""
+    cells = arange(axes[k].count) + by
+    return values.take(cells, k, mode="wrap" if axes[k].periodic else "clip")
+
+
 def smoothed(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
     """Each cell, with a quarter of each neighbour along each axis."""
-    for k, axis in enumerate(axes):
-        mode: str = "wrap" if axis.periodic else "clip"
-        sides = (values.take(arange(axis.count) + i, k, mode=mode) for i in (-1, 1))  # type: ignore[call-overload]
-        values = values / 2 + sum(sides) / 4
+    for k in range(len(axes)):
+        values = values / 2 + (_shifted(values, axes, k, -1) + _shifted(values, axes, k, 1)) / 4
     return values
 
 
@@ -62,7 +66,8 @@ class Landscape:
         self._periods, self._widths = periods, widths
         self._ends = np.tile([math.inf, -math.inf], (len(periods), 1))
         self.axes = tuple(Axis(math.inf, 1.0, 1) for _ in periods)
-        self.F = self.draws = self.correction = np.zeros([1] * len(periods))
+        self.F = self.correction = np.zeros([1] * len(periods))
+        self.draws: np.ndarray = np.zeros(self.F.shape, dtype=np.int64)
 
     def _axis(self, k: int) -> Axis:
         (least, most), period = _CELLS[len(self.axes)], self._periods[k]
@@ -102,6 +107,7 @@ class Landscape:
         measured = -tops - np.log(np.bincount(cells, np.exp(log_weights - tops[cells]), size))
         self.draws = np.bincount(cells, minlength=size).reshape(self.F.shape)
         self.correction = _extended(measured.reshape(self.F.shape) - self.F, self.seen, self.axes)
+        self.correction += self._onward(self.F + self.correction)
         self.F = self.F + self.correction
         self.F -= self.F.min()
 
@@ -109,14 +115,24 @@ class Landscape:
     def seen(self) -> np.ndarray:
         return self.draws >= min(_FEW, self.draws.max())
 
+    @property
+    def _ways(self) -> list[tuple[int, int]]:
+        return [(k, by) for k in range(len(self.axes)) for by in (-1, 1)]
+
+    def _onward(self, F: np.ndarray) -> np.ndarray:
+        """What F must gain to rise on for one cell beyond those seen. A steep slope needs that."""
+        line, seen = np.full(F.shape, -np.inf), np.where(self.seen, F, np.nan)
+        for k, by in self._ways:
+            edge, inner = (_shifted(seen, self.axes, k, n * by) for n in (1, 2))
+            line = np.fmax(line, 2 * edge - inner)
+        gain = np.where(self.seen, 0.0, np.maximum(line - F, 0.0))
+        return _extended(gain, self.seen | np.isfinite(line), self.axes)
+
     def _neighbours(self) -> list[list[int]]:
         index = arange(self.F.size).reshape(self.F.shape)
-        sides = [
-            index.take(arange(axis.count) + i, k, mode="wrap" if axis.periodic else "clip").ravel()
-            for k, axis in enumerate(self.axes)
-            for i in (-1, 1)
-        ]
-        return np.transpose(sides).tolist()
+        return np.transpose(
+            [_shifted(index, self.axes, *way).ravel() for way in self._ways]
+        ).tolist()
 
     def highest_pass(self) -> float:
         """Where the last two wells join, as the landscape is flooded. With one well it is 0."""
@@ -149,7 +165,10 @@ class Landscape:
 
     def highest_within(self, ranges: np.ndarray) -> float:
         """Of F in a box, which has a row (low, high) for each axis."""
-        lines = [np.linspace(*ends, 4 * a.count) for ends, a in zip(ranges, self.axes, strict=True)]
+        lines = [
+            np.linspace(low, high, 4 * a.count)
+            for (low, high), a in zip(ranges, self.axes, strict=True)
+        ]
         lines = [
             line if a.periodic else np.clip(line, a.centres[0], a.centres[-1])
             for line, a in zip(lines, self.axes, strict=True)

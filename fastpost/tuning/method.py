@@ -18,17 +18,26 @@ _FEW = 4  # Dimensions. Beyond them, the cost of post-thermal over a gradient gr
 _SLOW = 50.0  # Steps that the widest mode takes to relax, from which on inertia pays for its bias.
 _FRICTION = 1.0  # Over that mode's frequency. It is best for the average of a square.
 _CROSSING = 6.0  # The same from well to well. It costs little there, and lowers the weights' bias.
+_TURNING = 0.2  # And in a molecule, whose own vibrations brake the variable of an umbrella enough.
 _LEAST_FRICTION = 1e-6  # In a step. With less, no window could wait for the energy to change.
 _UNSEEN = 8.0  # The factor by which an early window may fall short of the variance.
 _POINTS = 8  # Their median is robust against a kink at one or two.
 
 
+def _friction(choices: Choices) -> float:
+    """Over the frequency of the widest mode."""
+    if not (umbrella := choices.problem.umbrella) or choices.in_box:
+        return _FRICTION
+    if not choices.particles:
+        return _CROSSING
+    return _FRICTION if umbrella.hottest else _TURNING
+
+
 def explicit_method(choices: Choices, softest: float) -> Method:
     """For a least curvature `softest`."""
-    h, crossing = choices.h, choices.problem.umbrella and not choices.particles
-    if h * softest * _SLOW > 1:
+    if choices.h * softest * _SLOW > 1:
         return PLAIN
-    friction = (_CROSSING if crossing else _FRICTION) * math.sqrt(2 * h * softest)
+    friction = _friction(choices) * math.sqrt(2 * choices.h * softest)
     return with_persistence(math.exp(-max(friction, _LEAST_FRICTION)))
 
 

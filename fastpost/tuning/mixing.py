@@ -38,9 +38,9 @@ class Mixing:
     worst: str
     trapped: bool = False
 
-    @property
-    def enough(self) -> bool:
-        return self.times >= TIMES and self.rhat <= MAX_RHAT
+    def enough(self, share: float = 1.0) -> bool:
+        """Where the window need make only this share of the wait."""
+        return self.times >= share * TIMES and self.rhat <= 1 + (MAX_RHAT - 1) / share
 
 
 def _times(found: Summary, draws: float) -> np.ndarray:
@@ -96,7 +96,7 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
 
 def not_mixed(found: Mixing, choices: Choices, steps: int, other_cause: str) -> str:
     """What is wrong after a window of so many steps that was not enough."""
-    if found.enough:
+    if found.enough():
         return "the umbrella has not settled"
     causes = 'deep wells, which umbrella="V" may cross'
     if umbrella := choices.problem.umbrella:

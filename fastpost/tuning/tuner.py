@@ -44,6 +44,7 @@ _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no tr
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _NEARER = 1.3  # By so much a window must span more correlation times than the one before.
 _MORE_PATIENT = 8  # Three more doublings then nearly always suffice.
+_AFTER_ROUNDS = 0.5  # Of the wait for mixing. The rounds of an umbrella have made the rest.
 _TRAPPED_STEPS = 2**12  # A barrier that holds trajectories for fewer is no obstacle.
 _INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
 _THROWN = 3  # So many setbacks in a row suggest a throw that went unseen, so it goes back further.
@@ -260,11 +261,12 @@ class Tuner:
             self.values = window.values(self.phi) if self.phi else window.z[..., :0]
             if not np.isfinite(self.values).all():
                 self._blame_observable(window)
-            found, softest = judge(window, self.values), self._softest(window)
+            found = judge(window, self.values)
+            umbrella = learner and learner.learn(window, found, self.values)
+            softest = self._softest(window := window.thinned())
             before = pace(c.method, c.h * softest)
             self.tau, self.slowest = steps / found.own_times, steps / found.times
-            umbrella = learner and learner.learn(window, found, self.values)
-            enough = found.enough and (learner is None or learner.settled)
+            enough = learner.settled and found.enough(_AFTER_ROUNDS) if learner else found.enough()
             self.note = self.method_note if enough else not_mixed(found, c, steps, self.method_note)
             self.trapped = found.trapped and steps >= _TRAPPED_STEPS
             if until_trapped and self.trapped:
@@ -273,7 +275,7 @@ class Tuner:
             nearing, times = found.times >= max(TIMES / 4, _NEARER * times), found.times
             too_long = steps >= patience * (_MORE_PATIENT if nearing else 1)
             if plain := c.is_plain:
-                if enough or too_long:
+                if enough or too_long or (learner and learner.settled):
                     self._simplify(window)
                 self._adapt(window)
                 c.margin *= max(1.0, math.sqrt(self._tail) * step.SHARE) if enough else 1

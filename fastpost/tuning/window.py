@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from typing import Any
@@ -44,9 +45,26 @@ class Window:
         """Take over what is known of the moves that leave V as it is."""
         self.flat, self.particles, self.periods = choices.flat, choices.particles, choices.periods
 
+    def thinned(self) -> Window:
+        """With only the usual number of draws, which are enough for all but an umbrella."""
+        if (stride := self.z.shape[1] // DRAWS) < 2:
+            return self
+        other = copy.copy(self)
+        other.z, other.every = self.z[:, ::stride].copy(), self.every * stride
+        other.shrink()
+        return other
+
     def shrink(self) -> None:
         """Free the arrays that follow from `z`. They are made again if they are needed."""
-        for name in ("u", "u_gradient", "z_gradient", "confined"):
+        for name in (
+            "u",
+            "u_gradient",
+            "z_gradient",
+            "confined",
+            "secants",
+            "log_weights",
+            "weights",
+        ):
             vars(self).pop(name, None)
 
     @property
