@@ -23,15 +23,20 @@ from .window import Window
 HIGHEST_BIN = 100.0  # In kT. No range that was asked for is flattened beyond it.
 _SOFT = 8.0  # In kT. Over so much above its level the umbrella fades, which spares h a sharp edge.
 _LOCAL_TIMES, _LONGEST_WAIT = 8, 2**14  # A round spans so many in a well, or so many steps.
+_NARROWEST = 0.25  # The share of trajectories, and of a width, below which cells need not go.
 _RISE, _SPREAD = 1.5, 1.05  # A round that gains less height, and less volume, has found no more.
 _QUIET = 2  # Such rounds in a row end the search.
 _SETTLED = 0.6  # In kT, of the root mean square of a correction.
 _MATTERS, _VALUES = 0.9, 16  # The share of an observable's scatter that lies below the ceiling.
 
 
-def widths_of(s: np.ndarray, periods: Sequence[Period]) -> np.ndarray:
-    """How far each component strays in a typical trajectory."""
-    return np.median(_unwound(s, periods).std(axis=1), axis=0)
+def _widths(moves: np.ndarray) -> np.ndarray:
+    """How far each component strays in a typical trajectory, while any other stays as it is."""
+    widths, moves = moves.std(axis=1), moves - moves.mean(axis=1, keepdims=True)
+    if moves.shape[2] == 2:
+        correlation = np.nan_to_num(moves.prod(axis=2).mean(axis=1) / widths.prod(axis=1))
+        widths *= np.sqrt(np.maximum(1 - correlation**2, _NARROWEST**2))[:, None]
+    return np.quantile(widths, _NARROWEST, axis=0)
 
 
 def _unwound(s: np.ndarray, periods: Sequence[Period]) -> np.ndarray:
@@ -66,7 +71,7 @@ class Flattening(Learner):
 
     def _begin(self, window: Window, s: np.ndarray) -> Landscape | None:
         moves = _unwound(s, self._periods)
-        if not (widths := widths_of(s, self._periods)).all():
+        if not (widths := _widths(moves)).all():
             raise GiveUp(
                 f"{self.variable.labels[widths.argmin()]} never changes along trajectories, so no "
                 "umbrella on it can move them; give a variable that changes smoothly"
@@ -93,7 +98,11 @@ class Flattening(Learner):
         if land is None:
             return None
         rows, log_weights = late(s), late(window.log_weights)[:, 0]
-        land.update(rows, log_weights)
+        at_centres = log_weights
+        if umbrella := window.problem.umbrella:  # On a steep slope, a cell's mean is not its centre's.
+            B = umbrella.spline.derivatives(0).values(window.problem.V.params, land.centred(rows))
+            at_centres = B[:, 0] / window.settings.kT
+        land.update(rows, at_centres)
         searching = self._searches_on(land)
         level = max(land.ceiling(), HIGHEST * searching)
         if observed.size:

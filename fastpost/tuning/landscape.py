@@ -98,6 +98,12 @@ class Landscape:
         index = [np.floor((v - a.low) / a.spacing) for v, a in zip(s.T, self.axes, strict=True)]
         return np.ravel_multi_index(tuple(np.array(index, dtype=np.int64)), self.F.shape, "wrap")
 
+    def centred(self, s: np.ndarray) -> np.ndarray:
+        """Each row, moved to the centre of its cell."""
+        self._make_room(s)
+        index = np.unravel_index(self.cells(s), self.F.shape)
+        return np.stack([a.centres[i] for a, i in zip(self.axes, index, strict=True)], axis=1)
+
     def update(self, s: np.ndarray, log_weights: np.ndarray) -> None:
         """From a row of s for each draw."""
         self._make_room(s)
