@@ -29,7 +29,7 @@ def _friction(choices: Choices) -> float:
     if not (umbrella := choices.problem.umbrella) or choices.in_box:
         return _FRICTION
     if not choices.particles:
-        return _CROSSING
+        return _CROSSING if choices.u.shape[1] <= _FEW else _CROSSING / 3
     return _FRICTION if umbrella.hottest else _TURNING
 
 

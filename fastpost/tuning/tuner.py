@@ -79,7 +79,7 @@ class Tuner:
         self._latest: Window | None = None  # It may be from before equilibration.
         self.values = np.zeros((0, 0, 0))
         self.note = self.method_note = ""
-        self.tau = self.slowest = self.usual = math.nan
+        self.tau = self.slowest = self.usual = self._cold_h = math.nan
         self.tails = Tails()
         self.learner: Learner | None = None
         self.draws, self.trapped = DRAWS, False
@@ -238,7 +238,7 @@ class Tuner:
     def begin_umbrella(self, learner: Learner) -> None:
         """The method stays of its kind, as any stiffness seems great where V is made flat."""
         self.learner, self.may_be_implicit = learner, False
-        self.draws = max(self.draws, learner.draws)
+        self.draws, self._cold_h = max(self.draws, learner.draws), self.choices.h
 
     def _put_under(self, umbrella: Umbrella, window: Window) -> None:
         c, kT = self.choices, self.pilots.base.kT
@@ -247,6 +247,12 @@ class Tuner:
         if c.is_plain:
             self.usual = step.measure_curvature(c, window, math.sqrt(kT * c.h))
             c.h = min(c.h, step.stable_step(c))
+        elif self.learner and self.learner.settled:
+            # Heat softens V, so h may grow a little. Any umbrella may make stiff modes anharmonic.
+            longest = self._cold_h * math.sqrt((umbrella.hottest or kT) / kT)
+            step.measure_curvature(c, window, math.sqrt(kT * c.h))
+            step.stiff_step(self.pilots, c)
+            c.h = min(c.h, longest)
 
     def equilibrate(self, patience: float, until_trapped: bool = False) -> bool:
         """Lengthen the windows until trajectories mix. False if that takes more steps than this.
@@ -255,7 +261,7 @@ class Tuner:
         umbrella is learned on the way.
         """
         c, learner, times = self.choices, self.learner, math.inf
-        steps = max(_SETTLED_STEPS, self.draws)
+        steps, was_settled = max(_SETTLED_STEPS, self.draws), False
         while True:
             window = self.window = self._advance(steps, self.draws)
             self.values = window.values(self.phi) if self.phi else window.z[..., :0]
@@ -266,7 +272,12 @@ class Tuner:
             softest = self._softest(window := window.thinned())
             before = pace(c.method, c.h * softest)
             self.tau, self.slowest = steps / found.own_times, steps / found.times
-            enough = learner.settled and found.enough(_AFTER_ROUNDS) if learner else found.enough()
+            enough = found.enough()
+            if learner:  # A stiff method's h is chosen anew once the umbrella has settled.
+                enough = (
+                    learner.settled and found.enough(_AFTER_ROUNDS) and (c.is_plain or was_settled)
+                )
+                was_settled = learner.settled
             self.note = self.method_note if enough else not_mixed(found, c, steps, self.method_note)
             self.trapped = found.trapped and steps >= _TRAPPED_STEPS
             if until_trapped and self.trapped:
@@ -283,6 +294,8 @@ class Tuner:
                 self._choose_method(window)
             overshot = not plain and step.shorten_for_slowest(c, softest)
             overshot = overshot or (bool(learner) and step.shorten_if_singular(c, window))
+            if plain and not c.is_plain:  # Its long steps may find wells that short ones did not.
+                wells.heat_half(self.pilots, c)
             if overshot or (plain and not c.is_plain):
                 steps = max(_SETTLED_STEPS, self.draws)
             elif enough:

@@ -8,10 +8,12 @@ import numpy as np
 from ..engine.plan import alive
 from ..engine.sinks import PathSink
 from ..integers import arange
+from ..model.curvature import largest_curvatures
 from ..model.potential import function_of, known_functions, values_or_nan
+from ..transforms.problem import Problem
 from .choices import Choices
 from .pilots import Pilots
-from .window import advance
+from .window import Window, advance
 
 _HEAT = 8.0  # Times kT. A barrier of 50 kT is then crossed within a few hundred tries.
 _STEPS = 512, 8192  # The least and most. The barrier that is found grows only with their logarithm.
@@ -19,6 +21,8 @@ _WORK = 4e7  # Within those, as many as this buys.
 _SMALLER = 8.0  # Than h. Hot trajectories meet greater curvatures.
 _TRIES, _SMALLER_AGAIN = 3, 4.0  # If they fail all the same. Still smaller steps go nowhere.
 _COOLING = 4  # Heating takes so many times as long, as sliding down is quicker than climbing.
+_MORE = 3  # Draws that are cooled for each hot trajectory, as a narrow well is seldom its last.
+_POWER_STEPS = 3
 _THROW = 16.0  # Times as far as heating took a trajectory, to pass what it had begun to climb.
 _HIGH = 16.0  # In kT. Each coordinate adds 1, as a well may make up for its height by its width.
 _NEGLIGIBLE = 1e-3  # Of a move. What remains of it after sliding is only rounding.
@@ -39,22 +43,61 @@ def _stranded(choices: Choices, u: np.ndarray, kT: float) -> np.ndarray:
     return cooled[:, 0] > cold.max() + (_HIGH + V.dim) * kT
 
 
+def _far_apart(choices: Choices, u: np.ndarray, count: int) -> np.ndarray:
+    """So many of these points, each the furthest from those before it. Every well gets one."""
+    periodic = np.isfinite(periods := choices.periods)
+    nearest, chosen = np.full(len(u), np.inf), [0]
+    while len(chosen) < count:
+        moves = u - u[chosen[-1]]
+        moves[:, periodic] -= (periods * np.rint(moves / periods))[:, periodic]
+        nearest = np.minimum(nearest, (choices.problem.from_unbounded(moves) ** 2).sum(axis=1))
+        chosen.append(int(nearest.argmax()))
+    return u[chosen]
+
+
+def _stable_step(choices: Choices, kT: float) -> float:
+    """Where the trajectories are. A narrow well would throw them out again, and leave no trace."""
+    if not choices.is_plain:
+        return choices.h
+    z, length = choices.problem.from_unbounded(choices.u), math.sqrt(kT * choices.h) / _SMALLER
+    return min(choices.h, 1 / largest_curvatures(choices.problem.V, z, length, _POWER_STEPS).max())
+
+
+def _cooled(pilots: Pilots, hot: Choices, window: Window) -> np.ndarray | None:
+    """Where hot trajectories come to rest. If steps are cheap, so do draws from all over the way."""
+    cooling, steps = replace(hot), window.steps // _COOLING
+    if window.steps < _STEPS[1] or hot.particles:
+        return cooling.u if advance(pilots, cooling, steps) else None
+    draws = _far_apart(hot, window.u.reshape(-1, hot.u.shape[1]), _MORE * len(hot.u))
+    cooling.u = np.concatenate([hot.u, draws])
+    for _ in range(2):  # The first takes them down any steep walls.
+        cooling = cooling.at(_stable_step(replace(cooling, h=hot.h), pilots.base.kT))
+        if not advance(pilots, cooling, steps // 2):
+            return None
+    return cooling.u
+
+
 def heat_half(pilots: Pilots, choices: Choices) -> np.ndarray:
     """Heat half of the trajectories and cool them again, so that some start in any other wells.
 
     It gives where they were when they were hot.
     """
-    kT, half = _HEAT * pilots.base.kT, len(choices.u) // 2
-    cold, h = choices.u, choices.h / _SMALLER
-    for _ in range(_TRIES):
-        hot = replace(choices.at(h), u=cold[half:])
-        steps = _steps(hot)
-        if advance(pilots, hot, steps, kT=kT, sigma=math.sqrt(2 * kT)):
-            reached = hot.u
-            if advance(pilots, hot, steps // _COOLING):
-                kept = ~_stranded(choices, hot.u, pilots.base.kT)[:, None]
-                choices.u = np.concatenate([cold[:half], np.where(kept, hot.u, cold[half:])])
-                return reached
+    kT, (cold, heated) = pilots.base.kT, np.split(choices.u, [len(choices.u) // 2])
+    problem, h = choices.problem, choices.h / _SMALLER
+    # The bounds are heated too, or trajectories would gather there. Some then never return.
+    hotter = Problem.of(problem.given, _HEAT * kT, None, problem.umbrella).moving(problem.mobility)
+    for tried in range(_TRIES):
+        hot = replace(choices.at(h), u=heated, problem=problem if tried else hotter)
+        window = advance(pilots, hot, _steps(hot), kT=_HEAT * kT, sigma=math.sqrt(2 * _HEAT * kT))
+        hot.problem = problem
+        if window and (u := _cooled(pilots, hot, window)) is not None:
+            found = np.concatenate([u[~_stranded(choices, u, kT)], heated])
+            if len(u) == len(heated):
+                choices.u = np.concatenate([cold, found[: len(heated)]])
+            else:
+                choices.u = np.concatenate([cold, _far_apart(choices, found, len(heated))])
+                choices.h = _stable_step(choices, kT)
+            break
         h /= _SMALLER_AGAIN
     return hot.u
 
