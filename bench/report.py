@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import fastpost as fp
 from fastpost.plots.style import method_style
 
-from . import report_estimates, report_molecules
+from . import report_barriers, report_estimates, report_molecules
 from .tables import DOCS, Results, cases_of, write_table
 from .workloads import WORKLOADS
 
@@ -272,3 +272,4 @@ def write(results: Results) -> None:
     write_table("performance.md", "start", ["problem", "empty cache", "second process"], rows)
     report_estimates.write(results)
     report_molecules.write(results)
+    report_barriers.write(results)

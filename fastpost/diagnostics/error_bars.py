@@ -17,6 +17,9 @@ from ..engine.sinks import SumSink
 from ..results.base import with_error
 
 _ROUNDING = 1e-15
+# Weights must be worth so many equal ones: the second if their mean² is so small a share of their
+# variance, since that is how a tail looks whose end has not been reached.
+_FEW, _SKEWED = (100, 2500), 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Summary:
     per_trajectory: np.ndarray
     sd: np.ndarray  # Of one draw.
     times: np.ndarray  # The correlation times that a trajectory spans, or inf for a constant.
-    weight_error: float = 0.0  # Under an umbrella, the standard error of the mean weight, over it.
+    few_weights: float = 0.0  # If a few huge weights dominate, how many equal ones all are worth.
 
 
 def variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,9 +103,12 @@ def with_weight(found: Summary, weights: Cells) -> Summary:
     """The weights must have mixed too."""
     w = summarise(weights)
     with np.errstate(all="ignore"):
-        error = float(w.stderr[0] / w.mean[0]) if w.mean[0] > 0 else math.inf
+        worth, share = (w.mean[0] / w.stderr[0]) ** 2, (w.mean[0] / w.sd[0]) ** 2
+    dominated = worth < _FEW[bool(share < _SKEWED)] or not w.mean[0] > 0
     rhat, times = np.maximum(found.rhat, w.rhat), np.minimum(found.times, w.times)
-    return replace(found, rhat=rhat, times=times, weight_error=error)
+    return replace(
+        found, rhat=rhat, times=times, few_weights=float(np.fmax(worth, 1)) if dominated else 0.0
+    )
 
 
 def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:

@@ -13,7 +13,6 @@ from .error_bars import Summary, full_cells, summarise, variance_of_mean, with_w
 
 MIN_CORRELATION_TIMES = 50
 MAX_RHAT = 1.1
-MAX_WEIGHT_ERROR = 0.1  # With more, all the weights are worth fewer than 100 equal ones.
 # Of a sample, so many coordinates of so many trajectories are looked at, spread over all.
 _COORDINATES, _TRAJECTORIES, _LINES = 1024, 256, 2**13
 _NUMBERS = 2**19  # That are read from a long path.
@@ -93,11 +92,11 @@ def mixing_warnings(
 
 
 def weight_warnings(summary: Summary) -> list[str]:
-    if not summary.weight_error > MAX_WEIGHT_ERROR:
+    if not summary.few_weights:
         return []
     return [
         "a few huge weights dominate, so neither the result nor its error bar can be trusted: all "
-        f"the draws are worth about {max(1, summary.weight_error**-2):.2g} equal ones. Give a "
+        f"the draws are worth about {summary.few_weights:,.0f} equal ones. Give a "
         "larger T, or tune the umbrella for this potential and this kT"
     ]
 
@@ -126,8 +125,9 @@ def sample_weight_warnings(weights: np.ndarray) -> list[str]:
     """Of weights [trajectory, draw]. None is passed over, as a single one may dominate."""
     draws = weights.shape[1]
     starts, counts = cell_sizes(0, draws, power := power_for(draws, _WEIGHT_CELLS))
-    mean = (np.add.reduceat(weights, starts, axis=1) / counts)[..., None]
-    return _weight_warnings(Cells(0, draws, power, mean, np.zeros_like(mean)))
+    mean, square = (np.add.reduceat(w, starts, axis=1) / counts for w in (weights, weights**2))
+    squares = np.maximum(square - mean**2, 0) * counts
+    return _weight_warnings(Cells(0, draws, power, mean[..., None], squares[..., None]))
 
 
 def histogram_warnings(

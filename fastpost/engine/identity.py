@@ -49,7 +49,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "method": str(point.method),
         "h": point.h,
         "mobility": mobility and _value(mobility.given),
-        "umbrella": umbrella and f"{umbrella} ({umbrella.digest})",
+        "umbrella": umbrella and umbrella.digest,
         "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
         "trajectories": point.trajectories,
         "x0": _value(point.given_x0),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics.error_bars import Summary, full_cells
-from ..diagnostics.mixing import MAX_RHAT, MAX_WEIGHT_ERROR, MIN_CORRELATION_TIMES
+from ..diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
 from ..engine.cells import Cells
 from ..engine.plan import State
 from ..engine.run import Run
@@ -226,7 +226,7 @@ class CoupledRuns:
         mixed = bool(
             (plain.times >= MIN_CORRELATION_TIMES).all() and (plain.rhat <= MAX_RHAT).all()
         )
-        mixed = mixed and plain.weight_error <= MAX_WEIGHT_ERROR
+        mixed = mixed and not plain.few_weights
         fine, plain_fine = both[FINEST]
         allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + bias
         allowed += abs(both[0][1].mean - plain_fine.mean)  # More than the plain mean's own bias.

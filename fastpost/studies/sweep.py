@@ -154,7 +154,7 @@ def _results(
 
 def _grouped_runs(
     points: list[Settings], places: Sequence[Mapping[str, int]], phi: Function,
-    checkpoint: Checkpoint, **sums: Any,
+    checkpoint: Checkpoint, sums: Mapping[str, Any],
 ) -> tuple[list[Run], dict[int, list[str]]]:  # fmt: skip
     """A run for each set of points that can share lanes, and each point's warnings at its start."""
     varying = _in_lanes(points[0], phi, places[0])
@@ -265,10 +265,10 @@ def sweep(
     with np.errstate(all="ignore"), open_checkpoint(points[0]) as checkpoint:
         sums = {"points": len(points), "last_only": ensemble, "every": every}
         if tempered:
-            runs, at_start, served = tempered.runs(points, places, observable, checkpoint, **sums)
+            runs, at_start, served = tempered.runs(points, places, observable, checkpoint, sums)
             method = name_or_method(points[0].method)
         else:
-            (runs, at_start), served = _grouped_runs(points, places, phi, checkpoint, **sums), {}
+            (runs, at_start), served = _grouped_runs(points, places, phi, checkpoint, sums), {}
         warn(*next(filter(None, at_start.values()), []))
 
         def result() -> Sweep:

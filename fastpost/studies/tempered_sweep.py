@@ -65,7 +65,7 @@ class TemperedSweep:
 
     def runs(
         self, points: list[Settings], places: Sequence[Mapping[str, int]], observable: Any,
-        checkpoint: Checkpoint, **sums: Any,
+        checkpoint: Checkpoint, sums: Mapping[str, Any],
     ) -> tuple[list[Run], dict[int, list[str]], dict[int, list[int]]]:  # fmt: skip
         """The runs, each point's warnings at its start, and the points that each run serves.
 

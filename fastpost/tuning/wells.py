@@ -64,7 +64,7 @@ def _stable_step(choices: Choices, kT: float) -> float:
 
 
 def _cooled(pilots: Pilots, hot: Choices, window: Window) -> np.ndarray | None:
-    """Where hot trajectories come to rest. If steps are cheap, so do draws from all over the way."""
+    """Where hot trajectories come to rest. If steps are cheap, so do some earlier draws."""
     cooling, steps = replace(hot), window.steps // _COOLING
     if window.steps < _STEPS[1] or hot.particles:
         return cooling.u if advance(pilots, cooling, steps) else None

@@ -239,3 +239,29 @@ def test_starts_as_people_type_them(text, rows, capsys):
         assert "--x0" in capsys.readouterr().err
     else:
         assert main(command) == 0 and json.loads(capsys.readouterr().out)["final"] == rows
+
+
+WELLS = "a*(x^2-1)^2+b*x --param a=25 --param b=0.5 --x0 -1 --seed 0"
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_free_energy_with_its_table_and_plot(run):
+    command = f"free-energy {WELLS} --along x --range -1.2:1.2 --bins 24 --out F.csv --plot F.png"
+    status, result, _ = run(f"{command} --json")
+    assert status == 0 and result["converged"] and 25 < result["values"][12] < 25.6
+    assert [float(row["free_energy"]) for row in rows_of("F.csv")] == result["values"]
+    assert os.path.getsize("F.png") > 5000
+    assert run(f"{command} --tol 1e-9 --max-seconds 0.5")[0] == 1
+    assert "LOW:HIGH" in run(f"free-energy {WELLS} --range 1")[2]
+
+
+def test_runs_under_an_umbrella(run):
+    assert run(f"histogram {WELLS} --umbrella x --steps 2e5 --range -2:2 --out p.csv")[0] == 0
+    share = sum(float(row["density"]) * 0.04 for row in rows_of("p.csv") if float(row["s"]) > 0)
+    assert abs(share - 0.2705) < 0.04  # Four standard errors.
+    status, table, _ = run(f"sweep {WELLS} --observable x --kT 1,2 --umbrella V --steps 5e4 --json")
+    assert status == 0 and abs(table["mean"][0] + 0.4578) < 4 * table["stderr"][0]

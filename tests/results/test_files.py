@@ -1,19 +1,22 @@
 """Files, and other packages' formats."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import fastpost as fp
+from tests.barriers import TILTED, flattened
 from tests.common import OU, first, square, unwarned
+from tests.molecules import PDB
 
 DATA = Path(__file__).parent.parent / "data"
 
 
 def assert_equal_samples(a, b):
-    for name in ("x", "t", "final", "h", "kT", "steps", "burn_in", "rejected", "method"):
+    for name in ("x", "t", "weights", "final", "h", "kT", "steps", "burn_in", "rejected", "method"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
 
 
@@ -71,3 +74,41 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"fastpost\[xarray\]"):
         fp.sample(OU, x0=0, h=0.1, steps=1).to_xarray()
+
+
+def weighted():
+    return fp.sample(TILTED, steps=100_000, every=200, seed=1, **flattened())
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv", ".nc"])
+def test_files_keep_weights(tmp_path, suffix):
+    (samples := weighted()).save(tmp_path / f"path{suffix}")
+    assert_equal_samples(fp.Samples.load(tmp_path / f"path{suffix}"), samples)
+    stored = fp.Samples.load(DATA / f"samples-v2{suffix}")
+    assert stored.x.shape == (2, 5, 1)
+    np.testing.assert_array_equal(stored.weights, np.arange(1, 11).reshape(2, 5) / 55)
+
+
+def test_weights_that_were_lost_or_rounded_away(tmp_path):
+    lines = (DATA / "samples-v2.csv").read_text().splitlines()
+    for cell in ("", ",0.0"):
+        cut = (line if line[0] in "#t" else line.rpartition(",")[0] + cell for line in lines)
+        (tmp_path / "path.csv").write_text("\n".join(cut) + "\n")
+        with pytest.raises(ValueError, match="damaged"):
+            fp.Samples.load(tmp_path / "path.csv")
+
+
+def test_exports_resample_by_the_weights():
+    samples = weighted()
+    draws = samples.to_arviz().posterior["x"].values
+    values, counts = np.unique(draws, return_counts=True)
+    weights = dict(zip(samples.x.ravel(), samples.weights.ravel(), strict=True))
+    assert (abs(counts - draws.size * np.array([weights[v] for v in values])) < 1).all()
+    np.testing.assert_array_equal(samples.to_xarray()["weights"], samples.weights)
+
+
+def test_frames_are_resampled_by_the_weights():
+    x, weights = np.arange(4.0).repeat(66).reshape(1, 4, 66), np.array([[0.5, 0, 0.25, 0.25]])
+    samples = replace(fp.Samples.load(DATA / "samples-v2.npz"), x=x, t=x[0, :, 0], weights=weights)
+    assert samples.to_mdtraj(PDB.topology).xyz[:, 0, 0].tolist() == [0, 0, 2, 3]
+    assert samples.to_mdtraj(PDB.topology, resample=False).time.tolist() == [0, 1, 2, 3]

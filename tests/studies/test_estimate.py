@@ -19,7 +19,6 @@ from fastpost.studies import bias
 from fastpost.studies.search import Search
 from fastpost.tracing.python import PythonFunction
 from tests.common import (
-    DEEP_WELL,
     FLAT,
     OU,
     QUARTIC,
@@ -75,7 +74,6 @@ def test_it_meets_the_tolerance(V, observable, options, exact, method):
 @pytest.mark.parametrize(
     ("V", "observable", "options", "reason"),
     [
-        (DEEP_WELL.with_params(k=-80, cubic=80), first, {"x0": 1}, "not mixed"),
         (FLAT, square, {"x0": 0}, "not mixed"),
         (OU, square, {"x0": 0, "tol": 1e-9, "max_seconds": 2}, "out of time"),
         (
@@ -85,7 +83,7 @@ def test_it_meets_the_tolerance(V, observable, options, exact, method):
             "resolve the stiff",
         ),
     ],
-    ids=["wells", "flat", "time", "frozen"],
+    ids=["flat", "time", "frozen"],
 )
 def test_it_says_why_it_has_not_converged(V, observable, options, reason):
     with pytest.warns(fp.AccuracyWarning, match=reason):
@@ -271,7 +269,7 @@ def test_an_angle_that_is_nearly_free(A):
 @pytest.mark.parametrize("tolerance", ["sd_tol", "rtol"])
 def test_an_event_that_is_never_seen_needs_an_absolute_tolerance(tolerance):
     run = {"x0": 0, "seed": 0, "max_seconds": 3, tolerance: 0.01}
-    assert "never changed, so give tol" in warnings_of(fp.estimate, OU, "x > 8", **run)[0].reason
+    assert "never changed, so give tol" in warnings_of(fp.estimate, OU, "x > 80", **run)[0].reason
 
 
 def test_it_turns_to_inertia_where_implicit_steps_must_be_short():

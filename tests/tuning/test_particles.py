@@ -97,7 +97,8 @@ def test_a_free_chain():
 def test_a_molecule_that_stays_in_wells_of_its_own():
     V = CHAIN.with_params(k=[0, 2e3], hump=400)
     starts = [STRAIGHT, np.outer([0, 2, 3], [1.0, 0, 0]).ravel()]
-    result, text = warnings_of(fp.estimate, V, span, x0=starts, rtol=0.05, seed=0, max_seconds=4)
+    run = {"x0": starts, "rtol": 0.05, "umbrella": False, "seed": 0, "max_seconds": 4}
+    result, text = warnings_of(fp.estimate, V, span, **run)
     assert not result.converged and "not mixed" in text
 
 
