@@ -17,9 +17,9 @@ from ..engine.sinks import SumSink
 from ..results.base import with_error
 
 _ROUNDING = 1e-15
-# Weights must be worth so many equal ones: the second if their mean² is so small a share of their
-# variance, since that is how a tail looks whose end has not been reached.
-_FEW, _SKEWED = (100, 2500), 1e-3
+_LEAST_WORTH = 100  # Of all the weights, in equal and independent ones.
+# The cells that must share the weights' sum of squares. Fewer show a tail whose end is not reached.
+_LEAST_CELLS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +103,10 @@ def with_weight(found: Summary, weights: Cells) -> Summary:
     """The weights must have mixed too."""
     w = summarise(weights)
     with np.errstate(all="ignore"):
-        worth, share = (w.mean[0] / w.stderr[0]) ** 2, (w.mean[0] / w.sd[0]) ** 2
-    dominated = worth < _FEW[bool(share < _SKEWED)] or not w.mean[0] > 0
+        worth = (w.mean[0] / w.stderr[0]) ** 2
+        squares = (weights.squares[..., 0] + weights.sizes()[1] * weights.mean[..., 0] ** 2).ravel()
+        shared = 1 / ((squares / squares.sum()) ** 2).sum()
+    dominated = worth < _LEAST_WORTH or not shared >= min(_LEAST_CELLS, len(squares) / 4)
     rhat, times = np.maximum(found.rhat, w.rhat), np.minimum(found.times, w.times)
     return replace(
         found, rhat=rhat, times=times, few_weights=float(np.fmax(worth, 1)) if dominated else 0.0

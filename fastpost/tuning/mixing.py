@@ -74,7 +74,7 @@ def judge(window: Window, values: np.ndarray) -> Mixing:
         return Mixing(draws, draws, 1.0, "")
     if umbrella := window.problem.umbrella:
         # The mean of an angle, or of a point that it turns, can be the same in all wells.
-        folded = [abs(values - np.median(values, axis=(0, 1))) for values in series]
+        folded = [abs(values - values.mean(axis=(0, 1))) for values in series]
         series, names = [*series, *folded, window.weights], [*names, *names, "the weights"]
         if umbrella.hottest:
             energy = umbrella.variable.function(window.problem.given)
