@@ -31,6 +31,15 @@ def check_form(name: str, given: Any, V: Potential, x: np.ndarray) -> Function:
     return function
 
 
+def names_of(given: Any, size: int) -> tuple[str, ...]:
+    """Of the components of what the user gave: a formula's text, or a function's name."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    names = [item if isinstance(item, str) else getattr(item, "__name__", "") for item in listed]
+    if not all(names) or "<lambda>" in names:
+        return labels_of(None, size, "variable")
+    return tuple(names) if len(names) == size else tuple(f"{names[0]}[{k}]" for k in range(size))
+
+
 @dataclass(frozen=True, eq=False)
 class _Component:
     """One value of a formula or of a user's function, as a source to trace."""
@@ -100,7 +109,7 @@ class Variable:
                 parts += [_Component(source, index) for index in range(source.size)]
         if len(parts) > 2:
             raise ValueError(f"{name} has {len(parts)} components; give one or two")
-        variable = cls(tuple(parts), labels_of(given, len(parts), "variable"), V.dim)
+        variable = cls(tuple(parts), names_of(given, len(parts)), V.dim)
         variable.components(V)
         return variable
 

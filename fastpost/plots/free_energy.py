@@ -18,6 +18,7 @@ def profile(
     F, known = np.ma.masked_invalid(values), error[np.isfinite(error)]
     ax.set_xlabel(plain(names[0]))
     notes = ["not converged"] * (not converged)
+    notes += [f"error at most {known.max():.2g}, at 95%"] if known.size else []
     if len(edges) == 1:
         band = np.ma.masked_invalid(error)
         (line,) = ax.plot(centres[0], F, ".-", lw=1.2, ms=3, label=f"kT = {kT:.4g}")
@@ -29,7 +30,6 @@ def profile(
         ax.legend()
     else:
         ax.set_ylabel(plain(names[1]))
-        notes += [f"error at most {known.max():.2g}, at 95%"] if known.size else []
         if F.count():
             _contours(ax, edges, centres, F, kT)
     ax.set_title("; ".join(notes))

@@ -18,9 +18,8 @@ from ..engine.counts import CountSink
 from ..engine.plan import alive
 from ..engine.settings import Settings
 from ..engine.sinks import PathSink
-from ..model.observable import labels_of
 from ..model.potential import Potential, values_or_nan
-from ..model.variable import check_form
+from ..model.variable import check_form, names_of
 from ..model.wraps import periods_of
 from ..results.histogram import Histogram
 from ..tracing.function import Function
@@ -136,7 +135,7 @@ def histogram(
             counted = problem.of_user(_chooser(chosen).of(V.dim, V.params, "the coordinates"))
     elif coordinates is _FIRST:
         counted = variable = problem.of_user(check_form("along", along, V, settings.given_x0[0]))
-        chosen, names = (), labels_of(along, variable.size, "variable")
+        chosen, names = (), names_of(along, variable.size)
     else:
         raise ValueError("coordinates and along say the same; give only one")
     counts = check_bins(bins, len(names))

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..errors import warn
 from ..methods.base import Method
-from ..model.observable import labels_of
 from ..model.potential import Potential
-from ..model.variable import Variable, check_form
+from ..model.variable import Variable, check_form, names_of
 from ..results.estimate import Estimate
 from ..results.free_energy import FreeEnergy
 from ..runs.histograms import check_bins
@@ -107,7 +106,7 @@ def free_energy(
     )
     search = Search(request, profile, tolerance, max_seconds, "free energy")
     search.tuner.draws = draws_for(phi.size)
-    names = labels_of(along, phi.size, "variable")
+    names = names_of(along, phi.size)
     return search.run(lambda found: _result(found, profile, search, names))
 
 

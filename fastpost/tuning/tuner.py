@@ -16,8 +16,6 @@ from ..integers import arange, spread
 from ..methods.names import name_or_method
 from ..model.symmetry import particles_of, sides_of
 from ..results.tuning import Tuning
-from ..transforms.problem import Problem
-from ..transforms.umbrella import Umbrella
 from . import method, mobility, step, wells
 from .choices import Choices, has_inertia, pace
 from .control import MAX_DEGREE, Demand, fit_control
@@ -26,7 +24,7 @@ from .keywords import Request
 from .learner import Learner
 from .mixing import TIMES, judge, not_mixed
 from .pilots import GiveUp, Pilots
-from .umbrella import learner_for
+from .umbrella import learner_for, put_under
 from .window import DRAWS, Window, advance, spacing
 
 _FIRST_STEPS = 32  # Of a window while the mobility changes much: just enough for a full matrix.
@@ -44,7 +42,6 @@ _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no tr
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _NEARER = 1.3  # By so much a window must span more correlation times than the one before.
 _MORE_PATIENT = 8  # Three more doublings then nearly always suffice.
-_AFTER_ROUNDS = 0.5  # Of the wait for mixing. The rounds of an umbrella have made the rest.
 _TRAPPED_STEPS = 2**12  # A barrier that holds trajectories for fewer is no obstacle.
 _INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
 _THROWN = 3  # So many setbacks in a row suggest a throw that went unseen, so it goes back further.
@@ -79,7 +76,7 @@ class Tuner:
         self._latest: Window | None = None  # It may be from before equilibration.
         self.values = np.zeros((0, 0, 0))
         self.note = self.method_note = ""
-        self.tau = self.slowest = self.usual = self._cold_h = math.nan
+        self.tau = self.slowest = self.usual = math.nan
         self.tails = Tails()
         self.learner: Learner | None = None
         self.draws, self.trapped = DRAWS, False
@@ -238,21 +235,7 @@ class Tuner:
     def begin_umbrella(self, learner: Learner) -> None:
         """The method stays of its kind, as any stiffness seems great where V is made flat."""
         self.learner, self.may_be_implicit = learner, False
-        self.draws, self._cold_h = max(self.draws, learner.draws), self.choices.h
-
-    def _put_under(self, umbrella: Umbrella, window: Window) -> None:
-        c, kT = self.choices, self.pilots.base.kT
-        c.problem = Problem.of(c.problem.given, kT, None, umbrella).moving(c.problem.mobility)
-        c.margin = 1.0
-        if c.is_plain:
-            self.usual = step.measure_curvature(c, window, math.sqrt(kT * c.h))
-            c.h = min(c.h, step.stable_step(c))
-        elif self.learner and self.learner.settled:
-            # Heat softens V, so h may grow a little. Any umbrella may make stiff modes anharmonic.
-            longest = self._cold_h * math.sqrt((umbrella.hottest or kT) / kT)
-            step.measure_curvature(c, window, math.sqrt(kT * c.h))
-            step.stiff_step(self.pilots, c)
-            c.h = min(c.h, longest)
+        self.draws, learner.plain_h = max(self.draws, learner.draws), self.choices.h
 
     def equilibrate(self, patience: float, until_trapped: bool = False) -> bool:
         """Lengthen the windows until trajectories mix. False if that takes more steps than this.
@@ -261,7 +244,7 @@ class Tuner:
         umbrella is learned on the way.
         """
         c, learner, times = self.choices, self.learner, math.inf
-        steps, was_settled = max(_SETTLED_STEPS, self.draws), False
+        steps = first = max(_SETTLED_STEPS, self.draws)
         while True:
             window = self.window = self._advance(steps, self.draws)
             self.values = window.values(self.phi) if self.phi else window.z[..., :0]
@@ -272,12 +255,7 @@ class Tuner:
             softest = self._softest(window := window.thinned())
             before = pace(c.method, c.h * softest)
             self.tau, self.slowest = steps / found.own_times, steps / found.times
-            enough = found.enough()
-            if learner:  # A stiff method's h is chosen anew once the umbrella has settled.
-                enough = (
-                    learner.settled and found.enough(_AFTER_ROUNDS) and (c.is_plain or was_settled)
-                )
-                was_settled = learner.settled
+            enough = learner.is_done(found, c) if learner else found.enough()
             self.note = self.method_note if enough else not_mixed(found, c, steps, self.method_note)
             self.trapped = found.trapped and steps >= _TRAPPED_STEPS
             if until_trapped and self.trapped:
@@ -297,7 +275,7 @@ class Tuner:
             if plain and not c.is_plain:  # Its long steps may find wells that short ones did not.
                 wells.heat_half(self.pilots, c)
             if overshot or (plain and not c.is_plain):
-                steps = max(_SETTLED_STEPS, self.draws)
+                steps = first
             elif enough:
                 break
             elif too_long:
@@ -306,8 +284,8 @@ class Tuner:
                 steps *= learner.growth
             elif inertia or not has_inertia(c.method):  # Else inertia speeds up the next window.
                 steps *= 4 if found.times < TIMES / 4 and steps < _QUADRUPLED else 2
-            if umbrella:
-                self._put_under(umbrella, window)
+            if learner and umbrella:
+                put_under(umbrella, learner, self.pilots, c, window)
         slower = before / pace(c.method, c.h * self._softest(window))
         self.tau, self.slowest = max(1.0, self.tau * slower), max(1.0, self.slowest * slower)
         return True

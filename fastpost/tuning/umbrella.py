@@ -1,12 +1,18 @@
-"""Chooses the way to learn an umbrella on a variable."""
+"""Chooses the way to learn an umbrella, and the step size under it."""
+
+import math
 
 from ..model.variable import Variable
 from ..model.wraps import periods_of
+from ..transforms.problem import Problem
+from ..transforms.umbrella import Umbrella
+from . import step
+from .choices import Choices
 from .flat import flat_warning
 from .flattening import Flattening
 from .keywords import Request
 from .learner import Learner
-from .pilots import GiveUp
+from .pilots import GiveUp, Pilots
 from .tempering import HEAT, MOLECULAR_HEAT, Tempering
 from .window import Window
 
@@ -27,3 +33,19 @@ def learner_for(variable: Variable, request: Request, window: Window) -> Learner
             "atan2(sin(a), cos(a))"
         )
     return Flattening(variable, periods, request.cover)
+
+
+def put_under(
+    umbrella: Umbrella, learner: Learner, pilots: Pilots, choices: Choices, window: Window
+) -> None:
+    """In place of any umbrella before it, where the trajectories of this window are."""
+    kT, problem = pilots.base.kT, choices.problem
+    choices.problem = Problem.of(problem.given, kT, None, umbrella).moving(problem.mobility)
+    choices.margin = 1.0
+    step.measure_curvature(choices, window, math.sqrt(kT * choices.h))
+    if choices.is_plain:
+        choices.h = min(choices.h, step.stable_step(choices))
+    elif learner.settled == 1:
+        # Any umbrella may make stiff modes anharmonic. Heat softens V, so h may grow a little.
+        step.stiff_step(pilots, choices)
+        choices.h = min(choices.h, learner.plain_h * math.sqrt((umbrella.hottest or kT) / kT))

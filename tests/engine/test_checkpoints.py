@@ -1,12 +1,10 @@
 import errno
 import json
 import os
-import random
 import shutil
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import filelock
@@ -15,7 +13,7 @@ import pytest
 
 import fastpost as fp
 from fastpost.engine import progress
-from tests.common import OU, first, square, unwarned
+from tests.common import OU, first, python, square, unwarned
 
 pytestmark = unwarned
 DATA = Path(__file__).parent.parent / "data"
@@ -176,29 +174,36 @@ def test_a_missing_folder_and_a_file_in_use(path):
 
 
 KILLED = """
-import sys, fastpost as fp
+import os, random, signal, time, fastpost as fp
 from fastpost.engine import checkpoint, chunks
 from tests.common import OU, square
 
+def run(**options):
+    fp.time_average(OU, square, x0=1, h=0.1, seed=3, **options)
+
 # Short chunks and a write after each, so that kills fall in the middle of writes too.
-chunks.CHUNK_SECONDS = 0.005
 def save(self, runs):
     self.save(runs)
-    print(runs[0].state.step, flush=True)
-checkpoint.Checkpoint.save_if_due = save
-fp.time_average(OU, square, x0=1, h=0.1, steps=1e12, seed=3, checkpoint=sys.argv[1])
+    os.write(writing, b"%d\\n" % runs[0].state.step)
+
+run(steps=1e6, threads=1)  # Each child then starts with all that it needs.
+chunks.CHUNK_SECONDS, checkpoint.Checkpoint.save_if_due, moments = 0.005, save, random.Random(0)
+for _ in range(20):
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        run(steps=1e12, checkpoint=PATH)
+    os.close(writing)
+    with open(reading) as steps:
+        print(int(steps.readline()), flush=True)
+        time.sleep(moments.uniform(0, 0.1))
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
 """
 
 
 def test_sigkill_at_20_random_moments(path):
-    moments, reached = random.Random(0), []
-    for _ in range(20):
-        with subprocess.Popen(
-            [sys.executable, "-c", KILLED, path], stdout=subprocess.PIPE
-        ) as process:
-            reached.append(int(process.stdout.readline()))
-            time.sleep(moments.uniform(0, 0.1))
-            process.kill()
+    reached = [*map(int, python(KILLED.replace("PATH", repr(str(path)))).split())]
+    assert len(reached) == 20
     assert reached == sorted(set(reached))
     with np.load(path) as archive:
         steps = json.loads(archive["header"].item())["runs"][0]["step"] + 1001

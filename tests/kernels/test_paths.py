@@ -15,6 +15,7 @@ from tests.common import unwarned
 pytestmark = unwarned
 H, SIGMA, STEPS = 0.1, 0.9, 40
 NAMED = [name for name, method in fp.METHODS.items() if isinstance(method, fp.Theta)]
+WIDE = ["leimkuhler-matthews", "post-jacobian", "post-implicit"]  # They use all code of the others.
 OTHERS = [
     fp.Theta.order_two(0.75, 0.6),
     fp.Theta(0.6, 0.1, 0.3, 0.4, jacobian=True, fresh_noise=True),
@@ -64,7 +65,7 @@ class Case:
 
 @pytest.mark.parametrize(
     ("method", "dim"),
-    [(m, d) for d in (1, 3, 10) for m in NAMED] + [(m, 3) for m in OTHERS],
+    [(m, d) for d in (1, 3) for m in NAMED] + [(m, 3) for m in OTHERS] + [(m, 10) for m in WIDE],
     ids=str,
 )
 def test_theta_family(method, dim):
