@@ -7,6 +7,8 @@ from typing import Any
 
 from ..files import check_writable, replacing
 
+_KINDS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="write the table as CSV")
@@ -19,14 +21,7 @@ def saver(arguments: argparse.Namespace, **plotting: Any) -> Callable[[Any], Non
     if out is not None:
         check_writable("--out", out)
     if plot is not None:
-        if (kind := Path(plot).suffix[1:].lower()) not in (
-            "png",
-            "pdf",
-            "svg",
-            "eps",
-            "jpg",
-            "jpeg",
-        ):
+        if (kind := Path(plot).suffix[1:].lower()) not in _KINDS:
             raise ValueError(f"--plot={plot!r} will not do; end it in .png, .pdf or .svg")
         check_writable("--plot", plot)
         from matplotlib.figure import Figure

@@ -72,10 +72,8 @@ def _interval(text: str) -> tuple[int | None, tuple[float | None, ...]]:
 def span(text: str) -> tuple[float | None, ...]:
     """LOW:HIGH, or LOW,HIGH."""
     with contextlib.suppress(ValueError):
-        if (
-            len(ends := tuple(map(_end, re.split("[:,]", text.strip(" []"))))) == 2
-            and None not in ends
-        ):
+        ends = tuple(map(_end, re.split("[:,]", text.strip(" []"))))
+        if len(ends) == 2 and None not in ends:
             return ends
     raise argparse.ArgumentTypeError(
         f"{checks.shown(text.strip())} will not do; write LOW:HIGH, as -2:2 or -pi:pi"

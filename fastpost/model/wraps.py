@@ -38,12 +38,24 @@ def _jumps(function: Function, V: Potential, k: int, chords: np.ndarray) -> tupl
     return np.sort(s[lasts & large]), met
 
 
-def periods_of(function: Function, V: Potential, x: np.ndarray) -> tuple[list[Period], bool]:
-    """Each component's ends if it is an angle, and whether any has jumps of another kind."""
+def _chords(V: Potential, x: np.ndarray) -> np.ndarray:
+    """As [chord, point, i]."""
     shape = len(_SCALES), max(2, min(_CHORDS, 2**15 // V.dim)), 2, 1, V.dim
     ends = np.sin(1e3 * np.sqrt(2.0 + arange(np.prod(shape)))).reshape(shape)
     ends = x + (abs(x).max() or 1.0) * (ends.T * _SCALES).T.reshape(-1, *shape[2:])
-    chords = ends[:, 0] + np.linspace(0, 1, _POINTS)[:, None] * (ends[:, 1] - ends[:, 0])
+    return ends[:, 0] + np.linspace(0, 1, _POINTS)[:, None] * (ends[:, 1] - ends[:, 0])
+
+
+def reach_of(function: Function, V: Potential, x: np.ndarray) -> np.ndarray:
+    """The least and the greatest value that each component is seen to take, far and near."""
+    with np.errstate(all="ignore"):
+        met = values_or_nan(function, V, _chords(V, x)).reshape(-1, function.size)
+    return np.stack([np.fmin.reduce(met), np.fmax.reduce(met)], axis=1)
+
+
+def periods_of(function: Function, V: Potential, x: np.ndarray) -> tuple[list[Period], bool]:
+    """Each component's ends if it is an angle, and whether any has jumps of another kind."""
+    chords = _chords(V, x)
     periods: list[Period] = [None] * function.size
     ragged = False
     with np.errstate(all="ignore"):

@@ -26,6 +26,7 @@ class FreeEnergy:
         edges: The edges of the bins: an array, or a pair of arrays for two components.
         values: −kT log of the mean density in each bin, in the units of V, less its least value.
             It is inf in a bin that was left out, as it lies far above the passes or out of reach.
+            If `max_seconds` ends the first phase, it is NaN, and so is a default range.
         error: A 95% bound on the bias and noise of each value together, in the same units. It is
             inf in such a bin, and wherever nothing is known of the bias.
         converged: Whether each `error` is within the tolerance, with no warning of any doubt. Only

@@ -60,6 +60,7 @@ class Samples(Result):
 
         Each trajectory that was not rejected is one chain. ArviZ knows no weights, so with those
         the draws are resampled: each is repeated, in its order, as often as its weight says.
+        A trajectory with more than its share of the weight then runs on into the next chain.
         """
         x, attributes = self.x[self._kept()], export.metadata(self)
         if self.weights is not None:

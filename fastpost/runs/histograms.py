@@ -20,7 +20,7 @@ from ..engine.settings import Settings
 from ..engine.sinks import PathSink
 from ..model.potential import Potential, values_or_nan
 from ..model.variable import check_form, names_of
-from ..model.wraps import periods_of
+from ..model.wraps import periods_of, reach_of
 from ..results.histogram import Histogram
 from ..tracing.function import Function
 from ..tracing.own import Own
@@ -84,8 +84,13 @@ def _range_of_coordinates(settings: Settings, coordinates: tuple[int, ...]) -> l
 def _range_of_variable(settings: Settings, along: Function) -> list[list[float]]:
     z = _pilot_points(settings)
     s = np.nan_to_num(values_or_nan(along, settings.V, z), posinf=0.0, neginf=0.0)
-    ends, periods = _with_margin(s, 1e-300), periods_of(along, settings.V, z[-1])[0]
-    return [list(period or pair) for period, pair in zip(periods, ends, strict=True)]
+    # No margin is needed beyond the values that it can take, as at a bound or for a distance.
+    least, most = reach_of(along, settings.V, z[-1]).T
+    least, most = np.fmin(least, s.min(axis=0)), np.fmax(most, s.max(axis=0))
+    ends = np.array(_with_margin(s, 1e-300))
+    ends[least < most] = np.clip(ends.T, least, most).T[least < most]
+    periods = periods_of(along, settings.V, z[-1])[0]
+    return [list(period or pair) for period, pair in zip(periods, ends.tolist(), strict=True)]
 
 
 def histogram(

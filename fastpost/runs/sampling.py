@@ -17,7 +17,7 @@ from ..kernels.normals import normals
 from ..model.potential import MAX_DIM, Potential, values_or_nan
 from ..results.samples import Samples
 from ..seeds import Seed, check_seed, noise_key
-from ..tracing.function import Function
+from ..transforms.umbrella import Umbrella
 from .execute import execute
 from .keywords import MAX_STEPS, MAX_TRAJECTORIES, Options, check_keywords
 from .outcome import Outcome
@@ -26,9 +26,11 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-def _weights(weight: Function, outcome: Outcome) -> np.ndarray:
-    """Of the draws of a run under an umbrella, with a sum of 1."""
-    found = values_or_nan(weight, outcome.settings.V, outcome.kept(outcome.tally.path))[..., 0]
+def _weights(umbrella: Umbrella, outcome: Outcome) -> np.ndarray:
+    """Of the draws of a run under it, with a sum of 1."""
+    problem, path = outcome.settings.problem, outcome.kept(outcome.tally.path)
+    B = values_or_nan(problem.of_user(umbrella.energy(problem.given)), problem.V, path)[..., 0]
+    found = np.exp((B - B.max()) / outcome.settings.kT)
     outcome.warnings += sample_weight_warnings(found)
     return outcome.with_rejected(found / found.sum())
 
@@ -69,8 +71,8 @@ def sample(
     settings = check_keywords(V, x0, h, trajectories, options)
     every = checks.whole("every", every, 1, MAX_STEPS)
     sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
-    weight = settings.problem.weights(settings.kT)
-    draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(weight)) + 1)
+    umbrella = settings.problem.umbrella
+    draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(umbrella)) + 1)
     draw_bytes *= 2 if settings.problem.change else 1  # They are held in both coordinates.
     if draws * draw_bytes > 2**27:
         room = memory() // draw_bytes - 1
@@ -78,7 +80,7 @@ def sample(
         require_memory(draws * draw_bytes, f"{draws:,} draws", remedy or "give fewer trajectories")
 
     def samples_of(outcome: Outcome) -> Samples:
-        weights = _weights(weight, outcome) if weight else None
+        weights = _weights(umbrella, outcome) if umbrella else None
         x = settings.problem.to_user(outcome.tally.path)
         x[~outcome.alive] = np.nan
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)

@@ -81,6 +81,7 @@ class Measurement:
     draws: np.ndarray  # Independent ones, of the plain observable in all the runs.
     trapped: np.ndarray  # The part of `noise` that no longer run lowers, until wells are left.
     mixed: bool
+    few_weights: bool
     controlled: bool  # Whether any control variates have left the mean alone, and added no noise.
 
 
@@ -209,9 +210,7 @@ class CoupledRuns:
             np.einsum("bl,lmk->bmk", self.ladder.biases, each[:3]) + each[self._reported] - each[2]
         )
         size, error = abs(biases.mean(axis=1)), _stderr_of(biases)
-        sure = -ndtri(
-            ndtr(-2.0) / size.shape[1]
-        )  # Standard errors, for the largest of many values.
+        sure = -ndtri(ndtr(-2.0) / size.shape[1])  # Two standard errors, or more for many values.
         bias, least_bias = size.max(axis=0), np.maximum(size - sure * error, 0).max(axis=0)
         if not self._resolved:
             bias = np.maximum(bias, _slow_bias(each, 1))
@@ -247,5 +246,6 @@ class CoupledRuns:
             trapped=trapped,
             draws=plain.ess * (1 + self.longer),
             mixed=mixed,
+            few_weights=bool(plain.few_weights),
             controlled=bool((agree & quiet).all()),
         )

@@ -21,7 +21,7 @@ from ..results.estimate import Estimate
 from ..tuning.choices import pace
 from ..tuning.keywords import Request
 from ..tuning.mixing import summary_of
-from ..tuning.pilots import GiveUp, Pilots
+from ..tuning.pilots import GiveUp, OutOfTime, Pilots
 from ..tuning.rivals import explicit_rival, may_temper, tempered_rival
 from ..tuning.step import STRETCH
 from ..tuning.tuner import Tuner
@@ -89,7 +89,7 @@ class Search:
 
     def stop_if_late(self) -> None:
         if self.seconds > self.max_seconds:
-            raise GiveUp(f"it ran out of time, at max_seconds={self.max_seconds:g}")
+            raise OutOfTime(f"it ran out of time, at max_seconds={self.max_seconds:g}")
 
     def doubt(self, texts: list[str]) -> None:
         """Warn at once, as the rest may take an hour."""
@@ -109,7 +109,7 @@ class Search:
         window, values = self.tuner.window, self.tuner.values
         settings = window.settings if window else replace(self.request.base, h=math.nan, steps=0)
         numbers: dict[str, Any] = dict.fromkeys(("mean", "stderr", "sd"), math.nan)
-        if window and values.shape[:2] == window.z.shape[:2] and isinstance(self.quantity, Mean):
+        if window and values.size and isinstance(self.quantity, Mean):
             mean, sd = window.moments(values)
             numbers = {
                 "mean": mean,
@@ -156,24 +156,29 @@ class Search:
             self.tuner.pilots.bar.close()
 
     def _tempered(self) -> Tuner | None:
-        self.has_tempered = True
-        return tempered_rival(self.tuner, _TEMPERING_PATIENCE / self.tuner.choices.gradients)
+        before, self.note, self.has_tempered = self.note, "it had begun to temper", True
+        rival = tempered_rival(self.tuner, _TEMPERING_PATIENCE / self.tuner.choices.gradients)
+        self.note = before
+        return rival
+
+    def _mixes(self) -> bool:
+        """By tempering, if trajectories are trapped and that helps."""
+        tuner, tempers = self.tuner, may_temper(self.tuner)
+        patience = math.inf if self.patient else _PATIENCE / tuner.choices.gradients
+        if tuner.equilibrate(patience, until_trapped=tempers):
+            return True
+        if not (tempers and tuner.trapped):
+            return False
+        if rival := self._tempered():
+            self.tuner = rival
+            return True
+        self.note = "tempering did not make them mix"
+        return tuner.equilibrate(patience)
 
     def _tune(self) -> None:
-        tuner = self.tuner
-        tuner.start()
-        patience = math.inf if self.patient else _PATIENCE / tuner.choices.gradients
-        if not tuner.equilibrate(patience, until_trapped=may_temper(tuner)):
-            tempers = tuner.trapped and may_temper(tuner)
-            if tempers and (rival := self._tempered()):
-                self.tuner = rival
-            else:
-                if tempers:
-                    self.note = "tempering did not make them mix"
-                elif tuner.trapped and self.request.umbrella_is_open and not tuner.learner:
-                    self.note = "tempering needs the energy, so give Potential(..., energy=...)"
-                if not (tempers and tuner.equilibrate(patience)):
-                    raise GiveUp("give max_seconds to wait longer")
+        self.tuner.start()
+        if not self._mixes():
+            raise GiveUp("give max_seconds to wait longer")
         self.note = ""
         self._finish_tuning()
 
@@ -208,6 +213,7 @@ class Search:
             if self.tuner is tuner and not fixed:
                 self.tuner = explicit_rival(tuner, h) or tuner
             if self.tuner is not tuner:
+                self.examined = self.examined and not self.tuner.choices.problem.umbrella
                 self._finish_tuning()
                 return self._measure()
 
@@ -257,6 +263,7 @@ class Search:
                 return None
             still = (found.sd == 0) & (error > goal) & (tolerance.absolute == 0)
             self.note = "the observable has never changed, so give tol" * bool(still.any())
+            self.note = "a few huge weights dominate" if found.few_weights else self.note
             if (found.trapped > goal).any():
                 self.note = "the trajectories have not mixed, but stay in wells of different means"
             # A value that has never changed has no scale yet, so the runs grow until it does.

@@ -131,6 +131,10 @@ def _outcomes(run: Run) -> Iterable[tuple[int, Run, Outcome | Exception | None]]
             yield number, run, error
 
 
+def _failed(error: Exception) -> tuple[None, str, list[str]]:
+    return None, getattr(error, "reason", "raised"), [str(error)]
+
+
 def _results(
     runs: Sequence[Run], at_start: Mapping[int, list[str]], served: Mapping[int, Sequence[int]]
 ) -> Iterable[tuple[int, Average | None, str, list[str]]]:
@@ -149,7 +153,7 @@ def _results(
             elif outcome is None:
                 yield number, None, "interrupted", []
             else:
-                yield number, None, getattr(outcome, "reason", "raised"), [str(outcome)]
+                yield number, *_failed(outcome)
 
 
 def _grouped_runs(
@@ -204,7 +208,8 @@ def sweep(
     Points have independent noise, and one may fail without stopping the others.
 
     With `umbrella="V"`, one tempered run serves all the temperatures, and takes the cold ones over
-    barriers. It is tuned first, has 32 trajectories by default, and needs no `h`.
+    barriers. Those points share their noise. It is tuned first, so it starts in equilibrium, has 32
+    trajectories by default, and needs no `h`.
 
     Args:
         V: The potential.
@@ -260,13 +265,16 @@ def sweep(
         axes["method"] = [
             name_or_method(points[i * stride].method) for i in range(len(axes["method"]))
         ]
-    method = name_or_method(points[0].method)
+    fixed = {"method": name_or_method(points[0].method), "h": points[0].h, "kT": points[0].kT}
 
     with np.errstate(all="ignore"), open_checkpoint(points[0]) as checkpoint:
         sums = {"points": len(points), "last_only": ensemble, "every": every}
         if tempered:
             runs, at_start, served = tempered.runs(points, places, observable, checkpoint, sums)
-            method = name_or_method(points[0].method)
+            if tempered.chooses_step:  # Each run has had its own chosen.
+                only = runs[0].points[0]
+                fixed |= {"method": name_or_method(only.method), "h": only.h}
+                fixed |= {"method": "tuned", "h": math.nan} if len(runs) > 1 else {}
         else:
             (runs, at_start), served = _grouped_runs(points, places, phi, checkpoint, sums), {}
         warn(*next(filter(None, at_start.values()), []))
@@ -274,11 +282,11 @@ def sweep(
         def result() -> Sweep:
             mean, stderr = np.full((2, len(points), *phi.shape), np.nan)
             status, warnings = np.empty((2, len(points)), dtype=object)
-            for number, average, *notes in _results(runs, at_start, served):
+            untuned = [(n, *_failed(e)) for n, e in tempered.failures.items()] if tempered else []
+            for number, average, *notes in [*_results(runs, at_start, served), *untuned]:
                 status[number], warnings[number] = notes[0], (*at_start[number], *notes[1])
                 if average is not None:
                     mean[number], stderr[number] = average.mean, average.stderr
-            fixed = {"method": method, "h": points[0].h, "kT": points[0].kT}
             table = make_sweep(
                 observable,
                 phi.size,
@@ -289,7 +297,7 @@ def sweep(
                 exact=truth,
                 status=status.astype(str).reshape(grid),
                 warnings=warnings.reshape(grid),
-                seed=points[0].seed,
+                seed=runs[0].points[0].seed,
             )
             if any(warnings):
                 warn(_summary(table))

@@ -11,6 +11,7 @@ from ..diagnostics.start import check_start, order_warnings
 from ..engine.checkpoint import Checkpoint
 from ..engine.run import Run
 from ..engine.settings import Settings
+from ..errors import TrajectoryError
 from ..methods.names import DEFAULT
 from ..model.potential import Potential
 from ..model.variable import ENERGY
@@ -30,6 +31,8 @@ class TemperedSweep:
 
     def __init__(self, V: Potential, run: Mapping[str, Any], values: Sequence[Mapping[str, Any]]):
         self._run, self._values = run, values
+        self.chooses_step = run.get("h") is None and "h" not in values[0]
+        self.failures: dict[int, Exception] = {}  # Of the points that could not be tuned.
         if run.get("control") not in (None, False):
             raise ValueError("control variates serve only one temperature; give control=None")
         request = self._request(V, values[0])
@@ -60,6 +63,8 @@ class TemperedSweep:
         for name, usual in (("method", DEFAULT), ("mobility", 1)):
             if given.get("h") is not None and options[name] is None:
                 options[name] = usual
+        if given.get("reject_radius") is not None and options["mobility"] is None:
+            options["mobility"] = 1  # The radius is measured without one.
         x0, count, h = given["x0"], given.get("trajectories"), given.get("h")
         return check_request(V, None, x0, count, h, **options, control=False, umbrella=ENERGY)
 
@@ -75,18 +80,19 @@ class TemperedSweep:
         for number, place in enumerate(places):
             others = (i for name, i in place.items() if name not in TEMPERATURES)
             groups.setdefault(tuple(others), []).append(number)
-        runs, at_start, seed = [], dict[int, list[str]](), checkpoint.with_seed(points[0]).seed
+        runs, seed = [], checkpoint.with_seed(points[0]).seed
+        at_start: dict[int, list[str]] = {number: [] for number in range(len(points))}
         for numbers in groups.values():
-            temperatures = [points[number].kT for number in numbers]
-            coldest, doubts = min(numbers, key=lambda number: points[number].kT), list[str]()
+            temperatures, doubts = [points[number].kT for number in numbers], list[str]()
+            coldest = numbers[temperatures.index(min(temperatures))]
             V, at = points[coldest].problem.given, {**self._values[coldest], "seed": seed}
-            request = replace(self._request(V, at), hottest=max(temperatures))
-            keywords = {
-                **self._run,
-                "sigma": None,
-                "seed": seed,
-                **tuning_for(request, doubts.extend),
-            }
+            try:
+                request = replace(self._request(V, at), hottest=max(temperatures))
+                tuning = tuning_for(request, doubts.extend)
+            except (TrajectoryError, ValueError) as error:
+                self.failures |= dict.fromkeys(numbers, error)
+                continue
+            keywords = {**self._run, "sigma": None, "seed": seed, **tuning}
             x0, h, count = (keywords.pop(name) for name in ("x0", "h", "trajectories"))
             settings = check_keywords(V, x0, h, count, keywords, reject=sums["last_only"])
             settings = resolve_seed_and_stages(settings, checkpoint, numbers[0])
@@ -98,4 +104,6 @@ class TemperedSweep:
                     replace(settings, kT=kT),
                     [*dict.fromkeys(doubts)],
                 )
+        if not runs:
+            raise self.failures[0]
         return runs, at_start, {numbers[0]: numbers for numbers in groups.values()}

@@ -19,7 +19,7 @@ from ..model.variable import Variable
 from ..tracing.function import Function, band_entries
 from ..tracing.own import Own
 from ..tracing.parameters import Parameters
-from ..tracing.pipeline import Pipeline
+from ..tracing.pipeline import Pipeline, composed
 from .spline import Spline
 
 
@@ -76,6 +76,9 @@ class Umbrella:
             str(self),
         )
 
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
     def __str__(self) -> str:
         if self.hottest:
             return f"tempering, up to kT={self.hottest:.3g}"
@@ -88,6 +91,10 @@ class Umbrella:
 
     def __repr__(self) -> str:
         return f"<Umbrella: {self}>"
+
+    def energy(self, V: Potential) -> Function:
+        """B, as a function of x."""
+        return composed(self.spline.derivatives(0), self.variable.function(V))
 
     def transformed(self, V: Potential, role: str, params: Parameters) -> Function:
         """The function of V + B with this role. Its Hessian is dense."""

@@ -99,9 +99,7 @@ class Flattening(Learner):
             return None
         rows, log_weights = late(s), late(window.log_weights)[:, 0]
         at_centres = log_weights
-        if (
-            umbrella := window.problem.umbrella
-        ):  # On a steep slope, a cell's mean is not its centre's.
+        if umbrella := window.problem.umbrella:  # On a slope, a cell's mean is not its centre's.
             B = umbrella.spline.derivatives(0).values(window.problem.V.params, land.centred(rows))
             at_centres = B[:, 0] / window.settings.kT
         land.update(rows, at_centres)

@@ -26,9 +26,8 @@ TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that
 # Each must mix, however loose the tolerance. So there are fewer where a gradient has so many
 # operations, and neither a full mobility nor control variates need their draws.
 _FEWER, _COSTLY = 8, 1e6
-_CROSSING = (
-    16  # Under an umbrella each must cross many times, so fewer will do if no more are wanted.
-)
+# Under an umbrella each must cross many times, so fewer will do if no more are wanted.
+_CROSSING = 16
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,8 @@ def not_mixed(found: Mixing, choices: Choices, steps: int, other_cause: str) -> 
     if found.enough():
         return "the umbrella has not settled"
     causes = 'deep wells, which umbrella="V" may cross'
+    if "energy" not in known_functions(choices.problem.given):
+        causes = "deep wells (tempering needs the energy, so give Potential(..., energy=...))"
     if umbrella := choices.problem.umbrella:
         causes = "a barrier that heat does not lower"
         if not umbrella.hottest:

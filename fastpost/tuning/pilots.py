@@ -27,6 +27,10 @@ class GiveUp(clock.Stopped):
     """The goal is out of reach, for this reason."""
 
 
+class OutOfTime(GiveUp):
+    """No other way of reaching the goal may be tried."""
+
+
 class Pilots:
     """Makes runs like `base`, which has no mobility. Each has noise of its own."""
 

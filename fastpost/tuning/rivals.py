@@ -8,7 +8,7 @@ from ..model.potential import known_functions
 from ..model.variable import Variable
 from . import method
 from .mixing import TIMES
-from .pilots import GiveUp
+from .pilots import GiveUp, OutOfTime
 from .tuner import Tuner
 from .umbrella import learner_for
 
@@ -45,6 +45,8 @@ def tempered_rival(tuner: Tuner, patience: float) -> Tuner | None:
     try:
         if not rival.equilibrate(patience):
             return None
+    except OutOfTime:
+        raise
     except (GiveUp, TrajectoryError):  # V may have no density when it is hot.
         return None
     assert rival.window is not None

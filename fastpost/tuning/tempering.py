@@ -23,9 +23,8 @@ from .window import Window
 # In kT: the top rung at first, and the most that it is raised to while trajectories stay trapped.
 # A molecule that is hotter turns its amide bonds, or inverts its chiral centres.
 HEAT, MOLECULAR_HEAT = (8.0, 1024.0), (3.0, 3.0)
-_FEW = (
-    2.0  # A deviation of V/kT below which the first ladder is twice as high, as that costs little.
-)
+# A deviation of V/kT below which the first ladder is twice as high, as that costs little.
+_FEW = 2.0
 _RUNGS = 1.5  # For each doubling, times the root of the heat capacity. Neighbours overlap well.
 _SUPPORT = 16.0  # Effective draws, from which on a window tells of a rung.
 _EFFICIENCY = 0.1  # The share of the lowest rung's draws that they must be worth at kT.

@@ -246,8 +246,9 @@ class Tuner:
         c, learner, times = self.choices, self.learner, math.inf
         steps = first = max(_SETTLED_STEPS, self.draws)
         while True:
-            window = self.window = self._advance(steps, self.draws)
-            self.values = window.values(self.phi) if self.phi else window.z[..., :0]
+            window = self._advance(steps, self.draws)
+            values = window.values(self.phi) if self.phi else window.z[..., :0]
+            self.window, self.values = window, values
             if not np.isfinite(self.values).all():
                 self._blame_observable(window)
             found = judge(window, self.values)

@@ -16,7 +16,6 @@ from ..kernels.block import FAILED_AT, NEAR_SINGULAR
 from ..methods.base import stability_limit
 from ..model.potential import function_of, values_or_nan
 from ..tracing.function import Function
-from ..tracing.pipeline import composed
 from ..transforms.problem import Problem
 from .choices import Choices, has_inertia
 from .pilots import Pilots
@@ -93,8 +92,7 @@ class Window:
         """Of any umbrella, as one value."""
         if (umbrella := self.problem.umbrella) is None:
             return np.zeros((*self.z.shape[:2], 1))
-        B = composed(umbrella.spline.derivatives(0), umbrella.variable.function(self.problem.given))
-        return self.of_user(B) / self.settings.kT
+        return self.of_user(umbrella.energy(self.problem.given)) / self.settings.kT
 
     @functools.cached_property
     def weights(self) -> np.ndarray:

@@ -58,6 +58,12 @@ def test_without_tempering_it_says_what_would_help(monkeypatch):
     assert "tempering needs the energy" in warnings_of(fp.estimate, V, "x", **run)[0].reason
 
 
+def test_a_time_limit_is_no_failure_of_tempering(monkeypatch):
+    monkeypatch.setattr(search.Search, "seconds", property(lambda self: 9.0 * self.has_tempered))
+    result, _ = warnings_of(fp.estimate, TILTED, "x", x0=-1, tol=0.01, max_seconds=1, seed=0)
+    assert "begun to temper; it ran out of time" in result.reason
+
+
 def test_an_umbrella_follows_from_the_seed_alone():
     first, second = (fp.tune(TILTED, x0=-1, umbrella="V", seed=3, threads=n) for n in (1, 2))
     assert first == second != fp.tune(TILTED, x0=-1, umbrella="V", seed=4)
@@ -134,6 +140,9 @@ def test_a_tempered_sweep_needs_no_step_size_and_takes_other_axes():
         [fp.quadrature(TILTED.with_params(b=b), "x", sigma=s) for s in (2, 1.5)] for b in (0, 1)
     ]
     assert_within(table, exact)
+    run = {"umbrella": "V", "x0": -1, "steps": 20_000, "seed": 0}
+    table, _ = warnings_of(fp.sweep, TILTED, "x", {"a": [-1.0, 5.0]}, **run)
+    assert table.status[0] != "ok" == table.status[1]
     with pytest.raises(ValueError, match='give "V" for tempering'):
         fp.sweep(TILTED, "x", over, umbrella="x", x0=-1, steps=10)
 

@@ -121,6 +121,12 @@ def test_a_few_huge_weights_are_warned_of(kind):
     assert "huge weights dominate" in warnings_of(call, V, **run)[1]
 
 
+@unwarned
+def test_weights_that_are_all_tiny_keep_their_ratios():
+    found = fp.sample(TILTED, steps=10, seed=0, **{**flattened(), "x0": 0.0, "kT": 0.02})
+    assert found.weights.sum() == pytest.approx(1)
+
+
 @pytest.mark.parametrize("kind", [fp.histogram, fp.time_average])
 def test_a_checkpoint_knows_its_umbrella(kind, tmp_path):
     arguments, name = ((TILTED,), "density") if kind is fp.histogram else ((TILTED, "x"), "mean")
@@ -151,6 +157,7 @@ def test_a_histogram_of_any_variable():
     x = fp.sample(OU, **run).x.ravel()
     found = fp.histogram(OU, along=["x^2", "atan2(sin(3*x), cos(3*x))"], bins=[5, 4], **run)
     np.testing.assert_allclose(found.edges[1][[0, -1]], [-np.pi, np.pi])
+    assert 0 <= found.edges[0][0] < 1e-6
     expected = np.histogram2d(x * x, np.angle(np.exp(3j * x)), found.edges, density=True)[0]
     np.testing.assert_allclose(found.density, expected * (1 - found.outside))
     assert found.to_xarray()["density"].dims == ("s1", "s2") and "bins of x^2 and" in str(found)
