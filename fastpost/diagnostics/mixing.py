@@ -96,8 +96,8 @@ def weight_warnings(summary: Summary) -> list[str]:
         return []
     return [
         "a few huge weights dominate, so neither the result nor its error bar can be trusted: all "
-        f"the draws are worth at most {summary.few_weights:,.0f} equal ones. Give a larger T, or "
-        "tune the umbrella for this potential and this kT"
+        f"the draws are worth at most {summary.few_weights:,.0f} equal ones. Give a larger T or "
+        "more trajectories, or tune the umbrella for this potential and this kT"
     ]
 
 

@@ -4,10 +4,15 @@ An angle jumps from one end of its period to the other, wherever it jumps. So ch
 space on many scales, and the greatest change on each is halved until it has vanished, or has not.
 """
 
+import functools
+from typing import Any
+
 import numpy as np
 
 from ..integers import arange
 from ..tracing.function import Function
+from ..tracing.own import Own
+from ..tracing.pipeline import composed
 from .potential import Potential, values_or_nan
 
 Period = tuple[float, float] | None
@@ -70,3 +75,21 @@ def periods_of(function: Function, V: Potential, x: np.ndarray) -> tuple[list[Pe
                 else:
                     periods[k] = tuple((usual.round(5 - int(np.log10(margin))) + 0.0).tolist())
     return periods, ragged
+
+
+def _turned(lows: np.ndarray, periods: np.ndarray, s: Any) -> Any:
+    return s - periods * np.floor((s - lows) / np.where(periods > 0, periods, 1.0))
+
+
+def into_ranges(function: Function, V: Potential, x: np.ndarray, ranges: np.ndarray) -> Function:
+    """With whole turns added to any angle whose range lies across the end of its period."""
+    periods = np.zeros(function.size)
+    for k, (period, (low, high)) in enumerate(
+        zip(periods_of(function, V, x)[0], ranges, strict=True)
+    ):
+        if period and high - low < (1 + _SAME) * (length := period[1] - period[0]):
+            periods[k] = length * (max(period[0] - low, high - period[1]) > _SAME * length)
+    if not periods.any():
+        return function
+    turned = Own(functools.partial(_turned, ranges[:, 0].copy(), periods))
+    return composed(turned.of(function.size, V.params, function.label), function)

@@ -85,7 +85,5 @@ class Histogram(Result):
 
     def __str__(self) -> str:
         shape, names = " × ".join(map(str, self.density.shape)), self.along or self._axes()
-        return (
-            f"{shape} bins of {' and '.join(names)}, {100 * self.outside:.2g}% outside\n"
-            + self._run_line()
-        )
+        outside = format(100 * self.outside, ".3g" if self.outside > 0.99 else ".2g")
+        return f"{shape} bins of {' and '.join(names)}, {outside}% outside\n{self._run_line()}"

@@ -20,7 +20,7 @@ from ..engine.settings import Settings
 from ..engine.sinks import PathSink
 from ..model.potential import Potential, values_or_nan
 from ..model.variable import check_form, names_of
-from ..model.wraps import periods_of, reach_of
+from ..model.wraps import into_ranges, periods_of, reach_of
 from ..results.histogram import Histogram
 from ..tracing.function import Function
 from ..tracing.own import Own
@@ -149,6 +149,8 @@ def histogram(
         return checks.ranges("range", ends, len(names)).tolist()
 
     given = None if range is None else checked(range)
+    if variable and given:
+        counted = variable = into_ranges(variable, settings.V, settings.x0[0], np.array(given))
 
     def sink_for(settings: Settings, checkpoint: Checkpoint) -> CountSink:
         def seen() -> list[list[float]]:

@@ -15,6 +15,7 @@ from ..errors import warn
 from ..methods.base import Method
 from ..model.potential import Potential
 from ..model.variable import Variable, check_form, names_of
+from ..model.wraps import into_ranges
 from ..results.estimate import Estimate
 from ..results.free_energy import FreeEnergy
 from ..runs.histograms import check_bins
@@ -96,6 +97,8 @@ def free_energy(
     start = request.base.given_x0[0]
     phi = request.base.problem.of_user(check_form("along", along, V, start))
     ranges = None if range is None else checks.ranges("range", range, phi.size)
+    if ranges is not None:
+        phi = into_ranges(phi, request.base.V, request.base.x0[0], ranges)
     request = replace(request, phi=phi, umbrella_is_open=False)
     if flattened := umbrella is None or (request.variable is not None and umbrella == along):
         variable = Variable.of("along", along, V, start)
@@ -124,7 +127,7 @@ def _result(
     if profile.whole and not profile.kept.all():
         unreached = (
             f"{np.count_nonzero(~profile.kept)} of the {len(values)} bins were never reached, or "
-            "lie too high; give a narrower range"
+            "lie too high; give a range without them, or leave it out"
         )
         warn(f"the free energy has not converged: {unreached}")
         reason = "; ".join(filter(None, (reason, unreached)))

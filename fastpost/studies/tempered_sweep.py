@@ -23,6 +23,7 @@ from ..tuning.keywords import Request, check_request
 from ..tuning.tune import tuning_for
 
 TEMPERATURES = {"kT", "sigma"}
+_SPAN = 1000  # The ladder goes no higher.
 _TUNED = ("method", "mobility", "kT", "sigma", "seed", "threads", "progress", "executor")
 
 
@@ -76,6 +77,10 @@ class TemperedSweep:
 
         It replaces the `points` by their tuned settings.
         """
+        if max(point.kT for point in points) > _SPAN * min(point.kT for point in points):
+            raise ValueError(
+                f"one tempered run serves temperatures up to {_SPAN:,} times apart; split the sweep"
+            )
         groups: dict[Any, list[int]] = {}
         for number, place in enumerate(places):
             others = (i for name, i in place.items() if name not in TEMPERATURES)

@@ -57,7 +57,7 @@ class Landscape:
     A pooling of all windows by WHAM would be slow to forget those that were out of equilibrium.
 
     Attributes:
-        F: Its least value is 0.
+        F: Its least value in the cells of the last window is 0.
         draws: Those of the last window, in each cell.
         correction: What that window did to F.
     """
@@ -115,7 +115,7 @@ class Landscape:
         self.correction = _extended(measured.reshape(self.F.shape) - self.F, self.seen, self.axes)
         self.correction += self._onward(self.F + self.correction)
         self.F = self.F + self.correction
-        self.F -= self.F.min()
+        self.F -= self.F[self.seen].min()
 
     @property
     def seen(self) -> np.ndarray:

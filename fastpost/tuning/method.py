@@ -20,6 +20,9 @@ _FRICTION = 1.0  # Over that mode's frequency. It is best for the average of a s
 _CROSSING = 6.0  # The same from well to well. It costs little there, and lowers the weights' bias.
 _TURNING = 0.2  # And in a molecule, whose own vibrations brake the variable of an umbrella enough.
 _LEAST_FRICTION = 1e-6  # In a step. With less, no window could wait for the energy to change.
+_COOLING = (
+    0.25  # And under tempering in few dimensions, whose cold wells are crossed in a few steps.
+)
 _UNSEEN = 8.0  # The factor by which an early window may fall short of the variance.
 _POINTS = 8  # Their median is robust against a kink at one or two.
 
@@ -38,7 +41,9 @@ def explicit_method(choices: Choices, softest: float) -> Method:
     if choices.h * softest * _SLOW > 1:
         return PLAIN
     friction = _friction(choices) * math.sqrt(2 * choices.h * softest)
-    return with_persistence(math.exp(-max(friction, _LEAST_FRICTION)))
+    umbrella, few = choices.problem.umbrella, choices.u.shape[1] <= _FEW
+    least = _COOLING if umbrella and umbrella.hottest and few else _LEAST_FRICTION
+    return with_persistence(math.exp(-max(friction, least)))
 
 
 def is_stiff(choices: Choices, window: Window) -> bool:

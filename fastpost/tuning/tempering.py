@@ -30,7 +30,7 @@ _SUPPORT = 16.0  # Effective draws, from which on a window tells of a rung.
 _EFFICIENCY = 0.1  # The share of the lowest rung's draws that they must be worth at kT.
 _SETTLED = 1.0  # The range of the corrections of g.
 _TAIL = 40.0  # In the top kT and its deviation of V. No trajectory gets so far above those seen.
-_MOST_CELLS = 2**14
+_MOST_CELLS = 2**16
 
 
 class Tempering(Learner):

@@ -104,6 +104,7 @@ def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
                 )
             else:
                 doubt([f"x0 is not in equilibrium, as {tuner.note}"])
+            tuner.shorten_tempered_step()
             tuner.fill()
             tuner.keep_given_step()
             return tuner.tuning(tuner.choices, tuner.choices.h)

@@ -42,6 +42,7 @@ _LONGEST_TAIL = 30.0  # A greater rise of the curvature is an outlier, and no tr
 _QUADRUPLED = 2**18  # Steps. Longer windows only double, so that they overshoot less.
 _NEARER = 1.3  # By so much a window must span more correlation times than the one before.
 _MORE_PATIENT = 8  # Three more doublings then nearly always suffice.
+_TEMPERED = 4.0  # Times shorter. The bias of a rare event then falls from some 10% to about 1%.
 _TRAPPED_STEPS = 2**12  # A barrier that holds trajectories for fewer is no obstacle.
 _INFINITY = 1e90  # Far beyond any unit of length, and short of where squares overflow.
 _THROWN = 3  # So many setbacks in a row suggest a throw that went unseen, so it goes back further.
@@ -320,6 +321,14 @@ class Tuner:
         c.control = fit_control(
             self.pilots, c, self.phi, self.tau, work, demand, degree, most_effort
         )
+
+    def shorten_tempered_step(self) -> None:
+        """For runs that bound no bias. Its weights would magnify that of the longest step."""
+        c = self.choices
+        if c.problem.umbrella and c.problem.umbrella.hottest and c.is_plain:
+            shorter = c.at(c.h / _TEMPERED)
+            self.slowest *= pace(c.method, c.h) / pace(c.method, shorter.h)
+            c.method, c.h = self.request.method or shorter.method, shorter.h
 
     def fill(self) -> None:
         """As many trajectories as were asked for. Copies of one run on until they have parted."""

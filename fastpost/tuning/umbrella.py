@@ -20,7 +20,10 @@ from .window import Window
 def learner_for(variable: Variable, request: Request, window: Window) -> Learner:
     """The window is any of this potential."""
     if variable.is_energy and request.tempers:
-        return Tempering(variable, MOLECULAR_HEAT if window.particles else HEAT, request.hottest)
+        if window.particles:
+            return Tempering(variable, MOLECULAR_HEAT, request.hottest)
+        # The wells of the hottest temperature must be looked for, as those of the coldest were.
+        return Tempering(variable, HEAT, min(HEAT[0] * request.hottest, HEAT[1] * request.base.kT))
     problem = window.problem.moving(None)
     function = problem.of_user(variable.function(problem.given))
     if text := flat_warning(window, function):

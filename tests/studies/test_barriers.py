@@ -98,6 +98,11 @@ def test_a_range_beyond_what_the_variable_can_be():
     assert np.isinf(found.values[[0, -1]]).all() and found.error[1:-1].max() <= 0.1
 
 
+def test_the_range_of_an_angle_may_lie_across_the_end_of_its_period():
+    V, along, x0, density = PROFILES["a periodic coordinate"]
+    assert_profile(fp.free_energy(V, along, x0=x0, range=(0, 5), bins=20, seed=0), density)
+
+
 def test_a_variable_that_misses_the_barrier(monkeypatch):
     monkeypatch.setattr(search, "_PATIENCE", 2**16)
     found, text = warnings_of(fp.free_energy, RINGS, "atan2(y, x)", x0=[0.5, 0.9], seed=0)
@@ -131,6 +136,14 @@ def test_a_tempered_sweep_over_20_temperatures(tmp_path):
     assert table.stderr[:, 0].max() < 0.01
     with pytest.raises(ValueError, match="its list of temperatures"):
         fp.sweep(TILTED, observable, {"kT": np.linspace(1, 30, 20)}, T=1500, **run)
+
+
+@pytest.mark.parametrize("temperatures", [[0.1, 1], [1000, 1]])
+def test_a_tempered_sweep_is_right_whatever_its_other_temperatures(temperatures):
+    table = fp.sweep(TILTED, "x", {"kT": temperatures}, umbrella="V", x0=-1, steps=1e5, seed=0)
+    assert abs(table.mean[1] - fp.quadrature(TILTED, "x")) < 4 * table.stderr[1]
+    with pytest.raises(ValueError, match="split the sweep"):
+        fp.sweep(TILTED, "x", {"kT": [*temperatures, 1e-4]}, umbrella="V", x0=-1, steps=1)
 
 
 def test_a_tempered_sweep_needs_no_step_size_and_takes_other_axes():
