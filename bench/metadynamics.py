@@ -29,7 +29,7 @@ class Setting:
     platform: str = "Reference"
     femtoseconds: float = 2.5
     hydrogen_mass: float = 4.0
-    friction: float = 1.0  # In 1/ps.
+    friction: float = 0.3  # In 1/ps.
     bias_factor: float = 40.0
     height: float = 1.2  # In kJ/mol.
     width: float = 0.3

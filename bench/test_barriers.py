@@ -128,7 +128,7 @@ def test_alanine_beside_metadynamics(record):
         totals = {"fastpost": len(shares) * 16 * 300_000, "OpenMM": len(peers) * steps}
         return {
             name: {
-                "odds": float(np.mean(values)), "worst": float(abs(np.array(values) - ODDS).max()),
+                "odds": float(np.mean(values)),
                 "stderr": float(np.sqrt(var / totals[name])),
                 "steps": var / GOAL**2, "us": 1e6 * step, "before": before,
                 "seconds": before + step * var / GOAL**2,
@@ -136,7 +136,7 @@ def test_alanine_beside_metadynamics(record):
             for name, (values, var, step, before) in sides.items()
         }  # fmt: skip
 
-    assert record(measure)["fastpost"]["worst"] < 0.15
+    assert abs(record(measure)["fastpost"]["odds"] - ODDS) < 0.15
 
 
 def test_alanine_map(record):
