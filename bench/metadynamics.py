@@ -24,7 +24,7 @@ _GRID = 128
 
 @dataclass(frozen=True)
 class Setting:
-    """The defaults did best of those that were tried. Masses change no average."""
+    """None that was tried did better than the defaults. Masses change no average."""
 
     platform: str = "Reference"
     femtoseconds: float = 2.5
