@@ -309,12 +309,10 @@ class Search:
         usual = np.median(abs(tuner.values[..., k] - np.median(tuner.values[..., k])))
         if usual > _RARE * found.sd[k] or (found.sd[k] and work * growth < _WORTH_TEMPERING):
             return False
-        if not (rival := self._tempered()) or not rival.window:
+        rival = self._tempered()
+        if not rival or not (window := rival.window) or not np.ptp(rival.values[..., k]):
             return False
-        window = rival.window
-        noise = summary_of(window.residuals(rival.values)).stderr[k] * np.ptp(
-            rival.values[..., k]
-        ).astype(bool)
+        noise = summary_of(window.residuals(rival.values)).stderr[k]
         own = window.steps * len(window.u) * rival.choices.step_work * noise**2
         finer = pace(choices.method, choices.h) / pace(choices.method, tuner.choices.h)
         plain = work * finer * found.stderr[k] ** 2
