@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -12,6 +13,29 @@ settings.load_profile("seeded")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 gc.set_threshold(100_000, 20, 100)  # The compiler makes millions of objects that live on.
+
+# Slow cases that a sibling case, or bench/, nearly covers. They run only with --thorough.
+THOROUGH = re.compile(
+    r"test_style\[.*-6\]"
+    r"|test_cli.py::test_paper"
+    r"|test_a_dask_worker_is_killed_halfway\[sweep"
+    r"|test_no_problem_of_the_catalogue_is_doubted\[lennard-jones-fluid"
+    r"|test_nonlinear_problems\[spring"
+    r"|test_post_thermal\[10"
+    r"|test_post_thermal_on_the_stiff_valley\[100-"
+    r"|test_it_meets_the_tolerance\[funnel"
+    r"|test_a_free_energy_matches_quadrature\[an angle"
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run the slowest cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--thorough", False):
+        config.hook.pytest_deselected(items=[i for i in items if THOROUGH.search(i.nodeid)])
+        items[:] = [item for item in items if not THOROUGH.search(item.nodeid)]
 
 
 @pytest.fixture(scope="session", autouse=True)
