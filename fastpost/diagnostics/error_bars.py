@@ -93,7 +93,8 @@ def _mean(cells: Cells) -> np.ndarray:
 
 def _ratio(products: Cells, weights: Cells) -> Summary:
     """Of Σwφ / Σw. Its error is that of the series w(φ − ⟨φ⟩)/⟨w⟩, whose spread means nothing."""
-    mean, weight = _mean(products) / _mean(weights), _mean(weights)
+    weight = _mean(weights)
+    mean = _mean(products) / weight
     residuals = (products.mean - mean * weights.mean) / weight
     found = summarise(replace(products, mean=residuals, squares=np.zeros_like(residuals)))
     return replace(found, mean=mean, per_trajectory=mean + found.per_trajectory)

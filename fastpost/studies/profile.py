@@ -64,9 +64,10 @@ class Profile(Quantity):
             periods = periods_of(self.phi, window.problem.unbounded, window.u[0, -1])[0]
             land = Landscape(periods, np.ptp(s, axis=0) / _WIDTHS[len(self.counts)])
             land.update(s, window.log_weights.ravel())
-        self.ranges = land.box_below(land.ceiling(), s)
+        ceiling = land.ceiling()
+        self.ranges = land.box_below(ceiling, s)
         if len(self.counts) > 1 or land.axes[0].periodic:
-            self.whole, self._ceiling = False, land.ceiling()
+            self.whole, self._ceiling = False, ceiling
 
     def glimpse(self, tuner: Tuner) -> np.ndarray:
         """From the last window alone, if there is one."""

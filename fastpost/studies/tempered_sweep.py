@@ -70,13 +70,10 @@ class TemperedSweep:
         return check_request(V, None, x0, count, h, **options, control=False, umbrella=ENERGY)
 
     def runs(
-        self, points: list[Settings], places: Sequence[Mapping[str, int]], observable: Any,
+        self, points: Sequence[Settings], places: Sequence[Mapping[str, int]], observable: Any,
         checkpoint: Checkpoint, sums: Mapping[str, Any],
     ) -> tuple[list[Run], dict[int, list[str]], dict[int, list[int]]]:  # fmt: skip
-        """The runs, each point's warnings at its start, and the points that each run serves.
-
-        It replaces the `points` by their tuned settings.
-        """
+        """The runs, each point's warnings at its start, and the points that each run serves."""
         if max(point.kT for point in points) > _SPAN * min(point.kT for point in points):
             raise ValueError(
                 f"one tempered run serves temperatures up to {_SPAN:,} times apart; split the sweep"
@@ -104,11 +101,7 @@ class TemperedSweep:
             phi = settings.problem.observable(observable, settings.x0[0])
             doubts += check_start(settings, phi) + order_warnings(settings)
             runs.append(Run([settings], sum_sink(settings, phi, temperatures, **sums), numbers[:1]))
-            for number, kT in zip(numbers, temperatures, strict=True):
-                points[number], at_start[number] = (
-                    replace(settings, kT=kT),
-                    [*dict.fromkeys(doubts)],
-                )
+            at_start |= {number: [*dict.fromkeys(doubts)] for number in numbers}
         if not runs:
             raise self.failures[0]
         return runs, at_start, {numbers[0]: numbers for numbers in groups.values()}
