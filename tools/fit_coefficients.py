@@ -75,6 +75,12 @@ def main() -> None:
                   fit_function(scaled_erfc, -1, 1, 24)),
         **{f"I{n}": (f"√x exp(−x) I{'₀₁'[n]}(x) = P(24/x − 1), x ≥ 12",
                      fit_function(scaled_bessel(n), -1, 1, 18)) for n in (0, 1)},
+        "SINGLE_SIN": ("sin r = r P(r²), |r| ≤ π/2, in single precision",
+                       fit(lambda k: (-1) ** k / mp.factorial(2 * k + 1), 0, 4 * angle, 5)),
+        "SINGLE_COS": ("cos r = P(r²), |r| ≤ π/2, in single precision",
+                       fit(lambda k: (-1) ** k / mp.factorial(2 * k), 0, 4 * angle, 5)),
+        "SINGLE_LOG": ("log m = s P(s²), with s and m as for LOG, in single precision",
+                       fit(lambda k: mp.mpf(2) / (2 * k + 1), 0, ratio, 4)),
         "HALF_PI": ("π/2 as a sum", split(mp.pi / 2, 3)),
         "LN2": ("ln 2 as a sum", split(mp.log(2), 2)),
     }  # fmt: skip

@@ -10,11 +10,12 @@ from .. import checks
 from ..errors import Interrupted
 from ..methods.names import DEFAULT
 from ..methods.parse import parse
+from ..simd.noise import PERIODS
 
 R = TypeVar("R")
 _KEYWORDS = (
     "h", "T", "steps", "method", "kT", "sigma", "trajectories", "burn_in", "seed", "threads",
-    "on_failure", "reject_radius", "progress", "checkpoint", "mobility", "every",
+    "on_failure", "reject_radius", "progress", "checkpoint", "mobility", "noise", "every",
 )  # fmt: skip
 
 
@@ -107,6 +108,7 @@ def add_physics(
     add("--sigma", type=values, help="the noise, in place of --kT: sigma^2 = 2 kT")
     add("--method", type=methods, help=f"a name from `fastpost list`; by default {default}")
     add("--mobility", type=array, help="a number, a diagonal as 1,2 or a matrix as '2,1;1,2'")
+    add("--noise", choices=PERIODS, help="its precision; by default double, and single if tuned")
     add_machine(parser)
 
 

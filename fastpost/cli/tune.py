@@ -7,7 +7,7 @@ from ..seeds import check_seed
 from ..tuning.tune import tune
 from . import options, target
 
-_KEPT = ("trajectories", "method", "h", "mobility", "kT", "sigma")
+_KEPT = ("trajectories", "method", "h", "mobility", "noise", "kT", "sigma")
 _MACHINE = ("seed", "threads", "progress", "executor")
 
 

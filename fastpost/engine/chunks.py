@@ -1,5 +1,6 @@
 """Runs one chunk of steps: the only place where Python calls the compiled loop."""
 
+import itertools
 import multiprocessing
 import os
 import threading
@@ -12,11 +13,15 @@ import numpy as np
 
 from .. import clock
 from ..kernels.block import SPARE, STATUS
+from ..kernels.descent import descent_stage
 from ..kernels.job import Job
-from ..kernels.loop import BUFFERS, batch_counters, loop_stage, parallel_stage, work_bytes
-from ..kernels.stepping import roles_of, stepping_stage
+from ..kernels.loop import loop_stage, parallel_stage
+from ..kernels.newton import newton_stage
+from ..kernels.noise import batch_counters, batch_steps, noise_stage, planes
+from ..kernels.stepping import roles_of, stepping_stage, work_rows
 from ..model.potential import function_of
 from ..simd.blocks import aligned, from_blocks, to_blocks
+from ..simd.noise import PERIODS
 from ..simd.records import Table, pack
 from ..tracing.function import ROLES, Lanes
 from . import machine
@@ -28,6 +33,7 @@ _GROWTH = 32  # A chunk is at most this many times as long as the longest before
 _WORTH_THREADS = 0.002  # Seconds of work.
 _PROCESS = os.getpid()
 _NEVER = 2**62
+_LINE = 64  # Bytes, of the cache.
 
 
 @dataclass
@@ -63,38 +69,39 @@ def run_chunk(
     draws: DrawRange | None = None, last_point: bool = False,
 ) -> tuple[np.ndarray, Buffers]:  # fmt: skip
     """The rows after these steps, and the sink's buffers for these draws. It updates `timing`."""
-    V, scheme, sink = plan.V, plan.scheme, plan.sink
+    sink = plan.sink
     if width not in plan.stages:
         plan.stages[width] = _compile(plan, plan.lanes(width))
     blocks = to_blocks(rows, width)
     blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
     buffers = sink.buffers(draws, len(blocks), width) if draws else Buffers(None, blocks)
     settings, out = buffers.settings, buffers.out
-    batch, counters = batch_counters(width, V.dim, scheme.streams)
     job = Job(
         **plan.stages[width],
         blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
-        dim=V.dim, stride=sink.applied.dim if sink.applied else V.dim,
         x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
-        key=plan.key, batch=batch, normals=V.dim * scheme.streams, counters=counters,
-        substeps=plan.substeps, coefficients=plan.coefficients,
-        sink=pack(settings) if draws else blocks,
+        key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
+        sink=pack(settings) if draws else blocks, team=min(plan.team, len(blocks)),
     )  # fmt: skip
     packed, owned = pack(job), (plan, job, settings)
 
     threads = min(threads, len(blocks))
-    work = aligned(threads, BUFFERS, work_bytes(width, V.dim, scheme.streams) // 8)
+    rooms = aligned(threads, job.team, job.room_bytes // 8)
     seconds = before = timing.seconds.get(width, 0.0)
     done, busy = 0, 0.0
     while done < len(blocks):
         clock.tick()
         each, left = seconds * len(steps), len(blocks) - done
         used = min(threads, left) if each * left > _WORTH_THREADS else 1
-        count = min(left, used * max(1, round(CHUNK_SECONDS / each)) if each else 1)
-        packed["next_block"], packed["end_block"] = done, done + count
-        busy += _time_loop(packed, width, work, used, owned) * count / -(-count // used)
+        team = _team_size(job.team, left, used)
+        count = min(
+            left, used * team * max(1, round(CHUNK_SECONDS / (team * each))) if each else team
+        )
+        packed["next_block"], packed["end_block"], packed["team"] = done, done + count, team
+        turns = min(count, team * -(-count // (team * used)))
+        busy += _time_loop(packed, rooms, used, owned) * count / turns
         if packed["raised"][0]:
             x = rows[min(done * width, len(rows) - 1), plan.columns["x"]]
             raise raised_error(plan, x, list(ROLES), "in compiled code")
@@ -105,16 +112,37 @@ def run_chunk(
     return from_blocks(blocks, len(rows)), buffers
 
 
+def _team_size(most: int, blocks: int, threads: int) -> int:
+    """Such that all threads take as few teams as they can, and as evenly."""
+    each = -(-blocks // threads)
+    return -(-each // -(-each // most))
+
+
 def _compile(plan: Plan, lanes: Lanes) -> dict[str, Any]:
-    """The fields of a job that hold the stages, and the tables of the functions that they call."""
-    V, sink = plan.V, plan.sink
-    derivatives = [function_of(V, role) for role in roles_of(plan.scheme)]
-    return {
-        "stepping": stepping_stage(V, plan.scheme, lanes),
+    """The fields of a job that depend on the width: the stages, their tables and their room."""
+    V, scheme, sink, width = plan.V, plan.scheme, plan.sink, lanes.width
+    normals, stride = V.dim * scheme.streams, sink.applied.dim if sink.applied else V.dim
+    batch = batch_steps(width, normals, plan.noise)
+    counters = batch_counters(width, V.dim, scheme.streams, plan.noise, plan.substeps)
+    noise = planes(plan.noise, plan.substeps) * (plane := counters.nbytes // 2)
+    sizes = noise, 8 * width * batch * stride, 8 * width * work_rows(V, scheme)
+    # An odd number of lines, so that the rooms of a team do not all fall on one set of the cache.
+    points_at, work_at, end = itertools.accumulate(-(-size // _LINE) * _LINE for size in sizes)
+    fields = {
+        "noise": noise_stage(plan.noise, plan.substeps),
+        "stepping": stepping_stage(V, scheme, lanes),
         "observe": sink.stage(V, lanes),
-        "derivatives": Table([function.table(V.params, lanes) for function in derivatives]),
+        "tables": Table([function_of(V, role).table(V.params, lanes) for role in roles_of(scheme)]),
         "observable": Table([sink.applied.table(V.params, lanes) if sink.applied else 0]),
-    }
+        "width": width, "dim": V.dim, "stride": stride, "normals": normals, "batch": batch,
+        "period_bits": PERIODS[plan.noise].bit_length() - 1, "plane_bytes": plane,
+        "counters": counters,
+        "points_at": points_at, "work_at": work_at, "room_bytes": end | _LINE,
+    }  # fmt: skip
+    if scheme.equations:
+        fields["newton"] = newton_stage(V, lanes, scheme.strict)
+        fields["descent"] = descent_stage(V, lanes)
+    return fields
 
 
 def _may_use_prange(threads: int) -> bool:
@@ -129,24 +157,24 @@ def _may_use_prange(threads: int) -> bool:
     return original and on_main and threads <= numba.config.NUMBA_NUM_THREADS
 
 
-def _time_loop(job: np.ndarray, width: int, work: np.ndarray, threads: int, owned: Any) -> float:
+def _time_loop(job: np.ndarray, rooms: np.ndarray, threads: int, owned: Any) -> float:
     """Run the loop on this many threads, and give the seconds that it took."""
-    loop, size = loop_stage(width), work[0, 0].nbytes
+    loop, size = loop_stage(), rooms[0].nbytes
     parallel = parallel_stage() if threads > 1 and _may_use_prange(threads) else None
     start = time.perf_counter()
     if parallel is not None:
-        parallel(job.ctypes.data, loop.address, work.ctypes.data, size, threads)
+        parallel(job.ctypes.data, loop.address, rooms.ctypes.data, size, threads)
         return time.perf_counter() - start
 
-    def serve(buffers: np.ndarray, owned: Any) -> None:
+    def serve(own: np.ndarray, owned: Any) -> None:
         machine.unpin()
-        loop(job.ctypes.data, buffers.ctypes.data, size)
+        loop(job.ctypes.data, own.ctypes.data)
 
     # After Ctrl-C a helper may outlive its caller, so it holds all the memory that it uses.
-    helpers = [threading.Thread(target=serve, args=(work[i], owned)) for i in range(1, threads)]
+    helpers = [threading.Thread(target=serve, args=(rooms[i], owned)) for i in range(1, threads)]
     for helper in helpers:
         helper.start()
-    loop(job.ctypes.data, work.ctypes.data, size)
+    loop(job.ctypes.data, rooms.ctypes.data)
     for helper in helpers:
         helper.join()
     return time.perf_counter() - start

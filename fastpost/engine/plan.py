@@ -17,6 +17,7 @@ from ..tracing.function import Lanes, OnlyInPython
 from .sinks import Sink
 
 _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
+_TEAM = 4  # Twice as many gain 3%, and segments would be half as long.
 _BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
 
 
@@ -51,6 +52,7 @@ class Plan:
         end: The last step.
         radius2: A trajectory fails once |X|² passes this.
         varying: The parameters that differ between trajectories, in a sweep.
+        noise: Its precision.
         substeps: Follow the Brownian path of a run whose step is this many times smaller.
         columns: Where a state's rows hold "x", and what the method remembers.
     """
@@ -64,6 +66,7 @@ class Plan:
     radius2: float
     sink: Sink
     varying: tuple[str, ...] = ()
+    noise: str = "double"
     substeps: int = 1
 
     def __post_init__(self) -> None:
@@ -87,8 +90,18 @@ class Plan:
         """The lanes in a full block. Long vectors hide latency, but must fit in the caches."""
         if self.row_size > 2**19:
             return 1
-        registers = 4 if self.V.dim <= 2 else 2 if self.row_size <= _SMALL or self.busy else 1
+        registers = 4 if self.tiny else 2 if self.row_size <= _SMALL or self.busy else 1
         return max(4, registers * register_width())
+
+    @property
+    def tiny(self) -> bool:
+        """Whether a step has so little to hold that the registers have room for four vectors."""
+        return self.V.dim <= 2 and not self.scheme.equations
+
+    @functools.cached_property
+    def team(self) -> int:
+        """The blocks that a thread takes at once, whose iterations of Newton's method overlap."""
+        return _TEAM if self.scheme.equations and not self.heavy else 1
 
     @functools.cached_property
     def busy(self) -> bool:

@@ -40,6 +40,7 @@ class Run:
         self.plan = Plan(
             first.V, first.method, first.h, noise_key(first.seed), end=end, sink=sink,
             first_observed=end if sink.last_only else first.burn_steps, varying=varying,
+            noise=first.noise,
             radius2=HUGE if first.radius is None else min(HUGE, first.radius * first.radius),
         )  # fmt: skip
         count = len(points) * first.trajectories

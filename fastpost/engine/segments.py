@@ -12,6 +12,7 @@ import numpy as np
 
 from ..integers import arange
 from ..kernels.block import FAILED_AT, NEAR_SINGULAR, NOISE_SCALE, ORIGIN
+from ..simd.noise import PERIODS
 from .chunks import Timing, run_chunk
 from .plan import Plan, State, alive
 from .sinks import DrawRange
@@ -24,9 +25,9 @@ _WIDE_COST = 4  # A step of a full block costs about as much as this many of one
 
 
 def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
-    if trajectories <= max(2, threads) and plan.substeps == 1:
+    if trajectories <= max(2, threads):
         return 1
-    half, can_halve = plan.full_width // 2, plan.V.dim <= 2 or plan.busy
+    half, can_halve = plan.full_width // 2, plan.tiny or plan.busy
     return half if can_halve and trajectories <= half * threads else plan.full_width
 
 
@@ -39,17 +40,26 @@ def _best_fill(count: int, lanes: int) -> int:
     return best + 1 if filled[best] > 1.15 * filled[0] else 1
 
 
+def _team(plan: Plan, count: int, threads: int, timing: Timing) -> int:
+    """More segments have more head starts, so only those that stay very long fill a whole team."""
+    if not timing.proven:
+        return 1
+    share = plan.end * count / (plan.full_width * plan.team * threads)
+    length = min(share, timing.chunk_length(plan, plan.full_width, plan.team))
+    return plan.team if length >= 2 * _LONG * timing.warmup else 1
+
+
 def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -> int:
     """How many segments of each trajectory fill the machine best; 1 if it is better left whole."""
     count, lanes = len(rows), plan.full_width * threads
     if plan.end < MIN_STEPS or count >= 4 * lanes or not rows[:, NOISE_SCALE].all():
         return 1
 
-    best = _best_fill(count, lanes)
+    best = _best_fill(count, lanes * _team(plan, count, threads, timing))
     if best == 1:
         return 1
-    if not timing.proven:  # Trying costs least in one turn.
-        best = min(best, max(2, lanes // count))
+    if not timing.proven and lanes >= 2 * count:  # Trying costs least in one turn.
+        best = min(best, lanes // count)
     risk = 2 * timing.warmup * _cost(plan, count, best, threads)
     return best if risk < _spare_steps(plan, timing) else 1
 
@@ -81,11 +91,11 @@ def _segment_draws(
     steps = timing.chunk_length(plan, plan.full_width, -(-lanes // (plan.full_width * threads)))
     # Little is risked until the copies have been seen to meet.
     steps = steps if timing.proven else min(steps, timing.warmup)
-    draws = min(max(2, steps // every), (stop - state.step) // (segments * every))
+    draws = min(max(PERIODS[plan.noise], steps // every), (stop - state.step) // (segments * every))
     if state.step >= plan.first_observed:
         draws = min(draws, plan.sink.max_draws(lanes))
-    # Even, as steps draw their noise in pairs, and round, so that all lanes' cells end together.
-    low_bits = max(1, draws.bit_length() - 7)
+    # Whole calls of the generator, and round, so that all lanes' cells end together.
+    low_bits = max(PERIODS[plan.noise].bit_length() - 1, draws.bit_length() - 7)
     return draws >> low_bits << low_bits
 
 
@@ -98,13 +108,14 @@ def segmented_chunk(
     length = each * (plan.sink.every if observed else 1)
     width, lanes = plan.full_width, plan.full_width * threads
     turns = -(-count * segments // lanes) / -(-count // lanes)
-    if segments * length <= 0.99 * turns * (length + timing.warmup):
+    hoped = length if timing.proven else (stop - start) // segments  # A trial need not pay itself.
+    if not length or segments * hoped <= 0.99 * turns * (hoped + timing.warmup):
         return None
 
     cost = _cost(plan, count, segments, threads)
     head_start = _head_start(plan, length, cost, timing)
     guess = np.repeat(state.rows, segments, axis=0)
-    origins = arange(segments) * (length // 2 * plan.substeps)
+    origins = arange(segments) * (length // PERIODS[plan.noise] * plan.substeps)
     guess.view(np.int64)[:, ORIGIN] = np.tile(origins, count)
     step = start - head_start
     while step < start:

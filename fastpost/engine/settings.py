@@ -29,6 +29,7 @@ class Settings:
     trajectories: int
     kT: float
     sigma: float
+    noise: str  # Its precision.
     seed: Seed
     seed_drawn: bool
     threads: int | None

@@ -27,7 +27,7 @@ class Coefficients:
 
 def baoab() -> Any:
     @kernel
-    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> None:
         (x, u), q, g = state, inputs.q, inputs.g
         w, y = empty_like(x), empty_like(x)
         w[:] = m.c * u + m.fresh * q
@@ -37,7 +37,6 @@ def baoab() -> Any:
         u[inputs.active] = w - m.h * g
         if inputs.observed:
             bar[:] = y
-        return inputs.active & False, 1.0
 
     return step
 

@@ -24,10 +24,11 @@ class Coefficients(theta.Coefficients):
 
 
 def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
-    inner = (theta.implicit if implicit else theta.explicit)(*structure)
+    phases = theta.implicit(*structure) if implicit else None
+    inner = phases.step if phases else theta.explicit(*structure)
 
     @kernel
-    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> None:
         h, c, x = m.h, doubles_at(m.polynomial), state[0]
         if inputs.observed:
             g, moved, w = empty_like(x), empty_like(x), empty_like(x)
@@ -42,9 +43,9 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
         unobserved = Inputs(
             inputs.q, inputs.eta, inputs.noise_scale, inputs.length, inputs.active, False, inputs.g
         )
-        return inner(V, m, state, unobserved, new, bar)
+        inner(V, m, state, unobserved, new, bar)
 
-    return step
+    return phases._replace(step=step) if phases else step
 
 
 def scheme(method: LinearCorrected, h: float, dim: int) -> Scheme:
@@ -52,4 +53,4 @@ def scheme(method: LinearCorrected, h: float, dim: int) -> Scheme:
     terms = np.array(polynomial(method))
     m = Coefficients(**vars(inner.coefficients), order=method.order, polynomial=terms)
     structure = (method.implicit, inner.structure)
-    return replace(inner, build=corrected, structure=structure, coefficients=m)
+    return replace(inner, build=corrected, structure=structure, coefficients=m, roles=("gradient",))

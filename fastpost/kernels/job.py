@@ -7,14 +7,25 @@ import numpy as np
 from ..simd.compiler import Stage
 from ..simd.records import Table, record_at
 
+MAX_TEAM = 8
+
 
 @dataclass
 class Job:
     """engine/chunks.py fills it in, and a kernel reads it as `job_at(address)`.
 
     Attributes:
-        stepping: The stage that takes a batch of steps.
+        noise: The stage that makes the noise of a batch of steps.
+        stepping: The stage that takes those steps.
         observe: The stage that takes that batch's postprocessed points.
+        newton: For an implicit method, the stage that solves its equations.
+        descent: The stage that takes over where that fails.
+        width: The lanes of a block.
+        team: The blocks that a thread takes at once.
+        room_bytes: The size of the room that each of those has in the thread's memory. It starts
+            with the noise.
+        points_at: Where in a room the points start.
+        work_at: Where the work of an implicit step starts.
         blocks: The trajectories, as [block, row, lane]. block.py names the rows.
         block_bytes: The size of one block.
         out: What `observe` writes, with a first axis for the blocks.
@@ -32,9 +43,11 @@ class Job:
         key: That of the noise.
         batch: The steps in a batch.
         normals: The normals that one step takes.
-        counters: What each pair of normals in a batch adds to the generator's two counters.
+        period_bits: One call of the generator serves 2^period_bits steps.
+        plane_bytes: The size of a plane of noise.
+        counters: What each entry of a plane adds to the generator's two counter words.
         substeps: A step sums the noise of this many smaller ones.
-        derivatives: The tables of the gradient and, if it is needed, the Hessian.
+        tables: Those of the gradient, and of any higher derivatives that the method needs.
         observable: That of the function that `observe` applies, if any.
         coefficients: The method's coefficients, packed.
         sink: The settings of `observe`, packed.
@@ -43,8 +56,14 @@ class Job:
         raised: The loop sets it if a stage raised.
     """
 
+    noise: Stage
     stepping: Stage
     observe: Stage
+    width: int
+    team: int
+    room_bytes: int
+    points_at: int
+    work_at: int
     blocks: np.ndarray
     block_bytes: int
     out: np.ndarray
@@ -62,12 +81,16 @@ class Job:
     key: int
     batch: int
     normals: int
+    period_bits: int
+    plane_bytes: int
     counters: np.ndarray
     substeps: int
-    derivatives: Table
+    tables: Table
     observable: Table
     coefficients: np.ndarray
     sink: np.ndarray
+    newton: Stage | int = 0
+    descent: Stage | int = 0
     next_block: int = 0
     end_block: int = 0
     raised: bool = False

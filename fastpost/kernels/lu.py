@@ -1,8 +1,7 @@
 """LU factorisation of a symmetric matrix, dense or banded, in its form L D Lᵀ.
 
-Only the lower triangle is read. It is overwritten by L below the diagonal and by D⁻¹ on it, and
-the upper triangle by D Lᵀ. The matrices are positive definite at every solution that we accept,
-so there is no pivoting.
+Only the lower triangle is read. It is overwritten by L below the diagonal and by D⁻¹ on it. The
+matrices are positive definite at every solution that we accept, so there is no pivoting.
 """
 
 import math
@@ -10,6 +9,12 @@ from typing import Any
 
 from ..simd.compiler import kernel
 from ..simd.lanes import where
+from ..simd.views import empty_row
+
+
+def written_out(dim: int) -> bool:
+    """Whether to unroll all loops over a matrix, which then stays in registers where it can."""
+    return 3 <= dim <= 12
 
 
 @kernel
@@ -29,14 +34,15 @@ def factor(A: Any, shift: Any, t: Any) -> Any:
 
 @kernel
 def _factor(A: Any, t: Any) -> Any:
-    least = math.inf
+    least, row = math.inf, empty_row(A)  # A row of L D.
     for i in range(len(A)):
         low, pivot = max(0, i - A.bandwidth), A[i, i]
         for j in range(low, i):
-            entry = t * A[i, j]
-            for k in range(low, j):
-                entry -= A[k, i] * A[j, k]
-            A[j, i] = entry
+            row[j] = t * A[i, j]
+        for j in range(low, i):
+            entry = row[j]
+            for k in range(j + 1, i):
+                row[k] -= entry * A[k, j]
             A[i, j] = entry * A[j, j]
             pivot -= entry * A[i, j]
         least = min(pivot, least)

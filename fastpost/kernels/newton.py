@@ -1,139 +1,134 @@
-"""Solves Y + t∇V(Y) = r for a local minimum of Φ(Y) = |Y − r|²/2 + tV(Y).
+"""The stage that solves Y + t∇V(Y) = r for a local minimum of Φ(Y) = |Y − r|²/2 + tV(Y).
 
-A lane that is near its solution keeps evaluating the same point while it waits for the others.
-Its result is thus the same whoever its neighbours are.
+An iteration is one long chain of dependent operations. So the stage takes a whole team of blocks,
+and its loop goes over a queue of them, whose chains the processor overlaps. A block leaves the
+queue when its own lanes are near their solutions, and waits for no other.
+
+Within a block, a lane that is done keeps evaluating the same point. Its result is thus the same
+whoever its neighbours are.
 """
 
-import functools
+import math
 from typing import Any
 
-from ..simd.algebra import dot, norm1
-from ..simd.compiler import kernel, outlined
+from ..model.potential import Potential
+from ..simd import cache
+from ..simd.algebra import norm1
+from ..simd.compiler import Stage, kernel, outlined
 from ..simd.lanes import any_lane, where
-from ..simd.views import empty_like
-from .lu import factor, substitute
+from ..simd.memory import call_stage, integers_at
+from ..simd.views import address_of, empty_like, scratch
+from ..tracing.function import Lanes
+from .binding import DERIVATIVES, bound, key_of
+from .equation import FAILED, PENDING, SOLVED, TOLERANCE, Equation, Shape, begin_round, negligible
+from .job import MAX_TEAM, job_at
+from .lu import factor, substitute, written_out
 
-TOLERANCE = 1e-13
-_NEAR = 2.5e-5  # About the cube root: one more correction then reaches the tolerance.
 _ITERATIONS, _ROUNDS = 16, 8
-_CAREFUL_ITERATIONS = 1000
 
 
 @kernel
-def _negligible(size: Any, scale: Any, trace: Any) -> Any:
-    """Rounding in a very stiff gradient puts a floor under the corrections."""
-    return size <= min(1e-6, max(TOLERANCE, 1e-15 * trace)) * scale
+def _finish(V: Any, e: Equation) -> bool:
+    """One more correction. Gives whether any lane needs another round.
 
-
-@outlined
-def _slope(V: Any, y: Any, t: float, r: Any, delta: Any, distance: Any) -> Any:
-    """The derivative of Φ along delta, at y + distance delta."""
-    z, g = empty_like(y), empty_like(y)
-    z[:] = y + distance * delta
-    V.gradient(z, g)
-    g[:] = z - r + t * g
-    return dot(g, delta)
-
-
-@outlined
-def _descend(V: Any, y: Any, t: float, r: Any, J: Any, length: Any, pending: Any) -> Any:
-    """The careful path: shift J until it is positive definite, and search along the line.
-
-    V itself may be unknown, so Simpson's rule on the slope measures how much Φ falls.
+    So near the solution the same matrix will do, and the error falls by 2 last / size.
     """
-    g, delta = empty_like(y), empty_like(y)
-    solved = pending & False
-    shift = 0.0 * length
-    for _ in range(_CAREFUL_ITERATIONS):
-        V.gradient(y, g)
-        V.hessian(y, J)
-        least, trace = factor(J, 1.0 + shift, t)
-        g[:] = r - y - t * g
-        delta[:] = g
+    y, delta, size, status = e.y, empty_like(e.y), e.size[0], e.status[0]
+    V.gradient(y, delta)
+    delta[:] = e.r - y - e.t[0] * delta
+    substitute(e.J, delta)
+    y[:] = y + delta
+    last, scale = norm1(delta), norm1(y) + e.length[0]
+    done = (last <= negligible(scale, e.trace[0])) | (2 * last * last <= TOLERANCE * scale * size)
+    outcome = where(size <= e.near[0], where(done, SOLVED, PENDING), FAILED)
+    outcome = where(e.least[0] > 0.0, outcome, FAILED)
+    e.status[0] = status = where(status == PENDING, outcome, status)
+    return any_lane(status == PENDING)
+
+
+@kernel
+def _keep(queue: Any, stays: Any, count: int) -> int:
+    """Apart from the arithmetic, which would else wait to learn where the stores go."""
+    kept = 0
+    for turn in range(count):
+        queue[kept] = queue[turn]
+        kept += stays[turn]
+    return kept
+
+
+def _kernel(V: Potential, lanes: Lanes, shape: Shape, strict: bool) -> Any:
+    bind, equation_at = bound(V, lanes, DERIVATIVES), shape.equation_at()
+    dim, new_queue = shape.dim, scratch(1, MAX_TEAM)
+    in_registers = dim <= 2 or (written_out(dim) and shape.band == dim - 1)
+
+    @kernel
+    def iterate(V: Any, e: Equation) -> bool:
+        """Gives whether any lane is still far from its solution."""
+        z, t, delta = e.z, e.t[0], empty_like(e.z)
+        J = empty_like(e.J) if in_registers else e.J
+        V.gradient(z, delta)
+        V.hessian(z, J)
+        delta[:] = e.r - z - t * delta
+        e.least[0], e.trace[0] = factor(J, 1.0, t)
+        if in_registers:  # The upper half is never computed.
+            for i in range(dim):
+                for j in range(dim):
+                    if j <= i:
+                        e.J[i, j] = J[i, j]
         substitute(J, delta)
-        size = norm1(delta)
-        pending &= (least == least) & (norm1(g) < 1e308) & ((size == size) | (least <= 0.0))
-        solved |= pending & (least > 0.0) & _negligible(size, norm1(y) + length, trace)
-        pending &= ~solved
-        if not any_lane(pending):
-            break
-        moving = searching = pending & (least > 0.0)
-        start, distance = -dot(g, delta), 1.0 + 0.0 * length
-        for _ in range(200):
-            middle = _slope(V, y, t, r, delta, 0.5 * distance)
-            end = _slope(V, y, t, r, delta, distance)
-            # Φ must fall, and the line must not pass over a hump or a wall on the way.
-            falls = (start + 4.0 * middle + end <= 1e-3 * start) & (end > -1e308)
-            searching &= ~(falls & (middle <= -0.5 * start))
-            if not any_lane(searching):
-                break
-            distance = where(searching, 0.5 * distance, distance)
-        y[moving & ~searching] = y + distance * delta
-        pending &= ~searching
-        smaller = where(shift > 0.01, 0.25 * shift, 0.0)
-        shift = where(moving, smaller, where(pending, 4.0 * shift + 0.125, shift))
-    y[solved] = y + delta
-    return solved
+        e.size[0] = size = norm1(delta)
+        if strict:
+            near = negligible(norm1(z) + e.length[0], e.trace[0])
+            e.near[0] = where(e.status[0] == PENDING, near, math.inf)
+        far = size > e.near[0]
+        e.y[:] = z + delta
+        z[far] = e.y
+        return any_lane(far)
 
-
-@functools.cache
-def newton(small: bool, strict: bool) -> Any:
-    """The kernel `solve(V, y, t, r, J, fallback, length, active)`.
-
-    It runs Newton's method from the guess y, or if that fails, the careful path from `fallback`.
-    It gives the mask of failed lanes, and the least pivot of I + tH, which it leaves factored in
-    J. That is taken at the solution if `strict`, and else near it.
-    """
-
-    def solve(
-        V: Any, y: Any, t: float, r: Any, J: Any, fallback: Any, length: Any, active: Any
-    ) -> Any:
-        z, delta = empty_like(y), empty_like(y)
-        z[:] = y
-        pending, lost = active, active & False
-        least = trace = size = 0.0 * length
+    @outlined
+    def solve(address: int, blocks: int, team: int, rooms: int) -> int:
+        job, far = job_at(address), integers_at(address_of(new_queue()))
+        unsolved, stays = integers_at(address_of(new_queue())), integers_at(address_of(new_queue()))
+        tables, block, room = job.tables, job.block_bytes, job.room_bytes
+        for k in range(team):
+            unsolved[k] = k
+        left = team
         for _ in range(_ROUNDS):
-            moving, near = pending, _NEAR * (norm1(z) + length)
-            for iteration in range(_ITERATIONS):
-                V.gradient(z, delta)
-                V.hessian(z, J)
-                delta[:] = r - z - t * delta
-                least, trace = factor(J, 1.0, t)
-                substitute(J, delta)
-                size = norm1(delta)
-                if strict:
-                    moving &= ~_negligible(size, norm1(z) + length, trace)
-                else:
-                    moving &= ~(size <= near)
-                if iteration == _ITERATIONS - 1 or not any_lane(moving):
+            for turn in range(left):
+                k = far[turn] = unsolved[turn]
+                begin_round(equation_at(rooms + k * room, 0))
+            count = left
+            for _ in range(_ITERATIONS):
+                for turn in range(count):
+                    k = far[turn]
+                    V, e = bind(tables, blocks + k * block), equation_at(rooms + k * room, 0)
+                    stays[turn] = iterate(V, e)
+                count = _keep(far, stays, count)
+                if count == 0:
                     break
-                z[moving] = z + delta
-            lost |= pending & (moving | ~(least > 0.0))
-            pending &= ~lost
-
-            # So near the solution the same matrix will do, and the error falls by 2 last / size.
-            y[pending] = z + delta
-            V.gradient(y, delta)
-            delta[:] = r - y - t * delta
-            substitute(J, delta)
-            y[pending] = y + delta
-            last, scale = norm1(delta), norm1(y) + length
-            pending &= ~(
-                _negligible(last, scale, trace) | (2 * last * last <= TOLERANCE * scale * size)
-            )
-            if not any_lane(pending):
+            for turn in range(left):
+                k = unsolved[turn]
+                V, e = bind(tables, blocks + k * block), equation_at(rooms + k * room, 0)
+                stays[turn] = _finish(V, e)
+            left = _keep(unsolved, stays, left)
+            if left == 0:
                 break
-            z[pending] = y
-        lost |= pending
-        if not any_lane(lost):
-            return lost, least
-        # Copies, so that the arrays of the common path can stay in registers.
-        start, target, K = empty_like(y), empty_like(y), empty_like(J)
-        start[:] = fallback
-        target[:] = r
-        solved = _descend(V, start, t, target, K, length, lost)
-        y[lost] = start
-        J[lost] = K
-        return lost & ~solved, where(lost, 1.0, least)
+        for k in range(team):
+            if any_lane(equation_at(rooms + k * room, 0).status[0] != SOLVED):
+                if call_stage(job.descent, (address, blocks + k * block, rooms + k * room)):
+                    return -1
+        return 0
 
-    return kernel(solve) if small else outlined(solve)
+    return solve
+
+
+def newton_stage(V: Potential, lanes: Lanes, strict: bool) -> Stage:
+    """`solve(job, blocks, team, rooms)`, where each block's equation is at the start of its room.
+
+    It leaves J factored at the solution if `strict`, and else near it.
+    """
+    shape = Shape.of(V, lanes.width)
+    return cache.stage(
+        f"newton {shape} {strict} {key_of(V, lanes, DERIVATIVES)}", "Newton's method",
+        lambda: _kernel(V, lanes, shape, strict), written_out(V.dim),
+    )  # fmt: skip

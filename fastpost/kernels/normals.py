@@ -8,37 +8,44 @@ from ..integers import arange
 from ..simd import cache
 from ..simd.blocks import aligned, from_blocks, to_blocks
 from ..simd.compiler import outlined
-from ..simd.noise import normal_pair
-from ..simd.views import view_at
+from ..simd.noise import NORMALS, PERIODS, random_bits
+from ..simd.views import scratch, view_at
 
 _WIDTH = 16
 _SLICE = 2**18
 
 
-def _kernel() -> Any:
-    words_at = view_at(_WIDTH, 2)
+def _kernel(noise: str) -> Any:
+    transform, period, lane_at = NORMALS[noise], PERIODS[noise], view_at(_WIDTH, 1)
+    new_lane = scratch(_WIDTH, 1)
 
     @outlined
     def convert(counters: int, out: int, blocks: int, key: int) -> int:
+        origin = new_lane()
+        origin[0] = 0.0
         for block in range(blocks):
-            words, pair = words_at(counters, 2 * block), words_at(out, 2 * block)
-            pair[0], pair[1] = normal_pair(words[0], words[1], 0, 0, key)
+            low, high = lane_at(counters, 2 * block)[0], lane_at(counters, 2 * block + 1)[0]
+            values = transform(*random_bits((low, high), (origin[0], origin[0]), 0, key))
+            for k in range(period):
+                lane_at(out, period * block + k)[0] = values[k]
         return 0
 
     return convert
 
 
-def normals(key: int, shape: tuple[int, int, int], stream: int, first_pair: int = 0) -> np.ndarray:
-    """ξ as [trajectory, n, i], from step 2 `first_pair` on."""
-    stage = cache.stage("normals", "the noise", _kernel)
-    count, steps, dim = shape
-    grid = (count, (steps + 1) // 2, dim)
-    result = np.empty((count, grid[1], 2, dim))
-    for start in range(0, result.size // 2, _SLICE):
-        m, pair, i = np.unravel_index(arange(start, min(start + _SLICE, result.size // 2)), grid)
-        words = np.stack([pair + first_pair, m << 24 | i << 4 | stream], axis=1)
+def normals(
+    key: int, shape: tuple[int, int, int], stream: int, noise: str, first_call: int = 0
+) -> np.ndarray:
+    """ξ as [trajectory, n, i], from the first step of that call of the generator on."""
+    stage = cache.stage(f"normals {noise}", "the noise", lambda: _kernel(noise))
+    (count, steps, dim), period = shape, PERIODS[noise]
+    grid = (count, -(-steps // period), dim)
+    result = np.empty((count, grid[1], period, dim))
+    for start in range(0, calls := result.size // period, _SLICE):
+        m, call, i = np.unravel_index(arange(start, min(start + _SLICE, calls)), grid)
+        words = np.stack([call + first_call, m << 24 | i << 4 | stream], axis=1)
         counters = to_blocks(words.view(float), _WIDTH)
-        out = aligned(*counters.shape)
+        out = aligned(len(counters), period, _WIDTH)
         stage(counters.ctypes.data, out.ctypes.data, len(out), key)
-        result[m, pair, :, i] = from_blocks(out, len(words))
-    return result.reshape(count, 2 * grid[1], dim)[:, :steps]
+        result[m, call, :, i] = from_blocks(out, len(words))
+    return result.reshape(count, period * grid[1], dim)[:, :steps]

@@ -33,7 +33,7 @@ class Coefficients:
 
 def rock() -> Any:
     @kernel
-    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> None:
         h, c, alpha, kappa, mu, nu = m.h, m.c, m.alpha, m.kappa, doubles_at(m.mu), doubles_at(m.nu)
         x, q = state[0], inputs.q
         older, g, ahead, behind = empty_like(x), empty_like(x), empty_like(x), empty_like(x)
@@ -52,7 +52,6 @@ def rock() -> Any:
             new[:] = g
         if inputs.observed:
             bar[:] = x + c * q
-        return inputs.active & False, 1.0
 
     return step
 

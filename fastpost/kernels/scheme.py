@@ -14,7 +14,18 @@ class Inputs(NamedTuple):
     length: Any  # A length typical of the problem, which is not 0 even if σ is.
     active: Any  # The mask of lanes that have not failed.
     observed: bool  # Whether X̄ is wanted.
-    g: Any  # Room for a gradient. A method that `has_gradient` leaves ∇V(X̄) in it.
+    g: Any  # Room for a gradient. An explicit method that `has_gradient` leaves ∇V(X̄) in it.
+
+
+class Phases(NamedTuple):
+    """An implicit step's kernels. After each of the first two, the loop solves what it has posed.
+
+    Their `state` is X and two `Equation`s: the step's, and the postprocessor's.
+    """
+
+    pose_step: Any  # (V, m, state, inputs, bar)
+    pose_postprocessor: Any  # (m, state, inputs, bar)
+    step: Any
 
 
 @dataclass(frozen=True)
@@ -22,15 +33,18 @@ class Scheme:
     """A method at one step size.
 
     Attributes:
-        build: Makes the kernel `step(V, m, state, inputs, new, bar)` from `structure`. It reads
-            X_n in `state[0]`, and writes X_{n+1} to `new` and, if it is observed, X̄_n to `bar`.
-            It gives the mask of lanes where Newton failed, and the least pivot of its matrix.
+        build: Makes the kernel `step(V, m, state, inputs, new, bar)` from `structure`, or for an
+            implicit method its `Phases`. It reads X_n in `state[0]`, and writes X_{n+1} to `new`
+            and, if it is observed, X̄_n to `bar`.
         structure: Hashable facts that shape the compiled code.
         coefficients: A dataclass, whose fields the step reads as `m.h` and so on. simd/records.py
             lists their types. Changing their values compiles nothing.
-        memory: What it keeps from step to step in `state[1:]`, by name. "y" starts as x0, and the
-            rest as zeros. "lu" is a matrix, and the rest are vectors.
+        memory: What it keeps from step to step after X, by name. "y" starts as x0, and the rest as
+            zeros. "lu" is a matrix, and the rest are vectors.
         streams: 2 if it reads `eta`, else 1.
+        roles: The functions of V that its own kernels call. Without any, all potentials share them.
+        equations: 1 if the step is implicit, and 2 if the postprocessor is too.
+        strict: Whether it needs Newton's matrix at the very solution.
     """
 
     build: Callable[..., Any]
@@ -38,10 +52,9 @@ class Scheme:
     coefficients: Any
     memory: tuple[str, ...] = ()
     streams: int = 1
+    roles: tuple[str, ...] = ("gradient",)
+    equations: int = 0
+    strict: bool = False
 
-    @property
-    def implicit(self) -> bool:
-        return "lu" in self.memory
 
-
-MEMORY = ("y", "r", "lu")  # That of an implicit method.
+MEMORY = ("y", "r", "lu")  # That of an implicit method: the start of its step's `Equation`.

@@ -23,8 +23,8 @@ from ..simd.compiler import kernel
 from ..simd.lanes import any_lane, where
 from ..simd.views import clear, empty_like
 from .lu import factor, substitute, whiten
-from .scheme import MEMORY, Inputs, Scheme
-from .theta import Coefficients, implicit_solver, postprocessing_solver
+from .scheme import MEMORY, Inputs, Phases, Scheme
+from .theta import Coefficients, pose_next, pose_postprocessor
 
 
 @kernel
@@ -70,34 +70,37 @@ def _entropic_force(V: Any, y: Any, h: float, J: Any, inputs: Inputs, F: Any) ->
     F[:] = 2.0 * F - z
 
 
-def thermal(small: bool) -> Any:
-    solve_step, postprocess = implicit_solver(small, False), postprocessing_solver(small)
-
+def thermal() -> Phases:
     @kernel
-    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+    def pose_step(V: Any, m: Any, state: Any, inputs: Inputs, bar: Any) -> None:
         h, a, b, c = m.h, m.a, m.b, m.c
-        (x, y, _, J), q = state, inputs.q
+        (x, e, _), q = state, inputs.q
         F, r = empty_like(x), empty_like(x)
-        _entropic_force(V, y, h, J, inputs, F)
+        _entropic_force(V, e.y, h, e.J, inputs, F)
         r[:] = x + (1.0 + a) * q - h * F
-        failed, least = solve_step(V, state, h, r, inputs.length, inputs.active)
-        new[:] = y - a * q
+        pose_next(e, h, r, inputs)
         if inputs.observed:
             bar[:] = x + c * q - b * h * F
-            failed |= postprocess(V, state, h, b, bar, inputs.length, inputs.active & ~failed)
-            H, half, K = empty_like(J), empty_like(J), empty_like(J)
-            V.hessian(bar, H)
-            _factor_two(H, h, b, half, K, inputs)
-            r[:] = 0.5 * inputs.eta
-            whiten(half, r)
-            F[:] = r
-            substitute(K, F)
-            bar[:] = bar + r - F
-        return failed, least
 
-    return step
+    @kernel
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> None:
+        new[:] = state[1].y - m.a * inputs.q
+        if inputs.observed:
+            z, J = state[2].y, state[2].J
+            H, half, K = empty_like(J), empty_like(J), empty_like(J)
+            noise, slow = empty_like(z), empty_like(z)
+            V.hessian(z, H)
+            _factor_two(H, m.h, m.b, half, K, inputs)
+            noise[:] = 0.5 * inputs.eta
+            whiten(half, noise)
+            slow[:] = noise
+            substitute(K, slow)
+            bar[:] = z + noise - slow
+
+    return Phases(pose_step, pose_postprocessor, step)
 
 
 def scheme(method: PostThermal, h: float, dim: int) -> Scheme:
     m = POST_IMPLICIT
-    return Scheme(thermal, (dim <= 4,), Coefficients(h, m.theta, m.a, m.b, m.c), MEMORY, streams=2)
+    coefficients, roles = Coefficients(h, m.theta, m.a, m.b, m.c), ("gradient", "hessian")
+    return Scheme(thermal, (), coefficients, MEMORY, streams=2, roles=roles, equations=2)

@@ -14,9 +14,9 @@ from ..methods.theta import Theta
 from ..simd.compiler import kernel
 from ..simd.lanes import any_lane
 from ..simd.views import empty_like
+from .equation import SOLVED, Equation, pose
 from .lu import factor, substitute
-from .newton import newton
-from .scheme import MEMORY, Inputs, Scheme
+from .scheme import MEMORY, Inputs, Phases, Scheme
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Coefficients:
 
 def explicit(drift: bool, fresh_noise: bool) -> Any:
     @kernel
-    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> None:
         h, a, b, c = m.h, m.a, m.b, m.c
         x, q, g = state[0], inputs.q, inputs.g
         y = empty_like(x)
@@ -42,53 +42,39 @@ def explicit(drift: bool, fresh_noise: bool) -> Any:
             if drift:
                 V.gradient(x, g)
                 bar[:] = bar - b * h * g
-        return inputs.active & False, 1.0
 
     return step
 
 
-def implicit_solver(small: bool, strict: bool) -> Any:
-    """A kernel that moves the state's Y on, to the solution of Y + t∇V(Y) = r."""
-    solve = newton(small, strict)
-
-    @kernel
-    def solve_step(V: Any, state: Any, t: float, r: Any, length: Any, active: Any) -> Any:
-        _, y, last_r, J = state
-        last_y, change = empty_like(y), empty_like(y)
-        last_y[:] = y
-        # The last solve's matrix turns the change in r into a first correction, at no cost.
-        change[:] = r - last_r
-        substitute(J, change)
-        y[active] = y + change
-        last_r[:] = r
-        return solve(V, y, t, r, J, last_y, length, active)
-
-    return solve_step
+@kernel
+def pose_next(e: Equation, t: float, r: Any, inputs: Inputs) -> None:
+    """Y + t∇V(Y) = r, in place of the last step's equation."""
+    e.fallback[:] = e.y
+    # The last solve's matrix turns the change in r into a first correction, at no cost.
+    change = empty_like(r)
+    change[:] = r - e.r
+    substitute(e.J, change)
+    e.y[inputs.active] = e.y + change
+    e.r[:] = r
+    pose(e, t, inputs.length, inputs.active)
 
 
-def postprocessing_solver(small: bool) -> Any:
-    """A kernel that overwrites r with the solution of Z + bt∇V(Z) = r, starting from the new Y."""
-    solve = newton(small, False)
-
-    @kernel
-    def postprocess(
-        V: Any, state: Any, t: float, b: float, r: Any, length: Any, active: Any
-    ) -> Any:
-        _, y, last_r, J = state
-        z, w, K = empty_like(y), empty_like(y), empty_like(J)
-        # t∇V(Y) = last_r − Y is known, so Z's first correction needs no evaluation either.
-        z[:] = r - b * last_r - (1.0 - b) * y
-        substitute(J, z)
-        # (I + btH)⁻¹ is J⁻¹/b + (1 − 1/b) J⁻² for soft and stiff modes, and nearly so between.
-        w[:] = z
-        substitute(J, w)
-        ratio = 1.0 / min(max(b, 0.5), 2.0)
-        z[:] = y + ratio * z + (1.0 - ratio) * w
-        failed, _ = solve(V, z, b * t, r, K, y, length, active)
-        r[:] = z
-        return failed
-
-    return postprocess
+@kernel
+def pose_postprocessor(m: Any, state: Any, inputs: Inputs, bar: Any) -> None:
+    """Z + bt∇V(Z) = bar, starting from the new Y."""
+    (_, last, e), b = state, m.b
+    y, z, w = last.y, empty_like(bar), empty_like(bar)
+    # t∇V(Y) = r − Y is known, so Z's first correction needs no evaluation either.
+    z[:] = bar - b * last.r - (1.0 - b) * y
+    substitute(last.J, z)
+    # (I + btH)⁻¹ is J⁻¹/b + (1 − 1/b) J⁻² for soft and stiff modes, and nearly so between.
+    w[:] = z
+    substitute(last.J, w)
+    ratio = 1.0 / min(max(b, 0.5), 2.0)
+    e.y[:] = y + ratio * z + (1.0 - ratio) * w
+    e.r[:] = bar
+    e.fallback[:] = y
+    pose(e, b * (m.h * m.theta), inputs.length, inputs.active & (last.status[0] == SOLVED))
 
 
 @kernel
@@ -102,41 +88,38 @@ def _factor_first(V: Any, y: Any, t: float, J: Any) -> None:
         J[first] = K
 
 
-def implicit(small: bool, partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Any:
-    solve_step, postprocess = implicit_solver(small, jacobian), postprocessing_solver(small)
-
+def implicit(partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Phases:
     @kernel
-    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> Any:
+    def pose_step(V: Any, m: Any, state: Any, inputs: Inputs, bar: Any) -> None:
         h, theta, a, b, c = m.h, m.theta, m.a, m.b, m.c
-        (x, y, _, J), q = state, inputs.q
+        (x, e, _), q = state, inputs.q
         r, g = empty_like(x), empty_like(x)
         if jacobian:
-            _factor_first(V, y, h * theta, J)
+            _factor_first(V, e.y, h * theta, e.J)
         if inputs.observed:
             g[:] = inputs.eta if fresh_noise else q
             if jacobian:
-                substitute(J, g)
+                substitute(e.J, g)
             bar[:] = x + c * g
-
+            if drift:
+                if partly:
+                    V.gradient(x, g)
+                    bar[:] = bar - b * h * (1.0 - theta) * g
         r[:] = x + a * q
         if partly:
             V.gradient(r, g)
             r[:] = r - h * (1.0 - theta) * g
         r[:] = r + q
-        failed, least = solve_step(V, state, h * theta, r, inputs.length, inputs.active)
-        new[:] = y - a * q
+        pose_next(e, h * theta, r, inputs)
 
+    @kernel
+    def step(V: Any, m: Any, state: Any, inputs: Inputs, new: Any, bar: Any) -> None:
+        new[:] = state[1].y - m.a * inputs.q
         if drift:
             if inputs.observed:
-                if partly:
-                    V.gradient(x, g)
-                    bar[:] = bar - b * h * (1.0 - theta) * g
-                failed |= postprocess(
-                    V, state, h * theta, b, bar, inputs.length, inputs.active & ~failed
-                )
-        return failed, least
+                bar[:] = state[2].y
 
-    return step
+    return Phases(pose_step, pose_postprocessor, step)
 
 
 def scheme(method: Theta, h: float, dim: int) -> Scheme:
@@ -144,5 +127,9 @@ def scheme(method: Theta, h: float, dim: int) -> Scheme:
     drift, fresh = method.b != 0, method.fresh_noise
     if not method.implicit:
         return Scheme(explicit, (drift, fresh), coefficients, streams=1 + fresh)
-    structure = (dim <= 4, method.theta < 1, drift, method.jacobian, fresh)
-    return Scheme(implicit, structure, coefficients, MEMORY, streams=1 + fresh)
+    partly, jacobian = method.theta < 1, method.jacobian
+    return Scheme(
+        implicit, (partly, drift, jacobian, fresh), coefficients, MEMORY, streams=1 + fresh,
+        roles=("gradient", "hessian")[: 2 if jacobian else partly], equations=1 + drift,
+        strict=jacobian,
+    )  # fmt: skip

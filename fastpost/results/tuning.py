@@ -43,6 +43,7 @@ class Tuning(Mapping[str, Any]):
     | `method` | Its name, or the method itself if it has none |
     | `h` | The step size, which goes with that mobility |
     | `mobility` | A matrix, a vector for a diagonal, or a number. It is 1 where none helps. |
+    | `noise` | The precision of the normals |
     | `control` | Control variates for the observable, or None |
     | `umbrella` | An umbrella, or None |
 
@@ -80,6 +81,7 @@ class Tuning(Mapping[str, Any]):
         lines = {
             "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",
             "mobility": _mobility_in_words(self["mobility"]),
+            "noise": f"{self.get('noise', 'double')} precision",
             "control": control or "none",
             **({"umbrella": umbrella} if (umbrella := self.get("umbrella")) else {}),
             "x0": f"a row for each trajectory, {self['trajectories']:,} in all",

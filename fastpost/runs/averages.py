@@ -78,6 +78,9 @@ def time_average(
             diagonal, or a positive definite matrix. The density is the same for every M, and
             mixing is fastest near the covariance of x. With bounds, it acts on the unbounded
             coordinates.
+        noise (str): The precision in which the normals are drawn: "double", the default, or
+            "single", which is faster. All other arithmetic is double. A seed gives the two
+            different paths.
         control (object): Control variates from `tune`, which lower the noise. Averages use them
             for the observable that they were fitted to, and refuse another. Other runs ignore them.
         umbrella (object): An umbrella from `tune`. Trajectories run on V with its energy added,
@@ -132,9 +135,9 @@ def ensemble_average(
         h: The step size.
         trajectories: The number of independent trajectories.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `umbrella`,
-            `progress`, `checkpoint` and `executor`. `time_average` describes them, and the
-            exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `noise`, `control`,
+            `umbrella`, `progress`, `checkpoint` and `executor`. `time_average` describes them, and
+            the exceptions.
 
     Returns:
         The average, with its `mean` and `stderr`.

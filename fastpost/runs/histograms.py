@@ -121,9 +121,9 @@ def histogram(
         range: (low, high), or one such pair for each coordinate. By default it is taken from a
             short pilot run, within any bounds; for an angle it is the whole period.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `umbrella`,
-            `progress`, `checkpoint` and `executor`. `time_average` describes them, and the
-            exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `noise`, `control`,
+            `umbrella`, `progress`, `checkpoint` and `executor`. `time_average` describes them, and
+            the exceptions.
 
     Returns:
         The histogram, with its `density` and `edges`.

@@ -14,6 +14,7 @@ from ..methods.base import Method
 from ..methods.names import DEFAULT, resolve
 from ..model.potential import Potential, check_potential, domain_of, points_of, temperature_of
 from ..seeds import Seed, check_seed
+from ..simd.noise import PERIODS
 from ..transforms.control import check_control
 from ..transforms.mobility import check_mobility
 from ..transforms.problem import Problem
@@ -41,6 +42,7 @@ class Options(TypedDict, total=False):
     checkpoint: str | os.PathLike[str] | None
     executor: Any
     mobility: ArrayLike | None
+    noise: Literal["double", "single"] | None
     control: Any
     umbrella: Any
 
@@ -77,6 +79,10 @@ def _choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
         listed = ", ".join(map(repr, choices))
         raise checks.refusal(name, value, f"give one of {listed}")
     return value
+
+
+def check_noise(noise: Any) -> str:
+    return "double" if noise is None else _choice("noise", noise, tuple(PERIODS))
 
 
 def check_keywords(
@@ -133,6 +139,7 @@ def check_keywords(
         trajectories=trajectories,
         kT=kT,
         sigma=sigma,
+        noise=check_noise(get("noise")),
         seed=check_seed(get("seed")),
         seed_drawn=get("seed") is None,
         threads=None if threads is None else checks.whole("threads", threads, 1, MAX_THREADS),

@@ -19,7 +19,7 @@ from ..results.samples import Samples
 from ..seeds import Seed, check_seed, noise_key
 from ..transforms.umbrella import Umbrella
 from .execute import execute
-from .keywords import MAX_STEPS, MAX_TRAJECTORIES, Options, check_keywords
+from .keywords import MAX_STEPS, MAX_TRAJECTORIES, Options, check_keywords, check_noise
 from .outcome import Outcome
 
 if TYPE_CHECKING:
@@ -58,9 +58,9 @@ def sample(
         postprocess: Keep the postprocessed points X̄_n, which have the better distribution.
             With False, keep the method's own X_n.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
-            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `control`, `umbrella`,
-            `progress`, `checkpoint` and `executor`. `time_average` describes them, and the
-            exceptions.
+            `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `noise`, `control`,
+            `umbrella`, `progress`, `checkpoint` and `executor`. `time_average` describes them, and
+            the exceptions.
 
     Returns:
         The samples, with the points `x`, their times `t`, and under an umbrella their `weights`.
@@ -91,7 +91,7 @@ def sample(
 
 
 def standard_noise(
-    seed: Seed, trajectories: int, steps: int, dim: int, *, stream: int = 0
+    seed: Seed, trajectories: int, steps: int, dim: int, *, stream: int = 0, noise: str = "double"
 ) -> np.ndarray:
     """The standard normals ξ_n that a seed gives a run, to repeat its steps by hand.
 
@@ -102,6 +102,7 @@ def standard_noise(
             uses N + 1, since its last postprocessed point takes ξ_N.
         dim: The number of coordinates.
         stream: 0 for ξ, or 1 for the second noise η of the methods that have one.
+        noise: The run's `noise`, "double" or "single".
 
     Returns:
         An array indexed [trajectory, step, coordinate].
@@ -114,4 +115,5 @@ def standard_noise(
         checks.whole("dim", dim, 1, MAX_DIM),
     )
     require_memory(8.0 * math.prod(shape), f"noise of shape {shape}", "ask for less")
-    return normals(noise_key(check_seed(seed)), shape, checks.whole("stream", stream, 0, 1))
+    key, stream = noise_key(check_seed(seed)), checks.whole("stream", stream, 0, 1)
+    return normals(key, shape, stream, check_noise(noise))

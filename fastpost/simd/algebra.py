@@ -100,6 +100,8 @@ def _lower_store(context: Any, builder: Any, signature: Any, values: list[Any]) 
             total = a.fma(entry, total)
         if isinstance(index, Mask):
             total = Vector(builder, values[1]).select(total, load(builder, out, i, target.width))
+            # LLVM would make a masked store of this, which takes some processors 20 times as long.
+            total = total.intrinsic("arithmetic.fence")
         store(out, i, total)
 
     each(builder, target.size, body)

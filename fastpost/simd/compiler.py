@@ -29,8 +29,19 @@ _ADDRESS = "numba.dynamic.globals"
 _NO_FMA = "|generic|x86-64(-v2)?|core2|nehalem|westmere|(sandy|ivy)bridge|corei7.*"
 
 
+def _with_aligned_stacks(module: ir.Module) -> ir.Module:
+    """Or else vectors that spill from the registers may straddle two lines of the cache."""
+    for function in module.functions:
+        if not function.is_declaration:
+            function.attributes.alignstack = 64
+    return module
+
+
 class _LoweredLibrary(JITCodeLibrary):
     """A library that stops at linked, unoptimised LLVM code."""
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        super().add_ir_module(_with_aligned_stacks(module))
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -151,7 +162,7 @@ def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], boo
         machine = _machine()
         if isinstance(function, ir.Module):
             function.triple, function.data_layout = machine.triple, str(machine.target_data)
-            module, entry = llvm.parse_assembly(str(function)), ENTRY
+            module, entry = llvm.parse_assembly(str(_with_aligned_stacks(function))), ENTRY
         else:
             result = lower(function, [types.intp] * function.py_func.__code__.co_argcount)
             module, entry = result.library._final_module.clone(), result.fndesc.llvm_func_name

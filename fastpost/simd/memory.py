@@ -44,14 +44,14 @@ def gather(context: Any, address: Any, positions: Any) -> Any:
 
 
 @intrinsic
-def fetch_and_increment(context: Any, address: Any) -> Any:
-    """Add one to the counter at `address`, atomically, and return its old value."""
+def fetch_and_add(context: Any, address: Any, amount: Any) -> Any:
+    """Add to the counter at `address`, atomically, and return its old value."""
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         counter = builder.inttoptr(values[0], INT64.as_pointer())
-        return builder.atomic_rmw("add", counter, INT64(1), "monotonic")
+        return builder.atomic_rmw("add", counter, values[1], "monotonic")
 
-    return types.int64(types.intp), lower
+    return types.int64(types.intp, types.int64), lower
 
 
 @intrinsic

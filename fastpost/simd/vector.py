@@ -6,26 +6,30 @@ result therefore does not depend on the width.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import platform
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
 DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+SINGLE = ir.FloatType()
+# The callee saves the registers, so that code which may call it need not spill them.
+_RARE = "preserve_allcc" if platform.machine() == "x86_64" else ""
 
 
 def _instruction(real: str, integer: str = "", *, swap: bool = False) -> Callable[..., Vector]:
     def emit(self: Vector, other: Vector | float) -> Vector:
         operands = [self.value, self.like(other).value]
-        name = real if self.element == DOUBLE else integer
+        name = real if self.element in (DOUBLE, SINGLE) else integer
         return self.wrap(getattr(self.builder, name)(*operands[:: -1 if swap else 1]))
 
     return emit
 
 
 class Vector:
-    """A vector of doubles, of unsigned 64-bit integers or of bits, in a function being built."""
+    """A vector of floats, of unsigned integers or of bits, in a function being built."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -101,16 +105,26 @@ class Vector:
         packed = self.builder.bitcast(self.value, ir.IntType(self.width))
         return self.builder.icmp_unsigned("!=", packed, packed.type(0))
 
+    def cast(self, instruction: str, element: ir.Type) -> Vector:
+        kind = ir.VectorType(element, self.width)
+        return self.wrap(getattr(self.builder, instruction)(self.value, kind))
+
     def bits(self) -> Vector:
-        return self.wrap(self.builder.bitcast(self.value, ir.VectorType(INT64, self.width)))
+        return self.cast("bitcast", INT32 if self.element == SINGLE else INT64)
 
     def doubles(self) -> Vector:
-        return self.wrap(self.builder.bitcast(self.value, ir.VectorType(DOUBLE, self.width)))
+        return self.cast("bitcast", DOUBLE)
+
+    def pick(self, lanes: Iterable[int], more: Vector | None = None) -> Vector:
+        """These lanes, where those of `more` are numbered on from its own."""
+        chosen = list(lanes)
+        mask = ir.Constant(ir.VectorType(INT32, len(chosen)), chosen)
+        return self.wrap(self.builder.shuffle_vector(self.value, (more or self).value, mask))
 
     def intrinsic(self, name: str, *others: Vector | float) -> Vector:
         operands = [self.value, *(self.like(other).value for other in others)]
         kind = ir.FunctionType(self.value.type, [v.type for v in operands])
-        symbol = f"llvm.{name}.v{self.width}f64"
+        symbol = f"llvm.{name}.v{self.width}{self.element.intrinsic_name}"
         function = cgutils.get_or_insert_function(self.builder.module, kind, symbol)
         return self.wrap(self.builder.call(function, operands))
 
@@ -137,7 +151,7 @@ class Vector:
                 result = builder.insert_element(result, builder.call(function, scalars), lane)
             return Vector(builder, result)
 
-        return subroutine(f"libm.{name}", loop, [self, *others], "noinline")
+        return subroutine(f"libm.{name}", loop, [self, *others], "noinline", _RARE)
 
     def unless(self, rare: Vector, mend: Callable[[], Vector]) -> Vector:
         """This value, but `mend()` in the `rare` lanes. The common path only tests the mask."""
@@ -151,7 +165,11 @@ class Vector:
 
 
 def subroutine(
-    name: str, body: Callable[..., Vector], operands: Sequence[Vector], inlining: str
+    name: str,
+    body: Callable[..., Vector],
+    operands: Sequence[Vector],
+    inlining: str,
+    convention: str = "",
 ) -> Vector:
     """Call `body` as a pure LLVM function, which is generated once for each module."""
     first = operands[0]
@@ -160,7 +178,7 @@ def subroutine(
     if function is None:
         kind = ir.FunctionType(first.value.type, [v.value.type for v in operands])
         function = ir.Function(first.builder.module, kind, symbol)
-        function.linkage = "linkonce_odr"
+        function.linkage, function.calling_convention = "linkonce_odr", convention
         for attribute in (inlining, "readnone", "nounwind"):
             function.attributes.add(attribute)
         builder = ir.IRBuilder(function.append_basic_block())

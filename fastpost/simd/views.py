@@ -212,6 +212,13 @@ def empty_like(context: Any, view: Any) -> Any:
     return kind(view), lower
 
 
+@intrinsic
+def empty_row(context: Any, matrix: Any) -> Any:
+    """As `empty_like`, for one row of a matrix."""
+    kind, lower = _allocation(View(matrix.width, matrix.dim))
+    return kind(matrix), lower
+
+
 def scratch(width: int, dim: int, band: int | None = None) -> Any:
     """A kernel function without arguments that gives a work array of this shape."""
     kind, lower = _allocation(View(width, dim, band))
@@ -232,6 +239,25 @@ def _elementwise(builder: Any, view: View, target: Any, value: Any) -> None:
     each(builder, view.size, lambda i: store(data(builder, target), i, value(i)))
 
 
+def _parts(
+    width: int, shapes: Sequence[tuple[int, int | None]], starts: Sequence[int] | None = None,
+    kind: Any = None,
+) -> tuple[Any, Callable[..., Any]]:  # fmt: skip
+    """The type of a tuple of views, and what makes one from a pointer."""
+    kinds = [View(width, *shape) for shape in shapes]
+    result = types.NamedTuple(kinds, kind) if kind else types.Tuple(kinds)
+    rows = starts or [0, *itertools.accumulate(view.size for view in kinds[:-1])]
+
+    def make(context: Any, builder: Any, pointer: ir.Value) -> Any:
+        parts = [
+            _make(context, builder, view, _slot(builder, pointer, INT64(row), width))
+            for view, row in zip(kinds, rows, strict=True)
+        ]
+        return context.make_tuple(builder, result, parts)
+
+    return result, make
+
+
 def splitter(
     width: int, shapes: Sequence[tuple[int, int | None]], starts: Sequence[int] | None = None
 ) -> Any:
@@ -239,20 +265,24 @@ def splitter(
 
     By default each starts where the one before it ends.
     """
-    kinds = [View(width, *shape) for shape in shapes]
-    result = types.Tuple(kinds)
-    rows = starts or [0, *itertools.accumulate(kind.size for kind in kinds[:-1])]
+    result, make = _parts(width, shapes, starts)
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        parts = [
-            _make(
-                context, builder, kind, _slot(builder, data(builder, values[0]), INT64(row), width)
-            )
-            for kind, row in zip(kinds, rows, strict=True)
-        ]
-        return context.make_tuple(builder, result, parts)
+        return make(context, builder, data(builder, values[0]))
 
     return intrinsic(lambda context, view: (result(view), lower))
+
+
+def record_of_views(kind: Any, width: int, shapes: Sequence[tuple[int, int | None]]) -> Any:
+    """As `view_at`, for a named tuple of views of these (dim, band), one after another."""
+    result, make = _parts(width, shapes, kind=kind)
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        base = builder.inttoptr(values[0], DOUBLE.as_pointer())
+        first = _slot(builder, base, values[1], width)
+        return make(context, builder, builder.bitcast(first, base.type))
+
+    return intrinsic(lambda context, address, row: (result(types.intp, types.intp), lower))
 
 
 def borrow(context: Any, builder: Any, kind: View, value: Any, frozen: bool) -> tuple[View, Any]:

@@ -162,7 +162,7 @@ class CoupledRuns:
             sink = quantity.sink(settings, each * thinning if self._resolved else 1)
             sink.limit = min(sink.limit, _CELLS)
             run = Run([settings], sink, [noise])
-            run.plan.substeps = substeps if run.plan.full_width > 1 else 1
+            run.plan.substeps = substeps
             return run
 
         self.runs = [start(level, shared, times) for level, times in enumerate(_FINE_STEPS)]

@@ -34,6 +34,7 @@ def estimate(
     method: str | Method | None = None,
     h: float | None = None,
     mobility: ArrayLike | None = None,
+    noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
     kT: float | None = None,
@@ -67,6 +68,7 @@ def estimate(
         method: A name from `METHODS`, or a method. By default `tune` chooses.
         h: The step size. If the mobility is given too, a bias that is too large cannot be lowered.
         mobility: As for `time_average`. 1 turns it off.
+        noise: As for `time_average`. By default "single".
         control: Control variates from an earlier tuning. False turns them off.
         umbrella: As for `tune`. By default it tempers where trajectories stay in different wells,
             or where the observable comes from rare visits, and the result then says so. False
@@ -91,7 +93,7 @@ def estimate(
     request = check_request(
         V, _coordinates if observable is None else observable, x0, trajectories, h, method=method,
         mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
-        threads=threads, progress=progress, executor=executor,
+        threads=threads, progress=progress, executor=executor, noise=noise,
     )  # fmt: skip
     assert request.phi is not None
     tolerance = Tolerance.of(request.phi.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)

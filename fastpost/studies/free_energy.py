@@ -42,6 +42,7 @@ def free_energy(
     method: str | Method | None = None,
     h: float | None = None,
     mobility: ArrayLike | None = None,
+    noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
     kT: float | None = None,
@@ -71,6 +72,7 @@ def free_energy(
         method: As for `estimate`.
         h: As for `estimate`.
         mobility: As for `estimate`.
+        noise: As for `estimate`.
         control: It is ignored, so that any `**tuning` can be passed.
         umbrella: Another variable to flatten in place of `along`, "V" for tempering, an umbrella
             from an earlier tuning, or False for none.
@@ -92,7 +94,7 @@ def free_energy(
     request = check_request(
         V, None, x0, trajectories, h, method=method, mobility=mobility, control=False,
         umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
-        executor=executor,
+        executor=executor, noise=noise,
     )  # fmt: skip
     start = request.base.given_x0[0]
     phi = request.base.problem.of_user(check_form("along", along, V, start))

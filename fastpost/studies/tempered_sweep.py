@@ -24,7 +24,7 @@ from ..tuning.tune import tuning_for
 
 TEMPERATURES = {"kT", "sigma"}
 _SPAN = 1000  # The ladder goes no higher.
-_TUNED = ("method", "mobility", "kT", "sigma", "seed", "threads", "progress", "executor")
+_TUNED = ("method", "mobility", "noise", "kT", "sigma", "seed", "threads", "progress", "executor")
 
 
 class TemperedSweep:
@@ -56,12 +56,12 @@ class TemperedSweep:
         return cls(V, run, values)
 
     def _request(self, V: Potential, at: Mapping[str, Any]) -> Request:
-        """Given h, it runs as any sweep does: with no mobility, and by the default method."""
+        """Given h, it runs as any sweep does: with no mobility, and the usual method and noise."""
         given = {**self._run, **at}
         if "x0" not in given:
             raise TypeError("x0 is missing; give x0=... as a keyword")
         options = {name: given.get(name) for name in _TUNED}
-        for name, usual in (("method", DEFAULT), ("mobility", 1)):
+        for name, usual in (("method", DEFAULT), ("mobility", 1), ("noise", "double")):
             if given.get("h") is not None and options[name] is None:
                 options[name] = usual
         if given.get("reject_radius") is not None and options["mobility"] is None:

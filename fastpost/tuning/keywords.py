@@ -75,6 +75,7 @@ def check_request(
     is_variable = not (umbrella is None or umbrella is False or isinstance(umbrella, Umbrella))
     options |= {"steps": 1, "control": None if control is True else control}
     options |= {"umbrella": None if is_variable else umbrella}
+    options |= {"noise": "single" if options["noise"] is None else options["noise"]}
     given = check_keywords(V, x0, 1.0 if h is None else h, count, options)
     if given.kT == 0:
         raise ValueError("kT=0 has no density; give a kT above 0")

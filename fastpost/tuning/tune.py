@@ -33,6 +33,7 @@ def tune(
     method: str | Method | None = None,
     h: float | None = None,
     mobility: ArrayLike | None = None,
+    noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
     kT: float | None = None,
@@ -60,6 +61,7 @@ def tune(
             `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff.
         h: The step size. If the mobility is left open, that is scaled to suit it.
         mobility: As for `time_average`. 1 turns it off.
+        noise: As for `time_average`. By default "single".
         control: Control variates from an earlier tuning. False turns them off.
         umbrella: A variable with one or two components, given as an observable is. It learns an
             umbrella that flattens the barriers along it. "V" is tempering, which needs no
@@ -86,7 +88,7 @@ def tune(
     request = check_request(
         V, observable, x0, trajectories, h, method=method, mobility=mobility, control=control,
         umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
-        executor=executor,
+        executor=executor, noise=noise,
     )  # fmt: skip
     return tuning_for(request, lambda texts: warn(*texts))
 

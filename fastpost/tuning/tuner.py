@@ -362,6 +362,7 @@ class Tuner:
         keywords = {
             "x0": self.pilots.base.problem.to_user(c.u), "trajectories": len(c.u),
             "kT": self.pilots.base.kT, "method": name_or_method(self.pilots.settings(c).method),
-            "h": h, "mobility": M, "control": c.control, "umbrella": c.problem.umbrella,
+            "h": h, "mobility": M, "noise": self.pilots.base.noise, "control": c.control,
+            "umbrella": c.problem.umbrella,
         }  # fmt: skip
         return Tuning(keywords)

@@ -80,13 +80,11 @@ def test_a_head_start_that_has_only_just_sufficed_does_not_end_them(both):
     assert both.steps > 1_800_000
 
 
+@pytest.mark.parametrize("noise", ["double", "single"])
 @pytest.mark.parametrize("every", [1, 7])
-def test_samples(both, every):
-    a, b = both(
-        lambda: fp.sample(
-            OU, x0=1, h=0.2, steps=600_001, every=every, burn_in=1, seed=1, trajectories=3
-        )
-    )
+def test_samples(both, every, noise):
+    run = {"x0": 1, "h": 0.2, "steps": 600_001, "burn_in": 1, "seed": 1, "trajectories": 3}
+    a, b = both(lambda: fp.sample(OU, every=every, noise=noise, **run))
     np.testing.assert_array_equal(a.x, b.x)
     assert both.steps > 500_000
 

@@ -40,7 +40,7 @@ def hessian(x, A, out):
 class Case:
     """Two trajectories of a method, and what their twins need."""
 
-    def __init__(self, method, dim, lowest=1.0):
+    def __init__(self, method, dim, lowest=1.0, noise="double", hessian=hessian):
         B = np.random.default_rng(dim).normal(size=(dim, dim))
         A = lowest * np.eye(dim) + B @ B.T / dim
         self.g = lambda x: A @ x + 0.3 * x**3 + 0.4 * np.cos(x)
@@ -48,11 +48,13 @@ class Case:
         self.x0 = np.linspace(-1, 1.3, dim)
         V = fp.Potential(gradient, hessian, dim=dim, params={"A": A})
         run = {"x0": self.x0, "h": H, "steps": STEPS, "sigma": SIGMA, "seed": 5, "trajectories": 2}
+        run["noise"] = noise
         self.bar, self.raw = (
             fp.sample(V, method=method, postprocess=p, **run) for p in (True, False)
         )
         self.Q, self.eta = (
-            SIGMA * H**0.5 * fp.standard_noise(5, 2, STEPS + 1, dim, stream=s) for s in (0, 1)
+            SIGMA * H**0.5 * fp.standard_noise(5, 2, STEPS + 1, dim, stream=s, noise=noise)
+            for s in (0, 1)
         )
 
     def check(self, twin, tolerance=1e-10):
@@ -70,6 +72,14 @@ class Case:
 )
 def test_theta_family(method, dim):
     case, coefficients = Case(method, dim), dataclasses.asdict(resolve(method))
+    case.check(
+        lambda Q, eta: naive.theta_family(case.g, case.H, case.x0, H, Q, eta, **coefficients)
+    )
+
+
+@pytest.mark.parametrize("method", ["leimkuhler-matthews", OTHERS[1]], ids=str)
+def test_single_noise_drives_the_same_steps(method):
+    case, coefficients = Case(method, 3, noise="single"), dataclasses.asdict(resolve(method))
     case.check(
         lambda Q, eta: naive.theta_family(case.g, case.H, case.x0, H, Q, eta, **coefficients)
     )
@@ -125,13 +135,14 @@ def test_linear_corrected_applies_its_polynomial(method):
     np.testing.assert_allclose(bar, centre + (raw - centre) @ C, atol=1e-12)
 
 
+@pytest.mark.parametrize("noise", ["double", "single"])
 @pytest.mark.parametrize("method", ["leimkuhler-matthews", "post-implicit"])
-def test_a_trajectory_is_the_same_whatever_runs_beside_it(method):
+def test_a_trajectory_is_the_same_whatever_runs_beside_it(method, noise):
     """At h = 0.4 some steps of the implicit method take the careful path."""
     p, h = potentials.PROBLEMS["curved-well"], 0.4 if method == "post-implicit" else 0.01
-    run = {"x0": p.x0, "h": h, "steps": 3000, "seed": 2, "method": method}
+    run = {"x0": p.x0, "h": h, "steps": 3000, "seed": 2, "method": method, "noise": noise}
     many = fp.sample(p.potential, trajectories=256, threads=1, **run).x
-    for trajectories, threads in ((1, 1), (10, 1), (10, 2), (256, 2)):
+    for trajectories, threads in ((1, 1), (2, 1), (10, 1), (10, 2), (37, 1), (256, 2)):
         other = fp.sample(p.potential, trajectories=trajectories, threads=threads, **run).x
         np.testing.assert_array_equal(other, many[:trajectories])
 

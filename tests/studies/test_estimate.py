@@ -103,15 +103,15 @@ def test_bad_input(bad):
         fp.estimate(OU, square, x0=0, **bad)
 
 
+@pytest.mark.parametrize(("noise", "count"), [("double", 3), ("single", 3), ("single", 1)])
 @pytest.mark.parametrize("share", [2, 4])
-def test_coarse_runs_follow_the_fine_brownian_path(share):
-    settings = check_keywords(
-        FLAT, 0, share, 3, {"steps": 50, "sigma": 1, "seed": 1, "method": "euler"}
-    )
+def test_coarse_runs_follow_the_fine_brownian_path(share, noise, count):
+    options = {"steps": 50, "sigma": 1, "seed": 1, "method": "euler", "noise": noise}
+    settings = check_keywords(FLAT, 0, share, count, options)
     run = Run([settings], PathSink(1, 50, 1, raw=True))
     run.plan.substeps = share
     advance_to_end([run])
-    fine = fp.standard_noise(1, 3, 50 * share, 1).cumsum(axis=1)
+    fine = fp.standard_noise(1, count, 50 * share, 1, noise=noise).cumsum(axis=1)
     np.testing.assert_allclose(
         run.final_state().tally.x[:, 1:], fine[:, share - 1 :: share], atol=1e-12
     )
