@@ -71,7 +71,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         self.stages: dict[int, Any] = {}  # For each width: the compiled ones, and their tables.
-        self.scheme = scheme_for(self.method, self.h, self.V.dim)
+        self.scheme = scheme_for(self.method, self.h, self.V, self.varying)
         self.coefficients = pack(self.scheme.coefficients)
         self.columns: dict[str, slice] = {}
         self.row_size = FIXED_ROWS + len(self.varying)

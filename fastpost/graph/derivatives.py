@@ -92,6 +92,15 @@ def gradient(energy: Node, x: Node) -> Node:
     return scatter(x.detail.size, adjoints.terms[x])
 
 
+def pullback(out: Node, x: Node) -> Node:
+    """The gradient of Σ wᵢ outᵢ, for numbers w that are stored after x."""
+    adjoints = _Adjoints()
+    for position, value in terms_of(out):
+        adjoints.add(value, load(x, position + x.detail.size), as_index(position).loops)
+    adjoints.sweep(ordered(out.args, is_smooth))
+    return scatter(x.detail.size, adjoints.terms[x])
+
+
 def _tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict[Node, Node]:
     """The change in each node, where it is not 0, as x[i] changes by direction(i)."""
     found: dict[Node, Node] = {}

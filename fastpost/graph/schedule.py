@@ -54,7 +54,7 @@ def _flat(loops: tuple[Loop, ...]) -> Index:
 class _Lowering:
     """Makes sums into stores, and so too what would be recomputed in a loop that it ignores."""
 
-    def __init__(self, out: Node) -> None:
+    def __init__(self, out: Node, turns: int) -> None:
         self.new: dict[Any, Any] = {}
         self.kept: dict[Any, Node] = {}
         nodes = ordered([out])
@@ -68,7 +68,7 @@ class _Lowering:
             if node.op == "recurrence":
                 self._recurrence(node)
             elif node.op == "scatter" and (node in loaded or node not in starts):
-                self.new[node] = self._scatter(node)
+                self.new[node] = self._scatter(node, once=turns == 1 or node is not out)
             elif node.op in ("sum", "max"):
                 outer = tuple(loop for loop in node.loops if loop < node.detail)
                 self.new[node] = self._stored(node.args[0], node.loops, outer, node.op)
@@ -88,8 +88,8 @@ class _Lowering:
         store.args += terms
         return terms
 
-    def _scatter(self, node: Node) -> _Store:
-        apart = not any(index.args or index.op != "combination" for index in node.args[::2])
+    def _scatter(self, node: Node, once: bool) -> _Store:
+        apart = once and not any(i.args or i.op != "combination" for i in node.args[::2])
         whole = node.detail.whole or (apart and len(node.args) == 2 * node.detail.size)
         store = _Store(node.detail.size, (), None if whole else 0.0)
         self._add(store, "set" if whole or apart else "add", node)
@@ -198,6 +198,6 @@ def _gather_recurrences(fused: dict[int, dict[Any, list[_Term]]]) -> None:
 
 def schedule(out: Node, leaves: Mapping[Node, int], turns: int = 1) -> Program:
     """The program that computes a buffer. `leaves` gives each datum's word in the table."""
-    store, writer = _Lowering(out).out, _Writer(leaves)
+    store, writer = _Lowering(out, turns).out, _Writer(leaves)
     body = writer.block((), store.args)
     return Program(Declare(writer.name(store), store.size, store.fill), body, turns)

@@ -41,6 +41,6 @@ def baoab() -> Any:
     return step
 
 
-def scheme(method: BAOAB, h: float, dim: int) -> Scheme:
+def scheme(method: BAOAB, h: float) -> Scheme:
     c = method.persistence
     return Scheme(baoab, (), Coefficients(h, c, math.sqrt((1 - c) * (1 + c)) / 2), ("u",))

@@ -48,8 +48,8 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
     return phases._replace(step=step) if phases else step
 
 
-def scheme(method: LinearCorrected, h: float, dim: int) -> Scheme:
-    inner = theta.scheme(Theta(method.method.theta, method.method.a), h, dim)
+def scheme(method: LinearCorrected, h: float) -> Scheme:
+    inner = theta.scheme(Theta(method.method.theta, method.method.a), h)
     terms = np.array(polynomial(method))
     m = Coefficients(**vars(inner.coefficients), order=method.order, polynomial=terms)
     structure = (method.implicit, inner.structure)

@@ -56,6 +56,6 @@ def rock() -> Any:
     return step
 
 
-def scheme(method: PSKRock, h: float, dim: int) -> Scheme:
+def scheme(method: PSKRock, h: float) -> Scheme:
     c, alpha, kappa, mu, nu, _ = coefficients(method)
     return Scheme(rock, (), Coefficients(h, c, alpha, kappa, len(mu), np.array(mu), np.array(nu)))

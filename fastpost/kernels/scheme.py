@@ -45,6 +45,7 @@ class Scheme:
         roles: The functions of V that its own kernels call. Without any, all potentials share them.
         equations: 1 if the step is implicit, and 2 if the postprocessor is too.
         strict: Whether it needs Newton's matrix at the very solution.
+        without_third: The scheme to use instead, where V's third derivatives cannot be derived.
     """
 
     build: Callable[..., Any]
@@ -55,6 +56,7 @@ class Scheme:
     roles: tuple[str, ...] = ("gradient",)
     equations: int = 0
     strict: bool = False
+    without_third: "Scheme | None" = None
 
 
 MEMORY = ("y", "r", "lu")  # That of an implicit method: the start of its step's `Equation`.

@@ -184,7 +184,7 @@ def _implicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
 
 
 def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
-    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure)
+    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure, scheme.equations)
     build, shapes = _implicit if scheme.equations else _explicit, state_shapes(V, scheme)
     return cache.stage(
         f"stepping {lanes.width} {method} {shapes} {key_of(V, lanes, scheme.roles)}",

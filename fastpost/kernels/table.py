@@ -9,10 +9,11 @@ from ..methods.corrected import LinearCorrected
 from ..methods.rock import PSKRock
 from ..methods.thermal import PostThermal
 from ..methods.theta import Theta
+from ..model.potential import Potential, third_of
 from . import baoab, corrected, rock, thermal, theta
 from .scheme import Scheme
 
-_SCHEMES: dict[type[Method], Callable[[Any, float, int], Scheme]] = {
+_SCHEMES: dict[type[Method], Callable[[Any, float], Scheme]] = {
     Theta: theta.scheme,
     PostThermal: thermal.scheme,
     PSKRock: rock.scheme,
@@ -21,5 +22,9 @@ _SCHEMES: dict[type[Method], Callable[[Any, float, int], Scheme]] = {
 }
 
 
-def scheme_for(method: Method, h: float, dim: int) -> Scheme:
-    return _SCHEMES[type(method)](method, h, dim)
+def scheme_for(method: Method, h: float, V: Potential, varying: tuple[str, ...]) -> Scheme:
+    """For a run in which these parameters differ between lanes."""
+    scheme = _SCHEMES[type(method)](method, h)
+    if scheme.without_third and not ((third := third_of(V)) and third.can_vary(V.params, varying)):
+        return scheme.without_third
+    return scheme

@@ -14,6 +14,7 @@ from ..methods.theta import Theta
 from ..simd.compiler import kernel
 from ..simd.lanes import any_lane
 from ..simd.views import empty_like
+from .binding import DERIVATIVES
 from .equation import SOLVED, Equation, pose
 from .lu import factor, substitute
 from .scheme import MEMORY, Inputs, Phases, Scheme
@@ -122,7 +123,7 @@ def implicit(partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Ph
     return Phases(pose_step, pose_postprocessor, step)
 
 
-def scheme(method: Theta, h: float, dim: int) -> Scheme:
+def scheme(method: Theta, h: float) -> Scheme:
     coefficients = Coefficients(h, method.theta, method.a, method.b, method.c)
     drift, fresh = method.b != 0, method.fresh_noise
     if not method.implicit:
@@ -130,6 +131,6 @@ def scheme(method: Theta, h: float, dim: int) -> Scheme:
     partly, jacobian = method.theta < 1, method.jacobian
     return Scheme(
         implicit, (partly, drift, jacobian, fresh), coefficients, MEMORY, streams=1 + fresh,
-        roles=("gradient", "hessian")[: 2 if jacobian else partly], equations=1 + drift,
+        roles=DERIVATIVES[: 2 if jacobian else partly], equations=1 + drift,
         strict=jacobian,
     )  # fmt: skip

@@ -341,9 +341,16 @@ def function_of(V: Potential, role: str) -> Function:
     functions = V._functions
     if role == "hessian" and role not in functions:
         functions[role] = V._derive_hessian()
+    if role == "third" and (third := third_of(V)):
+        return third
     if role not in functions:
         raise ValueError(f"this potential has no {role}; give Potential(..., {role}=...)")
     return functions[role]
+
+
+def third_of(V: Potential) -> Function | None:
+    """(x, C) ↦ Σ C_ij ∇H_ij(x), where C is stored as the Hessian is. None if H cannot be traced."""
+    return remember(V, "third", None, lambda: function_of(V, "hessian").pullback(V.params))
 
 
 def values_or_nan(function: Function, V: Potential, x: np.ndarray) -> np.ndarray:

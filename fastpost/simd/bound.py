@@ -13,7 +13,7 @@ from .compiler import lower as lower_kernel
 from .views import View, borrow
 
 _serial = itertools.count()
-_ROLES = ("gradient", "hessian", "value")
+_ROLES = ("gradient", "hessian", "third", "value")
 
 
 class Bound(types.Type):

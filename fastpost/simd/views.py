@@ -273,6 +273,22 @@ def splitter(
     return intrinsic(lambda context, view: (result(view), lower))
 
 
+@intrinsic
+def empty_pair(context: Any, first: Any, second: Any) -> Any:
+    """A work array, and its two parts, which are like these views. It must outlive them."""
+    whole, allocate = _allocation(View(first.width, first.size + second.size))
+    parts, make = _parts(first.width, [(view.dim, view.band) for view in (first, second)])
+    result = types.Tuple([whole, parts])
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        both = allocate(context, builder, signature, values)
+        return context.make_tuple(
+            builder, result, [both, make(context, builder, data(builder, both))]
+        )
+
+    return result(first, second), lower
+
+
 def record_of_views(kind: Any, width: int, shapes: Sequence[tuple[int, int | None]]) -> Any:
     """As `view_at`, for a named tuple of views of these (dim, band), one after another."""
     result, make = _parts(width, shapes, kind=kind)

@@ -107,6 +107,10 @@ class Function(ABC):
         """The values that it stores for each lane, while it runs."""
         return 0
 
+    def pullback(self, params: Parameters) -> Function | None:
+        """(x, w) ↦ the gradient of w · f(x), if that can be derived. w is stored as f is."""
+        return None
+
     def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
         """The value at one point. Any fault raises a clear error."""
         return self.values(params, x[None])[0]

@@ -1,6 +1,7 @@
 """Functions that are made of others: side by side, or one after another."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from ..simd.compiler import kernel
 from ..simd.records import Table
 from ..simd.views import assign, keep, scratch, splitter
 from .function import Function, Lanes, Routine
+from .own import Own
 from .parameters import Parameters
 from .source import generated
 
@@ -80,6 +82,30 @@ class Joined(_Composite):
         return self._routine(params, lanes, "outs = split(out); {}", operands, split=split)
 
 
+Stretch = tuple[int, int]  # Of a vector: its start and its stop.
+Shares = tuple[tuple[int, int, int], ...]  # For each: where it belongs, where it lies, its length.
+
+
+@functools.lru_cache(maxsize=256)
+def _collection(point: Stretch, wanted: Stretch, shares: Shares) -> Own:
+    def collect(v: Any) -> Any:
+        total = np.zeros_like(v, shape=wanted[1] - wanted[0])
+        for place, at, length in shares:
+            low, high = max(place, wanted[0]), min(place + length, wanted[1])
+            if low < high:
+                total[low - wanted[0] : high - wanted[0]] += v[at + low - place : at + high - place]
+        return np.concatenate([v[point[0] : point[1]], total])
+
+    return Own(collect)
+
+
+def _collector(
+    point: Stretch, wanted: Stretch, shares: Shares, dim: int, params: Parameters
+) -> Function:
+    """Gives a stretch of its input, and then the sum of the shares in the `wanted` stretch."""
+    return _collection(point, wanted, shares).of(dim, params, "a derivative")
+
+
 class Pipeline(_Composite):
     """Each step appends its values to a vector that starts as x. The last step's are the result.
 
@@ -101,6 +127,27 @@ class Pipeline(_Composite):
             last += pieces[-1].shape[1]
             pieces.append(part.values(params, x))
         return pieces[-1]
+
+    def pullback(self, params: Parameters) -> Function | None:
+        """By the chain rule, as a pipeline that takes all steps but the last, and then goes back.
+
+        Each step back gives a *share* of the derivative by some stretch of the forward vector.
+        """
+        ends = list(itertools.accumulate([self.dim, *(part.size for part in self.parts)]))
+        forward, shares = self.dim + self.size, [(ends[-2], self.dim, self.size)]
+        steps = [(_collector((0, self.dim), (0, 0), (), forward, params), 0)]
+        steps += [(f, forward + at) for f, at in zip(self.parts[:-1], self.starts, strict=False)]
+        length = forward + ends[-2]
+        for k, part in reversed(list(enumerate(self.parts))):
+            if (back := part.pullback(params)) is None:
+                return None
+            start, own = self.starts[k], (ends[k], ends[k + 1])
+            point = forward + start, forward + start + part.dim
+            steps += [(_collector(point, own, tuple(shares), length, params), 0), (back, length)]
+            shares.append((start, length + back.dim, part.dim))
+            length += back.dim + part.dim
+        last = _collector((0, 0), (0, self.dim), tuple(shares), length, params)
+        return Pipeline(last, forward, [*steps, (last, 0)])
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"{self.dim} {self.starts} {super().key(params, lanes)}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import operator
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -42,9 +43,9 @@ def _calling(x: Any, table: int, rows: int, out: Any) -> None:
 class Compiled:
     """A buffer of a recording, as a program. `key` tells it from all others."""
 
-    def __init__(self, recording: Recording, out: Node, key: str, turns: int = 1) -> None:
+    def __init__(self, recording: Recording, dim: int, out: Node, key: str, turns: int = 1) -> None:
         self.program: Program = schedule(out, recording.leaves, turns)
-        self.key, self.dim, body = key, recording.dim, self.program.body
+        self.key, self.dim, body = key, dim, self.program.body
         plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
         self.inline = plain and length(body) < _INLINE
         self.work, self.memory = turns * work(body), self.program.memory
@@ -92,7 +93,61 @@ def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:
     return recording.derived[topic]
 
 
-class TracedFunction(Function):
+class _Recorded(Function):
+    """A function that is an expression of a recording."""
+
+    @property
+    @abstractmethod
+    def topic(self) -> tuple[Any, ...]:
+        """Tells it from all else that is derived from that recording."""
+
+    @abstractmethod
+    def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording: ...
+
+    @abstractmethod
+    def expression(self, recording: Recording) -> tuple[Node, int]:
+        """Its buffer, and the turns that it takes."""
+
+    def compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
+        recording = self.recording(params, lanes)
+
+        def derive() -> Compiled:
+            out, turns = self.expression(recording)
+            return Compiled(recording, self.dim, out, f"{recording.digest} {self.topic}", turns)
+
+        return derived(recording, self.topic, derive)
+
+    def is_heavy(self, params: Parameters) -> bool:
+        return self.compiled(params).work > _HEAVY
+
+    def work(self, params: Parameters) -> float:
+        return self.compiled(params).work
+
+    def memory(self, params: Parameters) -> int:
+        return self.compiled(params).memory
+
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        words = self.recording(params).words(params)
+        return self.compiled(params).values(self.label, words, points)
+
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        compiled = self.compiled(params, lanes)
+        return repr((compiled.key if compiled.inline else "called", self.dim, self.out_shape))
+
+    def routine(self, params: Parameters, lanes: Lanes) -> Routine:
+        compiled = self.compiled(params, lanes)
+        if not compiled.inline:
+            return Routine(outlined(_calling))
+        run = emit.inlined(compiled.program, dict(lanes.varying))
+        return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
+
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        compiled = self.compiled(params, lanes)
+        stage = 0 if compiled.inline else compiled.stage(self.label, lanes)
+        return Table([stage, *self.recording(params, lanes).words(params)])
+
+
+class TracedFunction(_Recorded):
     """The derivative of `source` of this `order`.
 
     A derived Hessian is stored within `band`, or by default within the narrowest that holds it.
@@ -129,16 +184,16 @@ class TracedFunction(Function):
         gradient = functools.partial(derivatives.gradient, recording.out, recording.x)
         return derived(recording, "gradient", gradient)
 
-    def compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
-        recording, topic = self.recording(params, lanes), (self.order, self._is_matrix, self.band)
+    @property
+    def topic(self) -> tuple[Any, ...]:
+        return self.order, self._is_matrix, self.band
 
-        def derive() -> Compiled:
-            out, turns = self._slopes(recording), 1
-            if self._is_matrix:
-                out, turns = derivatives.hessian(out, self.band or 0)
-            return Compiled(recording, out, f"{recording.digest} {topic}", turns)
+    def expression(self, recording: Recording) -> tuple[Node, int]:
+        out = self._slopes(recording)
+        return derivatives.hessian(out, self.band or 0) if self._is_matrix else (out, 1)
 
-        return derived(recording, topic, derive)
+    def pullback(self, params: Parameters) -> Function:
+        return _Pullback(self)
 
     def sources(self) -> list[Any]:
         return [self.source]
@@ -177,7 +232,7 @@ class TracedFunction(Function):
         finally:
             stable.as_written.reset(token)
         with clock.compiling():
-            compiled = Compiled(raw, raw.out, raw.digest)
+            compiled = Compiled(raw, self.dim, raw.out, raw.digest)
         return compiled.values(self.label, raw.words(params), points)
 
     def versions(self, params: Parameters) -> list[Values]:
@@ -193,39 +248,30 @@ class TracedFunction(Function):
         if fault := self.fault(params, generic_point(self.dim) * [signs, signs**2, -4 * signs]):
             raise Untraceable(f"it {fault}")
 
-    def is_heavy(self, params: Parameters) -> bool:
-        return self.compiled(params).work > _HEAVY
-
-    def work(self, params: Parameters) -> float:
-        return self.compiled(params).work
-
-    def memory(self, params: Parameters) -> int:
-        return self.compiled(params).memory
-
-    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
-        words = self.recording(params).words(params)
-        return self.compiled(params).values(self.label, words, points)
-
-    def key(self, params: Parameters, lanes: Lanes) -> str:
-        compiled = self.compiled(params, lanes)
-        return repr((compiled.key if compiled.inline else "called", self.dim, self.out_shape))
-
-    def routine(self, params: Parameters, lanes: Lanes) -> Routine:
-        compiled = self.compiled(params, lanes)
-        if not compiled.inline:
-            return Routine(outlined(_calling))
-        run = emit.inlined(compiled.program, dict(lanes.varying))
-        return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
-
-    def table(self, params: Parameters, lanes: Lanes) -> Table:
-        compiled = self.compiled(params, lanes)
-        stage = 0 if compiled.inline else compiled.stage(self.label, lanes)
-        return Table([stage, *self.recording(params, lanes).words(params)])
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1.0 also stored its operations, which are now recorded again."""
         outdated = ("tape", "outputs", "_shapes", "_digest")
         vars(self).update({name: value for name, value in state.items() if name not in outdated})
+
+
+class _Pullback(_Recorded):
+    def __init__(self, of: TracedFunction) -> None:
+        super().__init__("observable", f"the derivative of {of.label}", of.dim + of.size, (of.dim,))
+        self._of = of
+
+    @property
+    def topic(self) -> tuple[Any, ...]:
+        return "pullback", *self._of.topic
+
+    def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording:
+        return self._of.recording(params, lanes)
+
+    def expression(self, recording: Recording) -> tuple[Node, int]:
+        out, turns = self._of.expression(recording)
+        return derivatives.pullback(out, recording.x), turns
+
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        return self._of.can_vary(params, names)
 
 
 def digests_of(function: Function) -> list[str]:

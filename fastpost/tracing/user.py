@@ -124,6 +124,10 @@ class UserFunction(PythonFunction):
             return error
         return traced
 
+    def pullback(self, params: Parameters) -> Function | None:
+        traced = None if self.is_random else self._trace(params, Lanes(1))
+        return traced.pullback(params) if isinstance(traced, Function) else None
+
     def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
         lanes = Lanes(1, tuple((name, RAISED + 1) for name in names))
         return super().can_vary(params, names) and (

@@ -18,8 +18,9 @@ from ..model.potential import Potential, function_of
 from ..simd.compiler import kernel
 from ..simd.memory import integers_at
 from ..simd.records import Table
-from ..simd.views import address_of, clear, keep, scratch, view_at
+from ..simd.views import address_of, clear, keep, scratch, size_of, view_at
 from ..tracing.function import Function, Lanes, Routine, band_entries
+from ..tracing.own import Own
 from ..tracing.parameters import Parameters
 from ..tracing.pipeline import Pipeline
 from .matrix import group_size, multiplier, packed
@@ -74,9 +75,8 @@ def _times(L: np.ndarray, x: np.ndarray) -> np.ndarray:
 class _Product(Function):
     """Ax, where a vector A stands for a diagonal matrix."""
 
-    def __init__(self, A: np.ndarray, like: Function | None = None) -> None:
-        shape, band = (like.shape, like.band) if like else ((len(A),), None)
-        super().__init__("observable", "the mobility", len(A), shape, band)
+    def __init__(self, A: np.ndarray) -> None:
+        super().__init__("observable", "the mobility", len(A), (len(A),))
         self.A = A
 
     def sources(self) -> list[Any]:
@@ -87,6 +87,10 @@ class _Product(Function):
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         return _times(self.A, points)
+
+    def pullback(self, params: Parameters) -> Function:
+        back = _Product(np.ascontiguousarray(self.A.T))
+        return Pipeline(back, 2 * self.dim, [(back, self.dim)])
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"product {self.dim} {self.out_shape}"
@@ -101,14 +105,31 @@ class _Product(Function):
         )
 
 
+@functools.lru_cache(maxsize=16)
+def _in_band(dim: int, band: int) -> Own:
+    """From a dense matrix to the entries that are stored of a banded one."""
+
+    def stored(dense: Any) -> Any:
+        i, j, position = band_entries(dim, band)
+        found = np.zeros_like(dense, shape=size_of(dim, band))
+        found[position] = dense[i * dim + j]
+        return found
+
+    return Own(stored)
+
+
 class _Congruence(_Product):
     """AHAᵀ as a dense matrix, from the stored entries of a Hessian H."""
 
-    def __init__(self, A: np.ndarray, hessian: Function) -> None:
+    def __init__(self, A: np.ndarray, band: int) -> None:
         super().__init__(A)
-        self.dim, self.shape, self.band = hessian.size, A.shape, len(A) - 1
-        i, j, self.stored = band_entries(len(A), hessian.band or 0)
-        self.places = i * len(A) + j
+        self.dim, self.shape, self.band = size_of(len(A), band), A.shape, len(A) - 1
+        i, j, self.stored = band_entries(len(A), band)
+        self.places, self.given_band = i * len(A) + j, band
+
+    @property
+    def out_shape(self) -> tuple[int, int | None]:
+        return len(self.A), self.band
 
     def work(self, params: Parameters) -> float:
         return len(self.A) ** 3 / 2
@@ -117,6 +138,11 @@ class _Congruence(_Product):
         H = np.zeros((len(points), self.A.size))
         H[:, self.places] = points[:, self.stored]
         return (self.A @ H.reshape(-1, *self.shape) @ self.A.T).reshape(H.shape)
+
+    def pullback(self, params: Parameters) -> Function:
+        back, given = _Congruence(self.A.T, len(self.A) - 1), self.dim + self.size
+        last = _in_band(len(self.A), self.given_band).of(back.size, params, self.label)
+        return Pipeline(last, given, [(back, self.dim), (last, given)])
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"congruence {self.dim} {self.shape} {len(self.places)}"
@@ -195,10 +221,10 @@ class Mobility:
         if role == "gradient":
             steps.append((_Product(np.ascontiguousarray(L.T)), 2 * dim))
         elif role == "hessian" and self.dense:
-            steps.append((_Congruence(L.T, own), 2 * dim))
+            steps.append((_Congruence(L.T, own.band or 0), 2 * dim))
         elif role == "hessian":
             i, j, position = band_entries(dim, own.band or 0)
             weights = np.zeros(own.size)
             weights[position] = L[i] * L[j]
-            steps.append((_Product(weights, own), 2 * dim))
+            steps.append((_Product(weights), 2 * dim))
         return Pipeline(own, dim, steps)

@@ -71,6 +71,13 @@ def test_averages(both, method, h, trajectories):
     assert both.steps > 1_800_000
 
 
+def test_post_thermal(both):
+    valley = PROBLEMS["stiff-valley"]
+    run = {"x0": valley.x0, "h": 0.05, "steps": 600_000, "seed": 1, "method": "post-thermal"}
+    assert_same(*both(lambda: fp.time_average(valley.potential, first, **run)))
+    assert both.steps > 500_000
+
+
 def test_a_head_start_that_has_only_just_sufficed_does_not_end_them(both):
     """These copies meet in about 2,048 steps, and at this pace a late join needs more."""
     run = {"x0": WELL.x0, "h": 0.01, "steps": 2_000_001, "burn_in": 10.01, "trajectories": 10}

@@ -85,13 +85,37 @@ def test_single_noise_drives_the_same_steps(method):
     )
 
 
-@pytest.mark.parametrize(("dim", "lowest"), [(1, 1.0), (3, 1.0), (3, -4.0), (10, 1.0)])
-def test_post_thermal(dim, lowest):
-    """Its forward difference is good to 1e-6 or so. With `lowest` −4, H⁺ is not H."""
-    case = Case("post-thermal", dim, lowest)
+def branching_hessian(x, A, out):
+    """It cannot be traced."""
+    for i in range(len(x)):
+        for j in range(len(x)):
+            out[i, j] = A[i, j]
+        if x[i] < 1e9:
+            out[i, i] += 0.9 * x[i] ** 2 - 0.4 * np.sin(x[i])
+
+
+@pytest.mark.parametrize(
+    ("dim", "lowest", "H_of"),
+    [(1, 1.0, hessian), (3, 1.0, hessian), (3, -4.0, hessian), (10, 1.0, hessian),
+     (3, -4.0, branching_hessian)],
+)  # fmt: skip
+def test_post_thermal(dim, lowest, H_of):
+    """The twin's central difference is good to 1e-8, and a forward one to 1e-6 or so.
+
+    With `lowest` −4, H⁺ is not H.
+    """
+    case = Case("post-thermal", dim, lowest, hessian=H_of)
     case.check(
-        lambda Q, eta: naive.post_thermal(case.g, case.H, case.x0, H, Q, eta, SIGMA**2 / 2), 1e-7
+        lambda Q, eta: naive.post_thermal(case.g, case.H, case.x0, H, Q, eta, SIGMA**2 / 2),
+        1e-10 if H_of is hessian else 1e-7,
     )
+
+
+def test_post_thermal_may_start_at_a_cusp_of_the_hessian():
+    V = fp.Potential(
+        lambda x: x * (1 + abs(x) ** 1.5), lambda x: 1 + 2.5 * (x[0] ** 2) ** 0.75, dim=1
+    )
+    assert np.isfinite(fp.sample(V, x0=0, h=0.1, steps=5, method="post-thermal").x).all()
 
 
 @pytest.mark.parametrize(("dim", "stages"), [(1, 1), (1, 2), (3, 3), (10, 12)])
