@@ -12,6 +12,9 @@ import pytest
 from scipy import special
 
 import fastpost as fp
+from fastpost.model.potential import function_of
+from fastpost.simd.blocks import in_blocks
+from fastpost.tracing.function import Lanes
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 300))  # Random tests take a share of these.
 # For tests whose runs are too short, or whose steps too large, on purpose.
@@ -93,3 +96,11 @@ def warnings_of(call, *arguments, **keywords):
         result = call(*arguments, **keywords)
     assert all(warning.category is fp.AccuracyWarning for warning in caught), caught[0].message
     return result, " ".join(str(warning.message) for warning in caught)
+
+
+def assert_same_in_one_lane(V, x, *roles):
+    for function in (function_of(V, role) for role in roles):
+        words = function.recording(V.params).words(V.params)
+        run = function.compiled(V.params).on_blocks(function.label, words, Lanes(1))
+        alone = in_blocks(run, x[None], function.size, 1)
+        np.testing.assert_array_equal(alone, function.values(V.params, x[None]))

@@ -21,6 +21,7 @@ from .values import ONE, ZERO, Value, apply, datum, factors, square, total
 Linear = dict[tuple[Value, Loop | None], Value]
 _MAX_DEPTH, _MAX_COST = 100, 20_000  # Of the expressions that are searched.
 _WRITTEN_OUT, _MAX_COLUMNS = 12, 2000
+_ROUND = 4  # A loop over a multiple of so many rows has none left over from its groups.
 _ENTRIES = 2**17  # Of A, that are factored at once.
 
 
@@ -96,7 +97,10 @@ def _squares(residual: Value, weight: Value, rows: Loop) -> Value | None:
         return None
     if not np.isfinite(R := _triangle(form, rows, weight, width)).all():
         return None
-    table = data(R.ravel(), fixed=False)
+    # Unless a loop goes along the rows of R, one trajectory reads several of them as a vector.
+    along = max(widths) > 1
+    down, across = (width, 1) if along else (1, width)
+    table = data(R.ravel("C" if along else "F"), fixed=False)
 
     def row(m: Position) -> Value:
         result = ZERO
@@ -106,13 +110,17 @@ def _squares(residual: Value, weight: Value, rows: Loop) -> Value | None:
                     load(table, counter(many) + m * width + start) * coefficient, [many]
                 )
             elif not isinstance(m, int) or m <= start:
-                result += load(table, m * width + start) * coefficient
+                result += load(table, m * down + start * across) * coefficient
         return square(result)
 
-    if width <= _WRITTEN_OUT:
-        return sum(map(row, range(width)), ZERO)
+    # Rows that are written out skip their zeros, so those are the last ones, which have the most.
+    looped = min(width, max(0, -((_WRITTEN_OUT - width) // _ROUND) * _ROUND))
+    looped = width if looped and along else looped
+    result = sum(map(row, range(looped, width)), ZERO)
+    if not looped:
+        return result
     taken = [other for (_, many), value in form.items() for other in (many, *value.loops)]
-    return total(row(counter(short := loop(width, taken))), [short])
+    return total(row(counter(short := loop(looped, taken))), [short]) + result
 
 
 def _shortened(value: Value, rows: Loop, depth: int = 0) -> tuple[Value, Value]:

@@ -14,7 +14,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from .lanes import SCALARS, Lane, Mask, declare
 from .vector import Vector
-from .views import View, data, each, load, store
+from .views import View, data, each, elementwise, load
 
 
 class Combination(types.Type):
@@ -91,20 +91,23 @@ def _lower_store(context: Any, builder: Any, signature: Any, values: list[Any]) 
     target, index, source = signature.args
     terms, out = _terms(builder, source, values[2]), data(builder, values[0])
 
-    def body(i: Any) -> None:
+    def value(i: Any, width: int) -> Vector:
+        def fitted(v: Vector) -> Vector:
+            return v if width == target.width else v.pick([0] * width)
+
         (a, entry), *rest = [
-            (a, load(builder, data(builder, v), i, target.width)) for a, v in terms
+            (fitted(a), load(builder, data(builder, v), i, width)) for a, v in terms
         ]
         total = a * entry
         for a, entry in rest:
             total = a.fma(entry, total)
-        if isinstance(index, Mask):
-            total = Vector(builder, values[1]).select(total, load(builder, out, i, target.width))
-            # LLVM would make a masked store of this, which takes some processors 20 times as long.
-            total = total.intrinsic("arithmetic.fence")
-        store(out, i, total)
+        if not isinstance(index, Mask):
+            return total
+        total = fitted(Vector(builder, values[1])).select(total, load(builder, out, i, width))
+        # LLVM would make a masked store of this, which takes some processors 20 times as long.
+        return total.intrinsic("arithmetic.fence")
 
-    each(builder, target.size, body)
+    elementwise(builder, target, values[0], value)
     return context.get_dummy_value()
 
 

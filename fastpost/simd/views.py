@@ -15,11 +15,13 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
+from .compiler import register_width
 from .lanes import Lane, declare
 from .vector import DOUBLE, INT64, Vector
 
 _STACK_BYTES = 32 * 1024
 _UNROLL = 24
+_ALONG = 16  # Entries. Fewer stay in registers, one by one.
 
 
 class View(types.Type):
@@ -235,8 +237,15 @@ def each(builder: Any, size: int, body: Callable[[ir.Value], None]) -> None:
             body(loop.index)
 
 
-def _elementwise(builder: Any, view: View, target: Any, value: Any) -> None:
-    each(builder, view.size, lambda i: store(data(builder, target), i, value(i)))
+def elementwise(builder: Any, view: View, target: Any, value: Callable[[Any, int], Vector]) -> None:
+    """Store `value(i, width)` as vector i. One trajectory's long view takes entries as lanes."""
+    out, lanes = data(builder, target), register_width()
+    whole = view.size // lanes if view.width == 1 and view.size > _ALONG else 0
+    each(builder, whole, lambda i: store(out, i, value(i, lanes)))
+    for i in map(INT64, range(whole * lanes, view.size) if whole else ()):
+        store(out, i, value(i, 1))
+    if not whole:
+        each(builder, view.size, lambda i: store(out, i, value(i, view.width)))
 
 
 def _parts(
@@ -312,7 +321,7 @@ def clear(context: Any, view: Any) -> Any:
     """Fill a view with zeros."""
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        _elementwise(builder, view, values[0], lambda i: Vector.constant(builder, 0.0, view.width))
+        elementwise(builder, view, values[0], lambda i, width: Vector.constant(builder, 0.0, width))
         return context.get_dummy_value()
 
     return types.none(view), lower
@@ -335,8 +344,8 @@ def assign(context: Any, target: Any, source: Any) -> Any:
 
         if isinstance(source, View):
             origin = data(builder, values[1])
-            _elementwise(
-                builder, target, values[0], lambda i: load(builder, origin, i, target.width)
+            elementwise(
+                builder, target, values[0], lambda i, width: load(builder, origin, i, width)
             )
         else:
             for i, value in enumerate(unpack(source, values[1])):

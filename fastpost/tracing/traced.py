@@ -21,7 +21,7 @@ from ..simd import cache
 from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, kernel, outlined, register_width
 from ..simd.memory import call_stage, integers_at
-from ..simd.programs import emit
+from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, length, work
 from ..simd.records import Table
 from ..simd.views import address_of
@@ -53,7 +53,7 @@ class Compiled:
 
     def stage(self, label: str, lanes: Lanes) -> Stage:
         def build() -> Any:
-            return emit.standalone(self.program, self.dim, lanes.width, dict(lanes.varying))
+            return entries.standalone(self.program, self.dim, lanes.width, dict(lanes.varying))
 
         if self.memory > 2**20:
             import psutil
@@ -138,7 +138,7 @@ class _Recorded(Function):
         compiled = self.compiled(params, lanes)
         if not compiled.inline:
             return Routine(outlined(_calling))
-        run = emit.inlined(compiled.program, dict(lanes.varying))
+        run = entries.inlined(compiled.program, dict(lanes.varying))
         return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
 
     def table(self, params: Parameters, lanes: Lanes) -> Table:

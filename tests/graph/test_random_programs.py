@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from tests.common import ROUNDS, assert_like_numpy
+from tests.common import ROUNDS, assert_like_numpy, assert_same_in_one_lane
 
 LENGTHS = (1, 2, 3, 5, 33, 33, 40, 270)
 
@@ -78,4 +78,6 @@ def test_values_and_derivatives(dim, steps, seed):
         return np.mean(values[-1] * rng.normal(size=values[-1].shape)) + np.mean(values[-2] ** 2)
 
     rng = np.random.default_rng(seed)
-    assert_like_numpy(energy, rng.normal(size=dim), {"y": rng.normal(size=33)}, step=1e-5)
+    x = rng.normal(size=dim)
+    V = assert_like_numpy(energy, x, {"y": rng.normal(size=33)}, step=1e-5)
+    assert_same_in_one_lane(V, x, "gradient")

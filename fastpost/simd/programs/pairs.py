@@ -1,9 +1,13 @@
-"""A loop over all pairs i < j, taken apart into *rows*: the pairs that share their i."""
+"""A loop over all pairs i < j, taken apart into *rows*: the pairs that share their i.
 
+Those that share their j are a *column*.
+"""
+
+import itertools
 from typing import Any, NamedTuple
 
 from ..vector import DOUBLE, INT64
-from .statements import PAIR, For, Let, Put, Statement, statements
+from .statements import PAIR, Declare, For, Let, Put, Statement, statements
 
 START = -1  # The name of position 0. Those of statements are never negative.
 
@@ -48,6 +52,57 @@ def by_rows(loop: For) -> Rows | None:
             s = Put(rows.after[-1].value, START, s.value, s.mode)
         rows.body.append(s)
     return rows
+
+
+class Columns(NamedTuple):
+    """What a loop keeps for each j, in buffers of its own, where neighbours lie side by side.
+
+    Attributes:
+        buffers: Those buffers.
+        before: Fills those that the loop reads, for one j.
+        body: The loop's body, which uses them.
+        after: Adds the sums for one j to where they belong.
+    """
+
+    buffers: list[Declare]
+    before: list[Statement]
+    body: list[Statement]
+    after: list[Statement]
+
+
+def by_columns(rows: Rows, loads: bool) -> Columns:
+    """What the body adds at a place that only j decides, and with `loads`, what it reads there."""
+    others = {
+        s.name for s in statements([*rows.before, *rows.body]) if not isinstance(s, For | Put)
+    }
+    others.update(put.value for put in rows.after)
+    found, names, j = (
+        Columns([], [], [], []),
+        itertools.count(START - 1 - len(rows.after), -1),
+        None,
+    )
+    own: set[int] = set()
+    for s in rows.body:
+        if isinstance(s, Let):
+            is_j = (s.op, s.args, s.detail) == (PAIR[1], (rows.position,), rows.size)
+            if is_j or (not own.isdisjoint(s.args) and others.isdisjoint(s.args)):
+                j = s.name if is_j else j
+                others.remove(s.name)
+                own.add(s.name)
+                found.before.append(s)
+                found.after.append(s)
+                if loads and s.op == "load" and j is not None:
+                    found.buffers.append(Declare(column := next(names), rows.size, None))
+                    found.before.append(Put(column, j, s.name, "set"))
+                    s = Let(s.name, "load", (column, j), None)
+        elif isinstance(s, Put) and s.mode == "add" and s.position in own and j is not None:
+            if s.buffer not in others:
+                found.buffers.append(Declare(column := next(names), rows.size, 0.0))
+                total = Let(next(names), "load", (column, j), None)
+                found.after.extend([total, s._replace(value=total.name)])
+                s = Put(column, j, s.value, s.mode)
+        found.body.append(s)
+    return found
 
 
 def _triangle(builder: Any, t: Any) -> Any:

@@ -77,6 +77,14 @@ def read_by(statement: Statement) -> list[int]:
     ]
 
 
+def only_adds_to(loop: For, sums: Sequence[int]) -> bool:
+    """Whether all that a turn of the loop leaves behind is one term for each of these sums."""
+    every = list(statements(loop.body))
+    own = {s.name for s in every if isinstance(s, Declare)}
+    puts = [s for s in every if isinstance(s, Put) and s.buffer not in own]
+    return sorted(s.buffer for s in puts) == sorted(sums) and all(s in loop.body for s in puts)
+
+
 def length(body: Sequence[Statement]) -> int:
     return sum(1 for _ in statements(body))
 
