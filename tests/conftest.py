@@ -45,6 +45,7 @@ def environment(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["FASTPOST_CACHE_DIR"] = str(shared / "cache")
     os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each would compile all our modules.
     os.environ["MPLBACKEND"] = "Agg"
     # A shell starts `pytest &` with SIGINT ignored, and then Python sets no handler of its own.
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -37,9 +37,11 @@ def advance(
 
 
 def _width(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -> int:
-    """The few serial steps of a segmented run are not worth compiling another width for."""
-    segmented = segment_count(plan, rows, threads, timing) > 1
-    return plan.full_width if segmented else serial_width(plan, len(rows), threads)
+    """Another width is not worth compiling for a segmented run's few serial steps, or no gain."""
+    as_fast = plan.full_width in timing.seconds and plan.wide_cost == 1 and len(rows) == 1
+    if as_fast or segment_count(plan, rows, threads, timing) > 1:
+        return plan.full_width
+    return serial_width(plan, len(rows), threads)
 
 
 def compiled_width(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -> int:

@@ -1,6 +1,5 @@
 """Runs one chunk of steps: the only place where Python calls the compiled loop."""
 
-import itertools
 import multiprocessing
 import os
 import threading
@@ -16,24 +15,19 @@ from ..kernels.block import SPARE, STATUS
 from ..kernels.descent import descent_stage
 from ..kernels.job import Job
 from ..kernels.loop import loop_stage, parallel_stage
-from ..kernels.newton import newton_stage
-from ..kernels.noise import batch_counters, batch_steps, noise_stage, planes
-from ..kernels.stepping import roles_of, stepping_stage, work_rows
-from ..model.potential import function_of
 from ..simd.blocks import aligned, from_blocks, to_blocks
-from ..simd.noise import PERIODS
-from ..simd.records import Table, pack
-from ..tracing.function import ROLES, Lanes
+from ..simd.records import pack
+from ..tracing.function import ROLES
 from . import machine
 from .plan import Plan, raised_error
 from .sinks import Buffers, DrawRange
+from .stages import job_fields
 
 CHUNK_SECONDS = 0.2  # Signals wait for a kernel, so none runs much longer than this.
 _GROWTH = 32  # A chunk is at most this many times as long as the longest before it.
 _WORTH_THREADS = 0.002  # Seconds of work.
 _PROCESS = os.getpid()
 _NEVER = 2**62
-_LINE = 64  # Bytes, of the cache.
 
 
 @dataclass
@@ -71,7 +65,7 @@ def run_chunk(
     """The rows after these steps, and the sink's buffers for these draws. It updates `timing`."""
     sink = plan.sink
     if width not in plan.stages:
-        plan.stages[width] = _compile(plan, plan.lanes(width))
+        plan.stages[width] = job_fields(plan, width, threads)
     blocks = to_blocks(rows, width)
     blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
     buffers = sink.buffers(draws, len(blocks), width) if draws else Buffers(None, blocks)
@@ -102,6 +96,9 @@ def run_chunk(
         packed["next_block"], packed["end_block"], packed["team"] = done, done + count, team
         turns = min(count, team * -(-count // (team * used)))
         busy += _time_loop(packed, rooms, used, owned) * count / turns
+        if packed["needs_descent"][0]:
+            plan.stages[width]["descent"] = descent_stage(plan.V, plan.lanes(width))
+            return run_chunk(plan, rows, steps, width, threads, timing, draws, last_point)
         if packed["raised"][0]:
             x = rows[min(done * width, len(rows) - 1), plan.columns["x"]]
             raise raised_error(plan, x, list(ROLES), "in compiled code")
@@ -116,33 +113,6 @@ def _team_size(most: int, blocks: int, threads: int) -> int:
     """Such that all threads take as few teams as they can, and as evenly."""
     each = -(-blocks // threads)
     return -(-each // -(-each // most))
-
-
-def _compile(plan: Plan, lanes: Lanes) -> dict[str, Any]:
-    """The fields of a job that depend on the width: the stages, their tables and their room."""
-    V, scheme, sink, width = plan.V, plan.scheme, plan.sink, lanes.width
-    normals, stride = V.dim * scheme.streams, sink.applied.dim if sink.applied else V.dim
-    batch = batch_steps(width, normals, plan.noise)
-    counters = batch_counters(width, V.dim, scheme.streams, plan.noise, plan.substeps)
-    noise = planes(plan.noise, plan.substeps) * (plane := counters.nbytes // 2)
-    sizes = noise, 8 * width * batch * stride, 8 * width * work_rows(V, scheme)
-    # An odd number of lines, so that the rooms of a team do not all fall on one set of the cache.
-    points_at, work_at, end = itertools.accumulate(-(-size // _LINE) * _LINE for size in sizes)
-    fields = {
-        "noise": noise_stage(plan.noise, plan.substeps),
-        "stepping": stepping_stage(V, scheme, lanes),
-        "observe": sink.stage(V, lanes),
-        "tables": Table([function_of(V, role).table(V.params, lanes) for role in roles_of(scheme)]),
-        "observable": Table([sink.applied.table(V.params, lanes) if sink.applied else 0]),
-        "width": width, "dim": V.dim, "stride": stride, "normals": normals, "batch": batch,
-        "period_bits": PERIODS[plan.noise].bit_length() - 1, "plane_bytes": plane,
-        "counters": counters,
-        "points_at": points_at, "work_at": work_at, "room_bytes": end | _LINE,
-    }  # fmt: skip
-    if scheme.equations:
-        fields["newton"] = newton_stage(V, lanes, scheme.strict)
-        fields["descent"] = descent_stage(V, lanes)
-    return fields
 
 
 def _may_use_prange(threads: int) -> bool:

@@ -17,6 +17,7 @@ from ..tracing.function import Lanes, OnlyInPython
 from .sinks import Sink
 
 _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
+_LOOPED = 600  # Operations of a gradient, from which on it is taken to have long loops.
 _TEAM = 4  # Twice as many gain 3%, and segments would be half as long.
 _BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
 
@@ -97,6 +98,12 @@ class Plan:
     def tiny(self) -> bool:
         """Whether a step has so little to hold that the registers have room for four vectors."""
         return self.V.dim <= 2 and not self.scheme.equations
+
+    @functools.cached_property
+    def wide_cost(self) -> float:
+        """A step of a full block, in steps of one lane. Long loops fill the lanes of either."""
+        work = function_of(self.V, "gradient").work(self.V.params)
+        return 4.0 if work > _LOOPED else max(1.0, self.full_width / register_width())
 
     @functools.cached_property
     def team(self) -> int:

@@ -1,8 +1,10 @@
 """A run in progress."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +14,16 @@ from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, NOISE_SCALE, TRAJECTORY
 from ..model.potential import known_functions
 from ..seeds import noise_key
 from ..simd.compiler import warn_of_slow_processor
+from ..simd.helpers import helped
 from . import machine
-from .advance import advance, observe_last_point
+from .advance import advance, compiled_width, observe_last_point
 from .chunks import Timing
 from .plan import Plan, State, alive
 from .settings import Settings
-from .sinks import Sink
+from .sinks import PathSink, Sink
+from .stages import helpers_tasks
+
+_MANY = 1024  # Trajectories. More have the same stages.
 
 
 class Run:
@@ -99,3 +105,15 @@ class Run:
         if plan.sink.last_only and state.step < plan.end:
             plan = replace(plan, first_observed=state.step)
         return state if self.failed else observe_last_point(plan, state, self.threads, self.timing)
+
+
+def foreseen(settings: Settings) -> AbstractContextManager[None]:
+    """Within this, other cores compile a run's steps while its functions are being checked."""
+
+    def tasks() -> list[Callable[[], Any]]:
+        few = replace(settings, trajectories=min(settings.trajectories, _MANY), x0=settings.x0[:1])
+        run = Run([few], PathSink(settings.V.dim, 0, 1))
+        width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
+        return helpers_tasks(run.plan, width)
+
+    return helped(tasks, 1 if settings.executor else settings.threads or machine.cores())

@@ -21,7 +21,6 @@ MIN_STEPS = 2**15  # A shorter run ends before segments could pay.
 _WASTE = 0.03  # The share of a run that may go on finding out that copies do not meet.
 _CHEAP_STEPS = 50_000  # Of a small system, these take less time than compiling for one lane.
 _LONG = 8  # Head starts. A segment of so many hardly feels one more.
-_WIDE_COST = 4  # A step of a full block costs about as much as this many of one lane.
 
 
 def serial_width(plan: Plan, trajectories: int, threads: int) -> int:
@@ -80,7 +79,7 @@ def _cost(plan: Plan, count: int, segments: int, threads: int) -> float:
     width = serial_width(plan, count, threads)
     turns = -(-count * segments // (plan.full_width * threads))
     serial_turns = -(-count // (width * threads))
-    return turns / serial_turns * min(_WIDE_COST, plan.full_width / width)
+    return turns / serial_turns * min(plan.wide_cost, plan.full_width / width)
 
 
 def _segment_draws(

@@ -74,8 +74,10 @@ def _kernel(V: Potential, lanes: Lanes, shape: Shape) -> Any:
     return descend
 
 
-def descent_stage(V: Potential, lanes: Lanes) -> Stage:
+def descent_stage(V: Potential, lanes: Lanes, only_if_cached: bool = False) -> Stage | None:
     """`descend(job, block, equation)` takes the lanes that are not solved."""
     shape = Shape.of(V, lanes.width)
     key = f"descent {shape} {key_of(V, lanes, DERIVATIVES)}"
+    if only_if_cached:
+        return cache.cached(key)
     return cache.stage(key, "the line search", lambda: _kernel(V, lanes, shape))

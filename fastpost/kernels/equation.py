@@ -7,14 +7,14 @@ from ..model.potential import Potential, stored_band
 from ..simd.algebra import norm1
 from ..simd.compiler import kernel
 from ..simd.lanes import where
-from ..simd.views import record_of_views, size_of
+from ..simd.views import size_of, views_at
 
 TOLERANCE = 1e-13
 _NEAR = 2.5e-5  # About the cube root: one more correction then reaches the tolerance.
 SOLVED, PENDING, FAILED = 0.0, 1.0, -1.0
 
 
-class Equation(NamedTuple):
+class Equation:
     """Views of lanes. The first three are what an implicit method remembers of its last solve."""
 
     y: Any  # The guess, and then the solution.
@@ -54,7 +54,7 @@ class Shape(NamedTuple):
 
     def equation_at(self) -> Any:
         """A kernel function `at(address, row)`."""
-        return record_of_views(Equation, self.width, self._views)
+        return views_at(self.width, dict(zip(Equation.__annotations__, self._views, strict=True)))
 
 
 @kernel

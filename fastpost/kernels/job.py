@@ -19,7 +19,7 @@ class Job:
         stepping: The stage that takes those steps.
         observe: The stage that takes that batch's postprocessed points.
         newton: For an implicit method, the stage that solves its equations.
-        descent: The stage that takes over where that fails.
+        descent: The stage that takes over where that fails, or 0 until that is compiled.
         width: The lanes of a block.
         team: The blocks that a thread takes at once.
         room_bytes: The size of the room that each of those has in the thread's memory. It starts
@@ -54,6 +54,7 @@ class Job:
         next_block: The next block that a thread will take. Threads count it up.
         end_block: The block to stop before.
         raised: The loop sets it if a stage raised.
+        needs_descent: Newton's method sets it, and raises, if it lacks that stage.
     """
 
     noise: Stage
@@ -94,6 +95,7 @@ class Job:
     next_block: int = 0
     end_block: int = 0
     raised: bool = False
+    needs_descent: bool = False
 
 
 job_at = record_at(Job)

@@ -115,6 +115,9 @@ def _kernel(V: Potential, lanes: Lanes, shape: Shape, strict: bool) -> Any:
                 break
         for k in range(team):
             if any_lane(equation_at(rooms + k * room, 0).status[0] != SOLVED):
+                if job.descent == 0:
+                    job.needs_descent = 1
+                    return -1
                 if call_stage(job.descent, (address, blocks + k * block, rooms + k * room)):
                     return -1
         return 0

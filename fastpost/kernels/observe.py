@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..simd.algebra import norm1
 from ..simd.bound import binder
 from ..simd.compiler import outlined
@@ -68,7 +70,7 @@ def sums_kernel(function: Function, params: Parameters, lanes: Lanes) -> Any:
         power, position = settings.power, settings.position + draws
         phi = new_values()
         shift, total, squares = empty_like(phi), empty_like(phi), empty_like(phi)
-        start = 0
+        start: Any = np.int64(0)  # A literal would have `find_failures` compiled once more.
         while start < count:
             cell = (position + start) >> power
             stop = min(count, ((cell + 1) << power) - position)

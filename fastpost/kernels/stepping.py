@@ -6,6 +6,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..model.potential import Potential, stored_band
 from ..simd import cache
 from ..simd.algebra import dot
@@ -143,7 +145,7 @@ def _implicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
         block_bytes, room_bytes = job.block_bytes, job.room_bytes
         for k in range(team):
             state_at(work + k * room_bytes, 0)[:] = state_at(blocks + k * block_bytes, job.x_row)
-        count = 0
+        count: Any = np.int64(0)  # A literal would have `member` compiled once more.
         for n in range(start, stop):
             noise, observed = noise_at(job, start, n), n == due and job.raw == 0
             both = solves == 2 and observed

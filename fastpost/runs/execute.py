@@ -12,7 +12,7 @@ from ..diagnostics.start import check_start, order_warnings
 from ..engine.checkpoint import Checkpoint
 from ..engine.executors import advance_to_end
 from ..engine.progress import Bar
-from ..engine.run import Run
+from ..engine.run import Run, foreseen
 from ..engine.settings import Settings
 from ..engine.sinks import Sink
 from ..errors import Interrupted, TrajectoryError, warn
@@ -39,7 +39,7 @@ def execute(
         result_of: Builds this kind of run's result, and may add to the outcome's warnings.
         phi: The observable, if there is one.
     """
-    with np.errstate(all="ignore"), open_checkpoint(settings) as checkpoint:
+    with np.errstate(all="ignore"), open_checkpoint(settings) as checkpoint, foreseen(settings):
         doubts = check_start(settings, phi)
         warn(*doubts, *order_warnings(settings))
         settings = resolve_seed_and_stages(settings, checkpoint)

@@ -7,6 +7,7 @@ the disk costs a compilation and nothing more.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import sys
@@ -23,6 +24,7 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from .. import clock
+from . import helpers
 from .compiler import Stage, assemble, processor, require_jit
 
 MAX_BYTES = 256 * 2**20
@@ -61,17 +63,20 @@ def _environment() -> bytes:
     return digest.digest()
 
 
-def _read(path: Path) -> bytes | None:
-    try:
-        content = path.read_bytes()
-        checksum, body = content[:32], content[32:]
-        if checksum != hashlib.sha256(path.name.encode() + body).digest():
-            return None
-        with contextlib.suppress(OSError):
+def _sealed(name: str, body: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + body).digest() + body
+
+
+def _unsealed(name: str, content: bytes) -> bytes | None:
+    return content[32:] if content == _sealed(name, content[32:]) else None
+
+
+def _read(path: Path | None) -> bytes | None:
+    body = None
+    with contextlib.suppress(OSError):
+        if path and (body := _unsealed(path.name, path.read_bytes())):
             os.utime(path)
-        return body
-    except OSError:
-        return None
+    return body
 
 
 def _write(path: Path, body: bytes) -> None:
@@ -79,7 +84,7 @@ def _write(path: Path, body: bytes) -> None:
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=_SUFFIX)
         with os.fdopen(handle, "wb") as file:
-            file.write(hashlib.sha256(path.name.encode() + body).digest() + body)
+            file.write(_sealed(path.name, body))
         os.replace(temporary, path)
         _evict(path.parent)
 
@@ -112,12 +117,30 @@ def _announced(purpose: str) -> Iterator[None]:
         yield
     finally:
         timer.cancel()
+        timer.join()
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """The compiler makes millions of objects that live on, so looking for garbage is in vain."""
+    collecting = gc.isenabled()
+    with clock.compiling():
+        try:
+            gc.disable()
+            helpers.start()
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def _name(description: str) -> str:
+    return hashlib.sha256(_environment() + description.encode()).hexdigest() + _SUFFIX
 
 
 def _path(description: str) -> Path | None:
     folder = None if VOLATILE in description else directory()
-    name = hashlib.sha256(_environment() + description.encode()).hexdigest() + _SUFFIX
-    return None if folder is None else folder / name
+    return None if folder is None else folder / _name(description)
 
 
 def holds(description: str, test: Callable[[], bool]) -> bool:
@@ -125,40 +148,61 @@ def holds(description: str, test: Callable[[], bool]) -> bool:
     require_jit()
     with global_compiler_lock:
         if description not in _answers:
-            path = _path(description)
-            stored = path and _read(path)
-            with clock.compiling():
-                _answers[description] = stored == b"yes" if stored else test()
-            if path and not stored:
-                _write(path, b"yes" if _answers[description] else b"no")
+            if stored := _read(path := _path(description)):
+                _answers[description] = stored == b"yes"
+            else:
+                with _compiling():
+                    _answers[description] = test()
+                if path:
+                    _write(path, b"yes" if _answers[description] else b"no")
         return _answers[description]
 
 
-def _load(path: Path | None) -> Stage | None:
-    if body := path and _read(path):
+def _load(body: bytes | None) -> Stage | None:
+    if body:
         needs, _, code = body.partition(b"\n")
         with contextlib.suppress(LookupError):
             return Stage(code, needs.decode().split())
     return None
 
 
+def _keep(description: str, found: Stage) -> Stage:
+    _loaded[description] = found
+    _loaded.move_to_end(description)
+    if len(_loaded) > _MAX_LOADED:
+        _loaded.popitem(last=False)
+    return found
+
+
+def cached(description: str) -> Stage | None:
+    """The stage that `description` determines, if that takes no compilation."""
+    require_jit()
+    with global_compiler_lock:
+        found = _loaded.get(description) or _load(_read(_path(description)))
+        return found and _keep(description, found)
+
+
+def _compile(description: str, build: Callable[[], Any], unroll: bool) -> Stage:
+    with helpers.claimed(name := _name(description)) as shared:
+        if found := shared and _load(_unsealed(name, shared.read())):
+            return found
+        function = build()
+        code, needs, portable = assemble(function, unroll)
+        body = " ".join(needs).encode() + b"\n" + code
+        if portable and (path := _path(description)):
+            _write(path, body)
+        if portable and shared:
+            with contextlib.suppress(OSError):
+                shared.write(_sealed(name, body))
+        return Stage(code, needs, None if portable else function)
+
+
 def stage(description: str, purpose: str, build: Callable[[], Any], unroll: bool = False) -> Stage:
     """The stage that `description` determines. `build` gives what `assemble` takes."""
     global compilations
-    require_jit()
     with global_compiler_lock:
-        if description not in _loaded:
-            found = _load(path := _path(description))
-            if found is None:
-                with clock.compiling(), _announced(purpose):
-                    function = build()
-                    code, needs, portable = assemble(function, unroll)
-                compilations += 1
-                found = Stage(code, needs, None if portable else function)
-                if path is not None and portable:
-                    _write(path, " ".join(needs).encode() + b"\n" + code)
-            _loaded[description] = found
-            if len(_loaded) > _MAX_LOADED:
-                _loaded.popitem(last=False)
-        _loaded.move_to_end(description)
-        return _loaded[description]
+        if (found := cached(description)) is None:
+            with _compiling(), _announced(purpose):
+                found = _keep(description, _compile(description, build, unroll))
+            compilations += 1
+        return found

@@ -26,6 +26,7 @@ from ..errors import quietly, warn
 ENTRY = "fastpost_stage"
 # numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
 _ADDRESS = "numba.dynamic.globals"
+_NEEDLESS = "InlineClosureLikes", "NopythonRewrites"
 _NO_FMA = "|generic|x86-64(-v2)?|core2|nehalem|westmere|(sandy|ivy)bridge|corei7.*"
 
 
@@ -70,6 +71,16 @@ class _Lowering(Compiler):
         context.get_executable = get_executable
 
 
+class _Lean(_Lowering):
+    """For our own kernels, which have no closures and no expressions of NumPy's arrays."""
+
+    def define_pipelines(self) -> list[Any]:
+        (passes,) = super().define_pipelines()
+        passes.passes[:] = [one for one in passes.passes if one[0].__name__ not in _NEEDLESS]
+        passes.finalize()
+        return [passes]
+
+
 OPTIONS = {
     "pipeline_class": _Lowering,
     "error_model": "numpy",
@@ -77,10 +88,11 @@ OPTIONS = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
+_OURS = OPTIONS | {"pipeline_class": _Lean}
 
 # Kernels can be called from kernels only, and reach Python as part of a stage.
-kernel: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, boundscheck=False, **OPTIONS)
-outlined: Callable[[Callable[..., Any]], Any] = njit(boundscheck=False, **OPTIONS)
+kernel: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, boundscheck=False, **_OURS)
+outlined: Callable[[Callable[..., Any]], Any] = njit(boundscheck=False, **_OURS)
 checked: Callable[[Callable[..., Any]], Any] = njit(boundscheck=True, **OPTIONS)
 checked_inline: Callable[[Callable[..., Any]], Any] = njit(
     forceinline=True, boundscheck=True, **OPTIONS

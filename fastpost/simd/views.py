@@ -6,7 +6,7 @@ are aligned to 8 bytes only, which costs nothing where they happen to be aligned
 
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -249,12 +249,11 @@ def elementwise(builder: Any, view: View, target: Any, value: Callable[[Any, int
 
 
 def _parts(
-    width: int, shapes: Sequence[tuple[int, int | None]], starts: Sequence[int] | None = None,
-    kind: Any = None,
-) -> tuple[Any, Callable[..., Any]]:  # fmt: skip
+    width: int, shapes: Sequence[tuple[int, int | None]], starts: Sequence[int] | None = None
+) -> tuple[Any, Callable[..., Any]]:
     """The type of a tuple of views, and what makes one from a pointer."""
     kinds = [View(width, *shape) for shape in shapes]
-    result = types.NamedTuple(kinds, kind) if kind else types.Tuple(kinds)
+    result = types.Tuple(kinds)
     rows = starts or [0, *itertools.accumulate(view.size for view in kinds[:-1])]
 
     def make(context: Any, builder: Any, pointer: ir.Value) -> Any:
@@ -298,16 +297,45 @@ def empty_pair(context: Any, first: Any, second: Any) -> Any:
     return result(first, second), lower
 
 
-def record_of_views(kind: Any, width: int, shapes: Sequence[tuple[int, int | None]]) -> Any:
-    """As `view_at`, for a named tuple of views of these (dim, band), one after another."""
-    result, make = _parts(width, shapes, kind=kind)
+class _Record(types.Type):
+    """Named views, one after another, as one pointer. A tuple of many is slow to compile."""
+
+    def __init__(self, fields: dict[str, View]) -> None:
+        starts = itertools.accumulate((view.size for view in fields.values()), initial=0)
+        self.fields, self.starts = fields, dict(zip(fields, starts, strict=False))
+        super().__init__(f"Record{tuple(fields)}{tuple(fields.values())}")
+
+
+@register_model(_Record)
+class _RecordModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Record) -> None:
+        super().__init__(manager, kind, DOUBLE.as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Record
+
+    def generic_resolve(self, record: _Record, name: str) -> Any:
+        return record.fields.get(name)
+
+
+@lower_getattr_generic(_Record)
+def _field(context: Any, builder: Any, record: _Record, value: Any, name: str) -> Any:
+    view = record.fields[name]
+    first = builder.gep(value, [INT64(record.starts[name] * view.width)], inbounds=True)
+    return _make(context, builder, view, first)
+
+
+def views_at(width: int, shapes: Mapping[str, tuple[int, int | None]]) -> Any:
+    """As `view_at`, for a value whose attributes are views of these (dim, band)."""
+    kind = _Record({name: View(width, *shape) for name, shape in shapes.items()})
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         base = builder.inttoptr(values[0], DOUBLE.as_pointer())
-        first = _slot(builder, base, values[1], width)
-        return make(context, builder, builder.bitcast(first, base.type))
+        return builder.gep(base, [builder.mul(values[1], INT64(width))], inbounds=True)
 
-    return intrinsic(lambda context, address, row: (result(types.intp, types.intp), lower))
+    return intrinsic(lambda context, address, row: (kind(types.intp, types.intp), lower))
 
 
 def borrow(context: Any, builder: Any, kind: View, value: Any, frozen: bool) -> tuple[View, Any]:
