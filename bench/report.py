@@ -98,6 +98,11 @@ def _steps(results: Results) -> None:
     columns = ["256 trajectories", "one trajectory"]
     write_table("performance.md", "steps", ["workload", "JAX", "plain numba", "C", *columns], times)
     write_table("performance.md", "threads", ["workload", *columns], threads)
+    rows = [
+        [name, f"{r['many']:,.0f}", f"{r['one']:,.0f}", f"**{r['one'] / r['many']:.2f}×**"]
+        for name, r in cases_of(results, "test_one_trajectory.py::test_one_trajectory").items()
+    ]
+    write_table("performance.md", "alone", ["problem", *columns, "ratio"], rows)
 
 
 def _accuracy(results: Results) -> None:

@@ -122,8 +122,12 @@ def test_first_result(record, tmp_path, name):
         p = PROBLEMS[{name!r}]
         fp.time_average(p.potential, p.observable, x0=p.x0, h=0.05, T=1e4, method="post-implicit")
     """
-    env = {**os.environ, "FASTPOST_CACHE_DIR": str(tmp_path)}
-    record(lambda: {cache: in_new_process(script, env)[1] for cache in ("cold", "warm")})
+
+    def both(turn):
+        env = {**os.environ, "FASTPOST_CACHE_DIR": str(tmp_path / str(turn))}
+        return [in_new_process(script, env)[1] for _ in range(2)]
+
+    record(lambda: dict(zip(("cold", "warm"), np.min([*map(both, range(5))], axis=0), strict=True)))
 
 
 @pytest.mark.parametrize("load", WORKLOADS[:2], ids=lambda load: load.method)

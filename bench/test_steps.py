@@ -11,13 +11,18 @@ from .workloads import WORKLOADS, best_times
 GENERATORS = ("threefry2x32", "rbg")
 
 
-@pytest.mark.parametrize("load", WORKLOADS, ids=str)
-def test_fastpost(record, load):
+@pytest.mark.parametrize(
+    ("load", "noise"),
+    [pytest.param(WORKLOADS[0], "single", id=f"{WORKLOADS[0]}, single noise")]
+    + [pytest.param(load, "double", id=str(load)) for load in WORKLOADS],
+)
+def test_fastpost(record, load, noise):
     few = load.steps // 16
     in_c = functools.partial(yardstick.mean, load.problem, load.x0, load.method, load.h, few)
     assert in_c() == pytest.approx(load.mean, rel=0.03)
-    assert load.run().mean == pytest.approx(load.mean, rel=0.005)
-    runs = {f"{m} on {t}": functools.partial(load.run, m, t) for m in (256, 1) for t in (1, 2)}
+    assert load.run(noise=noise).mean == pytest.approx(load.mean, rel=0.005)
+    run = functools.partial(load.run, noise=noise)
+    runs = {f"{m} on {t}": functools.partial(run, m, t) for m in (256, 1) for t in (1, 2)}
 
     def measure():
         c, *ours = best_times(in_c, *runs.values(), rounds=3 if load.problem == "spring" else 5)

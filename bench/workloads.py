@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import fastpost as fp
 from fastpost.potentials import PROBLEMS
 
+# An installed package has its bytecode, so new processes may keep theirs.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 COLD = {**os.environ, "FASTPOST_CACHE_DIR": "off"}
 # A line of a script, which prints its process's peak memory in KiB.
 PEAK = "print(next(l.split()[1] for l in open('/proc/self/status') if l.startswith('VmHWM')))"

@@ -164,6 +164,7 @@ class Checkpoint:
             retraced = self._stored["version"] == "0.1.0" and identity.is_traced(runs[i].plan)
             alike = identity.mostly_alike if retraced else identity.alike
             for before, now in zip(old["points"], new["points"], strict=True):
+                before.setdefault("noise", "double")  # Release 0.1.0 had no other.
                 for name in (n for n in {**now, **before} if not retraced or n != "bandwidth"):
                     if before.get(name) != now.get(name):
                         difference = f"its {name} is {before.get(name)}, not {now.get(name)}"

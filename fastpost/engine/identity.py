@@ -49,7 +49,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "method": str(point.method),
         "h": point.h,
         "mobility": mobility and _value(mobility.given),
-        "noise": point.noise if point.noise != "double" else None,  # As release 0.1.0 has it.
+        "noise": point.noise,
         "umbrella": umbrella and umbrella.digest,
         "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
         "trajectories": point.trajectories,

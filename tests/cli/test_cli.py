@@ -104,7 +104,8 @@ def test_the_coordinates_of_a_formula(run):
     expected = fp.estimate(SKEWED, x0=[0, 0], tol=[1e-3, 0], sd_tol=[0, 0.05], seed=0)
     assert status == 0 and result["mean"] == pytest.approx(expected.mean)
     assert result["tuning"]["mobility"] == expected.tuning["mobility"].tolist()
-    status, result, _ = run(f"tune {target} --mobility 1,2;2,20 --trajectories 5")
+    status, result, _ = run(f"tune {target} --mobility 1,2;2,20 --trajectories 5 --noise double")
+    assert result["noise"] == "double"
     assert status == 0 and result["mobility"] == [[1, 2], [2, 20]] and len(result["x0"]) == 5
 
 
@@ -149,6 +150,7 @@ def test_paper(run, tmp_path, monkeypatch):
         (f"average x^2 --observable x --x0 0 --param kT=2 {SHORT}", 2, "give --kT"),
         ("average harmonic --T 1", 2, "give --h, or --tune"),
         ("average harmonic --T 1 --tune --checkpoint run.npz", 2, "give --seed"),
+        (f"average harmonic {SHORT} --noise half", 2, "invalid choice"),
         (f"average harmonic {SHORT} --mobility -1", 2, "not positive definite"),
         (f"average harmonic {SHORT} --ensemble --every 2", 2, "not allowed with"),
         ("average harmonic --h -1 --T 1", 2, "h=-1"),

@@ -128,6 +128,17 @@ def test_another_run_is_refused(path, changes, message):
     assert path.read_bytes() == before
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_single_noise_resumes_within_a_call_of_the_generator(path, kind):
+    run = {**RUN, "method": "leimkuhler-matthews", "noise": "single"}
+    KINDS[kind](steps=10, checkpoint=path, **run)
+    assert_same(KINDS[kind](steps=41, checkpoint=path, **run), KINDS[kind](steps=41, **run))
+    with pytest.raises(ValueError, match="its noise is single, not double"):
+        KINDS[kind](steps=50, checkpoint=path, **run | {"noise": "double"})
+    with pytest.raises(ValueError, match=r"noise='float32'.*'double', 'single'"):
+        KINDS[kind](steps=50, **run | {"noise": "float32"})
+
+
 def test_another_kind_of_run_is_refused(path):
     KINDS["time"](steps=10, checkpoint=path, **RUN)
     with pytest.raises(ValueError, match="kind of run is time_average, not sample"):

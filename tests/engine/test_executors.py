@@ -75,7 +75,7 @@ def test_each_dask_worker_compiles_once(client):
     for seed in (4, 5):
         KINDS["time"](executor=client, **run | {"seed": seed})
     # The loop, the step and the observable.
-    assert list(client.run(lambda: cache.compilations).values()) == [3, 3]
+    assert list(client.run(lambda: cache.compilations).values()) == [4, 4]
 
 
 @pytest.mark.parametrize("kind", ["time", "sweep"])

@@ -22,7 +22,8 @@ def make(c):
     return gradient
 
 V = fp.Potential(make({c}), dim=1)
-print(fp.sample(V, x0=1, h=0.01, steps=1, sigma=0, method="euler").final[0, 0], cache.compilations)
+run = fp.sample(V, x0=1, h=0.01, steps=1, sigma=0, method="euler", threads=1)  # With no helpers.
+print(run.final[0, 0], cache.compilations)
 """
 
 

@@ -48,7 +48,7 @@ def no_long_collection():
     ("V", "observable", "options", "exact", "method"),
     [
         (WELL.potential, WELL.observable, {"x0": WELL.x0}, 0.3802627438, "leimkuhler-matthews"),
-        (VALLEY.potential, VALLEY.observable, {"x0": VALLEY.x0}, 0.0049903105, "post-thermal"),
+        (VALLEY.potential, VALLEY.observable, {"x0": VALLEY.x0}, 0.0049903105, None),
         (FUNNEL, "x", {"x0": [0, 0]}, -0.5, None),
         (OU.with_params(k=1e-3), square, {"x0": 0, "kT": 4e-21}, 4e-18, "leimkuhler-matthews"),
         (QUARTIC, [square, "x^4"], {"x0": 30, "method": "euler"}, [0.6759782, 1], "euler"),
@@ -69,6 +69,13 @@ def test_it_meets_the_tolerance(V, observable, options, exact, method):
     assert np.all(result.error <= 0.01 * abs(result.mean))
     # `error` holds two standard errors, so this is four.
     assert np.all(abs(result.mean - exact) < result.error + 2 * result.stderr)
+
+
+def test_a_stiff_valley_mostly_gets_an_implicit_method():
+    """With about one seed in six, inertia looks the faster."""
+    run = {"x0": VALLEY.x0, "rtol": 0.01}
+    found = [fp.estimate(VALLEY.potential, VALLEY.observable, seed=s, **run) for s in range(5)]
+    assert [result.method for result in found].count("post-thermal") >= 3
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,7 @@ def test_the_method_suits_what_no_mobility_can_mend():
 
 def test_what_is_given_is_kept(tuning):
     given = {"method": "euler", "mobility": 1, "control": False, "trajectories": 70, "kT": 2}
+    given["noise"] = "double"
     found = fp.tune(SKEWED, coordinates, x0=[0, 0], h=0.01, seed=0, **given)
     assert found == {**given, "h": 0.01, "control": None, "umbrella": None, "x0": found["x0"]}
     assert len(np.unique(found["x0"], axis=0)) == 70
@@ -72,7 +73,8 @@ def test_what_is_given_is_kept(tuning):
 
 
 def test_a_tuning_is_a_mapping_that_prints_and_pickles(tuning):
-    assert " ".join(tuning) == "x0 trajectories kT method h mobility control umbrella"
+    assert " ".join(tuning) == "x0 trajectories kT method h mobility noise control umbrella"
+    assert tuning["noise"] == "single"
     assert pickle.loads(pickle.dumps(tuning)) == tuning
     assert "a full matrix" in str(tuning) and "up to degree" in str(tuning)
     with pytest.raises(TypeError):
