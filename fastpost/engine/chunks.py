@@ -90,9 +90,8 @@ def run_chunk(
         each, left = seconds * len(steps), len(blocks) - done
         used = min(threads, left) if each * left > _WORTH_THREADS else 1
         team = _team_size(job.team, left, used)
-        count = min(
-            left, used * team * max(1, round(CHUNK_SECONDS / (team * each))) if each else team
-        )
+        teams = used * max(1, round(CHUNK_SECONDS / (team * each))) if each else 1
+        count = min(left, teams * team)
         packed["next_block"], packed["end_block"], packed["team"] = done, done + count, team
         turns = min(count, team * -(-count // (team * used)))
         busy += _time_loop(packed, rooms, used, owned) * count / turns

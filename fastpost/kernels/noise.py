@@ -80,10 +80,8 @@ def _kernel(noise: str, summed: bool) -> Any:
                 if summed:
                     for k in range(0, period, 2):
                         fine = part * period + k
-                        total, pair = (
-                            lane_at(out + fine // parts * plane, j),
-                            values[k] + values[k + 1],
-                        )
+                        total = lane_at(out + fine // parts * plane, j)
+                        pair = values[k] + values[k + 1]
                         total[0] = total[0] + pair if fine % parts else pair
                         if fine % parts == parts - 2:
                             total[0] = scale * (total[0] * (1 / math.sqrt(parts)))

@@ -6,7 +6,6 @@ result therefore does not depend on the width.
 
 from __future__ import annotations
 
-import platform
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -15,8 +14,6 @@ from numba.core import cgutils
 
 DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 SINGLE = ir.FloatType()
-# The callee saves the registers, so that code which may call it need not spill them.
-_RARE = "preserve_allcc" if platform.machine() == "x86_64" else ""
 
 
 def _instruction(real: str, integer: str = "", *, swap: bool = False) -> Callable[..., Vector]:
@@ -151,7 +148,7 @@ class Vector:
                 result = builder.insert_element(result, builder.call(function, scalars), lane)
             return Vector(builder, result)
 
-        return subroutine(f"libm.{name}", loop, [self, *others], "noinline", _RARE)
+        return subroutine(f"libm.{name}", loop, [self, *others], "noinline")
 
     def unless(self, rare: Vector, mend: Callable[[], Vector]) -> Vector:
         """This value, but `mend()` in the `rare` lanes. The common path only tests the mask."""
@@ -165,11 +162,7 @@ class Vector:
 
 
 def subroutine(
-    name: str,
-    body: Callable[..., Vector],
-    operands: Sequence[Vector],
-    inlining: str,
-    convention: str = "",
+    name: str, body: Callable[..., Vector], operands: Sequence[Vector], inlining: str
 ) -> Vector:
     """Call `body` as a pure LLVM function, which is generated once for each module."""
     first = operands[0]
@@ -178,7 +171,7 @@ def subroutine(
     if function is None:
         kind = ir.FunctionType(first.value.type, [v.value.type for v in operands])
         function = ir.Function(first.builder.module, kind, symbol)
-        function.linkage, function.calling_convention = "linkonce_odr", convention
+        function.linkage = "linkonce_odr"
         for attribute in (inlining, "readnone", "nounwind"):
             function.attributes.add(attribute)
         builder = ir.IRBuilder(function.append_basic_block())

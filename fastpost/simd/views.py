@@ -240,12 +240,11 @@ def each(builder: Any, size: int, body: Callable[[ir.Value], None]) -> None:
 def elementwise(builder: Any, view: View, target: Any, value: Callable[[Any, int], Vector]) -> None:
     """Store `value(i, width)` as vector i. One trajectory's long view takes entries as lanes."""
     out, lanes = data(builder, target), register_width()
-    whole = view.size // lanes if view.width == 1 and view.size > _ALONG else 0
-    each(builder, whole, lambda i: store(out, i, value(i, lanes)))
-    for i in map(INT64, range(whole * lanes, view.size) if whole else ()):
+    if view.width > 1 or view.size <= _ALONG:
+        return each(builder, view.size, lambda i: store(out, i, value(i, view.width)))
+    each(builder, view.size // lanes, lambda i: store(out, i, value(i, lanes)))
+    for i in map(INT64, range(view.size // lanes * lanes, view.size)):
         store(out, i, value(i, 1))
-    if not whole:
-        each(builder, view.size, lambda i: store(out, i, value(i, view.width)))
 
 
 def _parts(

@@ -123,11 +123,9 @@ class _Rows(Emitter):
                 return self.widened(self.outer.compute(op, [*each[0]], detail))
             if stride == 1:
                 found = load(self.builder, self.address(*each[0]), INT64(0), self.width)
-                return (
-                    found
-                    if isinstance(args[0], _Outside)
-                    else found.wrap(self.constant(found.value))
-                )
+                if not isinstance(args[0], _Outside):
+                    self.constant(found.value)
+                return found
         parts = [self.outer.compute(op, [*lane], detail) for lane in each]
         return _joined(parts) if isinstance(parts[0], Vector) else parts
 
@@ -166,9 +164,8 @@ class OneLane(Emitter):
         builder, done, lanes = self.builder, INT64(0), register_width()
         loops = any(isinstance(s, For) for s in body)
         if size > 1:
-            shares = (
-                [1] if loops else [m for m in (8, 4, 2) if m * size <= _REGISTERS * lanes] + [1]
-            )
+            most = 1 if loops else max(1, _REGISTERS * lanes // size)
+            shares = [many for many in (8, 4, 2, 1) if many <= most]
         else:  # Rows that wider code takes one by one get only one more copy of the body.
             shares = [1] if loops or length(body) > _LONGEST else [lanes, 1]
 
