@@ -6,11 +6,14 @@ result therefore does not depend on the width.
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+
+from .compiler import register_width
 
 DOUBLE, INT64, INT32, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 SINGLE = ir.FloatType()
@@ -148,7 +151,11 @@ class Vector:
                 result = builder.insert_element(result, builder.call(function, scalars), lane)
             return Vector(builder, result)
 
-        return subroutine(f"libm.{name}", loop, [self, *others], "noinline")
+        # If the callee saves AVX's 16 registers, code that may call it need not spill them. With a
+        # narrower result, LLVM could clear their upper halves as it returns.
+        saves = platform.machine() == "x86_64" and register_width() == 4 <= self.width
+        convention = "preserve_allcc" if saves else ""
+        return subroutine(f"libm.{name}", loop, [self, *others], "noinline", convention)
 
     def unless(self, rare: Vector, mend: Callable[[], Vector]) -> Vector:
         """This value, but `mend()` in the `rare` lanes. The common path only tests the mask."""
@@ -162,8 +169,9 @@ class Vector:
 
 
 def subroutine(
-    name: str, body: Callable[..., Vector], operands: Sequence[Vector], inlining: str
-) -> Vector:
+    name: str, body: Callable[..., Vector], operands: Sequence[Vector], inlining: str,
+    convention: str = "",
+) -> Vector:  # fmt: skip
     """Call `body` as a pure LLVM function, which is generated once for each module."""
     first = operands[0]
     symbol = f"fastpost.{name}.{first.width}"
@@ -171,7 +179,7 @@ def subroutine(
     if function is None:
         kind = ir.FunctionType(first.value.type, [v.value.type for v in operands])
         function = ir.Function(first.builder.module, kind, symbol)
-        function.linkage = "linkonce_odr"
+        function.linkage, function.calling_convention = "linkonce_odr", convention
         for attribute in (inlining, "readnone", "nounwind"):
             function.attributes.add(attribute)
         builder = ir.IRBuilder(function.append_basic_block())

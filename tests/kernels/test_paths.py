@@ -171,6 +171,16 @@ def test_a_trajectory_is_the_same_whatever_runs_beside_it(method, noise):
         np.testing.assert_array_equal(other, many[:trajectories])
 
 
+@pytest.mark.parametrize("method", ["leimkuhler-matthews", "post-implicit"])
+def test_a_call_of_the_c_library_disturbs_no_lane(method):
+    """The sine of a huge number is left to it. One trajectory of many has such a y."""
+    V = fp.Potential.from_energy("x^4 + x*sin(y) + (x^2 + 1)^0.3")
+    x0 = np.column_stack([np.linspace(-1, 1, 20), np.where(np.arange(20) == 2, 1e10, 0.5)])
+    run = {"h": 0.01, "steps": 50, "seed": 0, "method": method, "threads": 1}
+    many = fp.sample(V, x0=x0, trajectories=20, **run).x
+    np.testing.assert_array_equal(fp.sample(V, x0=x0[:2], trajectories=2, **run).x, many[:2])
+
+
 @pytest.mark.parametrize("trajectories", [1, 5])
 def test_banded_and_dense_agree(trajectories):
     chain = potentials.bead_chain(beads=7, strength=100.0)
