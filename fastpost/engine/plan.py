@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
+from ..kernels.job import TEAM
 from ..kernels.stepping import state_sizes
 from ..kernels.table import scheme_for
 from ..methods.base import Method
@@ -18,7 +19,6 @@ from .sinks import Sink
 
 _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
 _LOOPED = 600  # Operations of a gradient, from which on it is taken to have long loops.
-_TEAM = 4  # Twice as many gain 3%, and segments would be half as long.
 _BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
 
 
@@ -108,7 +108,7 @@ class Plan:
     @functools.cached_property
     def team(self) -> int:
         """The blocks that a thread takes at once, whose iterations of Newton's method overlap."""
-        return _TEAM if self.scheme.equations and not self.heavy else 1
+        return TEAM if self.scheme.equations and not self.heavy else 1
 
     @functools.cached_property
     def busy(self) -> bool:

@@ -114,7 +114,7 @@ def _squares(residual: Value, weight: Value, rows: Loop) -> Value | None:
         return square(result)
 
     # Rows that are written out skip their zeros, so those are the last ones, which have the most.
-    looped = min(width, max(0, -((_WRITTEN_OUT - width) // _ROUND) * _ROUND))
+    looped = max(0, -((_WRITTEN_OUT - width) // _ROUND) * _ROUND)
     looped = width if looped and along else looped
     result = sum(map(row, range(looped, width)), ZERO)
     if not looped:

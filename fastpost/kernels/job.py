@@ -7,7 +7,7 @@ import numpy as np
 from ..simd.compiler import Stage
 from ..simd.records import Table, record_at
 
-MAX_TEAM = 8
+TEAM = 4  # Blocks, at most. Twice as many gain 3%, and segments would be half as long.
 
 
 @dataclass

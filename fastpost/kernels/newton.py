@@ -21,7 +21,7 @@ from ..simd.views import address_of, empty_like, scratch
 from ..tracing.function import Lanes
 from .binding import DERIVATIVES, bound, key_of
 from .equation import FAILED, PENDING, SOLVED, TOLERANCE, Equation, Shape, begin_round, negligible
-from .job import MAX_TEAM, job_at
+from .job import TEAM, job_at
 from .lu import factor, substitute, written_out
 
 _ITERATIONS, _ROUNDS = 16, 8
@@ -58,7 +58,7 @@ def _keep(queue: Any, stays: Any, count: int) -> int:
 
 def _kernel(V: Potential, lanes: Lanes, shape: Shape, strict: bool) -> Any:
     bind, equation_at = bound(V, lanes, DERIVATIVES), shape.equation_at()
-    dim, new_queue = shape.dim, scratch(1, MAX_TEAM)
+    dim, new_queue = shape.dim, scratch(1, TEAM)
     in_registers = dim <= 2 or (written_out(dim) and shape.band == dim - 1)
 
     @kernel

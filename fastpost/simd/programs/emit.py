@@ -149,9 +149,8 @@ class StatementEmitter(ABC):
 
     def anew(self, address: Any, use: int) -> Any:
         """The same address, in a form in which LLVM cannot know it from that of another use."""
-        zero = self.builder.lshr(
-            self.read(self.table, INT64, INT64(0)), INT64(63)
-        )  # Of an address.
+        stage = self.read(self.table, INT64, INT64(0))  # An address, whose highest bit is 0.
+        zero = self.builder.lshr(stage, INT64(63))
         return self.builder.add(address, self.builder.mul(zero, INT64(8 * use)))
 
     def read(self, address: Any, kind: Any, position: Any) -> Any:

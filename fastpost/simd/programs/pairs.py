@@ -76,11 +76,8 @@ def by_columns(rows: Rows, loads: bool) -> Columns:
         s.name for s in statements([*rows.before, *rows.body]) if not isinstance(s, For | Put)
     }
     others.update(put.value for put in rows.after)
-    found, names, j = (
-        Columns([], [], [], []),
-        itertools.count(START - 1 - len(rows.after), -1),
-        None,
-    )
+    found, j = Columns([], [], [], []), None
+    names = itertools.count(START - 1 - len(rows.after), -1)
     own: set[int] = set()
     for s in rows.body:
         if isinstance(s, Let):
