@@ -14,7 +14,7 @@ from typing import Any
 
 from ..methods.baoab import BAOAB
 from ..simd.compiler import kernel
-from ..simd.views import empty_like
+from ..simd.scratch import empty_like
 from .scheme import Inputs, Scheme
 
 

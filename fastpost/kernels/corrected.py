@@ -11,8 +11,9 @@ import numpy as np
 from ..methods.corrected import LinearCorrected, polynomial
 from ..methods.theta import Theta
 from ..simd.compiler import kernel
+from ..simd.fill import clear
 from ..simd.memory import doubles_at
-from ..simd.views import clear, empty_like
+from ..simd.scratch import empty_like
 from . import theta
 from .scheme import Inputs, Scheme
 

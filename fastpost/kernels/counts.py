@@ -10,7 +10,8 @@ from ..simd.bound import binder
 from ..simd.compiler import kernel, outlined
 from ..simd.memory import doubles_at, integers_at
 from ..simd.records import record_at
-from ..simd.views import address_of, keep, scratch, view_at
+from ..simd.scratch import keep, scratch
+from ..simd.views import address_of, view_at
 from ..tracing.function import Function, Lanes
 from ..tracing.parameters import Parameters
 from .block import DIVERGED, OBSERVABLE, SPARE, STATUS

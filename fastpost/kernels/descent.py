@@ -11,7 +11,7 @@ from ..simd import cache
 from ..simd.algebra import dot, norm1
 from ..simd.compiler import Stage, outlined
 from ..simd.lanes import any_lane, where
-from ..simd.views import empty_like
+from ..simd.scratch import empty_like
 from ..tracing.function import Lanes
 from .binding import DERIVATIVES, bound, key_of
 from .equation import FAILED, SOLVED, Shape, negligible

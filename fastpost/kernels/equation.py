@@ -7,7 +7,8 @@ from ..model.potential import Potential, stored_band
 from ..simd.algebra import norm1
 from ..simd.compiler import kernel
 from ..simd.lanes import where
-from ..simd.views import size_of, views_at
+from ..simd.parts import views_at
+from ..simd.views import size_of
 
 TOLERANCE = 1e-13
 _NEAR = 2.5e-5  # About the cube root: one more correction then reaches the tolerance.

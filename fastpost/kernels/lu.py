@@ -9,7 +9,7 @@ from typing import Any
 
 from ..simd.compiler import kernel
 from ..simd.lanes import where
-from ..simd.views import empty_row
+from ..simd.scratch import empty_row
 
 
 def written_out(dim: int) -> bool:

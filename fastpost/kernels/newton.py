@@ -17,7 +17,8 @@ from ..simd.algebra import norm1
 from ..simd.compiler import Stage, kernel, outlined
 from ..simd.lanes import any_lane, where
 from ..simd.memory import call_stage, integers_at
-from ..simd.views import address_of, empty_like, scratch
+from ..simd.scratch import empty_like, scratch
+from ..simd.views import address_of
 from ..tracing.function import Lanes
 from .binding import DERIVATIVES, bound, key_of
 from .equation import FAILED, PENDING, SOLVED, TOLERANCE, Equation, Shape, begin_round, negligible

@@ -16,7 +16,8 @@ from ..simd.blocks import to_blocks
 from ..simd.compiler import Stage, kernel, outlined, register_width
 from ..simd.memory import integers_at
 from ..simd.noise import NORMALS, PERIODS, random_bits
-from ..simd.views import address_of, scratch, view_at
+from ..simd.scratch import scratch
+from ..simd.views import address_of, view_at
 from .block import NOISE_SCALE, ORIGIN, TRAJECTORY
 from .job import job_at
 

@@ -9,7 +9,8 @@ from ..simd import cache
 from ..simd.blocks import aligned, from_blocks, to_blocks
 from ..simd.compiler import outlined
 from ..simd.noise import NORMALS, PERIODS, random_bits
-from ..simd.views import scratch, view_at
+from ..simd.scratch import scratch
+from ..simd.views import view_at
 
 _WIDTH = 16
 _SLICE = 2**18

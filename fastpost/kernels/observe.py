@@ -13,10 +13,12 @@ import numpy as np
 from ..simd.algebra import norm1
 from ..simd.bound import binder
 from ..simd.compiler import outlined
+from ..simd.fill import clear
 from ..simd.lanes import any_lane
 from ..simd.memory import doubles_at
 from ..simd.records import record_at
-from ..simd.views import address_of, clear, empty_like, scratch, view_at
+from ..simd.scratch import empty_like, scratch
+from ..simd.views import address_of, view_at
 from ..tracing.function import Function, Lanes
 from ..tracing.parameters import Parameters
 from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS

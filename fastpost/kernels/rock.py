@@ -16,7 +16,7 @@ import numpy as np
 from ..methods.rock import PSKRock, coefficients
 from ..simd.compiler import kernel
 from ..simd.memory import doubles_at
-from ..simd.views import empty_like
+from ..simd.scratch import empty_like
 from .scheme import Inputs, Scheme
 
 

@@ -14,8 +14,10 @@ from ..simd.algebra import dot
 from ..simd.compiler import Stage, kernel, outlined
 from ..simd.lanes import any_lane, where
 from ..simd.memory import call_stage
+from ..simd.parts import splitter
 from ..simd.records import record_at
-from ..simd.views import empty_like, size_of, splitter, view_at
+from ..simd.scratch import empty_like
+from ..simd.views import size_of, view_at
 from ..tracing.function import Lanes
 from .binding import DERIVATIVES, bound, key_of
 from .block import (

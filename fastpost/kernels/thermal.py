@@ -23,8 +23,9 @@ from ..methods.thermal import PostThermal
 from ..methods.theta import POST_IMPLICIT
 from ..simd.algebra import norm1
 from ..simd.compiler import kernel
+from ..simd.fill import clear
 from ..simd.lanes import any_lane, where
-from ..simd.views import clear, empty_like, empty_pair, keep
+from ..simd.scratch import empty_like, empty_pair, keep
 from .binding import DERIVATIVES
 from .lu import factor, substitute, whiten
 from .scheme import MEMORY, Inputs, Phases, Scheme

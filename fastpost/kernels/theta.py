@@ -13,7 +13,7 @@ from typing import Any
 from ..methods.theta import Theta
 from ..simd.compiler import kernel
 from ..simd.lanes import any_lane
-from ..simd.views import empty_like
+from ..simd.scratch import empty_like
 from .binding import DERIVATIVES
 from .equation import SOLVED, Equation, pose
 from .lu import factor, substitute

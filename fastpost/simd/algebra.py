@@ -12,9 +12,10 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from .fill import each, elementwise
 from .lanes import SCALARS, Lane, Mask, declare
 from .vector import Vector
-from .views import View, data, each, elementwise, load
+from .views import View, data, load
 
 
 class Combination(types.Type):

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..simd.bound import binder
 from ..simd.compiler import kernel
+from ..simd.fill import assign
+from ..simd.parts import splitter
 from ..simd.records import Table
-from ..simd.views import assign, keep, scratch, splitter
+from ..simd.scratch import keep, scratch
 from .function import Function, Lanes, Routine
 from .own import Own
 from .parameters import Parameters

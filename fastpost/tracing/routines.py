@@ -7,9 +7,11 @@ import numpy as np
 from numba import from_dtype, types
 
 from ..simd.compiler import checked, checked_inline, kernel, lower, outlined
+from ..simd.fill import assign, clear
 from ..simd.lanes import Lane
 from ..simd.memory import array_at, doubles_at, unpacker
-from ..simd.views import address_of, assign, clear, keep, scratch, view_at
+from ..simd.scratch import keep, scratch
+from ..simd.views import address_of, view_at
 from .function import RAISED, ROLES, STATUS, Lanes
 from .parameters import Parameters
 from .python import PythonFunction

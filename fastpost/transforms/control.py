@@ -19,7 +19,8 @@ from ..simd.compiler import kernel
 from ..simd.lanes import fma
 from ..simd.memory import doubles_at, integers_at
 from ..simd.records import Table
-from ..simd.views import address_of, keep, scratch
+from ..simd.scratch import keep, scratch
+from ..simd.views import address_of
 from ..tracing.function import Function, Lanes, Routine
 from ..tracing.parameters import Parameters
 from ..tracing.pipeline import Pipeline

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..integers import arange
 from ..simd.compiler import kernel
+from ..simd.fill import clear
 from ..simd.lanes import fma
 from ..simd.memory import doubles_at, integers_at
 from ..simd.records import Table
-from ..simd.views import clear, scratch, view_at
+from ..simd.scratch import scratch
+from ..simd.views import view_at
 
 _TOGETHER = 4  # Rows that share each load of x, and hide each other's latency.
 

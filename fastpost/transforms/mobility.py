@@ -16,9 +16,11 @@ from .. import checks
 from ..blas import one_thread
 from ..model.potential import Potential, function_of
 from ..simd.compiler import kernel
+from ..simd.fill import clear
 from ..simd.memory import integers_at
 from ..simd.records import Table
-from ..simd.views import address_of, clear, keep, scratch, size_of, view_at
+from ..simd.scratch import keep, scratch
+from ..simd.views import address_of, size_of, view_at
 from ..tracing.function import Function, Lanes, Routine, band_entries
 from ..tracing.own import Own
 from ..tracing.parameters import Parameters

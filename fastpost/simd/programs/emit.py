@@ -15,8 +15,9 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
+from ..fill import each
 from ..vector import DOUBLE, INT64, Vector
-from ..views import each, load, store
+from ..views import load, store
 from . import pairs
 from .operations import LONG, OPERATIONS, PUT, number, operate
 from .statements import (
