@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..kernels.descent import descent_stage
+from ..kernels.descent import cached_descent_stage, descent_stage
 from ..kernels.loop import loop_stage
 from ..kernels.newton import newton_stage
 from ..kernels.noise import batch_counters, batch_steps, noise_stage, planes
@@ -47,7 +47,7 @@ def job_fields(plan: Plan, width: int, threads: int) -> dict[str, Any]:
         observable = sink.applied.table(V.params, lanes) if sink.applied else 0
         fields = {name: build() for name, build in _builders(plan, width).items()}
     if scheme.equations:
-        fields["descent"] = descent_stage(V, lanes, only_if_cached=True) or 0
+        fields["descent"] = cached_descent_stage(V, lanes) or 0
 
     normals, stride = V.dim * scheme.streams, sink.applied.dim if sink.applied else V.dim
     batch = batch_steps(width, normals, plan.noise)

@@ -21,8 +21,8 @@ from .lu import factor, substitute
 _ITERATIONS, _HALVINGS = 1000, 200
 
 
-def _kernel(V: Potential, lanes: Lanes, shape: Shape) -> Any:
-    bind, equation_at = bound(V, lanes, DERIVATIVES), shape.equation_at()
+def _kernel(V: Potential, lanes: Lanes) -> Any:
+    bind, equation_at = bound(V, lanes, DERIVATIVES), Shape.of(V, lanes.width).equation_at()
 
     @outlined
     def descend(address: int, block: int, equation: int) -> int:
@@ -74,10 +74,14 @@ def _kernel(V: Potential, lanes: Lanes, shape: Shape) -> Any:
     return descend
 
 
-def descent_stage(V: Potential, lanes: Lanes, only_if_cached: bool = False) -> Stage | None:
+def _key(V: Potential, lanes: Lanes) -> str:
+    return f"descent {Shape.of(V, lanes.width)} {key_of(V, lanes, DERIVATIVES)}"
+
+
+def descent_stage(V: Potential, lanes: Lanes) -> Stage:
     """`descend(job, block, equation)` takes the lanes that are not solved."""
-    shape = Shape.of(V, lanes.width)
-    key = f"descent {shape} {key_of(V, lanes, DERIVATIVES)}"
-    if only_if_cached:
-        return cache.cached(key)
-    return cache.stage(key, "the line search", lambda: _kernel(V, lanes, shape))
+    return cache.stage(_key(V, lanes), "the line search", lambda: _kernel(V, lanes))
+
+
+def cached_descent_stage(V: Potential, lanes: Lanes) -> Stage | None:
+    return cache.cached(_key(V, lanes))

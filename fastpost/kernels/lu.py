@@ -34,15 +34,15 @@ def factor(A: Any, shift: Any, t: Any) -> Any:
 
 @kernel
 def _factor(A: Any, t: Any) -> Any:
-    least, row = math.inf, empty_row(A)  # A row of L D.
+    least, row = math.inf, empty_row(A)  # A row of L D, from column `low`.
     for i in range(len(A)):
         low, pivot = max(0, i - A.bandwidth), A[i, i]
         for j in range(low, i):
-            row[j] = t * A[i, j]
+            row[j - low] = t * A[i, j]
         for j in range(low, i):
-            entry = row[j]
+            entry = row[j - low]
             for k in range(j + 1, i):
-                row[k] -= entry * A[k, j]
+                row[k - low] -= entry * A[k, j]
             A[i, j] = entry * A[j, j]
             pivot -= entry * A[i, j]
         least = min(pivot, least)

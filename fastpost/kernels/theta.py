@@ -129,8 +129,8 @@ def scheme(method: Theta, h: float) -> Scheme:
     if not method.implicit:
         return Scheme(explicit, (drift, fresh), coefficients, streams=1 + fresh)
     partly, jacobian = method.theta < 1, method.jacobian
+    roles = DERIVATIVES if jacobian else ("gradient",) if partly else ()
     return Scheme(
         implicit, (partly, drift, jacobian, fresh), coefficients, MEMORY, streams=1 + fresh,
-        roles=DERIVATIVES[: 2 if jacobian else partly], equations=1 + drift,
-        strict=jacobian,
+        roles=roles, equations=1 + drift, strict=jacobian,
     )  # fmt: skip

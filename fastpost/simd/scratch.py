@@ -40,8 +40,8 @@ def empty_like(context: Any, view: Any) -> Any:
 
 @intrinsic
 def empty_row(context: Any, matrix: Any) -> Any:
-    """As `empty_like`, for one row of a matrix."""
-    kind, lower = _allocation(View(matrix.width, matrix.dim))
+    """As `empty_like`, for the entries of a matrix's row that are left of the diagonal."""
+    kind, lower = _allocation(View(matrix.width, max(1, min(matrix.band, matrix.dim - 1))))
     return kind(matrix), lower
 
 
