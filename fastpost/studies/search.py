@@ -25,6 +25,7 @@ from ..tuning.pilots import GiveUp, OutOfTime, Pilots
 from ..tuning.rivals import explicit_rival, may_temper, tempered_rival
 from ..tuning.step import STRETCH
 from ..tuning.tuner import Tuner
+from . import rare
 from .bias import CoupledRuns, Ladder, Measurement
 from .quantities import Mean, Quantity
 from .tolerance import Tolerance
@@ -40,9 +41,6 @@ _FAINTEST_JUMP = 1e-4  # In kT. A smaller one is lost in the error of integratin
 _FIRST_TIMES = 64  # Correlation times, which pass the test of mixing.
 _LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 _TEMPERING_PATIENCE = 2**20  # As `_PATIENCE`. Tempering that needs more does not work.
-_RARE = 0.1  # Of its sd. An observable that usually strays less owes that to rare visits.
-_WORTH_TEMPERING = 5e10  # The work, some seconds, that makes up for compiling it.
-_TEMPERING_GAIN = 2.0  # That a short window must promise.
 _LEAST_STEPS = 256  # Fewer would take less time than starting a run does.
 _FINEST_GOAL = 1e-6  # In sd. No greater effort goes into control variates for a finer one.
 _MEASURING = 40.0  # Steps at the tuned h that an estimate is worth, over variance / tolerance².
@@ -246,7 +244,10 @@ class Search:
         return replace(found, noise=np.hypot(found.noise, unseen))
 
     def _lengthen(self, runs: CoupledRuns, steps: float, fixed: bool) -> float | None:
-        """Gives the factor by which a step's time must shrink, or None when it is done."""
+        """Gives the factor by which a step's time must shrink, or None when it is done.
+
+        It may also put a rival in the tuner's place, for which the measuring starts again.
+        """
         began, tolerance = self.seconds, self.tolerance
         while found := runs.extend(steps):
             found = self._with_unseen(runs, found)
@@ -283,7 +284,8 @@ class Search:
             # The rest of the bias may be noise, and to plan for it would overshoot.
             room = goal - np.minimum(found.least_bias, goal / 2)
             growth = _OVERSHOOT * float(((found.noise / room) ** 2).max())
-            if self._tempers_for_rare_event(runs, found, goal, growth):
+            if rival := self._rival_for_rare_event(runs, found, goal, growth):
+                self.tuner = rival
                 return 1.0
             self._stop_if_hopeless(self.seconds - began, growth, found.mean, error)
             left = runs.rebalance(growth) if found.mixed else max(growth, 2)
@@ -297,28 +299,14 @@ class Search:
         runs.choices.u = self.tuner.choices.u  # One may have been thrown before it failed.
         return 2.0
 
-    def _tempers_for_rare_event(
+    def _rival_for_rare_event(
         self, runs: CoupledRuns, found: Measurement, goal: np.ndarray, growth: float
-    ) -> bool:
-        """Where much work is left, and rare visits make most of the noise. True if it pays."""
-        tuner, choices = self.tuner, runs.choices
-        if self.has_tempered or not may_temper(tuner) or choices.particles:
-            return False
-        k = (found.noise / goal).argmax()
-        work = runs.steps * len(choices.u) * choices.step_work
-        usual = np.median(abs(tuner.values[..., k] - np.median(tuner.values[..., k])))
-        if usual > _RARE * found.sd[k] or (found.sd[k] and work * growth < _WORTH_TEMPERING):
-            return False
+    ) -> Tuner | None:
+        k = int((found.noise / goal).argmax())
+        if self.has_tempered or not rare.worth_a_try(self.tuner, runs, found, k, growth):
+            return None
         rival = self._tempered()
-        if not rival or not (window := rival.window) or not np.ptp(rival.values[..., k]):
-            return False
-        noise = summary_of(window.residuals(rival.values)).stderr[k]
-        own = window.steps * len(window.u) * rival.choices.step_work * noise**2
-        finer = pace(choices.method, choices.h) / pace(choices.method, tuner.choices.h)
-        plain = work * finer * found.stderr[k] ** 2
-        if noise and (not found.sd[k] or _TEMPERING_GAIN * own < plain):
-            self.tuner = rival
-        return self.tuner is rival
+        return rival if rival and rare.pays(rival, self.tuner, runs, found, k) else None
 
     def _stop_if_hopeless(self, spent: float, growth: float, mean: Any, error: Any) -> None:
         if self.patient or spent < _FORECAST_AFTER:

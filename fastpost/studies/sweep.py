@@ -14,29 +14,21 @@ from typing import Any
 import numpy as np
 
 from .. import checks, units
-from ..engine.checkpoint import Checkpoint
 from ..engine.machine import require_memory
-from ..engine.plan import State
-from ..engine.run import Run
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
-from ..errors import TrajectoryError, warn
+from ..errors import warn
 from ..methods.names import name_or_method
 from ..model.potential import Potential, check_potential, known_functions, remember
-from ..results.average import Average
 from ..results.sweep import Sweep, make_sweep
-from ..runs.averages import average_of, check_controlled, sum_sink
-from ..runs.execute import complete, open_checkpoint, resolve_seed_and_stages
+from ..runs.averages import check_controlled
+from ..runs.execute import complete, open_checkpoint
 from ..runs.keywords import MAX_STEPS, check_keywords
-from ..runs.outcome import Outcome
 from ..seeds import check_seed
-from ..tracing.function import Function
-from ..transforms.domain import KT
-from .sweep_checks import check_starts, examine_paths
-from .tempered_sweep import TEMPERATURES, TemperedSweep
+from .sweep_runs import KEYWORDS, grouped_runs
+from .tempered_sweep import TemperedSweep
 
 MAX_POINTS = 10_000
-KEYWORDS = ("method", "h", "kT", "sigma")
 
 
 def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -83,18 +75,6 @@ def _point(
     return check_keywords(V, x0, h, count, options, reject=ensemble)
 
 
-def _in_lanes(point: Settings, phi: Function, names: Iterable[str]) -> tuple[str, ...]:
-    """The parameters that may differ between lanes: not arrays, counts or indices."""
-    V, umbrella = point.problem.given, point.problem.umbrella
-    functions, varying = [*known_functions(V).values(), phi], ()
-    functions += [umbrella.variable.function(V)] if umbrella else []
-    for name in names:
-        if name in V.params and not np.ndim(V.params[name]):
-            if all(function.can_vary(V.params, (*varying, name)) for function in functions):
-                varying = (*varying, name)  # type: ignore[assignment]
-    return varying
-
-
 def _exact(
     exact: Any, points: Sequence[Settings], swept: Sequence[str], shape: tuple[int, ...]
 ) -> Any:
@@ -118,66 +98,6 @@ def _exact(
         return np.broadcast_to(array, shape).copy()
     except ValueError:
         raise ValueError(f"exact has shape {array.shape}; it must broadcast to {shape}") from None
-
-
-def _outcomes(run: Run) -> Iterable[tuple[int, Run, Outcome | Exception | None]]:
-    end = run.final_state() if run.has_result else None
-    for k, (number, point) in enumerate(zip(run.numbers, run.points, strict=True)):
-        own = slice(k * point.trajectories, (k + 1) * point.trajectories)
-        try:
-            state = end and State(end.step, end.rows[own], end.tally and end.tally[own])
-            yield number, run, Outcome(run.plan, point, state) if state else None
-        except (TrajectoryError, ValueError) as error:
-            yield number, run, error
-
-
-def _failed(error: Exception) -> tuple[None, str, list[str]]:
-    return None, getattr(error, "reason", "raised"), [str(error)]
-
-
-def _results(
-    runs: Sequence[Run], at_start: Mapping[int, list[str]], served: Mapping[int, Sequence[int]]
-) -> Iterable[tuple[int, Average | None, str, list[str]]]:
-    """Each point's number, result, status and warnings.
-
-    A point that ran stands for itself, or with a weight for each, for the points that it `served`.
-    """
-    found = sorted(itertools.chain(*map(_outcomes, runs)), key=lambda entry: entry[0])
-    examine_paths([(run, o) for n, run, o in found if isinstance(o, Outcome) and not at_start[n]])
-    for ran, run, outcome in found:
-        before = outcome.warnings if isinstance(outcome, Outcome) else []
-        for j, number in enumerate(served.get(ran, [ran])):
-            if isinstance(outcome, Outcome):
-                status, outcome.warnings = "ok" if run.finished else "interrupted", [*before]
-                yield number, average_of(outcome, j), status, outcome.warnings
-            elif outcome is None:
-                yield number, None, "interrupted", []
-            else:
-                yield number, *_failed(outcome)
-
-
-def _grouped_runs(
-    points: list[Settings], places: Sequence[Mapping[str, int]], phi: Function,
-    checkpoint: Checkpoint, sums: Mapping[str, Any],
-) -> tuple[list[Run], dict[int, list[str]]]:  # fmt: skip
-    """A run for each set of points that can share lanes, and each point's warnings at its start."""
-    varying = _in_lanes(points[0], phi, places[0])
-    if points[0].problem.given.bounds and places[0].keys() & TEMPERATURES:
-        varying += (KT,)
-    groups: dict[Any, list[int]] = {}
-    for number, place in enumerate(places):
-        point = points[number] = resolve_seed_and_stages(points[number], checkpoint, number)
-        own: list[float] = [i for name, i in place.items() if name not in (*KEYWORDS, *varying)]
-        # Control variates and weights are made for one kT.
-        own += [point.kT] if point.control or point.problem.umbrella else []
-        groups.setdefault((point.method, point.h, *own), []).append(number)
-    runs, at_start = [], dict[int, list[str]]()
-    for numbers in groups.values():
-        members = [points[number] for number in numbers]
-        sink = sum_sink(members[0], phi.with_params(members[0].V.params), **sums)
-        at_start.update(zip(numbers, check_starts(members, sink.observable, varying), strict=True))
-        runs.append(Run(members, sink, numbers, varying))
-    return runs, at_start
 
 
 def _summary(table: Sweep) -> str:
@@ -270,20 +190,20 @@ def sweep(
     with np.errstate(all="ignore"), open_checkpoint(points[0]) as checkpoint:
         sums = {"points": len(points), "last_only": ensemble, "every": every}
         if tempered:
-            runs, at_start, served = tempered.runs(points, places, observable, checkpoint, sums)
-            if tempered.chooses_step:  # Each run has had its own chosen.
-                only = runs[0].points[0]
-                fixed |= {"method": name_or_method(only.method), "h": only.h}
-                fixed |= {"method": "tuned", "h": math.nan} if len(runs) > 1 else {}
+            found = tempered.runs(points, places, observable, checkpoint, sums)
         else:
-            (runs, at_start), served = _grouped_runs(points, places, phi, checkpoint, sums), {}
+            found = grouped_runs(points, places, phi, checkpoint, sums)
+        runs, at_start = found.runs, found.at_start
+        if tempered and tempered.chooses_step:  # Each run has had its own chosen.
+            only = runs[0].points[0]
+            fixed |= {"method": name_or_method(only.method), "h": only.h}
+            fixed |= {"method": "tuned", "h": math.nan} if len(runs) > 1 else {}
         warn(*next(filter(None, at_start.values()), []))
 
         def result() -> Sweep:
             mean, stderr = np.full((2, len(points), *phi.shape), np.nan)
             status, warnings = np.empty((2, len(points)), dtype=object)
-            untuned = [(n, *_failed(e)) for n, e in tempered.failures.items()] if tempered else []
-            for number, average, *notes in [*_results(runs, at_start, served), *untuned]:
+            for number, average, *notes in found.results():
                 status[number], warnings[number] = notes[0], (*at_start[number], *notes[1])
                 if average is not None:
                     mean[number], stderr[number] = average.mean, average.stderr

@@ -18,11 +18,11 @@ from ..model.variable import ENERGY
 from ..runs.averages import sum_sink
 from ..runs.execute import resolve_seed_and_stages
 from ..runs.keywords import check_keywords
-from ..transforms.umbrella import Umbrella
+from ..transforms.umbrella import is_to_learn
 from ..tuning.keywords import Request, check_request
 from ..tuning.tune import tuning_for
+from .sweep_runs import TEMPERATURES, SweepRuns
 
-TEMPERATURES = {"kT", "sigma"}
 _SPAN = 1000  # The ladder goes no higher.
 _TUNED = ("method", "mobility", "noise", "kT", "sigma", "seed", "threads", "progress", "executor")
 
@@ -33,7 +33,6 @@ class TemperedSweep:
     def __init__(self, V: Potential, run: Mapping[str, Any], values: Sequence[Mapping[str, Any]]):
         self._run, self._values = run, values
         self.chooses_step = run.get("h") is None and "h" not in values[0]
-        self.failures: dict[int, Exception] = {}  # Of the points that could not be tuned.
         if run.get("control") not in (None, False):
             raise ValueError("control variates serve only one temperature; give control=None")
         request = self._request(V, values[0])
@@ -47,8 +46,7 @@ class TemperedSweep:
     def of(
         cls, V: Potential, run: Mapping[str, Any], values: Sequence[Mapping[str, Any]]
     ) -> TemperedSweep | None:
-        given = run.get("umbrella")
-        if given is None or given is False or isinstance(given, Umbrella):
+        if not is_to_learn(given := run.get("umbrella")):
             return None
         if not isinstance(given, str) or given.strip() != ENERGY:
             remedy = f'give "{ENERGY}" for tempering, or the umbrella of fp.tune(..., umbrella=...)'
@@ -72,8 +70,8 @@ class TemperedSweep:
     def runs(
         self, points: Sequence[Settings], places: Sequence[Mapping[str, int]], observable: Any,
         checkpoint: Checkpoint, sums: Mapping[str, Any],
-    ) -> tuple[list[Run], dict[int, list[str]], dict[int, list[int]]]:  # fmt: skip
-        """The runs, each point's warnings at its start, and the points that each run serves."""
+    ) -> SweepRuns:  # fmt: skip
+        """One for each set of points that differ only in temperature, unless it cannot be tuned."""
         if max(point.kT for point in points) > _SPAN * min(point.kT for point in points):
             raise ValueError(
                 f"one tempered run serves temperatures up to {_SPAN:,} times apart; split the sweep"
@@ -82,8 +80,8 @@ class TemperedSweep:
         for number, place in enumerate(places):
             others = (i for name, i in place.items() if name not in TEMPERATURES)
             groups.setdefault(tuple(others), []).append(number)
-        runs, seed = [], checkpoint.with_seed(points[0]).seed
-        at_start: dict[int, list[str]] = {number: [] for number in range(len(points))}
+        found = SweepRuns(at_start={number: [] for number in range(len(points))})
+        seed = checkpoint.with_seed(points[0]).seed
         for numbers in groups.values():
             temperatures, doubts = [points[number].kT for number in numbers], list[str]()
             coldest = numbers[temperatures.index(min(temperatures))]
@@ -92,7 +90,7 @@ class TemperedSweep:
                 request = replace(self._request(V, at), hottest=max(temperatures))
                 tuning = tuning_for(request, doubts.extend)
             except (TrajectoryError, ValueError) as error:
-                self.failures |= dict.fromkeys(numbers, error)
+                found.failures |= dict.fromkeys(numbers, error)
                 continue
             keywords = {**self._run, "sigma": None, "seed": seed, **tuning}
             x0, h, count = (keywords.pop(name) for name in ("x0", "h", "trajectories"))
@@ -100,8 +98,10 @@ class TemperedSweep:
             settings = resolve_seed_and_stages(settings, checkpoint, numbers[0])
             phi = settings.problem.observable(observable, settings.x0[0])
             doubts += check_start(settings, phi) + order_warnings(settings)
-            runs.append(Run([settings], sum_sink(settings, phi, temperatures, **sums), numbers[:1]))
-            at_start |= {number: [*dict.fromkeys(doubts)] for number in numbers}
-        if not runs:
-            raise self.failures[0]
-        return runs, at_start, {numbers[0]: numbers for numbers in groups.values()}
+            sink = sum_sink(settings, phi, temperatures, **sums)
+            found.runs.append(Run([settings], sink, numbers[:1]))
+            found.at_start |= {number: [*dict.fromkeys(doubts)] for number in numbers}
+            found.served[numbers[0]] = numbers
+        if not found.runs:
+            raise found.failures[0]
+        return found

@@ -6,7 +6,6 @@ to one run are right for another, though they may add noise there.
 
 from __future__ import annotations
 
-import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +24,7 @@ from ..tracing.function import Function, Lanes, Routine
 from ..tracing.parameters import Parameters
 from ..tracing.pipeline import Pipeline
 from ..tracing.traced import digests_of
+from .digest import digest_of
 from .matrix import group_size, multiplier, packed
 from .polynomials import Axes, Monomials, monomials
 from .problem import Problem
@@ -65,8 +65,7 @@ class Control:
 
     @property
     def digest(self) -> str:
-        arrays = self.axes.forward, self.axes.backward, self.axes.centre, self.weights
-        return hashlib.sha256(b"".join(a.astype("<f8").tobytes() for a in arrays)).hexdigest()[:16]
+        return digest_of(self.axes.forward, self.axes.backward, self.axes.centre, self.weights)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Control) and other.digest == self.digest

@@ -1,13 +1,13 @@
 """An umbrella (Torrie and Valleau, 1977): the energy V + B(s(x)), for a variable s.
 
 Trajectories that run on it see the density exp(−V/kT) once each point has the weight exp(B/kT).
-That holds for any B, so one that was learned for another kT, or other parameters, only adds noise.
+That holds for any B. But under one that was learned for another kT, or for other parameters, a few
+weights may dominate, which runs warn of.
 """
 
 from __future__ import annotations
 
 import functools
-import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..tracing.function import Function, band_entries
 from ..tracing.own import Own
 from ..tracing.parameters import Parameters
 from ..tracing.pipeline import Pipeline, composed
+from .digest import digest_of
 from .spline import Spline
 
 
@@ -67,13 +68,11 @@ class Umbrella:
     @functools.cached_property
     def digest(self) -> str:
         """A checkpoint knows the variable by the gradients that it gives."""
-        numbers = [self.spline.coefficients, *(axis.numbers for axis in self.spline.axes)]
-        return hashlib.sha256(b"".join(a.astype("<f8").tobytes() for a in numbers)).hexdigest()[:16]
+        return digest_of(self.spline.coefficients, *(axis.numbers for axis in self.spline.axes))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Umbrella) and (other.digest, str(other)) == (
-            self.digest,
-            str(self),
+        return (
+            isinstance(other, Umbrella) and other.digest == self.digest and str(other) == str(self)
         )
 
     def __hash__(self) -> int:
@@ -116,6 +115,11 @@ class Umbrella:
         found = Pipeline(own, dim, [*steps, (last, dim + k)])
         found.band = dim - 1 if role == "hessian" else None
         return found
+
+
+def is_to_learn(given: Any) -> bool:
+    """Whether what the user gave as `umbrella` names a variable."""
+    return not (given is None or given is False or isinstance(given, Umbrella))
 
 
 def check_umbrella(given: Any, V: Potential) -> Umbrella | None:
