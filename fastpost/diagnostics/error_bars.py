@@ -100,18 +100,22 @@ def _ratio(products: Cells, weights: Cells) -> Summary:
     return replace(found, mean=mean, per_trajectory=mean + found.per_trajectory)
 
 
-def with_weight(found: Summary, weights: Cells) -> Summary:
-    """The weights must have mixed too."""
+def summarise_weights(weights: Cells) -> Summary:
+    """With their `few_weights`."""
     w = summarise(weights)
     with np.errstate(all="ignore"):
         worth = (w.mean[0] / w.stderr[0]) ** 2
         squares = (weights.squares[..., 0] + weights.sizes()[1] * weights.mean[..., 0] ** 2).ravel()
         shared = 1 / ((squares / squares.sum()) ** 2).sum()
     dominated = worth < _LEAST_WORTH or not shared >= min(_LEAST_CELLS, len(squares) / 4)
+    return replace(w, few_weights=float(np.fmax(worth, 1)) if dominated else 0.0)
+
+
+def with_weight(found: Summary, weights: Cells) -> Summary:
+    """The weights must have mixed too."""
+    w = summarise_weights(weights)
     rhat, times = np.maximum(found.rhat, w.rhat), np.minimum(found.times, w.times)
-    return replace(
-        found, rhat=rhat, times=times, few_weights=float(np.fmax(worth, 1)) if dominated else 0.0
-    )
+    return replace(found, rhat=rhat, times=times, few_weights=w.few_weights)
 
 
 def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:

@@ -9,7 +9,7 @@ from ..engine.cells import Cells, cell_sizes, power_for
 from ..engine.settings import Settings
 from ..integers import arange, spread
 from ..model.symmetry import particles_of
-from .error_bars import Summary, full_cells, summarise, variance_of_mean, with_weight
+from .error_bars import Summary, full_cells, summarise, summarise_weights, variance_of_mean
 
 MIN_CORRELATION_TIMES = 50
 MAX_RHAT = 1.1
@@ -117,17 +117,14 @@ def _draw_warnings(
     return mixing_warnings(cells, summary, names, settings, every, False, least_times)
 
 
-def _weight_warnings(weights: Cells) -> list[str]:
-    return weight_warnings(with_weight(summarise(weights), weights))
-
-
 def sample_weight_warnings(weights: np.ndarray) -> list[str]:
     """Of weights [trajectory, draw]. None is passed over, as a single one may dominate."""
     draws = weights.shape[1]
     starts, counts = cell_sizes(0, draws, power := power_for(draws, _WEIGHT_CELLS))
     mean, square = (np.add.reduceat(w, starts, axis=1) / counts for w in (weights, weights**2))
     squares = np.maximum(square - mean**2, 0) * counts
-    return _weight_warnings(Cells(0, draws, power, mean[..., None], squares[..., None]))
+    cells = Cells(0, draws, power, mean[..., None], squares[..., None])
+    return weight_warnings(summarise_weights(cells))
 
 
 def histogram_warnings(
@@ -137,7 +134,7 @@ def histogram_warnings(
     """`ends` are where trajectories ended, in the user's coordinates."""
     V, weight = settings.problem.given, cells.of_values(slice(len(names), None))
     found = _draw_warnings(cells.of_values(slice(len(names))), names, settings)
-    found += _weight_warnings(weight) if weight.mean.size else []
+    found += weight_warnings(summarise_weights(weight)) if weight.mean.size else []
     if found and (particles := particles_of(V, ends)):
         for i in set(coordinates).difference(V.periodic):
             if particles.drifts[i % particles.space]:

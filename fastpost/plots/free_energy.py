@@ -10,11 +10,11 @@ _LEVELS = 14  # At the most. None is finer than kT/2.
 
 
 def profile(
-    ax: Any, names: tuple[str, ...], edges: tuple[np.ndarray, ...], values: np.ndarray,
-    error: np.ndarray, kT: float, converged: bool,
+    ax: Any, names: tuple[str, ...], edges: tuple[np.ndarray, ...], centres: list[np.ndarray],
+    values: np.ndarray, error: np.ndarray, kT: float, converged: bool,
 ) -> Any:  # fmt: skip
     """A curve in its band of error, or contours. Bins that are not finite stay blank."""
-    ax, centres = axes(ax), [(e[1:] + e[:-1]) / 2 for e in edges]
+    ax = axes(ax)
     F, known = np.ma.masked_invalid(values), error[np.isfinite(error)]
     ax.set_xlabel(plain(names[0]))
     notes = ["not converged"] * (not converged)

@@ -90,7 +90,10 @@ class FreeEnergy:
             ax: The matplotlib axes to draw on. By default, those of a new figure.
         """
         edges = bins.edges_of(self.edges)
-        return profile(ax, self.along, edges, self.values, self.error, self.kT, self.converged)
+        centres = [*map(bins.centres_of, edges)]
+        return profile(
+            ax, self.along, edges, centres, self.values, self.error, self.kT, self.converged
+        )
 
     def __str__(self) -> str:
         edges, known = bins.edges_of(self.edges), np.isfinite(self.values)

@@ -136,7 +136,7 @@ def histogram(
     if along is None:
         chosen, counted = checks.coordinates(coordinates, V.dim), None
         names = tuple(f"x{i + 1}" for i in chosen)
-        if problem.change or weight:
+        if problem.changes_coordinates or weight:
             counted = problem.of_user(_chooser(chosen).of(V.dim, V.params, "the coordinates"))
     elif coordinates is _FIRST:
         counted = variable = problem.of_user(check_form("along", along, V, settings.given_x0[0]))

@@ -73,7 +73,7 @@ def sample(
     sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
     umbrella = settings.problem.umbrella
     draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(umbrella)) + 1)
-    draw_bytes *= 2 if settings.problem.change else 1  # They are held in both coordinates.
+    draw_bytes *= 2 if settings.problem.changes_coordinates else 1  # They are held in both.
     if draws * draw_bytes > 2**27:
         room = memory() // draw_bytes - 1
         remedy = f"give every={math.ceil(settings.steps / room)} or more" if room > 0 else ""

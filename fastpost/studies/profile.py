@@ -91,7 +91,10 @@ class Profile(Quantity):
         return [(found := self._summary(tally, shares), found) for tally in tallies]
 
     def _summary(self, tally: Counts, shares: np.ndarray) -> Summary:
-        """Each trajectory's value is the first-order change that it makes to that of all."""
+        """Its values are the bins', and what it says of mixing is of the variable's components.
+
+        Each trajectory's value is the first-order change that it makes to that of all.
+        """
         slots, lowest, count = tally.slots[:, 1:], shares.argmax(), len(tally.slots)
         totals = slots.sum(axis=0)
         totals = np.where(totals > 0, totals, _LEAST_SHARE * shares * max(totals[lowest], 1e-300))

@@ -92,11 +92,8 @@ class Problem:
         return self.from_unbounded(self.domain.to_free(x) if self.domain else x)
 
     @property
-    def change(self) -> Function | None:
-        """`to_user` for kernels, or None if it changes nothing."""
-        if self.domain is None:
-            return self.mobility.function if self.mobility else None
-        return self.mobile(self.domain.function)
+    def changes_coordinates(self) -> bool:
+        return self.domain is not None or self.mobility is not None
 
     @property
     def finest(self) -> float:

@@ -19,7 +19,7 @@ from ..runs.keywords import MAX_TRAJECTORIES, check_keywords
 from ..tracing.function import Function
 from ..transforms.control import Control
 from ..transforms.mobility import Mobility
-from ..transforms.umbrella import Umbrella
+from ..transforms.umbrella import is_to_learn
 from .flat import MAX_DENSE
 
 TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
@@ -72,7 +72,7 @@ def check_request(
     count = max(1, len(rows)) if several else 1
     control, mobility = options["control"], options["mobility"]
     umbrella = options["umbrella"]
-    is_variable = not (umbrella is None or umbrella is False or isinstance(umbrella, Umbrella))
+    is_variable = is_to_learn(umbrella)
     options |= {"steps": 1, "control": None if control is True else control}
     options |= {"umbrella": None if is_variable else umbrella}
     options |= {"noise": "single" if options["noise"] is None else options["noise"]}
