@@ -23,7 +23,9 @@ from fastpost import potentials
 from fastpost.cli import main
 
 RUN = {"x0": [1, 0], "h": 0.05, "seed": 3, "trajectories": 3, "burn_in": 0.5}
-COMMANDS = ("estimate", "average", "sample", "sweep", "paper", "list")
+COMMANDS = (
+    "estimate", "free-energy", "tune", "average", "sample", "histogram", "sweep", "paper", "list"
+)  # fmt: skip
 # Functions are pickled as bytecode, which only the same Python can run.
 WITH_BYTECODE = "functions-python{}.{}".format(*sys.version_info)
 
@@ -45,13 +47,56 @@ def from_function():
     return fp.Potential.from_energy(energy, dim=2, params={"A": [[2, 0.5], [0.5, 1]]})
 
 
+def with_bounds():
+    return fp.Potential.from_energy(
+        "x^2 + x*cos(y)", bounds={0: (0, None)}, periodic={1: (-np.pi, np.pi)}
+    )
+
+
+def with_wells():
+    return fp.Potential.from_energy("6*(x^2 - 1)^2 + (y - x)^2")
+
+
 CHECKPOINTS = {
     "formula": lambda **run: fp.time_average(from_formula(), ["x^2", "y"], **run),
     "function": lambda **run: fp.sample(from_function(), method="post-thermal", **run),
     "catalogue": lambda **run: fp.time_average(
         potentials.curved_well(), lambda x: x[0], method="psk-rock", **run
     ),
+    "single": lambda **run: fp.time_average(
+        with_bounds(), "x", method=fp.BAOAB(0.8), noise="single", mobility=[[1, 0.5], [0.5, 2]],
+        every=2, **run,
+    ),
+    "molecule": lambda **run: fp.sample(
+        molecule(), **run | {"x0": atoms(66), "h": 1e-9, "kT": 2.5, "burn_in": 0}, every=10
+    ),
+}  # fmt: skip
+# What `tune` is given. A stored tuning must go on with the run that it began.
+TUNED = {
+    "control": (from_formula, {}),
+    "tempering": (with_wells, {"umbrella": "V"}),
+    "umbrella": (with_wells, {"umbrella": "x"}),
 }
+
+
+def molecule():
+    from tests.molecules import alanine
+
+    return alanine()
+
+
+def atoms(dim):
+    """A zigzag on which no two are near."""
+    k = np.arange(dim // 3)
+    return 0.2 * np.stack([k, np.sin(2 * k), np.cos(3 * k)], axis=1).ravel()
+
+
+def tunings():
+    return {name: fp.tune(V(), "x^2", x0=[1, 0], seed=0, **how) for name, (V, how) in TUNED.items()}
+
+
+def tuned_run(name, tuning, **run):
+    return fp.time_average(TUNED[name][0](), "x^2", burn_in=0, **run, **tuning)
 
 
 def results():
@@ -76,6 +121,11 @@ def results():
         "corrected": fp.LinearCorrected("euler", 3),
         "analysis": fp.theory.linear("post-implicit"),
         "potential": V,
+        "bounded": with_bounds(),
+        "molecule": molecule(),
+        "free energy": fp.free_energy(with_wells(), "x", x0=[1, 0], bins=8, tol=0.2, seed=0),
+        "weighted": fp.sample(with_wells(), steps=2, seed=0, **tunings()["umbrella"]),
+        "histogram along": fp.histogram(V, along="x*y", bins=5, **run),
     }
 
 
@@ -92,12 +142,17 @@ def described(value):
     """All that a user can read from a value, as JSON."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, fp.Tuning):  # What it has learned shows only in its text, and in runs.
+        plain = {key: item for key, item in value.items() if key not in ("control", "umbrella")}
+        return described({"str": str(value), **plain})
     if isinstance(value, Mapping):
         return {str(key): described(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [described(item) for item in value]
     if isinstance(value, int | float | str | None):
         return value
+    if isinstance(value, fp.Potential) and value.dim > 2:
+        return described([value.energy(atoms(value.dim)), value.gradient(atoms(value.dim))])
     if isinstance(value, fp.Potential):
         x = [0.3, -0.7]
         path = fp.sample(value, **RUN, steps=3, method="post-implicit").x
@@ -157,8 +212,13 @@ def record(folder):
     (folder / "names.pickle").write_bytes(pickle.dumps(names))
     for name, run in CHECKPOINTS.items():
         run(**RUN, steps=20, checkpoint=folder / f"checkpoint-{name}.npz")
-        (folder / f"checkpoint-{name}.npz.lock").unlink(missing_ok=True)
         expected[f"checkpoint-{name}"] = described(run(**RUN, steps=30).final)
+    (folder / "tunings.pickle").write_bytes(pickle.dumps(learned := tunings()))
+    for name, tuning in learned.items():
+        tuned_run(name, tuning, steps=20, seed=3, checkpoint=folder / f"checkpoint-{name}.npz")
+        expected[f"checkpoint-{name}"] = tuned_run(name, tuning, steps=30, seed=3).mean
+    for lock in folder.glob("*.lock"):
+        lock.unlink()
     lines = [
         f"{json.dumps(name)}: {json.dumps(value, ensure_ascii=False)}"
         for name, value in expected.items()

@@ -77,7 +77,8 @@ def test_unpickled_results_and_methods_can_be_used(release, tmp_path):
     old = pickle.loads((release / "results.pickle").read_bytes())
     named = old.keys() & fp.METHODS.keys()  # Later releases may name more.
     assert len(named) >= 10 and all(old[name] == fp.METHODS[name] for name in named)
-    for name in ("samples", "histogram", "histogram of two", "sweep"):
+    plotted = fp.Samples | fp.Histogram | fp.Sweep | fp.FreeEnergy
+    for name in (name for name, value in old.items() if isinstance(value, plotted)):
         assert old[name].plot(Figure().subplots()).has_data()
         assert old[name].to_xarray().attrs["kT"] == 1
     old["samples"].save(tmp_path / "again.npz")
@@ -96,7 +97,16 @@ def test_a_pickle_opens_before_fastpost_is_imported(release, expected):
     assert python(script).strip() == expected["results"]["rock"]["str"]
 
 
-@pytest.mark.parametrize("name", record.CHECKPOINTS)
+def checkpoints(names):
+    """Each release has those of the features that it had."""
+    files = [
+        (r, name) for r in RELEASES for name in names if (r / f"checkpoint-{name}.npz").exists()
+    ]
+    ids = [f"{release.name}-{name}" for release, name in files]
+    return pytest.mark.parametrize(("release", "name"), files, ids=ids)
+
+
+@checkpoints(record.CHECKPOINTS)
 def test_checkpoints_resume(release, expected, name, tmp_path):
     path = shutil.copy(release / f"checkpoint-{name}.npz", tmp_path)
     run = {**record.RUN, "seed": None, "checkpoint": path}
@@ -104,6 +114,17 @@ def test_checkpoints_resume(release, expected, name, tmp_path):
         record.CHECKPOINTS[name](steps=1, **run)
     final = record.CHECKPOINTS[name](steps=30, **run).final
     assert_holds(final.tolist(), expected[f"checkpoint-{name}"])
+
+
+@checkpoints(record.TUNED)
+def test_stored_tunings_resume_their_runs(release, expected, name, tmp_path):
+    path = shutil.copy(release / f"checkpoint-{name}.npz", tmp_path)
+    tuning = pickle.loads((release / "tunings.pickle").read_bytes())[name]
+    assert tuning["control" if name == "control" else "umbrella"]
+    with pytest.raises(ValueError, match="at 20 steps"):
+        record.tuned_run(name, tuning, steps=1, checkpoint=path)
+    mean = record.tuned_run(name, tuning, steps=30, checkpoint=path).mean
+    assert_holds(mean, expected[f"checkpoint-{name}"])
 
 
 @pytest.mark.parametrize("name", traced.RUNS)
