@@ -12,7 +12,7 @@ from tests.barriers import PROFILES, RIGHT_WELL, TILTED, exact_profile
 from .tables import DOCS
 from .workloads import best_times
 
-SEEDS = 20
+SEEDS, CURVES = 20, 50
 ODDS, GOAL = 3.68, 0.1 / 1.96  # And the standard error that gives 0.1 at 95%.
 
 
@@ -79,11 +79,12 @@ def test_profile(record, case):
         return (abs(F.values - exact_profile(F.edges, density)) <= F.error).all()
 
     def measure():
-        results, seconds = over_seeds(functools.partial(fp.free_energy, V, along, x0=x0))
+        results, seconds = over_seeds(functools.partial(fp.free_energy, V, along, x0=x0), CURVES)
         return figures(case, results, holds, seconds) | {"height": float(results[0].values.max())}
 
     found = record(measure)
-    assert found["converged"] == SEEDS and found["within"] >= 0.8 * SEEDS
+    stderr = np.sqrt(0.95 * 0.05 * CURVES)
+    assert found["converged"] == CURVES and found["within"] >= 0.95 * CURVES - 3 * stderr
 
 
 def test_alanine_beside_metadynamics(record):

@@ -20,6 +20,10 @@ from .quantities import FINEST, Quantity
 _WIDTHS = {1: 48, 2: 24}  # In the values of a window, where no umbrella has told of the wells.
 _LEAST_SHARE = 0.1  # Of the finest run's count, which stands in for an empty bin of another.
 
+# A curve must hold as a whole, and each group of so many bins is another chance to miss. With this
+# size about 95% of curves hold, as measured against quadrature.
+_TOGETHER, _LEAST_TRIES = 4, 5
+
 
 class Profile(Quantity):
     """Its values are those of the flat bins, less that of the lowest. One that is left out is 0.
@@ -35,13 +39,12 @@ class Profile(Quantity):
         whole: Whether all bins are wanted, or only those below a ceiling.
     """
 
-    quantile = 0.995  # Neighbouring bins err together, so about 95% of curves hold as a whole.
-
     def __init__(
         self, phi: Function, counts: Sequence[int], ranges: np.ndarray | None, flattened: bool
     ) -> None:
         super().__init__(phi, (math.prod(counts),))
         self.counts, self.ranges, self._flattened = tuple(counts), ranges, flattened
+        self.quantile = 1 - (1 - Quantity.quantile) / max(_LEAST_TRIES, max(counts) / _TOGETHER)
         self.whole, self._ceiling = True, HIGHEST_BIN
         self.kept = np.ones(self.shape, dtype=bool)
 
