@@ -11,7 +11,7 @@ import pytest
 import fastpost as fp
 from fastpost import clock
 from fastpost.diagnostics import start
-from fastpost.engine import sinks
+from fastpost.engine import counts
 from fastpost.potentials import PROBLEMS
 from fastpost.runs import execute, histograms, outcome, sampling
 from fastpost.studies import sweep_checks
@@ -128,7 +128,7 @@ def test_cells_of_a_histogram(record, monkeypatch):
     run = problem("curved-well", fp.histogram, h=0.01, trajectories=1024, range=(-3, 3), threads=1)
 
     def watching(count):
-        monkeypatch.setattr(sinks, "_WATCHED", count)
+        monkeypatch.setattr(counts, "_WATCHED", count)
         run(200_000)
 
     slow, fast = best_times(lambda: watching(1024), lambda: watching(1), rounds=12)
