@@ -16,6 +16,7 @@ from ..simd.cache import VOLATILE
 from ..tracing import snapshot
 from ..tracing.function import Function, OnlyInPython, generic_point
 from ..tracing.traced import TracedFunction, digests_of
+from ..transforms.digest import digest_of
 from .plan import Plan
 from .settings import Settings
 
@@ -25,7 +26,7 @@ def _value(value: Any) -> Any:
     array = np.asarray(value, dtype="<f8")
     if array.size <= 8:
         return array.tolist()
-    return f"{array.shape} values, SHA-256 {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+    return f"{array.shape} values, SHA-256 {digest_of(array)}"
 
 
 def _ends(pairs: dict[int, tuple[float, float]]) -> str | None:

@@ -1,4 +1,4 @@
-"""How a checkpoint knows what `tune` has learned. Stored files depend on it."""
+"""How a checkpoint knows arrays that it does not hold. Stored files depend on it."""
 
 import hashlib
 
