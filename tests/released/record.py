@@ -6,6 +6,7 @@ Those files are never made again: test_released.py holds every later release to 
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import io
 import json
@@ -91,6 +92,7 @@ def atoms(dim):
     return 0.2 * np.stack([k, np.sin(2 * k), np.cos(3 * k)], axis=1).ravel()
 
 
+@functools.cache
 def tunings():
     return {name: fp.tune(V(), "x^2", x0=[1, 0], seed=0, **how) for name, (V, how) in TUNED.items()}
 

@@ -20,9 +20,13 @@ def release(request):
     return request.param
 
 
+def recorded(release):
+    return json.loads((release / "expected.json").read_text("utf-8"))
+
+
 @pytest.fixture
 def expected(release):
-    return json.loads((release / "expected.json").read_text("utf-8"))
+    return recorded(release)
 
 
 def assert_holds(found, expected):
@@ -98,10 +102,8 @@ def test_a_pickle_opens_before_fastpost_is_imported(release, expected):
 
 
 def checkpoints(names):
-    """Each release has those of the features that it had."""
-    files = [
-        (r, name) for r in RELEASES for name in names if (r / f"checkpoint-{name}.npz").exists()
-    ]
+    """Those that each release recorded, so that a lost file fails its test."""
+    files = [(r, name) for r in RELEASES for name in names if f"checkpoint-{name}" in recorded(r)]
     ids = [f"{release.name}-{name}" for release, name in files]
     return pytest.mark.parametrize(("release", "name"), files, ids=ids)
 
