@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fastpost.compiler.simd.blocks import aligned, to_blocks
+from fastpost.compiler.simd.compiler import register_width
+from fastpost.compiler.tracing.function import Lanes
 from fastpost.model.potential import Potential, function_of
-from fastpost.simd.blocks import aligned, to_blocks
-from fastpost.simd.compiler import register_width
-from fastpost.tracing.function import Lanes
 
 
 def jax_energy(name: str, data: dict[str, np.ndarray]) -> Callable[[Any], Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from fastpost.units import GAS_CONSTANT
+from fastpost.support.units import GAS_CONSTANT
 
 PLATFORMS = {"Reference": {}, "CPU": {"Threads": "1"}}
 

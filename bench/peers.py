@@ -13,9 +13,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from fastpost.potentials import paper
 
 import fastpost as fp
-from fastpost.potentials import paper
 
 from .workloads import Workload
 

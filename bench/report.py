@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fastpost as fp
-from fastpost.plots.style import method_style
+from fastpost.results.plots.style import method_style
 
 from . import report_barriers, report_estimates, report_molecules
 from .tables import DOCS, Results, cases_of, write_table

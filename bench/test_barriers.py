@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost import clock, particles, potentials
+from fastpost import particles, potentials
+from fastpost.support import clock
 from tests.barriers import PROFILES, RIGHT_WELL, TILTED, exact_profile
 
 from .tables import DOCS

@@ -7,14 +7,14 @@ import warnings
 
 import numpy as np
 import pytest
+from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
-from fastpost import clock
-from fastpost.diagnostics import start
-from fastpost.engine import counts
-from fastpost.potentials import PROBLEMS
-from fastpost.runs import execute, histograms, outcome, sampling
+from fastpost.sampling.diagnostics import start
+from fastpost.sampling.engine import counts
+from fastpost.sampling.runs import execute, histograms, outcome, sampling
 from fastpost.studies import sweep_checks
+from fastpost.support import clock
 from tests import posteriors
 
 from .workloads import best_times, in_new_process

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from fastpost.potentials import PROBLEMS
 from scipy import stats
 
 import fastpost as fp
-from fastpost import clock, potentials
-from fastpost.potentials import PROBLEMS
+from fastpost import potentials
+from fastpost.support import clock
 
 SEEDS = 20
 FUNNEL = "Neal's funnel in three dimensions, its log variance"  # Here it may give up.

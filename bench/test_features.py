@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 import pytest
+from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.engine import checkpoint, progress, segments
-from fastpost.potentials import PROBLEMS
+from fastpost.sampling.engine import checkpoint, progress, segments
 
 from .workloads import COLD, PEAK, WORKLOADS, best_times, in_new_process
 

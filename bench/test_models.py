@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost.graph import squares
+from fastpost.compiler.graph import squares
 from tests import posteriors
 
 from . import models, peers

@@ -3,10 +3,11 @@
 import functools
 
 import pytest
+from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
-from fastpost import clock, particles
-from fastpost.potentials import PROBLEMS
+from fastpost import particles
+from fastpost.support import clock
 
 from .workloads import COLD, PEAK, best_times, in_new_process
 

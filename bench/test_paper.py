@@ -2,7 +2,7 @@
 
 import csv
 
-from fastpost.cli import main
+from fastpost.frontends.cli import main
 
 
 def test_the_nonlinear_experiments(tmp_path):

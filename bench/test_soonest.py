@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
-from fastpost import clock
-from fastpost.potentials import PROBLEMS
+from fastpost.support import clock
 from tests import posteriors
 
 from . import chain, nuts, peers

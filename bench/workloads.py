@@ -10,8 +10,9 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import fastpost as fp
 from fastpost.potentials import PROBLEMS
+
+import fastpost as fp
 
 # An installed package has its bytecode, so new processes may keep theirs.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)

@@ -1,8 +1,11 @@
 """Averages over the Gibbs density exp(−V/kT), by postprocessed integrators of Brownian dynamics."""
 
-from . import _moved, particles, plots, theory  # noqa: F401
+from . import _imports, particles, plots, theory  # noqa: F401
 from ._version import __version__
-from .errors import AccuracyWarning, Interrupted, TrajectoryError
+from .compiler.simd.lanes import where
+from .estimator.estimate import estimate
+from .estimator.free_energy import free_energy
+from .estimator.tune import tune
 from .methods.baoab import BAOAB
 from .methods.corrected import LinearCorrected
 from .methods.names import METHODS
@@ -16,15 +19,12 @@ from .results.histogram import Histogram
 from .results.samples import Samples
 from .results.sweep import Sweep
 from .results.tuning import Tuning
-from .runs.averages import ensemble_average, time_average
-from .runs.histograms import histogram
-from .runs.sampling import sample, standard_noise
-from .simd.lanes import where
-from .studies.estimate import estimate
-from .studies.free_energy import free_energy
+from .sampling.runs.averages import ensemble_average, time_average
+from .sampling.runs.histograms import histogram
+from .sampling.runs.sampling import sample, standard_noise
 from .studies.sweep import sweep
+from .support.errors import AccuracyWarning, Interrupted, TrajectoryError
 from .theory.gibbs import quadrature
-from .tuning.tune import tune
 
 __all__ = [
     "BAOAB",

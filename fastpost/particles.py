@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays.geometry import all_distances, cross, dot, is_traced, links, norm, twists
+from .compiler.arrays.geometry import all_distances, cross, dot, is_traced, links, norm, twists
 
 __all__ = ["angles", "dihedrals", "distances"]
 

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from fastpost import checks
 from fastpost.model.potential import Potential
+from fastpost.support import checks
 
 Array = np.ndarray
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from fastpost import checks
 from fastpost.model.potential import Potential
+from fastpost.support import checks
 
 Array = np.ndarray
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fastpost import checks, particles
-from fastpost.integers import arange, spread
+from fastpost import particles
 from fastpost.model.potential import Potential, known_functions
+from fastpost.support import checks
+from fastpost.support.integers import arange, spread
 
 Array = np.ndarray
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fastpost.integers import arange
 from fastpost.model.potential import Potential
+from fastpost.support.integers import arange
 from fastpost.theory.gibbs import quadrature
 
 from . import classic, fields, molecules, paper, regression

@@ -12,9 +12,9 @@ import pytest
 from scipy import special
 
 import fastpost as fp
+from fastpost.compiler.simd.blocks import in_blocks
+from fastpost.compiler.tracing.function import Lanes
 from fastpost.model.potential import function_of
-from fastpost.simd.blocks import in_blocks
-from fastpost.tracing.function import Lanes
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 300))  # Random tests take a share of these.
 # For tests whose runs are too short, or whose steps too large, on purpose.

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import fastpost as fp
-from fastpost.runs.keywords import Options
+from fastpost.sampling.runs.keywords import Options
 from tests.released.record import arguments, public
 from tools.write_outputs import PAGES, ROOT, examples, printed
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost.tracing.formula import FUNCTIONS
+from fastpost.compiler.tracing.formula import FUNCTIONS
 from tests.common import OU, ROUNDS, unwarned
-from tests.engine.test_checkpoints import KINDS, RUN, assert_same
 from tests.results.test_files import assert_equal_samples
+from tests.sampling.engine.test_checkpoints import KINDS, RUN, assert_same
 
 PIECES = [
     *"xyzkeVπ012.+-*/^()[],<> ²³⁻₁√×·÷≤−'\"\\\n\0_=!٣é", *FUNCTIONS, "**", "<=", "x1", "x[0]",

@@ -1,4 +1,4 @@
-"""Fit the polynomials of the vector math, and write fastpost/simd/coefficients.py.
+"""Fit the polynomials of the vector math, and write fastpost/compiler/simd/coefficients.py.
 
 Run from the project's root: python tools/fit_coefficients.py
 
@@ -87,7 +87,8 @@ def main() -> None:
     lines = ['"""Polynomials, lowest power first. Written by tools/fit_coefficients.py."""']
     for name, (comment, values) in tables.items():
         lines += ["", f"# {comment}", f"{name} = (", *(f"    {v!r}," for v in values), ")"]
-    Path("fastpost/simd/coefficients.py").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    target = Path("fastpost/compiler/simd/coefficients.py")
+    target.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .. import checks
+from ..support import checks
 from .base import Linear, Method, linear_form, stability_limit
 from .names import name_or_method, resolve
 from .series import TERMS, Z

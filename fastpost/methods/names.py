@@ -5,7 +5,7 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
-from .. import checks
+from ..support import checks
 from .baoab import BAOAB
 from .base import NAMES, Method
 from .rock import PSKRock

@@ -3,7 +3,7 @@
 import ast
 from typing import Any
 
-from .. import checks
+from ..support import checks
 from .baoab import BAOAB
 from .base import Method
 from .corrected import LinearCorrected

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .. import checks
+from ..support import checks
 from .base import Linear, Method
 
 MAX_STAGES = 10_000

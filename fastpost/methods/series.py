@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..integers import arange
+from ..support.integers import arange
 
 TERMS = 24
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from .. import checks
+from ..support import checks
 from .base import Linear, Method
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tracing.function import band_entries, generic_point
+from ..compiler.tracing.function import band_entries, generic_point
 from .potential import Potential, function_of, known_functions, stored_band
 
 _DENSE = 64

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from ..arrays.limits import Untraceable
-from ..tracing.formula import Formula
-from ..tracing.function import Function
-from ..tracing.parameters import Parameters
-from ..tracing.recording import infer_dim
-from ..tracing.source import UNKNOWN_LINE, line_of
-from ..tracing.traced import TracedFunction
-from ..tracing.user import UserFunction
+from ..compiler.arrays.limits import Untraceable
+from ..compiler.tracing.formula import Formula
+from ..compiler.tracing.function import Function
+from ..compiler.tracing.parameters import Parameters
+from ..compiler.tracing.recording import infer_dim
+from ..compiler.tracing.source import UNKNOWN_LINE, line_of
+from ..compiler.tracing.traced import TracedFunction
+from ..compiler.tracing.user import UserFunction
 
 MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
 _PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found with this one.

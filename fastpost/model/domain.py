@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from ..support import checks
 
 _MAX_END = 1e145  # As for x0.
 _FORMS = "give (low, high), a list with such a pair or None for each coordinate, or {index: pair}"

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..tracing.formula import Formula
-from ..tracing.function import Function, OnlyInPython, generic_point
-from ..tracing.pipeline import Joined, Pipeline
-from ..tracing.traced import TracedFunction
-from ..tracing.user import UserFunction
+from ..compiler.tracing.formula import Formula
+from ..compiler.tracing.function import Function, OnlyInPython, generic_point
+from ..compiler.tracing.pipeline import Joined, Pipeline
+from ..compiler.tracing.traced import TracedFunction
+from ..compiler.tracing.user import UserFunction
+from ..support import checks
 from .potential import Potential, function_of, remember
 
 MAX_VALUES = 2**20

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..arrays.array import is_table
-from ..tracing.parameters import Parameters
+from ..compiler.arrays.array import is_table
+from ..compiler.tracing.parameters import Parameters
+from ..support import checks
 
 
 def check_params(values: Any) -> Parameters:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..integers import arange
-from ..tracing.function import Function, generic_point
-from ..tracing.parameters import Parameters
+from ..compiler.tracing.function import Function, generic_point
+from ..compiler.tracing.parameters import Parameters
+from ..support.integers import arange
 from .domain import Domain, coordinate_name
 
 _TOLERANCE = 1e-4  # Relative to how much V varies. It lets 3.14159 pass for π.

@@ -15,17 +15,15 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, units
-from ..errors import warn
-from ..simd.compiler import require_jit
-from ..tracing.function import Function, Lanes, band_entries
-from ..tracing.parameters import Parameters
-from ..tracing.user import UserFunction
+from ..compiler.simd.compiler import require_jit
+from ..compiler.tracing.function import Function, Lanes, band_entries
+from ..compiler.tracing.parameters import Parameters
+from ..compiler.tracing.user import UserFunction
+from ..support import checks, units
+from ..support.errors import warn
 from . import derivatives
 from .derivatives import MAX_DIM
 from .domain import Domain, check_domain
-from .force_field import energy_of
-from .openmm import read_system
 from .parameters import check_params
 from .periods import check_periods
 
@@ -159,8 +157,10 @@ class Potential:
         Raises:
             ValueError: The system has anything else. The message says how to make one that will do.
         """
-        terms, atoms = read_system(system)
-        V = cls.from_energy(energy_of(terms), dim=3 * atoms, name=name)
+        from ..frontends.openmm.system import read_system
+
+        energy, atoms = read_system(system)
+        V = cls.from_energy(energy, dim=3 * atoms, name=name)
         V._has_units = True
         return V
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..graph.nodes import ACTIVE, Node
-from ..graph.values import number_of
-from ..integers import arange, spread
-from ..tracing.function import generic_point
-from ..tracing.traced import TracedFunction
+from ..compiler.graph.nodes import ACTIVE, Node
+from ..compiler.graph.values import number_of
+from ..compiler.tracing.function import generic_point
+from ..compiler.tracing.traced import TracedFunction
+from ..support.integers import arange, spread
 from .potential import Potential, function_of, known_functions, values_or_nan
 
 _FAR = 1e3  # A shift, in sizes of the whole. V must stay the same so far out.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..tracing.formula import Formula
-from ..tracing.function import Function
-from ..tracing.parameters import Parameters
-from ..tracing.pipeline import Joined
-from ..tracing.traced import TracedFunction
+from ..compiler.tracing.formula import Formula
+from ..compiler.tracing.function import Function
+from ..compiler.tracing.parameters import Parameters
+from ..compiler.tracing.pipeline import Joined
+from ..compiler.tracing.traced import TracedFunction
+from ..support import checks
 from .derivatives import reason_for
 from .observable import check_observable, labels_of
 from .potential import Potential, function_of, known_functions, remember

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..integers import arange
-from ..tracing.function import Function
-from ..tracing.own import Own
-from ..tracing.pipeline import composed
+from ..compiler.tracing.function import Function
+from ..compiler.tracing.own import Own
+from ..compiler.tracing.pipeline import composed
+from ..support.integers import arange
 from .potential import Potential, values_or_nan
 
 Period = tuple[float, float] | None

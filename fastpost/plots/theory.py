@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
 from ..methods.base import Method
 from ..methods.names import METHODS, resolve
 from ..model.potential import Potential, check_potential
+from ..results.plots.style import axes, coordinate, method_style, plain
+from ..support import checks
 from ..theory import linear_analysis
 from ..theory.gibbs import Marginal
-from .style import axes, coordinate, method_style, plain
 
 _DISTINCT = tuple(name for name in METHODS if name != "baoab")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from ..support import checks
 from . import export
 from .base import Result, with_error
 

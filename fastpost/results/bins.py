@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files import cell, replacing
+from ..support.files import cell, replacing
 
 Edges = tuple[np.ndarray, ...]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Method
-from ..seeds import Seed, seed_label
+from ..support.seeds import Seed, seed_label
 from .base import with_error
 from .tuning import Tuning
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from .._version import __version__
-from ..seeds import stored_seed
+from ..support import checks
+from ..support.seeds import stored_seed
 
 
 def metadata(result: Any) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._version import __version__
 from ..methods.base import Method
-from ..plots.free_energy import profile
-from ..seeds import Seed, stored_seed
+from ..support.seeds import Seed, stored_seed
 from . import bins, export
 from .estimate import closing_lines
+from .plots.free_energy import profile
 from .tuning import Tuning
 
 

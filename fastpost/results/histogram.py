@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..plots import runs as plots
 from . import bins, export
 from .base import Result
+from .plots import runs as plots
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

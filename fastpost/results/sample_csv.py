@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from ..integers import arange
+from ..support.integers import arange
 
 _SEPARATORS = ",;\t|"
 _MAX_PREAMBLE = 1000  # Lines above the header.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import quietly
-from ..files import DAMAGE, open_archive, replacing
 from ..methods.names import name_or_method
 from ..methods.parse import parse
-from ..seeds import seed_from
+from ..support import checks
+from ..support.errors import quietly
+from ..support.files import DAMAGE, open_archive, replacing
+from ..support.seeds import seed_from
 from . import export, sample_csv
 
 FORMAT, VERSION = "fastpost samples", 2

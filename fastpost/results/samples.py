@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..integers import arange
-from ..plots import runs as plots
+from ..support import checks
+from ..support.integers import arange
 from . import export, sample_files
 from .base import Result
+from .plots import runs as plots
 
 
 def _resampled(weights: np.ndarray) -> np.ndarray:

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from .._version import __version__
-from ..errors import warn
-from ..files import cell, replacing
 from ..model.observable import labels_of
-from ..plots.sweeps import sweep_curves
-from ..seeds import Seed, stored_seed
+from ..support import checks
+from ..support.errors import warn
+from ..support.files import cell, replacing
+from ..support.seeds import Seed, stored_seed
 from . import export
 from .base import with_error
+from .plots.sweeps import sweep_curves
 
 CLEAR = 3.0  # Standard errors by which an error must stand clear of the noise.
 _MAX_PRINTED = 200

@@ -1,1 +1,1 @@
-"""Studies made of many runs: sweeps, estimates to a tolerance, and the paper's experiments."""
+"""Work that takes many runs: sweeps, and the paper's experiments."""

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..errors import AccuracyWarning
-from ..files import replacing
-from ..integers import arange
 from ..plots import gibbs_density
-from ..runs.sampling import sample
+from ..sampling.runs.sampling import sample
+from ..support.errors import AccuracyWarning
+from ..support.files import replacing
+from ..support.integers import arange
 from .sweep import sweep
 
 _IMPLICIT = ["implicit-euler", "trapezoid", "post-jacobian", "post-implicit"]

@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, units
-from ..engine.machine import require_memory
-from ..engine.settings import Settings
-from ..engine.sinks import SumSink
-from ..errors import warn
 from ..methods.names import name_or_method
 from ..model.potential import Potential, check_potential, known_functions, remember
 from ..results.sweep import Sweep, make_sweep
-from ..runs.averages import check_controlled
-from ..runs.execute import complete, open_checkpoint
-from ..runs.keywords import MAX_STEPS, check_keywords
-from ..seeds import check_seed
+from ..sampling.engine.machine import require_memory
+from ..sampling.engine.settings import Settings
+from ..sampling.engine.sinks import SumSink
+from ..sampling.runs.averages import check_controlled
+from ..sampling.runs.execute import complete, open_checkpoint
+from ..sampling.runs.keywords import MAX_STEPS, check_keywords
+from ..support import checks, units
+from ..support.errors import warn
+from ..support.seeds import check_seed
 from .sweep_runs import KEYWORDS, grouped_runs
 from .tempered_sweep import TemperedSweep
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from ..diagnostics.start import check_start, order_warnings
-from ..engine.run import Run
-from ..engine.settings import Settings
-from ..integers import spread
-from ..runs.outcome import Outcome
-from ..tracing.function import Differs, Function
+from ..compiler.tracing.function import Differs, Function
+from ..sampling.diagnostics.start import check_start, order_warnings
+from ..sampling.engine.run import Run
+from ..sampling.engine.settings import Settings
+from ..sampling.runs.outcome import Outcome
+from ..support.integers import spread
 
 _EXAMINED, _GLANCED = 5, 512  # Points whose paths are checked with a pilot, and without.
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.checkpoint import Checkpoint
-from ..engine.plan import State
-from ..engine.run import Run
-from ..engine.settings import Settings
-from ..errors import TrajectoryError
+from ..compiler.tracing.function import Function
 from ..model.potential import known_functions
+from ..model.transforms.domain import KT
 from ..results.average import Average
-from ..runs.averages import average_of, sum_sink
-from ..runs.execute import resolve_seed_and_stages
-from ..runs.outcome import Outcome
-from ..tracing.function import Function
-from ..transforms.domain import KT
+from ..sampling.engine.checkpoint import Checkpoint
+from ..sampling.engine.plan import State
+from ..sampling.engine.run import Run
+from ..sampling.engine.settings import Settings
+from ..sampling.runs.averages import average_of, sum_sink
+from ..sampling.runs.execute import resolve_seed_and_stages
+from ..sampling.runs.outcome import Outcome
+from ..support.errors import TrajectoryError
 from .sweep_checks import check_starts, examine_paths
 
 TEMPERATURES = {"kT", "sigma"}

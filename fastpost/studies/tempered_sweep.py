@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .. import checks
-from ..diagnostics.start import check_start, order_warnings
-from ..engine.checkpoint import Checkpoint
-from ..engine.run import Run
-from ..engine.settings import Settings
-from ..errors import TrajectoryError
+from ..estimator.keywords import Request, check_request
+from ..estimator.tune import tuning_for
 from ..methods.names import DEFAULT
 from ..model.potential import Potential
+from ..model.transforms.umbrella import is_to_learn
 from ..model.variable import ENERGY
-from ..runs.averages import sum_sink
-from ..runs.execute import resolve_seed_and_stages
-from ..runs.keywords import check_keywords
-from ..transforms.umbrella import is_to_learn
-from ..tuning.keywords import Request, check_request
-from ..tuning.tune import tuning_for
+from ..sampling.diagnostics.start import check_start, order_warnings
+from ..sampling.engine.checkpoint import Checkpoint
+from ..sampling.engine.run import Run
+from ..sampling.engine.settings import Settings
+from ..sampling.runs.averages import sum_sink
+from ..sampling.runs.execute import resolve_seed_and_stages
+from ..sampling.runs.keywords import check_keywords
+from ..support import checks
+from ..support.errors import TrajectoryError
 from .sweep_runs import TEMPERATURES, SweepRuns
 
 _SPAN = 1000  # The ladder goes no higher.

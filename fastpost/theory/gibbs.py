@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..integers import arange
+from ..compiler.tracing.function import Function
 from ..model.potential import Potential, check_potential, domain_of, function_of
-from ..tracing.function import Function
-from ..transforms.problem import Problem
+from ..model.transforms.problem import Problem
+from ..support import checks
+from ..support.integers import arange
 from .panels import Axis, Profile, integrate
 
 ACCURACY = 1e-8

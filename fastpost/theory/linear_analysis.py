@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
 from ..methods.base import Linear, Method, decay, linear_form
 from ..methods.corrected import LinearCorrected, polynomial
 from ..methods.names import resolve
 from ..methods.rock import MAX_STAGES, PSKRock, stages_for
 from ..methods.series import Z
+from ..support import checks
 
 
 def _at(method: Method, z: ArrayLike) -> Linear:

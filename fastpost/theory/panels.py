@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..integers import arange
+from ..support.integers import arange
 
 _N = 32
 _NODES = -np.cos(np.pi * arange(_N + 1) / _N)

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..integers import arange
 from ..methods.base import Method
 from ..methods.names import resolve
 from ..methods.theta import Theta
 from ..model.potential import Potential, check_potential
-from ..transforms.problem import Problem
+from ..model.transforms.problem import Problem
+from ..support import checks
+from ..support.integers import arange
 
 _STENCIL = 8
 _ACCURACY = 1e-8

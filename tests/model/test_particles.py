@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import fastpost as fp
-from fastpost.graph.indices import pairs_at
+from fastpost.compiler.graph.indices import pairs_at
 from fastpost.model.potential import function_of
 from fastpost.particles import angles, dihedrals, distances
 from tests.common import assert_like_numpy, unwarned

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from fastpost.potentials import PROBLEMS
 from scipy.spatial.distance import pdist
 
 from fastpost import particles, potentials
-from fastpost.potentials import PROBLEMS
 from tests.common import assert_derivatives
 
 

@@ -21,7 +21,7 @@ import numpy as np
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.cli import main
+from fastpost.frontends.cli import main
 
 RUN = {"x0": [1, 0], "h": 0.05, "seed": 3, "trajectories": 3, "burn_in": 0.5}
 COMMANDS = (

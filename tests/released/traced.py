@@ -9,9 +9,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
-from fastpost.potentials import PROBLEMS
 
 FOLDER = Path(__file__).parent / "0.1.0" / "traced"
 t = np.arange(300.0)

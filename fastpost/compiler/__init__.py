@@ -1,0 +1,1 @@
+"""Compiles formulas and Python functions to vector code. It knows nothing of sampling."""

@@ -1,0 +1,237 @@
+"""From `@njit` kernels to machine code, optimised once.
+
+numba optimises and assembles every function that it compiles, and again inside each caller.
+Kernels nest five deep, so that would take most of the time. Here numba only types and lowers
+them. The whole *stage* is then optimised and assembled once, to an object file that can be
+cached. This is the one module that leans on numba's compiler classes.
+"""
+
+import ctypes
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import njit, types
+from numba.core import config
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+
+from ...support.errors import quietly, warn
+
+ENTRY = "fastpost_stage"
+# numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
+_ADDRESS = "numba.dynamic.globals"
+_NEEDLESS = "InlineClosureLikes", "NopythonRewrites"
+_NO_FMA = "|generic|x86-64(-v2)?|core2|nehalem|westmere|(sandy|ivy)bridge|corei7.*"
+
+
+def _with_aligned_stacks(module: ir.Module) -> ir.Module:
+    """Or else vectors that spill from the registers may straddle two lines of the cache."""
+    for function in module.functions:
+        if not function.is_declaration:
+            function.attributes.alignstack = 64
+    return module
+
+
+class _LoweredLibrary(JITCodeLibrary):
+    """A library that stops at linked, unoptimised LLVM code."""
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        super().add_ir_module(_with_aligned_stacks(module))
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _Lowering(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        context = self.state.targetctx  # A copy, made for this function.
+        self.state.library = _LoweredLibrary(context.codegen(), "fastpost")
+        assemble = context.get_executable
+
+        def get_executable(library: Any, *rest: Any) -> Any:
+            if isinstance(library, _LoweredLibrary):
+                library.finalize()
+                return object().__dir__  # numba wants a distinct built-in, and never calls it.
+            return assemble(library, *rest)
+
+        context.get_executable = get_executable
+
+
+class _Lean(_Lowering):
+    """For our own kernels, which have no closures and no expressions of NumPy's arrays."""
+
+    def define_pipelines(self) -> list[Any]:
+        (passes,) = super().define_pipelines()
+        passes.passes[:] = [one for one in passes.passes if one[0].__name__ not in _NEEDLESS]
+        passes.finalize()
+        return [passes]
+
+
+OPTIONS = {
+    "pipeline_class": _Lowering,
+    "error_model": "numpy",
+    "fastmath": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+_OURS = OPTIONS | {"pipeline_class": _Lean}
+
+# Kernels can be called from kernels only, and reach Python as part of a stage.
+kernel: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, boundscheck=False, **_OURS)
+outlined: Callable[[Callable[..., Any]], Any] = njit(boundscheck=False, **_OURS)
+checked: Callable[[Callable[..., Any]], Any] = njit(boundscheck=True, **OPTIONS)
+checked_inline: Callable[[Callable[..., Any]], Any] = njit(
+    forceinline=True, boundscheck=True, **OPTIONS
+)
+parallel: Callable[[Callable[..., Any]], Any] = njit(parallel=True, boundscheck=False, **OPTIONS)
+
+
+@functools.cache
+def processor() -> tuple[str, str, str]:
+    """The target's triple, name and features. numba's NUMBA_CPU_* settings apply."""
+    triple, name, features = cpu_target.target_context.codegen().magic_tuple()
+    return triple, name, features
+
+
+@functools.cache
+def register_width() -> int:
+    """How many doubles the widest vector register holds."""
+    features = processor()[2].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+_JIT_DISABLED = config.DISABLE_JIT  # As it was when the kernels were decorated.
+
+
+def require_jit() -> None:
+    if _JIT_DISABLED or config.DISABLE_JIT:
+        raise ValueError(
+            "NUMBA_DISABLE_JIT is set, but fastpost's kernels exist only as compiled code; unset "
+            "it. To debug a function of yours, call it yourself"
+        )
+
+
+@functools.cache
+def warn_of_slow_processor() -> None:
+    """Once in a process."""
+    triple, name, features = processor()
+    listed = features.split(",")
+    # Without a list, LLVM goes by the name.
+    plain = {"+fma", "+fma4"}.isdisjoint(listed) if features else re.fullmatch(_NO_FMA, name)
+    if triple.startswith("x86") and plain:
+        warn(
+            f"numba compiles for a processor without FMA ({name or 'generic'}), on which fastpost "
+            "is right but about 250 times slower. Unset NUMBA_CPU_NAME and NUMBA_CPU_FEATURES, let "
+            "a virtual machine see its host's processor, or use one from 2013 or later",
+            category=RuntimeWarning,
+        )
+
+
+def _machine() -> Any:
+    triple, name, features = processor()
+    if register_width() == 8:
+        features += ",-prefer-256-bit"
+    return llvm.Target.from_triple(triple).create_target_machine(
+        cpu=name, features=features, opt=2, codemodel="jitdefault", jit=True,
+        reloc="static" if triple.startswith("x86") else "default",
+    )  # fmt: skip
+
+
+def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
+    """Type and lower a kernel. Raises numba's error if it cannot."""
+    with global_compiler_lock, quietly():
+        config.reload_config()
+        # NUMBA_BOUNDSCHECK would overrule each kernel's own choice, on which its indices rely.
+        setting, config.BOUNDSCHECK = config.BOUNDSCHECK, None
+        try:
+            function.compile(tuple(arguments))
+        finally:
+            config.BOUNDSCHECK = setting
+    return function.overloads[tuple(arguments)]
+
+
+def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], bool]:
+    """A stage's object code, the symbols that it needs, and whether another process can use it.
+
+    `function` is a kernel, or an LLVM module that defines ENTRY. With `unroll`, loops of constant
+    length are written out even if they are long.
+    """
+    with global_compiler_lock:
+        machine = _machine()
+        if isinstance(function, ir.Module):
+            function.triple, function.data_layout = machine.triple, str(machine.target_data)
+            module, entry = llvm.parse_assembly(str(_with_aligned_stacks(function))), ENTRY
+        else:
+            result = lower(function, [types.intp] * function.py_func.__code__.co_argcount)
+            module, entry = result.library._final_module.clone(), result.fndesc.llvm_func_name
+        for symbol in (*module.functions, *module.global_variables):
+            if symbol.name == entry:
+                symbol.name, symbol.linkage = ENTRY, llvm.Linkage.external
+            elif not symbol.is_declaration and not symbol.name.startswith(("llvm.", _ADDRESS)):
+                symbol.linkage = llvm.Linkage.internal
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        # The code is in vectors already. Looking for more would only take time.
+        tuning.loop_vectorization = tuning.slp_vectorization = False
+        tuning.loop_unrolling = True
+        passes = llvm.create_pass_builder(machine, tuning)
+        llvm.set_option("", f"-unroll-threshold={1000 if unroll else 150}")
+        try:
+            passes.getModulePassManager().run(module, passes)
+        finally:
+            llvm.set_option("", "-unroll-threshold=300")  # LLVM's own, at numba's level.
+        if config.DUMP_ASSEMBLY:
+            print(machine.emit_assembly(module))
+        needs = [
+            symbol.name
+            for symbol in (*module.functions, *module.global_variables)
+            if symbol.is_declaration and not symbol.name.startswith("llvm.")
+        ]
+        portable = not any(symbol.name.startswith(_ADDRESS) for symbol in module.global_variables)
+        return machine.emit_object(module), needs, portable
+
+
+class Stage:
+    """Loaded machine code, which takes integers and addresses and returns an integer."""
+
+    def __init__(self, code: bytes, needs: Sequence[str], owner: object = None) -> None:
+        self._owner = owner  # Of any memory whose address is written into the code.
+        with global_compiler_lock:
+            cpu_target.target_context.codegen()
+            if not all(map(llvm.address_of_symbol, needs)):
+                cpu_target.target_context.refresh()  # Loads numba's runtime, which is slow.
+            missing = [name for name in needs if not llvm.address_of_symbol(name)]
+            if missing:
+                raise LookupError(f"compiled code needs the unknown symbols {missing}")
+            # An engine of its own, so that no symbol can collide with another stage's.
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self.address: int = self._engine.get_function_address(ENTRY)
+
+    def __call__(self, *arguments: int) -> int:
+        """Run without the GIL. Gives −1 if the stage raised."""
+        result, exception = ctypes.c_int64(), ctypes.c_void_p()
+        function = _prototype(len(arguments))(self.address)
+        raised = function(ctypes.byref(result), ctypes.byref(exception), *arguments)
+        return -1 if raised else result.value
+
+
+@functools.cache
+def _prototype(count: int) -> Any:
+    return ctypes.CFUNCTYPE(
+        ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *[ctypes.c_int64] * count
+    )

@@ -1,0 +1,146 @@
+"""What kernels and Python need from a gradient, a Hessian, an energy or an observable."""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ...support.integers import arange
+from ..simd.records import Table
+from ..simd.views import View, layout, size_of
+from .parameters import Parameters
+
+# The rows of a block that routines know. A lane whose STATUS is not 0 needs no values, and a
+# routine that catches an exception gives NaN and writes its number from ROLES to RAISED.
+STATUS, RAISED = 0, 1
+ROLES = {"gradient": 1, "hessian": 2, "energy": 3, "observable": 4}
+
+
+class OnlyInPython(ValueError):
+    """Python raised where compiled code gives inf or NaN."""
+
+
+class Differs(ValueError):
+    """No way of compiling a function gives the values that Python does."""
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """How a routine is run: its width, and the rows of parameters that differ between lanes."""
+
+    width: int
+    varying: tuple[tuple[str, int], ...] = ()
+
+
+@dataclass(frozen=True)
+class Routine:
+    """A kernel `(x, table, rows, out)`, and what keeps it from running in lanes, if anything."""
+
+    kernel: Any
+    obstacle: str | None = None
+
+
+class Function(ABC):
+    """A function of x. Its values are flat, and a Hessian's are stored as `band_entries` says."""
+
+    def __init__(
+        self, role: str, label: str, dim: int, shape: tuple[int, ...], band: int | None = None
+    ) -> None:
+        self.role, self.label, self.dim, self.shape, self.band = role, label, dim, shape, band
+
+    @property
+    def size(self) -> int:
+        return size_of(*self.out_shape)
+
+    @property
+    def out_shape(self) -> tuple[int, int | None]:
+        return (math.prod(self.shape), None) if self.band is None else (self.dim, self.band)
+
+    def signature(self, width: int) -> tuple[Any, ...]:
+        x = View(width, self.dim, frozen=True)
+        return x, types.intp, types.intp, View(width, *self.out_shape)
+
+    def sources(self) -> list[Any]:
+        """The formulas and Python functions that it is made from."""
+        return [self]
+
+    def written(self) -> list[Function]:
+        """Its parts that are compiled from a user's Python function, and should give its values."""
+        return []
+
+    def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
+        """How it differs from that Python function, by more than rounding and an energy `floor`."""
+        return None
+
+    def verify(
+        self, params: Parameters, points: np.ndarray, varying: tuple[str, ...] = (),
+        floor: float = 0.0,
+    ) -> str | None:  # fmt: skip
+        """Raise unless it gives Python's values. Gives the way to compile it, if not the usual."""
+        if fault := self.fault(params, points, floor):
+            raise Differs(f"{self.sources()[0].label} {fault}")
+        return None
+
+    def with_params(self, params: Parameters) -> Function:
+        """The function to use with other values of its parameters."""
+        return self
+
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        """Whether these numbers may differ between lanes. Counts and indices may not."""
+        return all(set(names).isdisjoint(getattr(s, "integers", ())) for s in self.sources())
+
+    def is_heavy(self, params: Parameters) -> bool:
+        """Whether one evaluation is much work."""
+        return False
+
+    def work(self, params: Parameters) -> float:
+        """Roughly its operations. Tuning weighs costs by this, and never by the clock."""
+        return self.size
+
+    def memory(self, params: Parameters) -> int:
+        """The values that it stores for each lane, while it runs."""
+        return 0
+
+    def pullback(self, params: Parameters) -> Function | None:
+        """(x, w) ↦ the gradient of w · f(x), if that can be derived. w is stored as f is."""
+        return None
+
+    def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
+        """The value at one point. Any fault raises a clear error."""
+        return self.values(params, x[None])[0]
+
+    @abstractmethod
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        """A row for each point."""
+
+    @abstractmethod
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        """All that its routine depends on but the lanes, the same in every process."""
+
+    @abstractmethod
+    def routine(self, params: Parameters, lanes: Lanes) -> Routine: ...
+
+    @abstractmethod
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        """What its routine reads as it runs: parameters, and the addresses of data."""
+
+
+@functools.lru_cache(maxsize=16)
+def band_entries(dim: int, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Row, column and stored position of each entry of a matrix that lies within the band."""
+    stride, offset, _ = layout(dim, band)
+    i, j = np.broadcast_arrays(arange(dim)[:, None], arange(-band, band + 1))
+    j = i + j
+    inside = (j >= 0) & (j < dim)
+    return i[inside], j[inside], i[inside] * stride + j[inside] + offset
+
+
+def generic_point(dim: int) -> np.ndarray:
+    """A point with no symmetry, for calls that only ask what kind of value a function gives."""
+    return 0.3 + (arange(1, dim + 1) * 0.6180339887498949) % 0.5

@@ -1,0 +1,170 @@
+"""Calls a function once, on arrays that record, and keeps its expression and its data."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...support import clock
+from ...support.errors import quietly
+from ..arrays import limits
+from ..arrays.array import Array, tensor, wrapped
+from ..arrays.tensor import Tensor, row_strides
+from ..graph import buffers
+from ..graph.nodes import ACTIVE, PARAMETER, Node, ordered
+from ..graph.values import parameter
+from .parameters import Parameters
+
+_LEAVES = ("datum", "parameter", "data", "constants")
+_FEW_OPERATIONS = 64  # On parameters alone, which are not worth moving out of a step.
+_KEPT = 4
+_MAX_INFERRED = 2000
+
+
+class Source(Protocol):
+    """What can be traced: a formula, a user's function, or one of ours."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+
+    def given(self, params: Parameters) -> dict[str, Any]:
+        """Its parameters, in the form that it needs."""
+
+    def traced(self, x: Any, values: dict[str, Any]) -> Any:
+        """Its value, in stored order."""
+
+
+def _run(source: Source, x: Any, params: Parameters, free: Iterable[str], limit: int) -> Tensor:
+    values = {name: wrapped(value, fixed=False) for name, value in source.given(params).items()}
+    values |= {name: Array(Tensor.of_items(parameter(name))) for name in free}
+    with limits.budget(limit), clock.compiling(), quietly():
+        return tensor(source.traced(x, values))
+
+
+class Recording:
+    """The buffer `out` as an expression of the buffer `x`.
+
+    The `free` parameters are read when it runs. All others were used as numbers, and whatever
+    came of them is data, so new values of those need a new recording but no new code.
+    """
+
+    def __init__(
+        self, source: Source, dim: int, params: Parameters, free: frozenset[str], limit: int
+    ) -> None:
+        self.dim, self.free, self.x = dim, free, buffers.coordinates(dim)
+        self.used = {name: params[name] for name in source.names if name not in free}
+        value = _run(source, Array(Tensor.of_buffer(self.x, (dim,))), params, free, limit)
+        self.shape = value.shape
+        self.out = buffers.scatter(value.size, value.terms(row_strides(value.shape)), whole=True)
+        self.nodes: list[Node] = ordered([self.out])
+        self.leaves = {
+            node: k + 1 for k, node in enumerate(n for n in self.nodes if n.op in _LEAVES)
+        }
+        self.derived: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Of the expression, and not of its data."""
+        number = {node: k for k, node in enumerate(self.nodes)}
+        lines = [
+            (n.op, n.flags, n.op == "parameter" or n not in self.leaves, *map(number.get, n.args))
+            for n in self.nodes
+        ]
+        details = [n.detail for n, line in zip(self.nodes, lines, strict=True) if line[2]]
+        return hashlib.sha256(repr((self.dim, lines, details)).encode()).hexdigest()
+
+    def words(self, params: Parameters) -> list[Any]:
+        """What its leaves stand for: words 1, 2 and so on of its table."""
+        return [float(params[n.detail]) if n.op == "parameter" else n.detail for n in self.leaves]
+
+    def fits(self, params: Parameters) -> bool:
+        return all(
+            value is params[name] or (not np.ndim(value) and value == params[name])
+            for name, value in self.used.items()
+        )
+
+    def works_on_parameters(self) -> bool:
+        """Whether much of its work is on parameters alone, and could be done once."""
+        idle = [n for n in self.nodes if n.flags & (ACTIVE | PARAMETER) == PARAMETER and n.args]
+        return len(idle) > _FEW_OPERATIONS or any(n.loops for n in idle)
+
+
+# For each source, its last few recordings, and the parameters that each was asked to leave free.
+_recordings: weakref.WeakKeyDictionary[Any, list[tuple[Recording, frozenset[str]]]]
+_recordings = weakref.WeakKeyDictionary()
+
+
+def record(
+    source: Source, dim: int, params: Parameters, varying: Iterable[str] = (),
+    limit: int = limits.MAX_OPERATIONS,
+) -> Recording:  # fmt: skip
+    """A recording in which the `varying` parameters are free, and all numbers if that is cheap."""
+    needed = frozenset(varying).intersection(source.names)
+    earlier = _recordings.setdefault(source, [])
+    for known, asked in earlier[::-1]:
+        if asked <= needed <= known.free and known.dim == dim and known.fits(params):
+            return known
+    numbers = frozenset(n for n, v in source.given(params).items() if isinstance(v, float))
+    found = None
+    if numbers > needed:
+        try:
+            found = Recording(source, dim, params, numbers, limit)
+        except limits.TooLarge:
+            raise
+        except Exception:  # It may branch on one of them.
+            pass
+    if found is None or found.works_on_parameters():
+        found = Recording(source, dim, params, needed, limit)
+    earlier[:] = [*earlier[1 - _KEPT :], (found, needed)]
+    return found
+
+
+def infer_dim(source: Source, params: Parameters) -> int | None:
+    """The highest coordinate of a function that only ever indexes x by 0, 1, 2 ...
+
+    It raises an error of the function that is not for want of the right length.
+    """
+    every = Array(Tensor.of_buffer(buffers.coordinates(_MAX_INFERRED), (_MAX_INFERRED,)))
+
+    class Indexed:
+        highest = 0
+
+        def __getitem__(self, i: int) -> Any:
+            if not 0 <= i < _MAX_INFERRED:
+                raise limits.Untraceable
+            self.highest = max(self.highest, i + 1)
+            return every[i]
+
+        __iter__ = None
+
+    x = Indexed()
+    try:
+        _run(source, x, params, (), limits.MAX_OPERATIONS)
+    except Exception as error:
+        _raise_own_error(source, params, error)
+        return None
+    return x.highest or None
+
+
+def _raise_own_error(source: Source, params: Parameters, first: Exception) -> None:
+    errors = []
+    for dim in (1, 2, 3, 64):
+        try:
+            _run(
+                source, Array(Tensor.of_buffer(buffers.coordinates(dim), (dim,))), params, (), 10**4
+            )
+            return
+        except limits.TooLarge:
+            return
+        except Exception as error:
+            errors.append(error)
+    for found in errors:
+        if not isinstance(found, ValueError | IndexError | AssertionError):
+            raise found
+    if str(errors[-1]) in (str(first), str(errors[0])) and not isinstance(first, AssertionError):
+        raise errors[-1]

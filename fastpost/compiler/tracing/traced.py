@@ -1,0 +1,285 @@
+"""A function that is compiled from its recording: a formula, NumPy code, or a derivative of one."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import operator
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...support import clock
+from ..arrays.limits import MAX_OPERATIONS, Untraceable
+from ..graph import derivatives, stable
+from ..graph.band import bandwidth
+from ..graph.nodes import Node
+from ..graph.schedule import schedule
+from ..simd import cache
+from ..simd.blocks import in_blocks
+from ..simd.compiler import Stage, kernel, outlined, register_width
+from ..simd.memory import call_stage, integers_at
+from ..simd.programs import entries
+from ..simd.programs.statements import Declare, For, Program, length, work
+from ..simd.records import Table
+from ..simd.views import address_of
+from .comparison import Comparison, Values
+from .formula import Formula
+from .function import Function, Lanes, Routine, generic_point
+from .parameters import Parameters
+from .recording import Recording, record
+
+_INLINE = 600  # Statements. A longer program is a stage of its own, which kernels call.
+_HEAVY = 200_000  # Statements carried out.
+
+
+def _calling(x: Any, table: int, rows: int, out: Any) -> None:
+    if call_stage(integers_at(table)[0], (table, rows, address_of(x), address_of(out), 1)) < 0:
+        raise MemoryError
+
+
+class Compiled:
+    """A buffer of a recording, as a program. `key` tells it from all others."""
+
+    def __init__(self, recording: Recording, dim: int, out: Node, key: str, turns: int = 1) -> None:
+        self.program: Program = schedule(out, recording.leaves, turns)
+        self.key, self.dim, body = key, dim, self.program.body
+        plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
+        self.inline = plain and length(body) < _INLINE
+        self.work, self.memory = turns * work(body), self.program.memory
+        self._last: tuple[list[Any], Any] = [], None  # The words of `values`, and their function.
+
+    def stage(self, label: str, lanes: Lanes) -> Stage:
+        def build() -> Any:
+            return entries.standalone(self.program, self.dim, lanes.width, dict(lanes.varying))
+
+        if self.memory > 2**20:
+            import psutil
+
+            if (size := 8 * lanes.width * self.memory) > psutil.virtual_memory().available:
+                raise ValueError(
+                    f"{label} must store {size / 1e9:.3g} GB, which is more than the free memory; "
+                    "use fewer rows"
+                )
+        return cache.stage(f"program {self.key} {lanes}", label, build)
+
+    def on_blocks(self, label: str, words: list[Any], lanes: Lanes) -> Callable[..., None]:
+        """A function of the addresses of blocks of points and of values, and of their count."""
+        stage, table = self.stage(label, lanes), Table([0, *words])
+
+        def run(*blocks: int) -> None:
+            if stage(table.address, 0, *blocks) < 0:
+                raise MemoryError(f"{label} found no memory; use fewer rows")
+
+        return run
+
+    def values(self, label: str, words: list[Any], points: np.ndarray) -> np.ndarray:
+        """At the width of most runs, so that those need not compile it again."""
+        size = self.program.out.size
+        width = 2 * register_width() if max(self.memory, size) < 2**17 else 1
+        known, run = self._last
+        if run is None or not all(map(operator.is_, known, words)):
+            run = self.on_blocks(label, words, Lanes(width))
+            self._last = words, run
+        return in_blocks(run, points, size, width, 1 + self.work)
+
+
+def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:
+    if topic not in recording.derived:
+        with clock.compiling():
+            recording.derived[topic] = derive()
+    return recording.derived[topic]
+
+
+class _Recorded(Function):
+    """A function that is an expression of a recording."""
+
+    @property
+    @abstractmethod
+    def topic(self) -> tuple[Any, ...]:
+        """Tells it from all else that is derived from that recording."""
+
+    @abstractmethod
+    def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording: ...
+
+    @abstractmethod
+    def expression(self, recording: Recording) -> tuple[Node, int]:
+        """Its buffer, and the turns that it takes."""
+
+    def compiled(self, params: Parameters, lanes: Lanes | None = None) -> Compiled:
+        recording = self.recording(params, lanes)
+
+        def derive() -> Compiled:
+            out, turns = self.expression(recording)
+            return Compiled(recording, self.dim, out, f"{recording.digest} {self.topic}", turns)
+
+        return derived(recording, self.topic, derive)
+
+    def is_heavy(self, params: Parameters) -> bool:
+        return self.compiled(params).work > _HEAVY
+
+    def work(self, params: Parameters) -> float:
+        return self.compiled(params).work
+
+    def memory(self, params: Parameters) -> int:
+        return self.compiled(params).memory
+
+    def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        words = self.recording(params).words(params)
+        return self.compiled(params).values(self.label, words, points)
+
+    def key(self, params: Parameters, lanes: Lanes) -> str:
+        compiled = self.compiled(params, lanes)
+        return repr((compiled.key if compiled.inline else "called", self.dim, self.out_shape))
+
+    def routine(self, params: Parameters, lanes: Lanes) -> Routine:
+        compiled = self.compiled(params, lanes)
+        if not compiled.inline:
+            return Routine(outlined(_calling))
+        run = entries.inlined(compiled.program, dict(lanes.varying))
+        return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
+
+    def table(self, params: Parameters, lanes: Lanes) -> Table:
+        compiled = self.compiled(params, lanes)
+        stage = 0 if compiled.inline else compiled.stage(self.label, lanes)
+        return Table([stage, *self.recording(params, lanes).words(params)])
+
+
+class TracedFunction(_Recorded):
+    """The derivative of `source` of this `order`.
+
+    A derived Hessian is stored within `band`, or by default within the narrowest that holds it.
+    """
+
+    def __init__(
+        self, role: str, label: str, source: Any, dim: int, params: Parameters, order: int = 0,
+        **options: Any,
+    ) -> None:  # fmt: skip
+        self.source, self.order, self._options = source, order, options
+        super().__init__(role, label, dim, (), getattr(source, "band", None))
+        recording = self.recording(params)
+        self.shape = (*getattr(source, "shape", recording.shape), *[dim] * order)
+        if self._is_matrix:
+            needed = derived(recording, "band", lambda: bandwidth(self._slopes(recording)))
+            self.band = needed if options.get("band") is None else options["band"]
+            if needed > self.band:
+                raise Untraceable(f"its Hessian needs bandwidth={needed}, not {self.band}")
+        if self.written():
+            self._check(params)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return self.role == "hessian" and self.order > 0
+
+    def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording:
+        varying = dict(lanes.varying) if lanes else ()
+        limit = self._options.get("limit", MAX_OPERATIONS)
+        return record(self.source, self.dim, params, varying, limit)
+
+    def _slopes(self, recording: Recording) -> Node:
+        if self.order == self._is_matrix:
+            return recording.out
+        gradient = functools.partial(derivatives.gradient, recording.out, recording.x)
+        return derived(recording, "gradient", gradient)
+
+    @property
+    def topic(self) -> tuple[Any, ...]:
+        return self.order, self._is_matrix, self.band
+
+    def expression(self, recording: Recording) -> tuple[Node, int]:
+        out = self._slopes(recording)
+        return derivatives.hessian(out, self.band or 0) if self._is_matrix else (out, 1)
+
+    def pullback(self, params: Parameters) -> Function:
+        return _Pullback(self)
+
+    def sources(self) -> list[Any]:
+        return [self.source]
+
+    def with_params(self, params: Parameters) -> Function:
+        source = self.source
+        if isinstance(source, Function):
+            source.with_params(params)
+        elif isinstance(source, Formula) and any(np.ndim(params[n]) for n in source.names):
+            Formula(source.text, params, self.dim, source.has_energy)  # Checks its indices.
+        if self._is_matrix:
+            arguments = (self.role, self.label, source, self.dim, params, self.order)
+            return TracedFunction(*arguments, **self._options)
+        if not all(isinstance(value, float) for value in source.given(params).values()):
+            try:
+                self.recording(params)
+            except (TypeError, IndexError) as error:
+                raise ValueError(f"{self.label} cannot take these parameters: {error}") from error
+        return self
+
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        try:
+            self.recording(params, Lanes(1, tuple((name, 0) for name in names)))
+        except Exception:
+            return False
+        return super().can_vary(params, names)
+
+    def written(self) -> list[Function]:
+        return [self] if not self.order and isinstance(self.source, Function) else []
+
+    def _as_written(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+        """Where a formula was made stable, it may be Python that has lost the digits."""
+        token = stable.as_written.set(True)
+        try:
+            raw = Recording(self.source, self.dim, params, frozenset(), MAX_OPERATIONS)
+        finally:
+            stable.as_written.reset(token)
+        with clock.compiling():
+            compiled = Compiled(raw, self.dim, raw.out, raw.digest)
+        return compiled.values(self.label, raw.words(params), points)
+
+    def versions(self, params: Parameters) -> list[Values]:
+        return [functools.partial(f, params) for f in (self.values, self._as_written)]
+
+    def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
+        floor *= self.role == "energy"
+        return Comparison(self.source, params, points).fault(*self.versions(params), floor=floor)
+
+    def _check(self, params: Parameters) -> None:
+        """Some Python code does one thing with numbers, and another when it is traced."""
+        signs = np.resize([1, -1], self.dim)
+        if fault := self.fault(params, generic_point(self.dim) * [signs, signs**2, -4 * signs]):
+            raise Untraceable(f"it {fault}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 also stored its operations, which are now recorded again."""
+        outdated = ("tape", "outputs", "_shapes", "_digest")
+        vars(self).update({name: value for name, value in state.items() if name not in outdated})
+
+
+class _Pullback(_Recorded):
+    def __init__(self, of: TracedFunction) -> None:
+        super().__init__("observable", f"the derivative of {of.label}", of.dim + of.size, (of.dim,))
+        self._of = of
+
+    @property
+    def topic(self) -> tuple[Any, ...]:
+        return "pullback", *self._of.topic
+
+    def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording:
+        return self._of.recording(params, lanes)
+
+    def expression(self, recording: Recording) -> tuple[Node, int]:
+        out, turns = self._of.expression(recording)
+        return derivatives.pullback(out, recording.x), turns
+
+    def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
+        return self._of.can_vary(params, names)
+
+
+def digests_of(function: Function) -> list[str]:
+    """Of the code of each formula and Python function that it is made from. Ours have ""."""
+
+    def digest(source: Any) -> str:
+        if isinstance(source, Formula):
+            return hashlib.sha256(repr(source.steps).encode()).hexdigest()
+        return str(source.snapshot.digest) if hasattr(source, "snapshot") else ""
+
+    return [*map(digest, function.sources())]

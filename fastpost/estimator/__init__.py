@@ -1,0 +1,1 @@
+"""`tune`, and all that computes a quantity to a tolerance."""

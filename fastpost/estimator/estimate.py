@@ -1,0 +1,101 @@
+"""An average to a tolerance, with the method, the step size and the length chosen by itself."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..methods.base import Method
+from ..model.potential import Potential
+from ..results.estimate import Estimate
+from ..support.seeds import Seed
+from .keywords import check_request
+from .quantities import Mean
+from .search import Search
+from .tolerance import Tolerance
+
+
+def _coordinates(x: np.ndarray) -> np.ndarray:
+    return x
+
+
+def estimate(
+    V: Potential,
+    observable: Any = None,
+    *,
+    x0: ArrayLike,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    sd_tol: ArrayLike | None = None,
+    max_seconds: float | None = None,
+    trajectories: int | None = None,
+    method: str | Method | None = None,
+    h: float | None = None,
+    mobility: ArrayLike | None = None,
+    noise: str | None = None,
+    control: Any = None,
+    umbrella: Any = None,
+    kT: float | None = None,
+    sigma: float | None = None,
+    seed: Seed | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Estimate:
+    """Compute the Gibbs average of an observable, to a tolerance.
+
+    It tunes whatever is left open, as `tune` does, and then measures bias and noise. It stops when
+    they are together within max(tol, rtol × |mean|, sd_tol × sd), with 95% confidence for each
+    value of the observable. If it cannot get there, or meets any reason for doubt, it warns, and
+    the result says why.
+
+    Args:
+        V: The potential.
+        observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
+            and of parameters by name, that returns a number, a tuple or an array; or a list of
+            these. By default, the coordinates.
+        x0: The start: one point, or several as rows. Give one in each well that you know of.
+        tol: The absolute tolerance. Give at least one of the three. Each is one number, or has one
+            for each value of the observable.
+        rtol: The tolerance relative to the mean.
+        sd_tol: The tolerance in standard deviations of the observable.
+        max_seconds: The time to stop after, not counting compilation. By default it takes up to
+            an hour, and gives up sooner where that is plainly not enough.
+        trajectories: Their number, 4 or more. By default 32, or 8 for a large and costly V, or
+            more for many rows of x0.
+        method: A name from `METHODS`, or a method. By default `tune` chooses.
+        h: The step size. If the mobility is given too, a bias that is too large cannot be lowered.
+        mobility: As for `time_average`. 1 turns it off.
+        noise: As for `time_average`. By default "single".
+        control: Control variates from an earlier tuning. False turns them off.
+        umbrella: As for `tune`. By default it tempers where trajectories stay in different wells,
+            or where the observable comes from rare visits, and the result then says so. False
+            turns that off.
+        kT: The temperature, above 0. The default is 1.
+        sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
+        seed: Fixes the noise. By default one is drawn, and the result records it.
+        threads: By default, as many as the cores that this process may use.
+        progress: Whether to show a bar. By default one appears after two seconds, in a terminal
+            or a notebook.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to run on.
+
+    Returns:
+        The estimate, with its `mean`, its `error`, and whether it has `converged`.
+
+    Raises:
+        TrajectoryError: Trajectories fail at every step size that it tries.
+        Interrupted: On Ctrl-C. Its `partial` is the estimate so far.
+    """
+    if tol is None and rtol is None and sd_tol is None:
+        raise ValueError("give a tolerance: tol, rtol or sd_tol")
+    request = check_request(
+        V, _coordinates if observable is None else observable, x0, trajectories, h, method=method,
+        mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
+        threads=threads, progress=progress, executor=executor, noise=noise,
+    )  # fmt: skip
+    assert request.phi is not None
+    tolerance = Tolerance.of(request.phi.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)
+    search = Search(request, Mean(request.phi), tolerance, max_seconds, "estimate")
+    return search.run(lambda found: found)

@@ -1,0 +1,118 @@
+"""Chooses the keywords of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..methods.base import Method
+from ..model.potential import Potential
+from ..results.tuning import Tuning
+from ..support.blas import one_thread
+from ..support.errors import Interrupted, warn
+from ..support.seeds import Seed
+from .keywords import Request, check_request
+from .pilots import GiveUp, Pilots
+from .tuner import Tuner
+
+_PATIENCE = 1e11  # The work of one window, 10 s or more, beyond which it stops waiting for mixing.
+_LEAST_PATIENCE = 2**12  # Steps, so that even a costly model gets a few windows.
+_PRECISION = 1e-4  # In sd. Control variates are fitted for a run with this standard error.
+_MOST_EFFORT = 4e9  # Of one fit of them: a second or two, as no run's length is known.
+
+
+def tune(
+    V: Potential,
+    observable: Any = None,
+    *,
+    x0: ArrayLike,
+    trajectories: int | None = None,
+    method: str | Method | None = None,
+    h: float | None = None,
+    mobility: ArrayLike | None = None,
+    noise: str | None = None,
+    control: Any = None,
+    umbrella: Any = None,
+    kT: float | None = None,
+    sigma: float | None = None,
+    seed: Seed | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Tuning:
+    """Choose a run's mobility, method, step size and control variates, and bring it to equilibrium.
+
+    Whatever you pass is kept, and the rest is chosen to suit it. The choices follow from the seed
+    alone, and never from the clock or the threads. The step size is stable, with a margin, but only
+    `estimate` bounds its bias.
+
+    Args:
+        V: The potential.
+        observable: The function that runs will average, as for `time_average`. Control variates
+            are fitted to it. Without one there are none.
+        x0: The start, which need know nothing of the answer: one point, or several as rows. Give
+            one in each well that you know of.
+        trajectories: The number that runs will have. By default 32, or 8 for a large and costly V,
+            or more for many rows of x0.
+        method: A name from `METHODS`, or a method. By default it takes "leimkuhler-matthews",
+            `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff.
+        h: The step size. If the mobility is left open, that is scaled to suit it.
+        mobility: As for `time_average`. 1 turns it off.
+        noise: As for `time_average`. By default "single".
+        control: Control variates from an earlier tuning. False turns them off.
+        umbrella: A variable with one or two components, given as an observable is. It learns an
+            umbrella that flattens the barriers along it. "V" is tempering, which needs no
+            knowledge of them. An umbrella from an earlier tuning is kept as it is.
+        kT: The temperature, above 0. The default is 1.
+        sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
+        seed: Fixes the noise, and with it every choice. By default one is drawn.
+        threads: By default, as many as the cores that this process may use.
+        progress: Whether to show a bar. By default one appears after two seconds, in a terminal
+            or a notebook.
+        executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`, for long pilots.
+
+    Returns:
+        The keywords, which every kind of run takes as `**tuning`.
+
+    Raises:
+        TrajectoryError: Trajectories fail at every step size that it tries.
+        ValueError: The observable has no average, as it follows a direction in which V is flat.
+        Interrupted: On Ctrl-C.
+
+    Warns:
+        AccuracyWarning: The trajectories have not mixed, or a check of V has failed.
+    """
+    request = check_request(
+        V, observable, x0, trajectories, h, method=method, mobility=mobility, control=control,
+        umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
+        executor=executor, noise=noise,
+    )  # fmt: skip
+    return tuning_for(request, lambda texts: warn(*texts))
+
+
+def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
+    """`doubt` is told the texts of warnings."""
+    tuner = Tuner(request, Pilots(request.base, "fastpost tune"), doubt)
+    try:
+        with np.errstate(all="ignore"), one_thread():
+            tuner.start()
+            work = tuner.choices.step_work * len(tuner.choices.u)
+            if tuner.equilibrate(max(_LEAST_PATIENCE, _PATIENCE / work)):
+                tuner.add_control(
+                    lambda mean, sd: np.where(sd > 0, (_PRECISION * sd) ** -2, 0), _MOST_EFFORT
+                )
+            else:
+                doubt([f"x0 is not in equilibrium, as {tuner.note}"])
+            tuner.shorten_tempered_step()
+            tuner.fill()
+            tuner.keep_given_step()
+            return tuner.tuning(tuner.choices, tuner.choices.h)
+    except GiveUp as stop:
+        raise ValueError(str(stop)) from None
+    except KeyboardInterrupt:
+        raise Interrupted("interrupted while tuning") from None
+    finally:
+        tuner.pilots.bar.close()

@@ -1,0 +1,25 @@
+"""List the problems, each with its observable, and the methods."""
+
+import argparse
+
+from ...methods.names import DEFAULT, METHODS
+from ...potentials import PROBLEMS
+from .output import Report
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    pass
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    problems = {name: problem.description for name, problem in PROBLEMS.items()}
+    methods = {
+        name: ("implicit" if method.implicit else "explicit") + ", the default" * (name == DEFAULT)
+        for name, method in METHODS.items()
+    }
+    sections = {"problems": problems, "methods": methods}
+    text = "\n\n".join(
+        "\n".join([f"{title}:", *(f"  {name:<21}{about}" for name, about in entries.items())])
+        for title, entries in sections.items()
+    )
+    return Report(text, sections)

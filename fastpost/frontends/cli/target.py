@@ -1,0 +1,245 @@
+"""TARGET: a problem's name, a formula, or model.py:name."""
+
+import argparse
+import contextlib
+import difflib
+import functools
+import inspect
+import re
+import sys
+import types
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...compiler.tracing.formula import Formula
+from ...compiler.tracing.snapshot import python_function
+from ...compiler.tracing.source import UNKNOWN_LINE, line_of
+from ...model.potential import Potential, with_domain
+from ...potentials import PROBLEMS, Problem
+from ...support import checks
+from .options import number, numbers, rows
+
+
+@dataclass
+class Target:
+    """`exact` is the problem's own, if it is still that problem's observable."""
+
+    V: Potential
+    observable: Any
+    x0: Any
+    exact: Any
+    swept: dict[str, list[float]]
+
+
+def _assignment(text: str) -> tuple[str, list[float]]:
+    name, equals, values = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"{checks.shown(text)} will not do; write NAME=VALUE")
+    return name.strip(), numbers(values)
+
+
+def _end(text: str) -> float | None:
+    """A number or a formula such as 2*pi, or None for no end."""
+    if text.strip().lower() in ("", "none"):
+        return None
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        return number(text)
+    step = Formula(text, {}, None).steps[-1]
+    if step[0] != "constant":
+        raise ValueError(f"{checks.shown(text.strip())} is not a number")
+    return step[1]
+
+
+def _interval(text: str) -> tuple[int | None, tuple[float | None, ...]]:
+    """The coordinate, or None for all, and its ends."""
+    name, _, ends = text.rpartition("=")
+    try:
+        steps = Formula(name, {}, None).steps if name else [("x", None)]
+        if len(steps) == 1 and steps[0][0] == "x" and ends.count(":") == 1:
+            return steps[0][1], tuple(map(_end, ends.split(":")))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{checks.shown(text.strip())} will not do; write COORDINATE=LOW:HIGH, "
+        "as x=0: or x2=-pi:pi, or LOW:HIGH for all coordinates"
+    )
+
+
+def span(text: str) -> tuple[float | None, ...]:
+    """LOW:HIGH, or LOW,HIGH."""
+    with contextlib.suppress(ValueError):
+        ends = tuple(map(_end, re.split("[:,]", text.strip(" []"))))
+        if len(ends) == 2 and None not in ends:
+            return ends
+    raise argparse.ArgumentTypeError(
+        f"{checks.shown(text.strip())} will not do; write LOW:HIGH, as -2:2 or -pi:pi"
+    )
+
+
+def functions(texts: list[str]) -> Any:
+    """What the uses of one option stand for: a formula or a function, or a list of them."""
+    listed = [_from_file(text) or text.strip() for text in texts]
+    return listed if len(listed) > 1 else listed[0]
+
+
+def umbrella(arguments: argparse.Namespace) -> Any:
+    """As `tune` takes it."""
+    if not arguments.umbrella:
+        return None
+    return False if arguments.umbrella == ["none"] else functions(arguments.umbrella)
+
+
+def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
+    """What the options say of a coordinate replaces what the potential says of it."""
+    bounds, periodic = (
+        {i: ends for which, ends in listed for i in (range(V.dim) if which is None else [which])}
+        for listed in (arguments.bounds, arguments.periodic)
+    )
+    for i in {*bounds, *periodic} - set(range(V.dim)):
+        raise ValueError(
+            f"--bounds or --periodic names x{i + 1}, but the potential has dim={V.dim}"
+        )
+    if not bounds and not periodic:
+        return V
+    others = [
+        {i: ends for i, ends in own.items() if i not in bounds and i not in periodic}
+        for own in (V.bounds, V.periodic)
+    ]
+    return with_domain(V, others[0] | bounds, others[1] | periodic)
+
+
+def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None:
+    add = parser.add_argument
+    kinds = "a problem's name, a formula for V, or model.py:name"
+    add("target", type=str.strip, metavar="TARGET", help=kinds)
+    if observable:
+        add("--observable", action="append", help="a formula or model.py:name; may be repeated")
+    add(
+        "--x0",
+        type=rows,
+        help="the start, as 1,2 or '[1, 2]'; or one for each trajectory, as '1,2;3,4'",
+    )
+    add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
+    add("--dim", type=number, help="for an energy; by default, the highest coordinate used")
+    for name, example in (("bounds", "x=0: or y=0:1"), ("periodic", "x=-pi:pi")):
+        add(
+            f"--{name}", type=_interval, action="append", default=[], metavar="X=LOW:HIGH",
+            help=f"as {example}; may be repeated",
+        )  # fmt: skip
+
+
+@contextlib.contextmanager
+def _users_code(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        line = line_of(error)
+        place = file if line == UNKNOWN_LINE or isinstance(error, SyntaxError) else line
+        raise ValueError(f"{type(error).__name__} in {place}: {error}") from error
+
+
+@functools.lru_cache(maxsize=8)
+def _module(path: Path, source: bytes) -> types.ModuleType:
+    module = types.ModuleType(f"fastpost_model_{len(sys.modules)}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.parent))
+    with _users_code(path.name):  # From the source: a .pyc may be stale within one second.
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def _from_file(text: str) -> Any:
+    """What model.py:name stands for, or None if the text is not of that form."""
+    match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text.strip(), re.IGNORECASE)
+    if match is None:
+        return None
+    path = Path(match[1]).expanduser().resolve()
+    if not path.is_file():
+        raise ValueError(f"there is no file {match[1]!r}; give the path of a Python file")
+    names = vars(_module(path, path.read_bytes()))
+    if names.get(match[2]) is None:
+        listed = [n for n, v in names.items() if isinstance(v, Potential | Problem)]
+        listed = listed or [n for n, v in names.items() if callable(v) and not n.startswith("_")]
+        hint = checks.nearest(match[2] or "", listed)
+        raise ValueError(
+            f"{text.strip()!r} names nothing in that file; write {match[1]}:name. {hint}"
+        )
+    return names[match[2]]
+
+
+def _model(text: str, dim: Any, params: dict[str, Any]) -> Potential | Problem:
+    name = text.strip().lower().replace("_", "-")
+    if name in PROBLEMS:
+        return PROBLEMS[name]
+    found = _from_file(text)
+    if callable(found) and not _needs_arguments(found):
+        with _users_code(text):
+            found = found()
+    if isinstance(found, Potential | Problem):
+        return found
+    try:
+        return Potential.from_energy(text if found is None else found, dim=dim, params=params)
+    except ValueError as error:
+        if found is None and len(name) < 40 and difflib.get_close_matches(name, PROBLEMS):
+            raise ValueError(
+                f"{text!r} is no problem's name. {checks.nearest(name, PROBLEMS)}"
+            ) from error
+        raise
+
+
+def _needs_arguments(function: Any) -> bool:
+    listed = inspect.signature(python_function(function)).parameters.values()
+    return any(parameter.default is parameter.empty for parameter in listed)
+
+
+def load(
+    arguments: argparse.Namespace, sweep: bool = False, needs_observable: bool = True
+) -> Target:
+    given = dict(arguments.param)
+    dim = arguments.dim
+    if dim is None and arguments.x0 and _from_file(arguments.target):
+        dim = len(arguments.x0[0] if isinstance(arguments.x0[0], list) else arguments.x0)
+    model = _model(arguments.target, dim, {name: values[0] for name, values in given.items()})
+    V = model.potential if isinstance(model, Problem) else model
+    if arguments.dim not in (None, V.dim):
+        raise ValueError(f"--dim {arguments.dim} will not do; this potential has dim={V.dim}")
+    fixed: dict[str, Any] = {}
+    swept: dict[str, list[float]] = {}
+    for name, values in given.items():
+        if shape := np.shape(V.params.get(name, 0.0)):
+            if len(values) != np.prod(shape):
+                raise ValueError(f"--param {name} has shape {shape}; give {np.prod(shape)} values")
+            fixed[name] = np.reshape(values, shape)
+        elif len(values) > 1 and not sweep:
+            raise ValueError(f"--param {name} has {len(values)} values; give one, or use `sweep`")
+        else:
+            fixed[name] = values[0]
+            swept |= {name: values} if len(values) > 1 else {}
+    V = _restricted(V.with_params(**fixed), arguments)
+
+    observable, exact = getattr(model, "observable", None), getattr(model, "exact", None)
+    if texts := vars(arguments).get("observable"):
+        observable, exact = functions(texts), None
+    if arguments.bounds or arguments.periodic:
+        exact = None
+    if observable is None and needs_observable:
+        raise ValueError('this target has no observable; give one, as --observable "x^2"')
+    variables = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
+    formulas = [arguments.target, *(texts or ()), *(text for text in variables if text != "none")]
+    from_formula = isinstance(model, Potential) and V.name == arguments.target
+    if from_formula and not any(map(_from_file, formulas)):
+        used = (Formula(text, V.params, V.dim, may_use_energy=True).names for text in formulas)
+        for name in set(given).difference(*used):
+            hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
+            raise ValueError(f"no formula uses --param {name}; {hint}")
+    x0 = getattr(model, "x0", None) if arguments.x0 is None else arguments.x0
+    if x0 is None:
+        raise ValueError(
+            f"this target has no start; give --x0 with {V.dim} numbers, split by commas"
+        )
+    return Target(V, observable, x0, exact and functools.partial(exact, **fixed), swept)

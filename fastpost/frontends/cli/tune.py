@@ -1,0 +1,71 @@
+"""Choose the mobility, method, step size and control variates, and print them."""
+
+import argparse
+from typing import Any
+
+from ...estimator.tune import tune
+from ...support.seeds import check_seed
+from . import options, target
+
+_KEPT = ("trajectories", "method", "h", "mobility", "noise", "kT", "sigma")
+_MACHINE = ("seed", "threads", "progress", "executor")
+
+
+def _add_control(parser: argparse.ArgumentParser) -> None:
+    off = "fit no control variates"
+    parser.add_argument("--no-control", dest="control", action="store_const", const=False, help=off)
+
+
+def _add_umbrella(parser: argparse.ArgumentParser, more: str) -> None:
+    about = f"a variable to flatten, as a formula or model.py:name, or V to temper; {more}"
+    parser.add_argument("--umbrella", action="append", metavar="VARIABLE", help=about)
+
+
+def add_arguments(parser: argparse.ArgumentParser, observable: bool = True) -> None:
+    target.add_target(parser, observable)
+    parser.add_argument("--h", type=options.number, help="the step size; by default it is chosen")
+    parser.add_argument("--trajectories", type=options.number, help="by default 32")
+    _add_umbrella(parser, "twice for two components; 'none' turns it off")
+    if observable:
+        _add_control(parser)
+    options.add_physics(parser, default="it is chosen")
+
+
+def add_flags(parser: argparse.ArgumentParser, control: bool = True) -> None:
+    """Those of a run that may be tuned first."""
+    about = "first reach equilibrium, and choose whatever of --h, --method and --mobility is left"
+    parser.add_argument("--tune", action="store_true", help=about)
+    _add_umbrella(parser, "twice for two components. It implies --tune")
+    if control:
+        _add_control(parser)
+
+
+def tuned(
+    arguments: argparse.Namespace, found: target.Target, keywords: dict[str, Any]
+) -> dict[str, Any]:
+    """A run's keywords with its start, and with what --tune chooses."""
+    if not (umbrella := target.umbrella(arguments)) and not arguments.tune:
+        if "h" not in keywords:
+            raise ValueError("there is no step size; give --h, or --tune to have it chosen")
+        return {**keywords, "x0": found.x0}
+    if "checkpoint" in keywords and "seed" not in keywords:
+        raise ValueError("another seed would tune differently, and not resume; give --seed")
+    if "T" not in keywords and "steps" not in keywords:
+        raise ValueError("the run has no length; give --T or --steps")
+    keywords = {**keywords, "seed": check_seed(keywords.get("seed"))}
+    given = {name: keywords[name] for name in (*_KEPT, *_MACHINE) if name in keywords}
+    if "reject_radius" in keywords:  # It is measured without a mobility.
+        given.setdefault("mobility", 1)
+        keywords.setdefault("mobility", 1)
+    observable = found.observable if "control" in arguments else None
+    control = vars(arguments).get("control")
+    tuning = tune(found.V, observable, x0=found.x0, control=control, umbrella=umbrella, **given)
+    chosen = {name: value for name, value in tuning.items() if name not in given}
+    return keywords | {k: v for k, v in chosen.items() if k != "kT" or "sigma" not in given}
+
+
+def run(arguments: argparse.Namespace) -> Any:
+    found = target.load(arguments, needs_observable=False)
+    with options.keywords(arguments) as keywords:
+        keywords |= {"control": arguments.control, "umbrella": target.umbrella(arguments)}
+        return tune(found.V, found.observable, x0=found.x0, **keywords)

@@ -1,0 +1,1 @@
+"""Reads an OpenMM system into an energy that can be traced."""

@@ -1,0 +1,176 @@
+"""Reads an OpenMM `System` into the terms of force_field.py, and refuses what those lack."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...support import checks
+from . import force_field
+from .force_field import COULOMB, Term
+
+MAX_ATOMS = 4000  # Their pairs are within the limit on rows of data.
+_MAX_PERIODICITY = 100  # Force fields go up to 6, and the code grows with it.
+_NO_CUTOFF = "createSystem(..., nonbondedMethod=app.NoCutoff)"
+_AMBER = (
+    "call createSystem on a force field that has only harmonic bonds and angles, periodic torsions "
+    "and a NonbondedForce, such as app.ForceField('amber14-all.xml')"
+)
+_REMEDIES = {
+    "Barostat": "leave it out, as fastpost has no pressure",
+    "Thermostat": "leave it out, and give kT to each run",
+    "CustomGB": "use app.ForceField('amber99sb.xml', 'amber99_obc.xml'), or for a prmtop file, "
+    "createSystem(implicitSolvent=app.OBC2) without salt",
+}
+
+
+def _table(get: Callable[[int], Any], count: int, columns: int) -> np.ndarray:
+    """Its columns, in nm, radians, elementary charges and kJ/mol."""
+    md = checks.optional("openmm.unit", "openmm").md_unit_system
+    rows = [
+        [v.value_in_unit_system(md) if hasattr(v, "unit") else v for v in get(k)]
+        for k in range(count)
+    ]
+    return np.array(rows, dtype=float).reshape(count, columns).T
+
+
+def _check_atoms(name: str, indices: np.ndarray, atoms: int) -> np.ndarray:
+    ordered = np.sort(indices, axis=0)
+    wrong = (ordered[0] < 0) | (ordered[-1] >= atoms) | (np.diff(ordered, axis=0) == 0).any(axis=0)
+    if wrong.any():
+        row = indices.T[wrong][0].astype(np.int64).tolist()
+        raise ValueError(
+            f"{name} has a term on the particles {row}; give different ones, from 0 to {atoms - 1}"
+        )
+    return indices.T.astype(np.int64)
+
+
+def _bonded(force: Any, atoms: int, noun: str, size: int, numbers: int) -> tuple[Any, ...]:
+    """Rows of `size` atoms, and then a column for each number. The last is a term's strength."""
+    get, count = getattr(force, f"get{noun}Parameters"), getattr(force, f"getNum{noun}s")()
+    table = _table(get, count, size + numbers)
+    table = table[:, table[-1] != 0]
+    return _check_atoms(type(force).__name__, table[:size], atoms), *table[size:]
+
+
+def _torsions(force: Any, atoms: int) -> Term:
+    """All the terms k (1 + cos(nφ − phase)) of one dihedral make one Fourier series."""
+    quads, n, phase, k = _bonded(force, atoms, "Torsion", 4, 3)
+    if len(wrong := n[(n < 1) | (n > _MAX_PERIODICITY)]):
+        raise ValueError(
+            f"PeriodicTorsionForce has the periodicity {wrong[0]:g}; give 1 to {_MAX_PERIODICITY}"
+        )
+    quads, which = np.unique(quads, axis=0, return_inverse=True)
+    at = n.astype(np.int64), which.ravel()
+    a, b = np.zeros((2, at[0].max(initial=1) + 1, len(quads)))
+    np.add.at(a[0], at[1], k)
+    np.add.at(a, at, k * np.cos(phase))
+    np.add.at(b, at, k * np.sin(phase))
+    return force_field.torsions, (quads, a, b)
+
+
+def _particles(force: Any, atoms: int) -> np.ndarray:
+    if (count := force.getNumParticles()) != atoms:
+        raise ValueError(
+            f"{type(force).__name__} has {count} particles, and the system {atoms}; add them all"
+        )
+    return _table(force.getParticleParameters, atoms, 3)
+
+
+def _nonbonded(force: Any, atoms: int) -> Term:
+    charge, sigma, epsilon = _particles(force, atoms)
+    exceptions = _table(force.getExceptionParameters, force.getNumExceptions(), 5)
+    i, j = np.triu_indices(atoms, 1)
+    table = np.array(
+        [charge[i] * charge[j], (sigma[i] + sigma[j]) / 2, np.sqrt(epsilon[i] * epsilon[j])]
+    )
+    low, high = np.sort(_check_atoms("NonbondedForce", exceptions[:2], atoms)).T
+    table[:, low * (2 * atoms - low - 3) // 2 + high - 1] = exceptions[2:]
+    charges, sigma, epsilon = table
+    coefficients = np.array([COULOMB * charges, 4 * epsilon * sigma**12, 4 * epsilon * sigma**6])
+    kept = coefficients.any(axis=0)
+    return force_field.nonbonded, (np.stack([i[kept], j[kept]], axis=1), *coefficients[:, kept])
+
+
+def _generalised_born(force: Any, atoms: int) -> Term:
+    dielectric = 1 / force.getSoluteDielectric() - 1 / force.getSolventDielectric()
+    tension = _table(lambda _: [force.getSurfaceAreaEnergy()], 1, 1).item()
+    return force_field.generalised_born, (*_particles(force, atoms), dielectric, tension)
+
+
+_READERS: dict[str, Callable[[Any, int], Term]] = {
+    "HarmonicBondForce": lambda f, n: (force_field.bonds, _bonded(f, n, "Bond", 2, 2)),
+    "HarmonicAngleForce": lambda f, n: (force_field.bends, _bonded(f, n, "Angle", 3, 2)),
+    "PeriodicTorsionForce": _torsions,
+    "NonbondedForce": _nonbonded,
+    "GBSAOBCForce": _generalised_born,
+}
+
+
+def _unknown(forces: list[Any]) -> list[str]:
+    """Those that share a remedy are named together."""
+    names: dict[str, list[str]] = {}
+    for name in sorted({type(force).__name__ for force in forces}.difference(_READERS)):
+        remedy = next((text for word, text in _REMEDIES.items() if word in name), _AMBER)
+        names.setdefault(remedy, []).append(name)
+    return [f"{' and '.join(group)}: {remedy}" for remedy, group in names.items()]
+
+
+def _faults_of(force: Any) -> list[str]:
+    if (name := type(force).__name__) not in _READERS:
+        return []
+    if hasattr(force, "NoCutoff") and force.getNonbondedMethod() != force.NoCutoff:
+        return [f"a {name} with a cutoff or a box: use {_NO_CUTOFF}"]
+    if force.usesPeriodicBoundaryConditions():
+        return [f"a {name} in a box: use {_NO_CUTOFF}, and no setUsesPeriodicBoundaryConditions"]
+    if name != "NonbondedForce":
+        return []
+    offsets = force.getNumParticleParameterOffsets() + force.getNumExceptionParameterOffsets()
+    faults = {
+        "parameter offsets: add them to the parameters themselves": offsets,
+        "its direct space left out: call setIncludeDirectSpace(True)": (
+            not force.getIncludeDirectSpace()
+        ),
+    }
+    return [f"a {name} with {text}" for text, present in faults.items() if present]
+
+
+def _faults(system: Any, forces: list[Any]) -> list[str]:
+    every = range(system.getNumParticles())
+    sites = sum(map(system.isVirtualSite, every))
+    masses = _table(lambda i: [system.getParticleMass(i)], len(every), 1)[0]
+    massless = sum(not masses[i] and not system.isVirtualSite(i) for i in every)
+    counts = {
+        "constraints: use createSystem(..., constraints=None, rigidWater=False)": (
+            system.getNumConstraints()
+        ),
+        "virtual sites: call createSystem on a force field without them, such as 'tip3p.xml' for "
+        "water": sites,
+        "particles without mass, which OpenMM holds still: give them a mass": massless,
+    }
+    found = [f"{count} {text}" for text, count in counts.items() if count] + _unknown(forces)
+    return [*dict.fromkeys(found + [fault for force in forces for fault in _faults_of(force)])]
+
+
+def read_system(system: Any) -> tuple[Callable[[Any], Any], int]:
+    """Its energy, as a function that can be traced, and the number of its atoms."""
+    if not isinstance(system, checks.optional("openmm", "openmm").System):
+        remedy = "give an openmm.System, as from app.ForceField(...).createSystem(pdb.topology)"
+        raise checks.refusal("system", system, remedy, TypeError)
+    if not 0 < (atoms := system.getNumParticles()) <= MAX_ATOMS:
+        raise ValueError(
+            f"the system has {atoms:,} particles; give 1 to {MAX_ATOMS:,}, since all pairs are "
+            "visited. An implicit solvent can stand in for water"
+        )
+    forces = [force for force in system.getForces() if type(force).__name__ != "CMMotionRemover"]
+    if faults := _faults(system, forces):
+        raise ValueError(f"fastpost cannot take this system. It has {'. It has '.join(faults)}")
+    terms = [_READERS[type(force).__name__](force, atoms) for force in forces]
+    for force, (_, arguments) in zip(forces, terms, strict=True):
+        if not all(np.isfinite(argument).all() for argument in arguments):
+            raise ValueError(
+                f"{type(force).__name__} has a negative ε, or a number that is not finite; mend it"
+            )
+    if not (terms := [term for term in terms if len(term[1][0])]):
+        raise ValueError("the system has no forces; add some, or make it with createSystem")
+    return force_field.energy_of(terms), atoms

@@ -1,0 +1,129 @@
+"""A user's problem, and the equivalent one that kernels run, in *free* coordinates.
+
+An umbrella changes the energy. Then bounds and periods give the first change of coordinates, and a
+mobility the second.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...compiler.tracing.function import Function
+from ...compiler.tracing.parameters import Parameters
+from ...compiler.tracing.pipeline import composed
+from ..observable import check_observable
+from ..potential import Potential, domain_of, known_functions, remember
+from .domain import KT, Coordinates, coordinates_of
+from .mobility import Mobility
+from .umbrella import Umbrella
+from .weights import weights
+
+
+class _Changed(Potential):
+    def __init__(
+        self, V: Potential, change: Umbrella | Coordinates | Mobility, params: Parameters
+    ) -> None:
+        # Under an umbrella the Hessian is dense, so only a method that needs it gets it.
+        roles = (r for r in known_functions(V) if r != "hessian" or type(change) is not Umbrella)
+        functions: Any = {role: change.transformed(V, role, params) for role in roles}
+        super().__init__(**functions, dim=V.dim, params=params, name=V.name)
+        self._given, self._change = V, change
+
+    def _derive_hessian(self) -> Function:
+        return self._change.transformed(self._given, "hessian", self.params)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The potential that was `given`, and `V`: the same at one temperature, in free coordinates.
+
+    `unbounded` lies between them: it has the `umbrella` and the change of the `domain`, and not
+    that of the `mobility`. With none of those, the three are one.
+    """
+
+    given: Potential
+    unbounded: Potential
+    V: Potential
+    domain: Coordinates | None = None
+    mobility: Mobility | None = None
+    umbrella: Umbrella | None = None
+
+    @classmethod
+    def of(
+        cls, V: Potential, kT: float, mobility: Mobility | None = None,
+        umbrella: Umbrella | None = None,
+    ) -> Problem:  # fmt: skip
+        """A repeated call gives the same potentials, which remember what was checked of them."""
+        covered = V
+        if umbrella is not None:
+            key = umbrella.variable, umbrella.digest
+            covered = remember(V, "umbrella", key, lambda: _Changed(V, umbrella, V.params))
+        free, change = covered, None
+        if (domain := domain_of(V)) is not None:
+            change, params = coordinates_of(domain), V.params.replaced(Parameters({KT: kT}))
+            free = remember(covered, "free", kT, lambda: _Changed(covered, change, params))
+        plain = cls(V, free, free, change, None, umbrella)
+        if mobility is None:
+            return plain
+        return remember(plain.V, "mobility", mobility.digest, lambda: plain.moving(mobility))
+
+    def moving(self, mobility: Mobility | None) -> Problem:
+        """The same problem with another mobility."""
+        V = self.unbounded
+        return replace(
+            self, V=_Changed(V, mobility, V.params) if mobility else V, mobility=mobility
+        )
+
+    def to_unbounded(self, z: np.ndarray) -> np.ndarray:
+        return self.mobility.to_user(z) if self.mobility else z
+
+    def from_unbounded(self, u: np.ndarray) -> np.ndarray:
+        return self.mobility.to_free(u) if self.mobility else u
+
+    def to_user(self, z: np.ndarray) -> np.ndarray:
+        u = self.to_unbounded(z)
+        return self.domain.to_user(u) if self.domain else u
+
+    def to_free(self, x: np.ndarray) -> np.ndarray:
+        return self.from_unbounded(self.domain.to_free(x) if self.domain else x)
+
+    @property
+    def changes_coordinates(self) -> bool:
+        return self.domain is not None or self.mobility is not None
+
+    @property
+    def finest(self) -> float:
+        """The least distance that a unit of any free coordinate stands for, bounds aside."""
+        return float(self.mobility.diagonal.min()) if self.mobility else 1.0
+
+    def resolves(self, z: np.ndarray) -> np.ndarray:
+        """The mask of points that are not so near a bound that x has lost their digits."""
+        if not self.domain:
+            return np.ones(z.shape[:-1], dtype=bool)
+        u = self.to_unbounded(z)
+        with np.errstate(all="ignore"):
+            lost = ~(abs(self.domain.to_free(self.domain.to_user(u)) - u) < 1e-9)
+        lost[..., self.domain.circles] = False
+        return ~lost.any(axis=-1)
+
+    def mobile(self, function: Function) -> Function:
+        """A function of the unbounded coordinates, as one of the free ones."""
+        return composed(function, self.mobility.function) if self.mobility else function
+
+    def of_user(self, function: Function) -> Function:
+        """A function of the user's coordinates, as one of the free ones."""
+        return self.mobile(composed(function, self.domain.function) if self.domain else function)
+
+    def observable(self, given: Any, z: np.ndarray) -> Function:
+        """What the user gave as `observable`, as a function of z. Its shape is that at this z."""
+        return self.of_user(check_observable(given, self.given, self.to_user(z)))
+
+    def weights(self, kT: float, wanted: Sequence[float] = ()) -> Function | None:
+        """Of points of a run at kT, for that or for each `wanted` one. None without an umbrella."""
+        if self.umbrella is None:
+            return None
+        return self.of_user(weights(self.umbrella, self.given, kT, wanted or [kT]))

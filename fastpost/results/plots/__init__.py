@@ -1,0 +1,1 @@
+"""Draws results. These functions take arrays, so that results can call them."""

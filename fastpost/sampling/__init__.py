@@ -1,0 +1,1 @@
+"""Runs: advances trajectories, checks them, and builds their results."""

@@ -1,0 +1,118 @@
+"""What went wrong with trajectories, in words, each with its remedy."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...compiler.tracing.function import ROLES
+from ...methods.base import stability_limit
+from ...methods.rock import PSKRock, stages_for
+from ...support import checks
+from ...support.errors import TrajectoryError
+from ..engine.plan import Plan, alive, raised_error
+from ..engine.settings import Settings
+from ..kernels.block import FAILED_AT, RAISED, REASONS, STATUS
+from .step_size import DOMAIN_ADVICE, curvature_at_start
+
+# Measures the greatest curvature where trajectories go. With None, advice rests on x0 alone.
+Pilot = Callable[[Settings], float] | None
+
+
+def _stability_advice(settings: Settings, pilot: Pilot) -> str:
+    """For an explicit method that diverged: what would be stable."""
+    method, h = settings.method, settings.h
+    rock = isinstance(method, PSKRock)
+    stable = stability_limit(method)
+    curvature, place = curvature_at_start(settings), "at x0"
+    if pilot and (rock or not h * curvature > stable):
+        curvature, place = pilot(settings), "where trajectories go"
+    if not h * curvature > stable / 2:
+        return (
+            f"h={h:g} seems stable {place}, so V may not confine them, or the gradient may have "
+            "the wrong sign. If not, give a smaller h"
+        )
+    limit = f"The largest stable h is about {stable / curvature:.3g} {place}"
+    if isinstance(method, PSKRock):
+        doubled = 2 * (method.stages or 1) * (h * curvature < stable)
+        stages = max(stages_for(method, h * curvature), doubled)
+        return f"{limit}. Give PSKRock(stages={stages}), or a smaller h than {h:g}"
+    return f"{limit}. Give a smaller h than {min(h, stable / curvature):.3g}"
+
+
+def _left_the_domain(settings: Settings, position: np.ndarray) -> bool:
+    if abs(position).max() > settings.far:
+        return False
+    moves = np.outer([0, 1, -1, 3, -3], settings.length * np.ones_like(position))
+    try:
+        return bool(np.isnan(settings.V.gradient(position + moves)).any())
+    except ValueError:
+        return False
+
+
+def _remedy(reason: str, settings: Settings, position: np.ndarray, pilot: Pilot) -> str:
+    if reason == "radius":
+        return (
+            f"it left the ball of reject_radius={settings.radius:g}. Give a larger radius or a "
+            "smaller h, or on_failure='reject' to drop such trajectories"
+        )
+    if reason == "observable":
+        return (
+            "the observable is not finite there. Make it finite wherever a trajectory can go; "
+            "if the position is far out, give a smaller h"
+        )
+    if reason == "newton":
+        return (
+            "Newton's method found no minimum of the implicit equation. Give a smaller h, and "
+            "check that the gradient and the Hessian are finite and right near there"
+        )
+    check = (
+        "check that the gradient is finite there, and that it is +∇V and not the force. "
+        "V is minus the logarithm of the density"
+    )
+    if _left_the_domain(settings, position):
+        return f"V or its gradient is not finite within a step of there. {DOMAIN_ADVICE}"
+    if settings.method.implicit:
+        return f"it diverged. Give a smaller h than {settings.h:g}, and {check}"
+    return (
+        f"it diverged. {_stability_advice(settings, pilot)}, or use an implicit method such as "
+        f"'post-thermal'. If that does not help, {check}"
+    )
+
+
+def first_failure(
+    plan: Plan, settings: Settings, rows: np.ndarray, pilot: Pilot
+) -> TrajectoryError:
+    """The earliest failure among these trajectories. Raises if a user's function raised in it."""
+    m = int(np.where(~alive(rows), rows[:, FAILED_AT], np.inf).argmin())
+    step, position = int(rows[m, FAILED_AT]), rows[m, plan.columns["x"]].copy()
+    where = f"after step {step}" if step else "in its first step from x0"
+    x = settings.problem.to_user(position)
+    place = f"{where}, at x={checks.shown(x)}"
+    raised = rows[~alive(rows), RAISED]
+    if raised.any():
+        roles = [role for role, number in ROLES.items() if number in raised]
+        raise raised_error(plan, position, roles, place)
+    reason = REASONS[rows[m, STATUS]]
+    if reason == "observable" and abs(position).max() > settings.far:
+        reason = "diverged"  # The observable only overflowed first.
+    message = f"trajectory {m} failed {place}: {_remedy(reason, settings, position, pilot)}"
+    return TrajectoryError(message, m, step, x, reason)
+
+
+def survivors(
+    plan: Plan, settings: Settings, rows: np.ndarray, pilot: Pilot
+) -> tuple[np.ndarray, list[str]]:
+    """The mask of trajectories to keep, and warnings. Raises if the run has failed."""
+    kept = alive(rows)
+    if kept.all():
+        return kept, []
+    error = first_failure(plan, settings, rows, None if settings.reject and kept.any() else pilot)
+    if not settings.reject:
+        raise error
+    if not kept.any():
+        error.args = (f"all trajectories were rejected; {error}",)
+        raise error
+    return kept, [
+        f"{np.count_nonzero(~kept)} of {len(kept)} trajectories were rejected, which biases the "
+        f"result unless they are rare. The first: {error}"
+    ]

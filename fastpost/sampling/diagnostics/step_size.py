@@ -1,0 +1,120 @@
+"""Signs, in trajectories that survived, that h is too large for the potential."""
+
+import math
+import statistics
+
+import numpy as np
+
+from ...methods.base import stability_limit
+from ...methods.corrected import theta_of
+from ...methods.rock import PSKRock, coefficients
+from ...model.curvature import anharmonic_curvature, curvatures, is_quadratic
+from ...model.potential import remember
+from ..engine.plan import Plan
+from ..engine.settings import Settings
+from ..kernels.block import NEAR_SINGULAR
+
+_NEAR_SINGULAR_SHARE = 1e-3
+CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
+FROZEN = 10.0  # hλ beyond which a mode counts as frozen.
+DOMAIN_ADVICE = (
+    "A step can jump over a barrier such as −log x. Give the potential bounds= that keep x where "
+    "V is defined, or give a smaller h or the method 'implicit-euler'"
+)
+
+
+def step_size_warnings(plan: Plan, settings: Settings, rows: np.ndarray, steps: int) -> list[str]:
+    x, y = rows[:, plan.columns["x"]], plan.positions(rows)
+    found = _unstable(settings, x) + _distorted(settings, x)
+    if settings.method.implicit:
+        found += _near_singular(settings, rows[:, NEAR_SINGULAR].mean() / max(steps, 1))
+        found += _frozen(settings, y)
+    return found
+
+
+def _at_x0(settings: Settings) -> tuple[float, float]:
+    """The least and greatest curvature at the first row of x0."""
+    V, x0, length = settings.V, settings.x0[0], settings.length
+    return remember(
+        V, "curvatures", (settings.start_key, length), lambda: curvatures(V, x0, length)
+    )
+
+
+def curvature_at_start(settings: Settings) -> float:
+    """The greatest curvature at x0, or at up to 8 of its rows."""
+    others = settings.x0[:: -(-len(settings.x0) // 8)][1:]
+    found = [_at_x0(settings), *(curvatures(settings.V, x, settings.length) for x in others)]
+    return float(np.nan_to_num(found)[:, 1].max())
+
+
+def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
+    """An instability need not overflow: it may grow slowly, or throw X onto flatter ground."""
+    h, limit, sizes = settings.h, stability_limit(settings.method), abs(x).max(axis=1)
+    far = sizes.max() > settings.far / 100
+    if limit == math.inf or not (far or settings.V.dim <= CHEAP):
+        return []
+    curvature, place = _at_x0(settings)[1], "at x0"
+    if not h * curvature > 5 * limit:  # A start that is only a little too steep does no harm.
+        last = x[sizes.argmax() if far else 0]
+        curvature, place = curvatures(settings.V, last, settings.length)[1], "where the run ends"
+    if not h * curvature > limit:
+        return []
+    return [
+        f"h={h:g} is unstable {place}, although nothing has overflowed; "
+        f"give h below {limit / curvature:.3g}, or use 'post-thermal'"
+    ]
+
+
+def _distorted(settings: Settings, x: np.ndarray) -> list[str]:
+    method = settings.method
+    if not isinstance(method, PSKRock) or settings.sigma == 0:
+        return []
+    at_end = curvatures(settings.V, x[0], settings.length)[1]
+    stiffness = settings.h * max(_at_x0(settings)[1], at_end)
+    excess = 2 * stiffness * coefficients(method).c ** 2
+    if not (excess > 2 and stiffness > FROZEN):
+        return []
+    return [
+        f"stiff modes are distorted: h λ_max reaches {stiffness:.3g}, where psk-rock is stable but "
+        f"gives them over {excess:.2g} times their variance. Averages of stiff coordinates are "
+        "wrong, and so are those of slow ones wherever the stiffness varies. Compare with a "
+        "smaller h, or use 'post-thermal'"
+    ]
+
+
+def _near_singular(settings: Settings, share: float) -> list[str]:
+    theta = theta_of(settings.method)
+    t = settings.h * (theta.theta if theta else 1.0)
+    least_at_x0 = _at_x0(settings)[0]
+    # Each such step gives `post-jacobian` an outlier.
+    if share > (0 if theta and theta.jacobian else _NEAR_SINGULAR_SHARE):
+        where = f"in {100 * share:.2g}% of the steps"
+    elif 1 + t * least_at_x0 < 0.1:
+        where = f"at x0, where h must be well below {-settings.h / (t * least_at_x0):.3g}"
+    else:
+        return []
+    return [
+        f"h={settings.h:g} is too large for the negative curvature of V: the implicit equation "
+        f"was singular, or nearly, {where}. Give a smaller h"
+    ]
+
+
+def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
+    V, theta = settings.V, theta_of(settings.method)
+    if settings.sigma == 0:
+        return []
+    if theta is None:
+        if not anharmonic_curvature(V, y[0], settings.kT, FROZEN / settings.h):
+            return []
+        return [
+            "stiff modes are not harmonic, and post-thermal restores them as if they were. "
+            "Averages that depend on them are wrong until h λ_max is near 1"
+        ]
+    stiffness = settings.h * statistics.median(curvatures(V, x, settings.length)[1] for x in y[:3])
+    if not stiffness > FROZEN or (theta.theta == 0.5 and is_quadratic(V, y[0], settings.length)):
+        return []
+    return [
+        f"stiff modes are frozen: h λ_max is {stiffness:.3g}, far above 1, and {settings.method} "
+        "loses their thermal motion. Averages of stiff coordinates are wrong, and so are those "
+        "of slow ones wherever the stiffness varies. Use 'post-thermal'"
+    ]

@@ -1,0 +1,130 @@
+"""How a checkpoint recognises its run: by settings, and by what the functions give and say."""
+
+import functools
+import hashlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._version import __version__
+from ...compiler.simd.cache import VOLATILE
+from ...compiler.tracing import snapshot
+from ...compiler.tracing.function import Function, OnlyInPython, generic_point
+from ...compiler.tracing.traced import TracedFunction, digests_of
+from ...model.potential import Potential, function_of, stored_band, values_or_nan
+from ...model.transforms.digest import digest_of
+from ...support.integers import arange
+from ..kernels.stepping import roles_of
+from .plan import Plan
+from .settings import Settings
+
+
+def _value(value: Any) -> Any:
+    """A few numbers as they are, and more as a digest."""
+    array = np.asarray(value, dtype="<f8")
+    if array.size <= 8:
+        return array.tolist()
+    return f"{array.shape} values, SHA-256 {digest_of(array)}"
+
+
+def _ends(pairs: dict[int, tuple[float, float]]) -> str | None:
+    text = str(pairs)
+    return (
+        None if not pairs else text if len(text) < 200 else _value([*map(np.hstack, pairs.items())])
+    )
+
+
+def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
+    """All but the length of the run, and how it is carried out."""
+    mobility, umbrella = point.problem.mobility, point.problem.umbrella
+    return {
+        **plan.sink.identity(),
+        "dim": point.V.dim,
+        **{
+            f"parameter {name}": _value(value) for name, value in point.problem.given.params.items()
+        },
+        "bounds": _ends(point.problem.given.bounds),
+        "periodic": _ends(point.problem.given.periodic),
+        "method": str(point.method),
+        "h": point.h,
+        "mobility": mobility and _value(mobility.given),
+        "noise": point.noise,
+        "umbrella": umbrella and umbrella.digest,
+        "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
+        "trajectories": point.trajectories,
+        "x0": _value(point.given_x0),
+        "steps of burn_in": point.burn_steps,
+        "reject_radius": point.radius,
+        "bandwidth": stored_band(point.V) if point.method.implicit else None,
+    }
+
+
+def functions_of(plan: Plan) -> dict[str, Function]:
+    found = {"potential": function_of(plan.V, "gradient"), "observable": plan.sink.observable}
+    return {name: function for name, function in found.items() if function is not None}
+
+
+def is_traced(plan: Plan) -> bool:
+    """Whether fastpost derived any of the functions that its steps call."""
+    functions = [function_of(plan.V, role) for role in roles_of(plan.scheme)]
+    return any(isinstance(function, TracedFunction) for function in functions)
+
+
+def points_along(point: Settings, way: np.ndarray, far: bool = True) -> np.ndarray:
+    """On both sides of x0: within one step, and if `far`, on to far away."""
+    scales = np.outer([1, -1], 3.0 ** arange(-1, 7 if far else 0)).reshape(-1, 1)
+    return point.x0[0] + point.length * scales * way
+
+
+def probe_points(point: Settings) -> np.ndarray:
+    """Around x0. In many dimensions there are only the near ones."""
+    return points_along(point, generic_point(point.V.dim), far=point.V.dim <= 64)
+
+
+def values_at(function: Function, V: Potential, points: np.ndarray) -> np.ndarray:
+    """In Python where that is quick, so that no way of compiling changes them."""
+    if function.is_heavy(V.params):
+        return values_or_nan(function, V, points)
+    values = np.full((len(points), function.size), np.nan)
+    for row, x in zip(values, points, strict=True):
+        try:
+            row[:] = function.interpret(x, V.params)
+        except OnlyInPython:
+            row[:] = values_or_nan(function, V, x)
+        except ValueError:  # Beyond the function's domain.
+            continue
+    return values
+
+
+def alike(a: np.ndarray, b: np.ndarray, tolerance: float = 1e-11) -> bool:
+    """Equal but for rounding, as on another processor."""
+    if a.shape != b.shape:
+        return False
+    scale = np.where(np.isfinite(a), abs(a), 0).max(axis=1, keepdims=True)
+    return bool(np.isclose(a, b, rtol=tolerance, atol=tolerance * scale, equal_nan=True).all())
+
+
+def mostly_alike(old: np.ndarray, new: np.ndarray) -> bool:
+    """For the probes of release 0.1.0, whose derivatives overflowed or cancelled far out."""
+    if old.shape != new.shape:
+        return False
+    finite = np.flatnonzero(np.isfinite(old).all(axis=1))
+    return 2 * sum(alike(old[[k]], new[[k]], 1e-9) for k in finite) >= len(finite)
+
+
+def code_of(plan: Plan) -> dict[str, list[str] | None]:
+    """Digests of the functions' code, or None where it is not wholly known."""
+    functions = functions_of(plan)
+    if plan.method.implicit:
+        functions["Hessian"] = function_of(plan.V, "hessian")
+    digests = {name: digests_of(function) for name, function in functions.items()}
+    return {name: None if VOLATILE in "".join(found) else found for name, found in digests.items()}
+
+
+@functools.cache
+def dialect() -> str:
+    """Digests of code can be compared only where this is the same."""
+    maker = hashlib.sha256(Path(snapshot.__file__).read_bytes()).hexdigest()[:8]
+    return f"{__version__} {sys.version_info[:3]} {np.__version__} {maker}"

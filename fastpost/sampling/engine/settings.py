@@ -1,0 +1,61 @@
+"""What one run has been told to do, once runs/keywords.py has checked it."""
+
+import functools
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...methods.base import Method
+from ...model.potential import Potential
+from ...model.transforms.control import Control
+from ...model.transforms.problem import Problem
+from ...support.seeds import Seed
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """`V` and `x0` are in free coordinates, and `problem` leads back to the user's."""
+
+    problem: Problem
+    method: Method
+    x0: np.ndarray  # One row, or one for each trajectory.
+    given_x0: np.ndarray
+    h: float
+    steps: int
+    burn_steps: int
+    trajectories: int
+    kT: float
+    sigma: float
+    noise: str  # Its precision.
+    seed: Seed
+    seed_drawn: bool
+    threads: int | None
+    reject: bool
+    radius: float | None
+    progress: bool | None
+    checkpoint: Path | None
+    executor: Any
+    control: Control | None
+
+    @property
+    def V(self) -> Potential:
+        return self.problem.V
+
+    @functools.cached_property
+    def start_key(self) -> int:
+        """Tells the first row of x0 from others, for remembering what was found there."""
+        return hash(self.x0[0].tobytes())
+
+    @functools.cached_property
+    def far(self) -> float:
+        """A distance far beyond where the start and the noise could take a trajectory."""
+        diffusion = self.sigma * math.sqrt(self.h * (self.burn_steps + self.steps))
+        return 1e3 * (float(abs(self.x0).max()) + diffusion)
+
+    @functools.cached_property
+    def length(self) -> float:
+        """A length typical of one step, in the problem's own units."""
+        return self.sigma * math.sqrt(self.h) or float(abs(self.x0).max()) or 1.0

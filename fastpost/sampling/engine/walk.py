@@ -1,0 +1,51 @@
+"""A pilot that goes on from where a run has ended, on the code that the run has compiled."""
+
+import functools
+import math
+
+import numpy as np
+
+from ...support import clock
+from ...support.integers import arange
+from ..kernels.block import TRAJECTORY
+from .advance import compiled_width
+from .chunks import Timing, run_chunk
+from .plan import alive
+from .run import Run
+
+_LANES = 32
+_LAST_TRAJECTORY = 2**39  # The pilot's noise is that of the numbers below it.
+
+
+class Walk:
+    """Follows some of these `rows` of a run's last state, which must not have failed."""
+
+    def __init__(self, run: Run, rows: np.ndarray) -> None:
+        self._run, self._step = run, run.state.step
+        self._count = 4 if run.plan.heavy else _LANES
+        self._ends = rows[:: -(-len(rows) // self._count)]
+        self.positions = run.plan.positions(self._ends)
+        self.run_seconds = clock.now() - run.began
+        self._pace = math.inf  # The seconds of a step.
+
+    @functools.cached_property
+    def _rows(self) -> np.ndarray:
+        rows = self._ends[arange(self._count) % len(self._ends)]
+        rows.view(np.int64)[:, TRAJECTORY] = (_LAST_TRAJECTORY - 1 - arange(self._count)) << 24
+        return rows
+
+    def onward(self, stops: int, stride: int, seconds: float) -> np.ndarray:
+        """Paths [lane, stop, i] of those that survive. They are shorter if time runs out."""
+        run, deadline = self._run, clock.now() + seconds
+        width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
+        path = [run.plan.positions(self._rows)]
+        while len(path) <= stops and (len(path) == 1 or clock.now() < deadline):
+            count, began = max(1, min(stride, int(seconds / stops / self._pace))), clock.now()
+            steps, self._step = range(self._step, self._step + count), self._step + count
+            try:
+                self._rows = run_chunk(run.plan, self._rows, steps, width, 1, Timing())[0]
+            except ValueError:  # A user's function has raised, where the run itself never went.
+                break
+            self._pace = max(clock.now() - began, 1e-9) / count
+            path.append(run.plan.positions(self._rows))
+        return np.stack(path, axis=1)[alive(self._rows)]

@@ -1,0 +1,21 @@
+"""The rows of a block, which hold the state of its trajectories: one in each lane.
+
+The rows named here come first. Parameters that differ between lanes follow them, then X, and then
+what the method remembers from step to step.
+"""
+
+from ...compiler.tracing import function
+
+STATUS = function.STATUS  # ALIVE, or why the lane stopped.
+RAISED = function.RAISED  # The number of the user's function that raised, or 0.
+FAILED_AT = 2  # The step at which STATUS was set.
+NEAR_SINGULAR = 3  # A count of the steps whose Newton matrix was nearly singular.
+TRAJECTORY = 4  # Its number, shifted left by 24, as a bit pattern.
+ORIGIN = 5  # The calls of the generator by which this lane is ahead, as a bit pattern.
+NOISE_SCALE = 6  # σ√h.
+LENGTH = 7  # A length typical of the problem, which keeps tolerances relative.
+FIXED_ROWS = 8
+
+ALIVE, DIVERGED, NEWTON, RADIUS, OBSERVABLE, SPARE = map(float, range(6))
+REASONS = {DIVERGED: "diverged", NEWTON: "newton", RADIUS: "radius", OBSERVABLE: "observable"}
+HUGE = 1e300  # A trajectory has diverged once |X|² passes this.

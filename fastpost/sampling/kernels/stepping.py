@@ -1,0 +1,198 @@
+"""The stage that takes a team of blocks through one batch of steps, and stops the lanes that fail.
+
+`take_steps(job, blocks, team, rooms, start, stop, due)` takes steps `start` to `stop`, of which
+`due` is the first that is observed. It gives how many were.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...compiler.simd import cache
+from ...compiler.simd.algebra import dot
+from ...compiler.simd.compiler import Stage, kernel, outlined
+from ...compiler.simd.lanes import any_lane, where
+from ...compiler.simd.memory import call_stage
+from ...compiler.simd.parts import splitter
+from ...compiler.simd.records import record_at
+from ...compiler.simd.scratch import empty_like
+from ...compiler.simd.views import size_of, view_at
+from ...compiler.tracing.function import Lanes
+from ...model.potential import Potential, stored_band
+from .binding import DERIVATIVES, bound, key_of
+from .block import (
+    ALIVE,
+    DIVERGED,
+    FAILED_AT,
+    FIXED_ROWS,
+    HUGE,
+    LENGTH,
+    NEAR_SINGULAR,
+    NEWTON,
+    NOISE_SCALE,
+    RADIUS,
+    STATUS,
+)
+from .equation import SOLVED, Shape
+from .job import job_at
+from .lu import written_out
+from .noise import noise_at
+from .scheme import Inputs, Scheme
+
+SMALL_PIVOT = 0.1
+
+
+def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
+    return {
+        name: (V.dim, stored_band(V) if name == "lu" else None) for name in ("x", *scheme.memory)
+    }
+
+
+def state_sizes(V: Potential, scheme: Scheme) -> dict[str, int]:
+    return {name: size_of(*shape) for name, shape in state_shapes(V, scheme).items()}
+
+
+def roles_of(scheme: Scheme) -> tuple[str, ...]:
+    """Those of the functions that a step calls, in the order of their tables."""
+    return max(DERIVATIVES if scheme.equations else (), scheme.roles, key=len)
+
+
+def work_rows(V: Potential, scheme: Scheme) -> int:
+    """Those that an implicit step takes in a block's room: for X, and for its equations."""
+    return V.dim + scheme.equations * Shape.of(V, 1).rows if scheme.equations else 0
+
+
+@kernel
+def _move(job: Any, rows: Any, n: int, x: Any, new: Any, alive: Any, failed: Any) -> Any:
+    """Take X to where step n has landed, or stop the lane. Gives those that are left."""
+    size = dot(new, new)
+    stopped = alive & (failed | (~(size <= job.radius2) & (job.last_point == 0)))
+    if any_lane(stopped):
+        reason = where(failed, NEWTON, where(size <= HUGE, RADIUS, DIVERGED))
+        rows[STATUS] = where(stopped, reason, rows[STATUS])
+        rows[FAILED_AT] = where(stopped, n, rows[FAILED_AT])
+        alive &= ~stopped
+    x[alive] = new
+    return alive
+
+
+def _explicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
+    """Its team is one block, whose state stays in registers."""
+    width, dim = lanes.width, V.dim
+    bind, coefficients_at = bound(V, lanes, scheme.roles), record_at(type(scheme.coefficients))
+    step = scheme.build(*scheme.structure)
+    split = splitter(width, list(state_shapes(V, scheme).values()))
+    rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
+    state_at = view_at(width, sum(state_sizes(V, scheme).values()))
+
+    @outlined
+    def take_steps(
+        address: int, block: int, team: int, room: int, start: int, stop: int, due: int
+    ) -> int:
+        job, rows = job_at(address), rows_at(block, 0)
+        V, m = bind(job.tables, block), coefficients_at(job.coefficients)
+        stored = state_at(block, job.x_row)
+        local = empty_like(stored)
+        local[:] = stored
+        state = split(local)
+        x = state[0]
+        g, new = empty_like(x), empty_like(x)
+        scale, length, alive = rows[NOISE_SCALE], rows[LENGTH], rows[STATUS] == ALIVE
+        count, stride, points = 0, job.stride, room + job.points_at
+        for n in range(start, stop):
+            noise = room + noise_at(job, start, n)
+            q, eta = point_at(noise, 0), point_at(noise, dim)
+            bar, observed = point_at(points, count * stride), n == due and job.raw == 0
+            step(V, m, state, Inputs(q, eta, scale, length, alive, observed, g), new, bar)
+            if n == due:
+                if job.raw:
+                    bar[:] = x
+                if stride > dim:
+                    point_at(points, count * stride + dim)[:] = g
+                due += job.every
+                count += 1
+            alive = _move(job, rows, n, x, new, alive, alive & False)
+        stored[:] = local
+        return count
+
+    return take_steps
+
+
+def _implicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
+    """Each phase is a loop over the team, so that all its equations are solved together."""
+    width, dim, shape = lanes.width, V.dim, Shape.of(V, lanes.width)
+    bind, coefficients_at = bound(V, lanes, scheme.roles), record_at(type(scheme.coefficients))
+    pose_step, pose_postprocessor, step = scheme.build(*scheme.structure)
+    rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
+    state_at = view_at(width, sum(state_sizes(V, scheme).values()))
+    equation_at, last = shape.equation_at(), dim + (scheme.equations - 1) * shape.rows
+    solves, lane = scheme.equations, 8 * width
+
+    @kernel
+    def member(job: Any, block: int, room: int, noise: int, count: int, observed: bool) -> Any:
+        """A block's state, its inputs, and its place for X̄."""
+        rows, work = rows_at(block, 0), room + job.work_at
+        state = point_at(work, 0), equation_at(work, dim), equation_at(work, last)
+        q, eta = point_at(room + noise, 0), point_at(room + noise, dim)
+        alive = rows[STATUS] == ALIVE
+        inputs = Inputs(q, eta, rows[NOISE_SCALE], rows[LENGTH], alive, observed, q)
+        return state, inputs, point_at(room + job.points_at, count * dim)
+
+    @outlined
+    def take_steps(
+        address: int, blocks: int, team: int, rooms: int, start: int, stop: int, due: int
+    ) -> int:
+        job = job_at(address)
+        m, work = coefficients_at(job.coefficients), rooms + job.work_at
+        block_bytes, room_bytes = job.block_bytes, job.room_bytes
+        for k in range(team):
+            state_at(work + k * room_bytes, 0)[:] = state_at(blocks + k * block_bytes, job.x_row)
+        count: Any = np.int64(0)  # A literal would have `member` compiled once more.
+        for n in range(start, stop):
+            noise, observed = noise_at(job, start, n), n == due and job.raw == 0
+            both = solves == 2 and observed
+            for k in range(team):
+                block, room = blocks + k * block_bytes, rooms + k * room_bytes
+                state, inputs, bar = member(job, block, room, noise, count, observed)
+                pose_step(bind(job.tables, block), m, state, inputs, bar)
+            if call_stage(job.newton, (address, blocks, team, work + dim * lane)):
+                return -1
+            if both:
+                for k in range(team):
+                    block, room = blocks + k * block_bytes, rooms + k * room_bytes
+                    state, inputs, bar = member(job, block, room, noise, count, observed)
+                    pose_postprocessor(m, state, inputs, bar)
+                if call_stage(job.newton, (address, blocks, team, work + last * lane)):
+                    return -1
+            for k in range(team):
+                block, room = blocks + k * block_bytes, rooms + k * room_bytes
+                state, inputs, bar = member(job, block, room, noise, count, observed)
+                (x, own, other), rows, alive = state, rows_at(block, 0), inputs.active
+                new, failed = empty_like(x), own.status[0] != SOLVED
+                own.y[~alive] = own.fallback
+                if both:
+                    failed |= other.status[0] != SOLVED
+                step(bind(job.tables, block), m, state, inputs, new, bar)
+                rows[NEAR_SINGULAR] += alive & (own.least[0] < SMALL_PIVOT)
+                if job.raw:
+                    bar[:] = x
+                _move(job, rows, n, x, new, alive, failed)
+            if n == due:
+                due += job.every
+                count += 1
+        for k in range(team):
+            state_at(blocks + k * block_bytes, job.x_row)[:] = state_at(work + k * room_bytes, 0)
+        return count
+
+    return take_steps
+
+
+def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
+    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure, scheme.equations)
+    build, shapes = _implicit if scheme.equations else _explicit, state_shapes(V, scheme)
+    return cache.stage(
+        f"stepping {lanes.width} {method} {shapes} {key_of(V, lanes, scheme.roles)}",
+        "the method's step",
+        lambda: build(V, scheme, lanes),
+        unroll=bool(scheme.equations) and written_out(V.dim),
+    )

@@ -1,0 +1,65 @@
+"""A run's last state, diagnosed: what each kind of run builds its result from."""
+
+from typing import Any
+
+import numpy as np
+
+from ...methods.names import name_or_method
+from ..diagnostics.failures import survivors
+from ..diagnostics.path import path_warnings, undefined_warnings
+from ..diagnostics.step_size import step_size_warnings
+from ..engine.plan import Plan, State
+from ..engine.run import Run
+from ..engine.settings import Settings
+from ..engine.walk import Walk
+from .rock_stages import expected_curvature
+
+
+class Outcome:
+    """A run's final state, or one point's share of it in a sweep. Making it raises on a failure.
+
+    Attributes:
+        alive: The mask of trajectories that were not rejected.
+        members: The values that every kind of result records, such as `h` and `final`.
+        warnings: Their texts. Each kind of run adds its own.
+    """
+
+    def __init__(self, plan: Plan, settings: Settings, end: State) -> None:
+        self.sink: Any = plan.sink
+        self.settings, self.tally = settings, end.tally
+        self.alive, self.warnings = survivors(plan, settings, end.rows, expected_curvature)
+        kept = self._rows = self.kept(end.rows)
+        self.warnings += step_size_warnings(plan, settings, kept, end.step)
+        self.members: dict[str, Any] = {
+            "steps": max(0, end.step - settings.burn_steps),
+            "h": settings.h,
+            "method": name_or_method(settings.method),
+            "kT": settings.kT,
+            "seed": settings.seed,
+            "burn_in": settings.burn_steps * settings.h,
+            "rejected": len(end.rows) - len(kept),
+            "final": self.with_rejected(settings.problem.to_user(kept[:, plan.columns["x"]])),
+        }
+
+    def examine_path(self, run: Run, share: float = 1.0) -> bool:
+        """Check the functions where this run went, unless Ctrl-C cut it short. True if in doubt."""
+        if not run.finished:
+            return False
+        found = path_warnings(self.settings, self.sink.observable, Walk(run, self._rows), share)
+        self.warnings += found
+        return bool(found)
+
+    def examine_ends(self, run: Run) -> None:
+        """The part of that check which no run goes without."""
+        self.warnings += undefined_warnings(self.settings, run.plan.positions(self._rows))
+
+    def kept(self, by_trajectory: Any) -> Any:
+        return by_trajectory if self.alive.all() else by_trajectory[self.alive]
+
+    def with_rejected(self, rows: np.ndarray) -> np.ndarray:
+        """The survivors' rows, with rows of NaN for the rest."""
+        if len(rows) == len(self.alive):
+            return rows.copy()
+        result = np.full((len(self.alive), *rows.shape[1:]), np.nan)
+        result[self.alive] = rows
+        return result
