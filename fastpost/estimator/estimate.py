@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from ..methods.base import Method
 from ..model.potential import Potential
 from ..results.estimate import Estimate
 from ..support.seeds import Seed
-from .keywords import check_request
-from .quantities import Mean
-from .search import Search
+from .request import check_request
+from .search.loop import Search
+from .search.quantities import Mean
 from .tolerance import Tolerance
 
 
@@ -43,6 +44,7 @@ def estimate(
     threads: int | None = None,
     progress: bool | None = None,
     executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
     """Compute the Gibbs average of an observable, to a tolerance.
 
@@ -80,6 +82,8 @@ def estimate(
         progress: Whether to show a bar. By default one appears after two seconds, in a terminal
             or a notebook.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to run on.
+        checkpoint: A file to save the work in. The same call resumes from it, and one with a
+            tighter tolerance goes on from there.
 
     Returns:
         The estimate, with its `mean`, its `error`, and whether it has `converged`.
@@ -93,7 +97,7 @@ def estimate(
     request = check_request(
         V, _coordinates if observable is None else observable, x0, trajectories, h, method=method,
         mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
-        threads=threads, progress=progress, executor=executor, noise=noise,
+        threads=threads, progress=progress, executor=executor, noise=noise, checkpoint=checkpoint,
     )  # fmt: skip
     assert request.phi is not None
     tolerance = Tolerance.of(request.phi.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,11 +21,11 @@ from ..sampling.runs.histograms import check_bins
 from ..support import checks
 from ..support.errors import warn
 from ..support.seeds import Seed
-from .keywords import check_request
-from .learner import draws_for
-from .profile import Profile
-from .search import Search
+from .request import check_request
+from .search.loop import Search
+from .search.profile import Profile
 from .tolerance import Tolerance
+from .umbrellas.learner import draws_for
 
 MAX_BINS = 2**16  # Each trajectory of each run keeps its own.
 
@@ -51,6 +52,7 @@ def free_energy(
     threads: int | None = None,
     progress: bool | None = None,
     executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FreeEnergy:
     """Compute the free energy F = −kT log(density) of a variable, to a tolerance.
 
@@ -83,6 +85,8 @@ def free_energy(
         progress: Whether to show a bar. By default one appears after two seconds, in a terminal
             or a notebook.
         executor: A `dask.distributed.Client` or a `concurrent.futures.Executor` to run on.
+        checkpoint: A file to save the work in. The same call resumes from it, and one with a
+            tighter tolerance goes on from there.
 
     Returns:
         The free energy, with its `edges`, `values` and `error`, and whether it has `converged`.
@@ -94,14 +98,14 @@ def free_energy(
     request = check_request(
         V, None, x0, trajectories, h, method=method, mobility=mobility, control=False,
         umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
-        executor=executor, noise=noise,
+        executor=executor, noise=noise, checkpoint=checkpoint,
     )  # fmt: skip
     start = request.base.given_x0[0]
     phi = request.base.problem.of_user(check_form("along", along, V, start))
     ranges = None if range is None else checks.ranges("range", range, phi.size)
     if ranges is not None:
         phi = into_ranges(phi, request.base.V, request.base.x0[0], ranges)
-    request = replace(request, phi=phi, umbrella_is_open=False)
+    request = replace(request, phi=phi, may_temper=False, draws=draws_for(phi.size))
     if flattened := umbrella is None or (request.variable is not None and umbrella == along):
         variable = Variable.of("along", along, V, start)
         request = replace(request, variable=variable, cover=ranges, tempers=umbrella is not None)
@@ -110,18 +114,13 @@ def free_energy(
         profile.shape, tol=checks.real("tol", tol, above=0), rtol=None, sd=None
     )
     search = Search(request, profile, tolerance, max_seconds, "free energy")
-    search.tuner.draws = draws_for(phi.size)
     names = names_of(along, phi.size)
-    return search.run(lambda found: _result(found, profile, search, names))
+    return search.run(lambda found: _result(found, profile, names))
 
 
-def _result(
-    found: Estimate, profile: Profile, search: Search, names: tuple[str, ...]
-) -> FreeEnergy:
+def _result(found: Estimate, profile: Profile, names: tuple[str, ...]) -> FreeEnergy:
     with np.errstate(all="ignore"):
-        profile.prepare(search.tuner)
-        values = found.mean if search.best else profile.glimpse(search.tuner)
-        values = np.where(profile.kept, values, math.inf)
+        values = np.where(profile.kept, found.mean, math.inf)
         values, error = values - values.min(), np.where(profile.kept, found.error, math.inf)
     # The error of the lowest bin is that of not knowing which is lowest.
     rivals = profile.kept & ((values <= error) | (values <= np.sort(values)[:2].max()))
@@ -133,7 +132,7 @@ def _result(
         )
         warn(f"the free energy has not converged: {unreached}")
         reason = "; ".join(filter(None, (reason, unreached)))
-    run = ("method", "h", "kT", "steps", "trajectories", "seed", "tuning")
+    run = ("method", "h", "kT", "steps", "trajectories", "seed", "tuning", "_explanation")
     return FreeEnergy(
         along=names,
         edges=profile.edges if len(names) == 2 else profile.edges[0],

@@ -1,86 +1,113 @@
 """The runs that tuning and an estimate make for themselves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..sampling.diagnostics.error_bars import mean_so_far
 from ..sampling.diagnostics.failures import first_failure
+from ..sampling.engine import plan
 from ..sampling.engine.chunks import Timing
 from ..sampling.engine.executors import advance_to_end
-from ..sampling.engine.plan import State, alive
 from ..sampling.engine.progress import Bar
 from ..sampling.engine.run import Run
-from ..sampling.engine.settings import Settings
-from ..sampling.engine.sinks import Sink
-from ..sampling.runs.rock_stages import with_stages
-from ..support import clock
-from .choices import Choices
+from ..sampling.engine.sinks import PathSink, Sink
+from .journal import Journal
+from .request import GiveUp, Request
+from .state import State
+from .window import Window, spacing
 
 # Pilots take their noise from the trajectories beyond this one. So a run that is given the same
 # seed as `tune` does not repeat the noise that made its start and its control variates.
 _FIRST_TRAJECTORY = 2**38
-_WORTH_SENDING = 1e9  # Operations. A shorter pilot is over before an executor has answered.
-
-
-class GiveUp(clock.Stopped):
-    """The goal is out of reach, for this reason."""
-
-
-class OutOfTime(GiveUp):
-    """No other way of reaching the goal may be tried."""
+_WORTH_SENDING = 1e9  # A pilot of fewer operations would be over before an executor had answered.
+_MOST_HALVINGS = 80  # If windows still diverge after h is halved this often, h is not the cause.
+_INFINITY = 1e90  # A coordinate beyond this has run away. Its square does not overflow yet.
 
 
 class Pilots:
-    """Makes runs like `base`, which has no mobility. Each has noise of its own."""
+    """Each run has noise of its own.
 
-    def __init__(self, base: Settings, label: str) -> None:
-        self.base, self.bar = base, Bar(base.progress, label, mean_so_far)
-        self._used = _FIRST_TRAJECTORY
+    Attributes:
+        journal: The record of what is done.
+        used: The number of trajectories whose noise has been taken.
+    """
+
+    def __init__(self, request: Request, name: str, warn: Callable[[list[str]], None]) -> None:
+        self.journal, self.used = Journal(warn), _FIRST_TRAJECTORY
+        self.bar = Bar(request.base.progress, f"fastpost {name}", mean_so_far)
         self._timing = Timing()
-        self._failed: tuple[Run, State] | None = None
+        self._failed: tuple[Run, plan.State] | None = None
 
     def fresh_noise(self, trajectories: int) -> int:
         """The number of a point of so many trajectories, whose noise nothing else has had."""
-        number = -(-self._used // trajectories)
-        self._used = (number + 1) * trajectories
+        number = -(-self.used // trajectories)
+        self.used = (number + 1) * trajectories
         return number
 
-    def settings(self, choices: Choices, **changes: Any) -> Settings:
-        problem = choices.problem
-        chosen: dict[str, Any] = {
-            "problem": problem, "method": choices.method, "h": choices.h,
-            "x0": problem.from_unbounded(choices.u), "trajectories": len(choices.u),
-            "control": choices.control,
-        }  # fmt: skip
-        return with_stages(replace(self.base, **chosen | changes))
-
-    def run(self, choices: Choices, sink: Sink, steps: int, **changes: Any) -> Run:
+    def run(self, state: State, sink: Sink, steps: int, **changes: Any) -> Run:
         """A short run, in which trajectories may have failed. One more step gives its last draw."""
-        if steps * len(choices.u) * choices.step_work < _WORTH_SENDING:
+        if steps * len(state.u) * state.step_work < _WORTH_SENDING:
             changes["executor"] = None
-        settings = self.settings(choices, steps=steps, **changes)
+        settings = state.settings(steps=steps, **changes)
         run = Run([settings], sink, [self.fresh_noise(settings.trajectories)])
         run.plan = replace(run.plan, end=steps + 1)
-        if choices.is_plain:  # Their speed is alike, and to know it spares a short one its trials.
+        if state.must_resolve:  # Such runs have the same speed, so none needs to measure it again.
             run.timing = self._timing
         advance_to_end([run], lambda: self.bar.show([run]))
-        self._timing = run.timing if choices.is_plain else self._timing
+        self._timing = run.timing if state.must_resolve else self._timing
         self._survived(run, run.state)
         return run
 
-    def finish(self, runs: Sequence[Run]) -> list[State] | None:
+    def attempt(
+        self, state: State, steps: int, every: int = 0, **changes: Any
+    ) -> tuple[State, Window | None]:
+        """Move the trajectories on. After an unstable step they stop short of it, with no window."""
+        every = every or spacing(state.u.shape, steps)
+        run = self.run(state, PathSink(state.u.shape[1], steps, every), steps, **changes)
+        window = Window.of(run)
+        if (unstable := window.first_unstable(run.state.rows)) is not None:
+            return replace(
+                state, u=window.u[:, unstable - 1].copy()
+            ) if unstable > 1 else state, None
+        if state.must_resolve:  # The step after the last draw has not been checked.
+            return replace(state, u=window.u[:, -1].copy()), window
+        return replace(
+            state, u=state.problem.to_unbounded(run.plan.positions(run.state.rows))
+        ), window
+
+    def window(self, state: State, steps: int, every: int = 0) -> tuple[State, Window]:
+        """A window without an unstable step. h is halved until there is none."""
+        for _ in range(_MOST_HALVINGS):
+            state, window = self.attempt(state, steps, every)
+            if abs(state.u).max() > _INFINITY:
+                raise GiveUp(
+                    "V does not confine the trajectories, which ran off to infinity; give bounds=, "
+                    "or check the sign of V and of its gradient"
+                )
+            if window:
+                return state, window
+            self.journal.note(f"A trajectory diverged at h={state.h:.3g}, so h was halved.", "h")
+            state = replace(state.limited("divergence", state.h / 2), trust=1.0)
+        raise self.last_failure()
+
+    def finish(self, runs: Sequence[Run], watch: Callable[[], None]) -> list[plan.State] | None:
         """The final states, or None if a trajectory of any run has failed."""
+
+        def show() -> None:
+            watch()
+            self.bar.show(runs)
+
         ends = []
         for run in runs:
-            advance_to_end([run], lambda: self.bar.show(runs))
+            advance_to_end([run], show)
             ends.append(run.final_state())
             if not self._survived(run, ends[-1]):
                 return None
         return ends
 
-    def _survived(self, run: Run, end: State) -> bool:
-        if not (survived := bool(alive(end.rows).all())):
+    def _survived(self, run: Run, end: plan.State) -> bool:
+        if not (survived := bool(plan.alive(end.rows).all())):
             self._failed = run, end
         return survived
 

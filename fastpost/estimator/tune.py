@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,27 @@ from ..results.tuning import Tuning
 from ..support.blas import one_thread
 from ..support.errors import Interrupted, warn
 from ..support.seeds import Seed
-from .keywords import Request, check_request
-from .pilots import GiveUp, Pilots
-from .tuner import Tuner
+from .adapters.mixing import has_mixed, obstacle
+from .adapters.umbrella import is_tempered, shorten_tempered_step
+from .pilots import Pilots
+from .request import GiveUp, Request, check_request
+from .schedule import Stage, run_schedule
+from .stages import FINISH, WARM_UP
+from .start import first_state
+from .state import PLAIN, step_work
+from .tolerance import Tolerance
 
-_PATIENCE = 1e11  # The work of one window, 10 s or more, beyond which it stops waiting for mixing.
-_LEAST_PATIENCE = 2**12  # Steps, so that even a costly model gets a few windows.
-_PRECISION = 1e-4  # In sd. Control variates are fitted for a run with this standard error.
-_MOST_EFFORT = 4e9  # Of one fit of them: a second or two, as no run's length is known.
+_PATIENCE = 1e11  # It stops waiting for mixing after a window of this much work: 10 s or more.
+_LEAST_PATIENCE = 2**12  # But even a costly model gets a window of this many steps.
+_SD_TOL = 6e-4  # No run's length is known, so control variates are fitted for this `sd_tol`.
+_MOST_EFFORT = 4e9  # One fit of them may take this much work: a second or two.
+
+_SCHEDULE = (
+    *WARM_UP,
+    *FINISH[:-1],
+    Stage("tempered step", adapters=(shorten_tempered_step,), wanted=is_tempered),
+    FINISH[-1],
+)
 
 
 def tune(
@@ -95,24 +109,21 @@ def tune(
 
 def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
     """`doubt` is told the texts of warnings."""
-    tuner = Tuner(request, Pilots(request.base, "fastpost tune"), doubt)
+    work = step_work(request.base.V, PLAIN) * request.base.trajectories
+    request = replace(
+        request, patience=max(_LEAST_PATIENCE, _PATIENCE / work), may_temper=False,
+        tolerance=Tolerance(np.zeros(1), np.zeros(1), np.full(1, _SD_TOL)), most_effort=_MOST_EFFORT,
+    )  # fmt: skip
+    pilots = Pilots(request, "tune", doubt)
     try:
         with np.errstate(all="ignore"), one_thread():
-            tuner.start()
-            work = tuner.choices.step_work * len(tuner.choices.u)
-            if tuner.equilibrate(max(_LEAST_PATIENCE, _PATIENCE / work)):
-                tuner.add_control(
-                    lambda mean, sd: np.where(sd > 0, (_PRECISION * sd) ** -2, 0), _MOST_EFFORT
-                )
-            else:
-                doubt([f"x0 is not in equilibrium, as {tuner.note}"])
-            tuner.shorten_tempered_step()
-            tuner.fill()
-            tuner.keep_given_step()
-            return tuner.tuning(tuner.choices, tuner.choices.h)
+            state = run_schedule(_SCHEDULE, first_state(request), pilots)
+            if not has_mixed(state):
+                pilots.journal.doubt([f"x0 is not in equilibrium, as {obstacle(state)}"])
+            return state.tuning(state.h, pilots.journal.text())
     except GiveUp as stop:
         raise ValueError(str(stop)) from None
     except KeyboardInterrupt:
         raise Interrupted("interrupted while tuning") from None
     finally:
-        tuner.pilots.bar.close()
+        pilots.bar.close()

@@ -1,12 +1,13 @@
 """`baoab`. kernels/baoab.py has its step."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..support import checks
-from .base import Linear, Method
+from .base import Linear, Method, Traits
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,15 @@ class BAOAB(Method):
         root = np.sqrt(half * half - self.persistence + 0j)
         return np.maximum(abs(half + root), abs(half - root))
 
-    def _stability_limit(self) -> float:
-        return 2.0
+    def _traits(self) -> Traits:
+        order = 1 if self.persistence else 2
+        return Traits(order, stability_limit=2.0, persistence=self.persistence, has_gradient=True)
 
-    def _has_gradient(self) -> bool:
-        return True
+    def _rescaled(self, ratio: float) -> Method:
+        return with_persistence(self.persistence ** math.sqrt(ratio)) if self.persistence else self
+
+
+def with_persistence(c: float) -> BAOAB:
+    """1 − c is rounded to four digits, which is readable and still keeps coupled runs together."""
+    c = min(c, 1 - 1e-12)
+    return BAOAB(round(c, 3 - math.floor(math.log10(1 - c))))

@@ -1,6 +1,15 @@
-"""What every method can tell the layers above."""
+"""How a method describes itself to the layers above, which never ask for its class."""
 
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+RESOLVED = 2.0  # A step resolves a mode of curvature λ if hλ is at most this.
+# An implicit or stabilised step costs roughly as much as this many plain explicit ones.
+STIFF_STEP_COST = 8.0
 
 
 class Linear(NamedTuple):
@@ -16,36 +25,97 @@ class Linear(NamedTuple):
     D2: Any
 
 
+class StiffModes(enum.Enum):
+    """What a method does to a mode that its step does not resolve."""
+
+    UNSTABLE = "makes it diverge"
+    FROZEN = "takes away its thermal motion"
+    INFLATED = "gives it too large a variance"
+    RESTORED = "gives it the variance that it would have if it were harmonic"
+
+
+@dataclass(frozen=True)
+class Traits:
+    """The facts about a method by which it is tuned and checked. λ is a curvature of V.
+
+    Attributes:
+        order: The bias of its averages falls like h to this power. It is inf for an exact method.
+        stability_limit: The greatest hλ at which a step is stable.
+        stiff_modes: What it does to a mode that its step does not resolve.
+        accuracy_limit: The greatest hλ at which comparing step sizes still shows its bias.
+        quadratic_limit: The same, if V is quadratic.
+        persistence: The share of the velocity that a step keeps. It is 0 without inertia.
+        has_gradient: Whether its step takes the gradient at X̄, and leaves that in `inputs.g`.
+        theta: Its implicit equation has the matrix I + θhH. It is 0 for an explicit method.
+        singular_share: The share of its steps in which that matrix may be nearly singular.
+        needs_quadratic: Whether it reaches its order only if V is quadratic.
+        needs_stages: Whether each run must still choose its number of stages.
+        max_dim: The most coordinates that it takes.
+    """
+
+    order: float
+    stability_limit: float
+    stiff_modes: StiffModes = StiffModes.UNSTABLE
+    accuracy_limit: float = RESOLVED
+    quadratic_limit: float = RESOLVED
+    persistence: float = 0.0
+    has_gradient: bool = False
+    theta: float = 0.0
+    singular_share: float = 1e-3
+    needs_quadratic: bool = False
+    needs_stages: bool = False
+    max_dim: float = math.inf
+
+    @property
+    def must_resolve(self) -> bool:
+        """Whether its step must resolve every mode. Such a step costs one gradient."""
+        return self.stiff_modes is StiffModes.UNSTABLE
+
+
 class Method:
-    """A step and its postprocessor. Each kind of method is a frozen dataclass."""
+    """A step and its postprocessor. Each kind of method is a frozen dataclass.
+
+    Its public members are a promise to users, so the package reads the rest through the functions
+    below.
+    """
 
     @property
     def implicit(self) -> bool:
         """Whether it solves equations, and so needs the Hessian."""
-        return False
+        return self._traits().theta > 0
 
     @property
     def name(self) -> str:
         """Its name in `METHODS`, or else its repr."""
         return NAMES.get(self) or repr(self)
 
-    def _linear(self, z: Any) -> Linear:
+    def _traits(self) -> Traits:
         raise NotImplementedError
 
-    def _stability_limit(self) -> float:
+    def _linear(self, z: Any) -> Linear:
         raise NotImplementedError
 
     def _decay(self, z: Any) -> Any:
         return abs(self._linear(z).A)
 
-    def _has_gradient(self) -> bool:
-        return False
+    def _cost(self, dim: int) -> float:
+        return 1.0 if self._traits().must_resolve else STIFF_STEP_COST
+
+    def _rescaled(self, ratio: float) -> Method:
+        return self
+
+    def _stabilised(self, stiffness: float) -> Method:
+        return self
 
     def __str__(self) -> str:
         return self.name
 
 
 NAMES: dict[Method, str] = {}  # names.py fills it in.
+
+
+def traits(method: Method) -> Traits:
+    return method._traits()
 
 
 def linear_form(method: Method, z: Any) -> Linear:
@@ -58,11 +128,21 @@ def decay(method: Method, z: Any) -> Any:
     return method._decay(z)
 
 
-def has_gradient(method: Method) -> bool:
-    """Whether its step takes the gradient at X̄, and leaves that in `inputs.g`."""
-    return method._has_gradient()
+def step_cost(method: Method, dim: int) -> float:
+    """The rough cost of a step, in explicit steps of one gradient."""
+    return method._cost(dim)
 
 
-def stability_limit(method: Method) -> float:
-    """The greatest hλ at which a step is stable, for a curvature λ."""
-    return method._stability_limit()
+def rescaled(method: Method, ratio: float) -> Method:
+    """The method that follows the same dynamics when h is multiplied by this ratio."""
+    return method._rescaled(ratio)
+
+
+def stabilised(method: Method, stiffness: float) -> Method:
+    """The method with enough stages to be stable at this hλ, or itself if it has no stages."""
+    return method._stabilised(stiffness)
+
+
+def step_time(method: Method, h: float) -> float:
+    """The time of its dynamics that a step covers. With inertia, the time step is √(2h)."""
+    return math.sqrt(2 * h) if traits(method).persistence else h

@@ -1,10 +1,10 @@
 """Postprocessors of any order for quadratic V."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..support import checks
-from .base import Linear, Method, linear_form, stability_limit
+from .base import Linear, Method, Traits, linear_form, traits
 from .names import name_or_method, resolve
 from .series import TERMS, Z
 from .theta import Theta
@@ -32,19 +32,14 @@ class LinearCorrected(Method):
         if not isinstance(self.method, Theta):
             raise ValueError(f"method={self.method} will not do; give a member of the θ family")
 
-    @property
-    def implicit(self) -> bool:
-        """Whether it solves equations, and so needs the Hessian."""
-        return bool(self.method.implicit)
-
     def _linear(self, z: Any) -> Linear:
         C = 0 * z
         for coefficient in reversed(polynomial(self)):
             C = C * z + coefficient
         return linear_form(self.method, z)._replace(C=C, D2=0 * z)
 
-    def _stability_limit(self) -> float:
-        return stability_limit(self.method)
+    def _traits(self) -> Traits:
+        return replace(traits(self.method), order=1, has_gradient=False, needs_quadratic=True)
 
     def __repr__(self) -> str:
         return f"LinearCorrected({name_or_method(self.method)!r}, {self.order})"
@@ -53,9 +48,3 @@ class LinearCorrected(Method):
 def polynomial(corrected: LinearCorrected) -> tuple[float, ...]:
     """The coefficients of C(z), lowest first."""
     return tuple(map(float, (linear_form(corrected.method, Z).R ** -0.5).terms[: corrected.order]))
-
-
-def theta_of(method: Method) -> Theta | None:
-    """The member of the θ family whose step this method takes as it stands, if there is one."""
-    inner = method.method if isinstance(method, LinearCorrected) else method
-    return inner if isinstance(inner, Theta) else None

@@ -2,11 +2,11 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..support import checks
-from .base import Linear, Method
+from .base import Linear, Method, StiffModes, Traits
 
 MAX_STAGES = 10_000
 _MARGIN = 1.5  # Chosen stages stay stable if the curvature is this many times what was expected.
@@ -45,8 +45,19 @@ class PSKRock(Method):
         R = 2 * q[1] * q[1] / (p[1] * (2 + z * p[1]))
         return Linear(1 + z * p[1], q[1], R, 1 + 0 * z, c * c + 0 * z)
 
-    def _stability_limit(self) -> float:
-        return coefficients(self).stability_limit
+    def _traits(self) -> Traits:
+        """Up to hλ = 40, the error in stiff modes still falls with h. 1e6 takes some 700 stages."""
+        return Traits(
+            order=2,
+            stability_limit=coefficients(self).stability_limit if self.stages else math.inf,
+            stiff_modes=StiffModes.INFLATED,
+            accuracy_limit=40.0,
+            quadratic_limit=1e6,
+            needs_stages=self.stages is None,
+        )
+
+    def _stabilised(self, stiffness: float) -> Method:
+        return replace(self, stages=min(stages_for(self, stiffness), MAX_STAGES))
 
 
 def stages_for(method: PSKRock, stiffness: float) -> int:

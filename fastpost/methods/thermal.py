@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .base import Linear, Method, linear_form
+from .base import STIFF_STEP_COST, Linear, Method, StiffModes, Traits, linear_form
 from .theta import POST_IMPLICIT
 
 
@@ -12,14 +12,17 @@ from .theta import POST_IMPLICIT
 class PostThermal(Method):
     """`post-implicit`, with the variance and the entropic force of stiff modes put back."""
 
-    @property
-    def implicit(self) -> bool:
-        return True
-
     def _linear(self, z: Any) -> Linear:
         base, bw = linear_form(POST_IMPLICIT, z), -POST_IMPLICIT.b * z
         kept = bw / (1 + bw)
         return base._replace(D2=base.D2 + kept * kept / (4 - 2 * z))
 
-    def _stability_limit(self) -> float:
-        return math.inf
+    def _traits(self) -> Traits:
+        return Traits(
+            order=2, stability_limit=math.inf, stiff_modes=StiffModes.RESTORED,
+            accuracy_limit=math.inf, quadratic_limit=math.inf, theta=1.0, max_dim=256,
+        )  # fmt: skip
+
+    def _cost(self, dim: int) -> float:
+        """Beyond four coordinates, its dense matrices cost more than its evaluations of V."""
+        return STIFF_STEP_COST * max(1.0, dim / 4) ** 3

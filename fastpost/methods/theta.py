@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ..support import checks
-from .base import Linear, Method
+from .base import RESOLVED, Linear, Method, StiffModes, Traits
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,6 @@ class Theta(Method):
         if self.jacobian and self.theta == 0:
             raise ValueError("jacobian=True needs an implicit step; give a theta above 0")
 
-    @property
-    def implicit(self) -> bool:
-        """Whether it solves equations, and so needs the Hessian."""
-        return self.theta > 0
-
     def _linear(self, z: Any) -> Linear:
         theta, a, b = self.theta, self.a, self.b
         J, K = 1 - theta * z, 1 - b * theta * z
@@ -58,11 +53,20 @@ class Theta(Method):
             (1 + (1 - theta) * z) / J, (1 + a * z) / J, R, (1 + b * (1 - theta) * z) / K, D * D
         )
 
-    def _stability_limit(self) -> float:
-        return 2 / (1 - 2 * self.theta) if self.theta < 0.5 else math.inf
-
-    def _has_gradient(self) -> bool:
-        return self.theta == self.b == 0 and self.a == self.c and not self.fresh_noise
+    def _traits(self) -> Traits:
+        theta, a, b, c = self.theta, self.a, self.b, self.c
+        offset = 0.25 - theta / 2
+        conditions = c * c + offset - a - b, a * a + (2 * theta - 1) * a + offset
+        return Traits(
+            order=2 if max(map(abs, conditions)) < 1e-9 else 1,
+            stability_limit=2 / (1 - 2 * theta) if theta < 0.5 else math.inf,
+            stiff_modes=StiffModes.FROZEN if theta else StiffModes.UNSTABLE,
+            quadratic_limit=math.inf if theta == 0.5 else RESOLVED,
+            has_gradient=theta == b == 0 and a == c and not self.fresh_noise,
+            theta=theta,
+            # Each nearly singular step gives cJ⁻¹Q an outlier.
+            singular_share=0.0 if self.jacobian else Traits.singular_share,
+        )
 
     @classmethod
     def order_two(cls, theta: float, c: float, root: int = +1) -> "Theta":

@@ -16,7 +16,8 @@ _MAX_END = 1e145  # As for x0.
 _FORMS = "give (low, high), a list with such a pair or None for each coordinate, or {index: pair}"
 
 
-def coordinate_name(i: int) -> str:
+def indexed_name(i: int) -> str:
+    """By its index, as `bounds` and `periodic` give it."""
     return f"x[{i}]"
 
 
@@ -42,7 +43,7 @@ class Domain:
             value, ends = points[row, i], (float(self.low[i]), float(self.high[i]))
             which = f" in row {row}" if len(points) > 1 else ""
             raise ValueError(
-                f"{name} has {coordinate_name(i)} = {value:g}{which}, "
+                f"{name} has {indexed_name(i)} = {value:g}{which}, "
                 f"which is {'on' if value in ends else 'outside'} its bounds "
                 f"({ends[0]:g}, {ends[1]:g}); start strictly between them"
             )
@@ -85,7 +86,7 @@ def _ends(name: str, given: Any, dim: int) -> np.ndarray:
     for key, pair in given.items():
         i = checks.whole(f"an index in {name}", key, -dim, dim - 1) % dim
         if i in seen:
-            raise checks.refusal(name, given, f"it names {coordinate_name(i)} twice")
+            raise checks.refusal(name, given, f"it names {indexed_name(i)} twice")
         seen.add(i)
         if pair is not None:
             ends[i] = _pair(f"{name}[{key}]", pair, periodic)
@@ -99,6 +100,6 @@ def check_domain(bounds: Any, periodic: Any, dim: int) -> Domain | None:
     box, circle = _ends("bounds", bounds, dim), _ends("periodic", periodic, dim)
     bounded, joined = np.isfinite(box).any(axis=1), np.isfinite(circle).any(axis=1)
     for i in np.flatnonzero(bounded & joined)[:1]:
-        raise ValueError(f"{coordinate_name(i)} is both in bounds and in periodic; give only one")
+        raise ValueError(f"{indexed_name(i)} is both in bounds and in periodic; give only one")
     low, high = np.where(joined[:, None], circle, box).T
     return Domain(low, high, joined) if (bounded | joined).any() else None

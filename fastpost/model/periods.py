@@ -7,7 +7,7 @@ import numpy as np
 from ..compiler.tracing.function import Function, generic_point
 from ..compiler.tracing.parameters import Parameters
 from ..support.integers import arange
-from .domain import Domain, coordinate_name
+from .domain import Domain, indexed_name
 
 _TOLERANCE = 1e-4  # Relative to how much V varies. It lets 3.14159 pass for π.
 _POINTS = 12
@@ -64,7 +64,7 @@ def check_periods(domain: Domain, functions: Mapping[str, Function], params: Par
                 chosen = second if holds(first) else first
         i = chosen[0]
         raise ValueError(
-            f"V does not have the period {period[i]:g} in {coordinate_name(i)}, which periodic="
+            f"V does not have the period {period[i]:g} in {indexed_name(i)}, which periodic="
             f"({domain.low[i]:g}, {domain.high[i]:g}) says that it has. Give ends that are one "
             "period apart, or use bounds= to confine the coordinate"
         )

@@ -10,6 +10,7 @@ import contextlib
 import copy
 import numbers
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,9 +24,10 @@ from ..support import checks, units
 from ..support.errors import warn
 from . import derivatives
 from .derivatives import MAX_DIM
-from .domain import Domain, check_domain
+from .domain import check_domain
 from .parameters import check_params
 from .periods import check_periods
+from .space import Space, molecular_space
 
 T = TypeVar("T")
 
@@ -61,9 +63,6 @@ class Potential:
             which is checked, and observables and results see it in [low, high).
     """
 
-    _domain: Domain | None = None
-    _has_units = False  # Those of OpenMM.
-
     def __init__(
         self,
         gradient: Callable[..., Any],
@@ -91,12 +90,12 @@ class Potential:
             for role, f in given.items() if f is not None or role == "gradient"
         }  # fmt: skip
         self._memo: dict[Any, Any] = {}
-        self._domain = check_domain(bounds, periodic, self._dim)
+        self._space = Space(self._dim, check_domain(bounds, periodic, self._dim))
         self._check_periods()
 
     def _check_periods(self) -> None:
-        if self._domain is not None and self._domain.joined.any():
-            check_periods(self._domain, self._functions, self._params)
+        if (domain := self._space.domain) and domain.joined.any():
+            check_periods(domain, self._functions, self._params)
 
     def _derive_hessian(self) -> Function:
         band = None if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
@@ -161,7 +160,7 @@ class Potential:
 
         energy, atoms = read_system(system)
         V = cls.from_energy(energy, dim=3 * atoms, name=name)
-        V._has_units = True
+        V._space = molecular_space(atoms)
         return V
 
     @property
@@ -187,12 +186,12 @@ class Potential:
     @property
     def bounds(self) -> dict[int, tuple[float, float]]:
         """The ends of each coordinate that has any, by index. A missing end is infinite."""
-        return self._domain.pairs(periodic=False) if self._domain else {}
+        return domain.pairs(periodic=False) if (domain := self._space.domain) else {}
 
     @property
     def periodic(self) -> dict[int, tuple[float, float]]:
         """The ends of each periodic coordinate, by index."""
-        return self._domain.pairs(periodic=True) if self._domain else {}
+        return domain.pairs(periodic=True) if (domain := self._space.domain) else {}
 
     def with_params(self, /, **values: Any) -> Potential:
         """A copy with other values of some parameters. New numbers compile nothing again.
@@ -284,6 +283,14 @@ class Potential:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_memo": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases 0.1.0 and 0.2.0 had no space. They stored at most a domain and a flag."""
+        vars(self).update(state)
+        if "_space" not in state:
+            molecule = vars(self).pop("_has_units", False)
+            space = molecular_space(self._dim // 3) if molecule else Space(self._dim)
+            self._space = replace(space, domain=vars(self).pop("_domain", None))
+
 
 def check_potential(V: Any) -> Potential:
     if not isinstance(V, Potential):
@@ -297,7 +304,7 @@ def check_potential(V: Any) -> Potential:
 
 def points_of(V: Potential, name: str, given: Any) -> np.ndarray:
     """As an array. A molecule's points may have units, and a row for each atom."""
-    if not V._has_units:
+    if not V._space.has_units:
         return checks.real_array(name, given)
     points = checks.real_array(name, units.lengths(name, given))
     by_atom = points.shape[-2:] == (V.dim // 3, 3)
@@ -306,7 +313,7 @@ def points_of(V: Potential, name: str, given: Any) -> np.ndarray:
 
 def temperature_of(V: Potential, kT: Any, sigma: Any) -> tuple[float, float]:
     """kT and σ. A molecule has no default, since kT=1 would be 120 K."""
-    if not V._has_units:
+    if not V._space.has_units:
         return checks.temperature(kT, sigma)
     if kT is None and sigma is None:
         raise ValueError(f"a potential from OpenMM needs a temperature; {units.HOW_HOT}")
@@ -322,8 +329,9 @@ def known_functions(V: Potential) -> Mapping[str, Function]:
     return V._functions
 
 
-def domain_of(V: Potential) -> Domain | None:
-    return V._domain
+def space_of(V: Potential) -> Space:
+    """As it was declared when V was made. `geometry.full_space` adds what V's energy declares."""
+    return V._space
 
 
 def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:
@@ -332,7 +340,7 @@ def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:
         **functions, dim=V.dim, params=V.params, bandwidth=V.bandwidth, name=V.name, bounds=bounds,
         periodic=periodic,
     )  # fmt: skip
-    other._has_units = V._has_units
+    other._space = replace(V._space, domain=other._space.domain)
     return other
 
 

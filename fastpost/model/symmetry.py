@@ -1,6 +1,8 @@
-"""Recognises a free molecule, or particles in a periodic box, by moves that leave V as it is.
+"""Checks which moves of its particles leave V as it is: drifting, turning, or crossing a box.
 
-Their coordinates wander for ever, and tell nothing of whether trajectories have mixed.
+The space says what the particles and the box are. But an energy may also have a trap or a wall, so
+each symmetry is tested on the gradient. Along such a move, coordinates wander for ever, and tell
+nothing of whether trajectories have mixed.
 """
 
 from __future__ import annotations
@@ -11,18 +13,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiler.graph.nodes import ACTIVE, Node
-from ..compiler.graph.values import number_of
 from ..compiler.tracing.function import generic_point
-from ..compiler.tracing.traced import TracedFunction
 from ..support.integers import arange, spread
-from .potential import Potential, function_of, known_functions, values_or_nan
+from .geometry import full_space
+from .potential import Potential, function_of, values_or_nan
+from .space import coordinate_name
 
-_FAR = 1e3  # A shift, in sizes of the whole. V must stay the same so far out.
-_SAME = 1e-7  # Of the greatest gradient. It allows for the rounding of such a shift.
-_MOST_SIDES, _POINTS = 8, 4  # That are tried.
-_MOST_BOUND = 64  # Particles in the first molecule of a box.
-_WATCHED = 16  # Particles, along an axis that confines them.
+_FAR = 1e3  # V must stay the same under a shift of this many times the size of the system.
+_SAME = 1e-7  # Gradients are equal if they differ by less than this share of their greatest entry.
+_POINTS = 4  # Each symmetry is tested at this many points.
+_MOST_BOUND = 64  # The first molecule in a box may have up to this many particles.
+_WATCHED = 16  # Along an axis that confines particles, this many of them are watched for mixing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ class Particles:
                 yield f"the width along {'xyz'[a]}", r[..., a].std(axis=-1)
             else:
                 for n in spread(self.count, _WATCHED):
-                    yield f"x{n * self.space + a + 1}", r[..., n, a]
+                    yield coordinate_name(n * self.space + a), r[..., n, a]
 
     @property
     def slow_names(self) -> list[str]:
@@ -98,42 +99,13 @@ class Particles:
         return (r @ (left @ right)).reshape(paths.shape)
 
 
-def _number(node: Node, V: Potential) -> float | None:
-    """Its value, if that is one number, which follows from the parameters."""
-    if node.op == "load" and not node.loops and node.args[0].op == "data":
-        return float(node.args[0].detail[node.args[1].detail[0]])
-    if node.op in ("parameter", "datum"):
-        return float(V.params[node.detail] if node.op == "parameter" else node.detail)
-    if isinstance(operation := getattr(np, node.op, None), np.ufunc) and not node.flags & ACTIVE:
-        operands = [_number(arg, V) for arg in node.args]
-        return None if None in operands else float(operation(*operands))
-    return number_of(node)
-
-
-def _sides(V: Potential) -> Iterator[float]:
-    """Lengths that may be sides of a box: given periods, and each L in a traced L × round(…)."""
-    yield from (high - low for low, high in V.periodic.values())
-    for function in known_functions(V).values():
-        for node in function.recording(V.params).nodes if type(function) is TracedFunction else ():
-            if node.op == "multiply" and node.flags & ACTIVE:
-                for whole, factor in (node.args, node.args[::-1]):
-                    if whole.op in ("rint", "floor") and (side := _number(factor, V)):
-                        yield abs(side)
-
-
-def sides_of(V: Potential) -> list[float]:
-    """The few longest that may be sides of a box."""
-    with np.errstate(all="ignore"):
-        return sorted(set(_sides(V)))[-_MOST_SIDES:]
-
-
 def _turn(space: int) -> np.ndarray:
     """A rotation by no special angle, about no special axis."""
     lower = np.tril(generic_point(space * space).reshape(space, space), -1)
     return np.linalg.solve(np.eye(space) - lower + lower.T, np.eye(space) + lower - lower.T)
 
 
-def _in_space(V: Potential, r: np.ndarray, sides: list[float]) -> Particles | None:
+def _in_space(V: Potential, r: np.ndarray, sides: tuple[float, ...]) -> Particles | None:
     """`r` is [point, particle, axis]."""
 
     def gradient(moved: np.ndarray) -> np.ndarray:
@@ -165,9 +137,11 @@ def _in_space(V: Potential, r: np.ndarray, sides: list[float]) -> Particles | No
 
 def particles_of(V: Potential, x: np.ndarray) -> Particles | None:
     """From points without symmetry, as trajectories reach. None if V is of neither kind."""
-    sides, x = sides_of(V), x[:_POINTS]
+    declared, x = full_space(V), x[:_POINTS]
+    sides = declared.sides
     # On a line there is no turn to show a molecule, and given periods may be those of any angles.
-    spaces = (3, 2, 1) if sides and not V.periodic else (3, 2)
+    spaces: tuple[int, ...] = (3, 2, 1) if sides and not V.periodic else (3, 2)
+    spaces = tuple(space for space in spaces if declared.axes in (None, space))
     for space in (space for space in spaces if V.dim % space == 0 and V.dim > space):
         with np.errstate(all="ignore"):
             found = _in_space(V, x.reshape(len(x), -1, space), sides)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ..methods.base import Method
 from ..support.seeds import Seed, seed_label
 from .base import with_error
-from .tuning import Tuning
+from .tuning import NO_EXPLANATION, Tuning
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -24,7 +24,8 @@ class Estimate:
         mean: The average of the observable.
         stderr: The standard error of `mean`, from noise.
         bias: The estimated size of the error from the step size.
-        error: A 95% bound on bias and noise together. It is inf if nothing is known of the bias.
+        error: A 95% bound on the whole error, which is the sum of `parts`. It is inf if nothing is
+            known of the bias.
         converged: Whether `error` is within the tolerance, with no warning of any doubt.
         reason: Why it has not converged, or "" if it has.
         method: The method of the run that gave `mean`.
@@ -38,6 +39,9 @@ class Estimate:
         sd: The standard deviation of the observable, without any control variates.
         tuning: The keywords of that run, with its last points as `x0`. It is None if tuning had
             not ended.
+        parts: The terms that add up to `error`, by name. "noise" bounds the noise of `mean` and of
+            `bias`, "bias" is `bias`, and "unseen" allows for events too rare to have been seen.
+            "wells" is 0 unless trajectories stay in wells with different means.
     """
 
     mean: Any
@@ -55,16 +59,33 @@ class Estimate:
     seed: Seed
     sd: Any = math.nan
     tuning: Tuning | None = None
+    parts: dict[str, Any] = field(default_factory=dict)
+    _explanation: str = ""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases before 0.3.0 knew the error only as the bias and all the rest."""
+        vars(self).update(state)
+        if "parts" not in state:
+            bias = np.nan_to_num(self.bias)[()]
+            vars(self)["parts"] = {"noise": self.error - bias, "bias": bias}
+
+    def explain(self) -> str:
+        """Each decision in order, with its measured reason, and the time that each phase took."""
+        return self._explanation or NO_EXPLANATION
 
     def __float__(self) -> float:
         return float(np.asarray(self.mean).item())
 
     def __str__(self) -> str:
-        numbers = zip(*map(np.ravel, (self.mean, self.error, self.stderr, self.bias)), strict=True)
-        lines = [
-            f"{with_error(mean, error)} at 95% (stderr {stderr:.2g}, bias {bias:.2g})"
-            for mean, error, stderr, bias in numbers
-        ]
+        # A result from before 0.3.0 prints as it did then.
+        terms = self.parts if self._explanation else {"stderr": self.stderr, "bias": self.bias}
+        columns = {name: np.ravel(values) for name, values in terms.items()}
+        lines = []
+        for k, (mean, error) in enumerate(
+            zip(*map(np.ravel, (self.mean, self.error)), strict=True)
+        ):
+            shown = (f"{name} {v[k]:.2g}" for name, v in columns.items() if v[k] or name != "wells")
+            lines.append(f"{with_error(mean, error)} at 95% ({', '.join(shown)})")
         return "\n".join(lines + closing_lines(self))
 
     __repr__ = __str__

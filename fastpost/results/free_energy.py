@@ -14,7 +14,7 @@ from ..support.seeds import Seed, stored_seed
 from . import bins, export
 from .estimate import closing_lines
 from .plots.free_energy import profile
-from .tuning import Tuning
+from .tuning import NO_EXPLANATION, Tuning
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -54,6 +54,11 @@ class FreeEnergy:
     trajectories: int
     seed: Seed
     tuning: Tuning | None
+    _explanation: str = ""
+
+    def explain(self) -> str:
+        """Each decision in order, with its measured reason, and the time that each phase took."""
+        return self._explanation or NO_EXPLANATION
 
     def _attributes(self) -> dict[str, Any]:
         return {

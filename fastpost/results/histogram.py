@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.space import coordinate_name
 from . import bins, export
 from .base import Result
 from .plots import runs as plots
@@ -42,7 +43,7 @@ class Histogram(Result):
     def _axes(self) -> tuple[str, ...]:
         if self.along:
             return bins.variable_axes(len(self.along))
-        return tuple(f"x{i + 1}" for i in self.coordinates)
+        return tuple(coordinate_name(i) for i in self.coordinates)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {"density": self.density, "free_energy": self.free_energy()}

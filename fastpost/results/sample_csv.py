@@ -13,6 +13,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from ..model.space import coordinate_name
 from ..support.integers import arange
 
 _SEPARATORS = ",;\t|"
@@ -25,7 +26,7 @@ _FEW_DIGITS = 12  # Nearly every number that we write has more.
 
 
 def _columns(dim: int, weighted: bool) -> list[str]:
-    return ["trajectory", "t", *(f"x{i + 1}" for i in range(dim)), *["weight"] * weighted]
+    return ["trajectory", "t", *(coordinate_name(i) for i in range(dim)), *["weight"] * weighted]
 
 
 def _is_weighted(notes: dict[str, Any]) -> bool:

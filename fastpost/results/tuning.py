@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..methods.baoab import BAOAB
+from ..methods.base import traits
 from ..methods.names import resolve
+
+NO_EXPLANATION = "No decisions are recorded. fastpost has recorded them since release 0.3.0."
+# `**tuning` passes only plain values, so a run knows a tuning by the identity of its x0.
+_GIVEN: dict[int, frozenset[str]] = {}
+
+
+def given_to_tuner(x0: Any) -> frozenset[str] | None:
+    """The keywords that the user gave `tune`, if x0 is a tuning's or a part of one, else None."""
+    return _GIVEN.get(id(x0), _GIVEN.get(id(getattr(x0, "base", None))))
 
 
 def _frozen(value: Any) -> Any:
@@ -18,7 +28,7 @@ def _frozen(value: Any) -> Any:
     return value
 
 
-def _mobility_in_words(M: Any) -> str:
+def mobility_in_words(M: Any) -> str:
     if np.ndim(M) == 0:
         return "none" if M == 1 else f"{M:.3g}"
     diagonal = M.diagonal() if M.ndim == 2 else M
@@ -51,8 +61,18 @@ class Tuning(Mapping[str, Any]):
         keywords: Those values by name. `tune` and `estimate` make one for you.
     """
 
-    def __init__(self, keywords: Mapping[str, Any]) -> None:
+    def __init__(
+        self, keywords: Mapping[str, Any], _explanation: str = "", _given: Iterable[str] = ()
+    ) -> None:
         self._keywords = {name: _frozen(value) for name, value in keywords.items()}
+        self._explanation, self._given = _explanation, frozenset(_given)
+        if isinstance(x0 := self._keywords.get("x0"), np.ndarray):
+            _GIVEN[id(x0)] = self._given
+            weakref.finalize(x0, _GIVEN.pop, id(x0), None)
+
+    def explain(self) -> str:
+        """Each decision in order, with its measured reason, and the time that each phase took."""
+        return self._explanation or NO_EXPLANATION
 
     def __getitem__(self, name: str) -> Any:
         return self._keywords[name]
@@ -69,18 +89,15 @@ class Tuning(Mapping[str, Any]):
         return all(np.array_equal(value, other[name]) for name, value in self.items())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tuning, (self._keywords,)
+        return Tuning, (self._keywords, self._explanation, sorted(self._given))
 
     def __str__(self) -> str:
         method, control = resolve(self["method"]), self["control"]
-        name = (
-            f"baoab, with a persistence of {method.persistence:.6g}"
-            if isinstance(method, BAOAB)
-            else method
-        )
+        persistence = traits(method).persistence
+        name = f"baoab, with a persistence of {persistence:.6g}" if persistence else method
         lines = {
             "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",
-            "mobility": _mobility_in_words(self["mobility"]),
+            "mobility": mobility_in_words(self["mobility"]),
             "noise": f"{self.get('noise', 'double')} precision",
             "control": control or "none",
             **({"umbrella": umbrella} if (umbrella := self.get("umbrella")) else {}),

@@ -22,6 +22,7 @@ from ..sampling.engine.sinks import SumSink
 from ..sampling.runs.averages import check_controlled
 from ..sampling.runs.execute import complete, open_checkpoint
 from ..sampling.runs.keywords import MAX_STEPS, check_keywords
+from ..sampling.runs.retuned import with_stored_tuning
 from ..support import checks, units
 from ..support.errors import warn
 from ..support.seeds import check_seed
@@ -72,7 +73,10 @@ def _point(
         V = earlier.get(key) or earlier.setdefault(key, V.with_params(**params))
     elif params:
         V = V.with_params(**params)
-    return check_keywords(V, x0, h, count, options, reject=ensemble)
+    point = check_keywords(V, x0, h, count, options, reject=ensemble)
+    if point.given_to_tuner is None:
+        return point
+    return replace(point, given_to_tuner=point.given_to_tuner.union(values))  # Axes are not tuned.
 
 
 def _exact(
@@ -164,6 +168,7 @@ def sweep(
     if len(earlier) > MAX_POINTS:
         earlier.clear()
     points = [replace(_point(V, at, run, ensemble, earlier), seed_drawn=drawn) for at in values]
+    points = with_stored_tuning(points, range(len(points)))
     phi = points[0].problem.observable(observable, points[0].x0[0])
     check_controlled(min(points, key=lambda point: point.kT), phi)
     count = points[0].trajectories

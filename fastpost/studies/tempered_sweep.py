@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..estimator.keywords import Request, check_request
+from ..estimator.request import Request, check_request
 from ..estimator.tune import tuning_for
 from ..methods.names import DEFAULT
 from ..model.potential import Potential
@@ -19,6 +19,7 @@ from ..sampling.engine.settings import Settings
 from ..sampling.runs.averages import sum_sink
 from ..sampling.runs.execute import resolve_seed_and_stages
 from ..sampling.runs.keywords import check_keywords
+from ..sampling.runs.retuned import with_stored_tuning
 from ..support import checks
 from ..support.errors import TrajectoryError
 from .sweep_runs import TEMPERATURES, SweepRuns
@@ -38,7 +39,7 @@ class TemperedSweep:
         request = self._request(V, values[0])
         # With these the points can be checked, before any time goes into tuning.
         self.untuned = {
-            **run, "umbrella": None, "x0": request.base.given_x0[0], "h": run.get("h") or 1.0,
+            **run, "umbrella": None, "x0": request.base.given_x0[0].copy(), "h": run.get("h") or 1.0,
             "trajectories": request.trajectories,
         }  # fmt: skip
 
@@ -95,6 +96,7 @@ class TemperedSweep:
             keywords = {**self._run, "sigma": None, "seed": seed, **tuning}
             x0, h, count = (keywords.pop(name) for name in ("x0", "h", "trajectories"))
             settings = check_keywords(V, x0, h, count, keywords, reject=sums["last_only"])
+            (settings,) = with_stored_tuning([settings], numbers[:1])
             settings = resolve_seed_and_stages(settings, checkpoint, numbers[0])
             phi = settings.problem.observable(observable, settings.x0[0])
             doubts += check_start(settings, phi) + order_warnings(settings)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..compiler.tracing.function import Function
-from ..model.potential import Potential, check_potential, domain_of, function_of
+from ..model.potential import Potential, check_potential, function_of, space_of
 from ..model.transforms.problem import Problem
 from ..support import checks
 from ..support.integers import arange
@@ -24,7 +24,7 @@ _BATCH = 2048
 def _limits(V: Potential, box: Any) -> np.ndarray:
     """The ends of each coordinate: those of the box, within V's own domain."""
     limits = checks.ranges("box", (-np.inf, np.inf) if box is None else box, V.dim, False)
-    if domain := domain_of(V):
+    if domain := space_of(V).domain:
         limits = np.clip(limits, domain.low[:, None], domain.high[:, None])
         if (limits[:, 0] == limits[:, 1]).any():
             raise checks.refusal("box", box, "give one that overlaps the potential's bounds")

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..methods.base import Linear, Method, decay, linear_form
+from ..methods.base import Linear, Method, decay, linear_form, stabilised, traits
 from ..methods.corrected import LinearCorrected, polynomial
 from ..methods.names import resolve
-from ..methods.rock import MAX_STAGES, PSKRock, stages_for
 from ..methods.series import Z
 from ..support import checks
 
@@ -20,14 +19,14 @@ from ..support import checks
 def _at(method: Method, z: ArrayLike) -> Linear:
     z = np.asarray(z) if np.iscomplexobj(z) else checks.real_array("z", z)
     with np.errstate(all="ignore"):
-        if not (isinstance(method, PSKRock) and method.stages is None):
+        if not traits(method).needs_stages:
             return Linear(*(np.asarray(value)[()] for value in linear_form(method, z)))
-        stages = np.vectorize(stages_for, otypes=[int])(method, np.nan_to_num(abs(z)).clip(0, 1e9))
-        stages = np.minimum(stages, MAX_STAGES)
+        stiffness = np.nan_to_num(abs(z)).clip(0, 1e9)
+        methods = np.vectorize(lambda one: stabilised(method, one), otypes=[object])(stiffness)
         values = np.zeros((len(Linear._fields), *z.shape), z.dtype)
-        for count in np.unique(stages):
-            chosen = stages == count
-            values[:, chosen] = linear_form(replace(method, stages=count), z[chosen])
+        for one in set(methods.flat):
+            chosen = np.asarray(methods == one)
+            values[:, chosen] = linear_form(one, z[chosen])
         return Linear(*values)
 
 
@@ -114,7 +113,7 @@ class LinearAnalysis:
         Args:
             z: −γh, as a number or an array.
         """
-        if isinstance(self.method, PSKRock):
+        if traits(self.method).needs_stages:
             return abs(self.A(z))
         return np.asarray(decay(self.method, np.asarray(z)))[()]
 

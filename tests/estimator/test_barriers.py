@@ -8,7 +8,7 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.estimator import search
+from fastpost.estimator.search import deadline, loop
 from tests.barriers import CIRCLE, PROFILES, RIGHT_WELL, RINGS, TILTED, exact_profile
 from tests.common import assert_within, warnings_of
 
@@ -51,7 +51,7 @@ def test_a_narrow_well_beyond_a_bound_is_found():
 
 
 def test_without_tempering_it_says_what_would_help(monkeypatch):
-    monkeypatch.setattr(search, "_PATIENCE", 2**14)
+    monkeypatch.setattr(loop, "_PATIENCE", 2**14)
     run = {"x0": [[-1], [1]], "tol": 0.01, "seed": 0}
     assert 'umbrella="V"' in warnings_of(fp.estimate, TILTED, "x", umbrella=False, **run)[0].reason
     V = fp.Potential(lambda x: 100 * x[0] * (x[0] ** 2 - 1), dim=1)
@@ -59,9 +59,14 @@ def test_without_tempering_it_says_what_would_help(monkeypatch):
 
 
 def test_a_time_limit_is_no_failure_of_tempering(monkeypatch):
-    monkeypatch.setattr(search.Search, "seconds", property(lambda self: 9.0 * self.has_tempered))
-    result, _ = warnings_of(fp.estimate, TILTED, "x", x0=-1, tol=0.01, max_seconds=1, seed=0)
-    assert "begun to temper; it ran out of time" in result.reason
+    def begin(request):
+        monkeypatch.setattr(deadline.clock, "now", lambda: np.inf)
+        return tempered(request)
+
+    tempered = loop.tempered
+    monkeypatch.setattr(loop, "tempered", begin)
+    result, _ = warnings_of(fp.estimate, TILTED, "x", x0=-1, tol=0.01, max_seconds=99, seed=0)
+    assert "begun tempering; it ran out of time" in result.reason
 
 
 def test_an_umbrella_follows_from_the_seed_alone():
@@ -104,7 +109,7 @@ def test_the_range_of_an_angle_may_lie_across_the_end_of_its_period():
 
 
 def test_a_variable_that_misses_the_barrier(monkeypatch):
-    monkeypatch.setattr(search, "_PATIENCE", 2**16)
+    monkeypatch.setattr(loop, "_PATIENCE", 2**16)
     found, text = warnings_of(fp.free_energy, RINGS, "atan2(y, x)", x0=[0.5, 0.9], seed=0)
     assert not found.converged and "a barrier that atan2(y, x) misses" in text
     assert np.isinf(found.error).all() and "not converged" in found.plot().get_title()

@@ -1,7 +1,7 @@
 """A few of the cases of bench/test_estimate.py, which measures coverage over 20 seeds."""
 
-import gc
 import pickle
+import re
 from concurrent.futures import Future
 
 import numpy as np
@@ -11,13 +11,11 @@ from scipy import special
 
 import fastpost as fp
 from fastpost.compiler.tracing.python import PythonFunction
-from fastpost.estimator import bias
-from fastpost.estimator.search import Search
+from fastpost.estimator.search.error import slow_bias
 from fastpost.sampling.engine.executors import advance_to_end
 from fastpost.sampling.engine.run import Run
 from fastpost.sampling.engine.sinks import PathSink
 from fastpost.sampling.runs.keywords import check_keywords
-from fastpost.support import clock
 from tests.common import (
     FLAT,
     OU,
@@ -34,14 +32,6 @@ from tests.common import (
 
 VALLEY, WELL = PROBLEMS["stiff-valley"], PROBLEMS["curved-well"]
 FUNNEL = fp.Potential.from_energy("x^2/2 + 1e6*exp(x)*y^2/2")
-
-
-@pytest.fixture(autouse=True)
-def no_long_collection():
-    """Going through all that earlier tests left could take much of a short `max_seconds`."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 @pytest.mark.parametrize(
@@ -173,17 +163,17 @@ def test_a_model_with_data_written_as_a_loop_is_not_run_in_python(monkeypatch):
     assert len(calls) < 100
 
 
-def test_the_time_limit_holds_in_every_phase(monkeypatch):
-    """The clock is a count of the pieces of work, so each limit falls in another phase."""
-    pieces, tick = [], clock.tick
-    monkeypatch.setattr(clock, "tick", lambda: pieces.append(0) or tick())
-    monkeypatch.setattr(Search, "seconds", property(lambda self: len(pieces)))
-    run = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}
-    for limit in 2 ** np.arange(9):
-        pieces.clear()
+def test_the_time_limit_holds_in_every_phase(ticks):
+    run, phases = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}, set()
+    for limit in 2 ** np.arange(10):
+        began = ticks.count
         with pytest.warns(fp.AccuracyWarning, match="out of time"):
-            result = fp.estimate(VALLEY.potential, VALLEY.observable, max_seconds=limit, **run)
-        assert not result.converged and limit < len(pieces) < limit + 30
+            result = fp.estimate(
+                VALLEY.potential, VALLEY.observable, max_seconds=limit * ticks.seconds, **run
+            )
+        assert not result.converged and limit <= ticks.count - began < limit + 30
+        phases.add(re.findall(r"(?m)^(\w.*) \(", result.explain())[-1])
+    assert len(phases) >= 4
 
 
 def test_the_time_limit_holds_on_an_executor_that_never_answers():
@@ -250,8 +240,8 @@ def test_a_bias_that_falls_slowly_is_not_taken_for_a_small_one():
     noise = np.random.default_rng(0).normal(scale=1e-4, size=(3, 32, 1))
     for power in (0.5, 1, 2):
         each = np.array([4.0, 2, 1])[:, None, None] ** power + noise
-        assert bias._slow_bias(each, 2) == pytest.approx(1, abs=0.01)
-    assert bias._slow_bias(noise - noise.mean(axis=1, keepdims=True), 2) == 0
+        assert slow_bias(each, 2) == pytest.approx(1, abs=0.01)
+    assert slow_bias(noise - noise.mean(axis=1, keepdims=True), 2) == 0
 
 
 def test_a_given_step_that_freezes_a_mode():

@@ -5,7 +5,7 @@ import pytest
 from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
-from fastpost.estimator import step
+from fastpost.estimator.adapters import stiff
 from tests.common import (
     DEEP_WELL,
     FLAT,
@@ -135,7 +135,7 @@ def test_bad_input(V, observable, options, message):
 
 def test_an_implicit_step_stays_short_of_the_slowest_mode(monkeypatch):
     """A longer one would give Laplace's approximation, at every h that an estimate compares."""
-    monkeypatch.setattr(step, "_MOVING", np.inf)  # As when outliers hide that anything moves.
+    monkeypatch.setattr(stiff, "_MOVING", np.inf)  # As when outliers hide that anything moves.
     run = {"x0": 0, "method": "post-thermal", "seed": 0}
     assert fp.tune(OU, **run)["h"] < 2
     assert "cannot show" in warnings_of(fp.tune, OU, h=100, mobility=1, **run)[1]

@@ -17,6 +17,7 @@ from ..graph.nodes import DATA
 from ..graph.values import unmarked
 from . import gather
 from .array import Array, array, each, known, plain, tensor
+from .declarations import Geometry, declare
 from .tensor import SHORT
 
 Vector = list[Any]
@@ -54,6 +55,7 @@ def _positions(r: Any, spaces: tuple[int, ...], traced: bool) -> Any:
 
 def _sides(box: Any, space: int, traced: bool) -> Vector | None:
     if box is None:
+        declare(Geometry(space, ()))
         return None
     numbers = np.ones(array(box).shape) if is_traced(box) else _numbers("box", box)
     if numbers.shape not in ((), (space,)):
@@ -64,6 +66,7 @@ def _sides(box: Any, space: int, traced: bool) -> Vector | None:
         raise checks.refusal(
             "box", numbers, "give finite lengths above 0, and a huge one for an open axis"
         )
+    declare(Geometry(space, None if is_traced(box) else tuple(numbers.ravel().tolist())))
     # A parameter stays one, so that another value of it needs no new code.
     sides = array(box) if traced and (isinstance(box, Array) or is_traced(box)) else numbers
     return list(sides) if sides.shape else [sides] * space

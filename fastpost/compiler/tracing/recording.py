@@ -12,7 +12,7 @@ import numpy as np
 
 from ...support import clock
 from ...support.errors import quietly
-from ..arrays import limits
+from ..arrays import declarations, limits
 from ..arrays.array import Array, tensor, wrapped
 from ..arrays.tensor import Tensor, row_strides
 from ..graph import buffers
@@ -58,7 +58,8 @@ class Recording:
     ) -> None:
         self.dim, self.free, self.x = dim, free, buffers.coordinates(dim)
         self.used = {name: params[name] for name in source.names if name not in free}
-        value = _run(source, Array(Tensor.of_buffer(self.x, (dim,))), params, free, limit)
+        with declarations.collecting() as self.geometries:
+            value = _run(source, Array(Tensor.of_buffer(self.x, (dim,))), params, free, limit)
         self.shape = value.shape
         self.out = buffers.scatter(value.size, value.terms(row_strides(value.shape)), whole=True)
         self.nodes: list[Node] = ordered([self.out])

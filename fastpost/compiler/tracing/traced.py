@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...support import clock
+from ..arrays.declarations import Geometry
 from ..arrays.limits import MAX_OPERATIONS, Untraceable
 from ..graph import derivatives, stable
 from ..graph.band import bandwidth
@@ -177,6 +178,13 @@ class TracedFunction(_Recorded):
         varying = dict(lanes.varying) if lanes else ()
         limit = self._options.get("limit", MAX_OPERATIONS)
         return record(self.source, self.dim, params, varying, limit)
+
+    def geometries(self, params: Parameters) -> set[Geometry]:
+        """What the functions of `particles` declared in it, at these parameters."""
+        found = self.recording(params).geometries
+        if any(geometry.sides is None for geometry in found):
+            return Recording(self.source, self.dim, params, frozenset(), MAX_OPERATIONS).geometries
+        return found
 
     def _slopes(self, recording: Recording) -> Node:
         if self.order == self._is_matrix:

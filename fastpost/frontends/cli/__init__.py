@@ -79,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         result, status = _run(arguments)
     try:
         if result is not None:
-            show(result, warned, arguments.json)
+            show(result, warned, arguments.json, vars(arguments).get("explain", False))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return status

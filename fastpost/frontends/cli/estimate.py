@@ -9,9 +9,10 @@ from . import options, target, tune
 _LIMITS = ("tol", "rtol", "sd_tol", "max_seconds", "control")
 
 
-def add_time_limit(parser: argparse.ArgumentParser) -> None:
+def add_limits(parser: argparse.ArgumentParser) -> None:
     about = "compilation aside; by default up to an hour"
     parser.add_argument("--max-seconds", type=options.number, help=about)
+    options.add_checkpoint(parser)
 
 
 def converged(result: Any) -> Any:
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=options.array, help="the absolute tolerance, or one for each observable")
     add("--rtol", type=options.array, help="the same, relative to the mean")
     add("--sd-tol", type=options.array, help="the same, in standard deviations")
-    add_time_limit(parser)
+    add_limits(parser)
     tune.add_arguments(parser)
 
 

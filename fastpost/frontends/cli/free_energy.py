@@ -10,7 +10,7 @@ from . import bins, estimate, options, saving, target, tune
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     bins.add_arguments(parser, 50)
     parser.add_argument("--tol", type=options.number, default=0.1, help="in kT; by default 0.1")
-    estimate.add_time_limit(parser)
+    estimate.add_limits(parser)
     tune.add_arguments(parser, observable=False)
 
 

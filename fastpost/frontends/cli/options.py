@@ -112,6 +112,12 @@ def add_physics(
     add_machine(parser)
 
 
+def add_checkpoint(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="save to this file, and resume from it"
+    )
+
+
 def add_run(parser: argparse.ArgumentParser, lists: bool = False) -> None:
     add = parser.add_argument
     add("--h", type=numbers if lists else number, help="the step size")
@@ -121,7 +127,7 @@ def add_run(parser: argparse.ArgumentParser, lists: bool = False) -> None:
     add("--burn-in", type=number, help="time that is run and discarded first")
     add("--on-failure", choices=("raise", "reject"), help="stop, or drop the trajectory")
     add("--reject-radius", type=number, help="leaving this ball counts as a failure")
-    add("--checkpoint", metavar="FILE", help="save to this file, and resume from it")
+    add_checkpoint(parser)
     add_physics(parser, lists)
 
 

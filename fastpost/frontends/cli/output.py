@@ -42,6 +42,9 @@ def members(result: Any) -> dict[str, Any]:
     return {n: getattr(result, n) for n in names if not n.startswith("_") and hasattr(result, n)}
 
 
-def show(result: Any, warnings: list[str], as_json: bool) -> None:
-    text = json.dumps(_plain({"warnings": warnings, **members(result)})) if as_json else str(result)
-    print(text, flush=True)
+def show(result: Any, warnings: list[str], as_json: bool, explain: bool = False) -> None:
+    told = {"explanation": result.explain()} if explain and hasattr(result, "explain") else {}
+    if as_json:
+        print(json.dumps(_plain({"warnings": warnings, **members(result), **told})), flush=True)
+    else:
+        print(result, *told.values(), sep="\n\n", flush=True)

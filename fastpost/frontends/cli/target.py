@@ -19,6 +19,7 @@ from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.snapshot import python_function
 from ...compiler.tracing.source import UNKNOWN_LINE, line_of
 from ...model.potential import Potential, with_domain
+from ...model.space import coordinate_name
 from ...potentials import PROBLEMS, Problem
 from ...support import checks
 from .options import number, numbers, rows
@@ -101,7 +102,7 @@ def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
     )
     for i in {*bounds, *periodic} - set(range(V.dim)):
         raise ValueError(
-            f"--bounds or --periodic names x{i + 1}, but the potential has dim={V.dim}"
+            f"--bounds or --periodic names {coordinate_name(i)}, but the potential has dim={V.dim}"
         )
     if not bounds and not periodic:
         return V

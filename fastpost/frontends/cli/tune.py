@@ -1,6 +1,7 @@
 """Choose the mobility, method, step size and control variates, and print them."""
 
 import argparse
+import sys
 from typing import Any
 
 from ...estimator.tune import tune
@@ -21,6 +22,11 @@ def _add_umbrella(parser: argparse.ArgumentParser, more: str) -> None:
     parser.add_argument("--umbrella", action="append", metavar="VARIABLE", help=about)
 
 
+def _add_explain(parser: argparse.ArgumentParser) -> None:
+    about = "also print each decision, its reason, and the time that each phase took"
+    parser.add_argument("--explain", action="store_true", help=about)
+
+
 def add_arguments(parser: argparse.ArgumentParser, observable: bool = True) -> None:
     target.add_target(parser, observable)
     parser.add_argument("--h", type=options.number, help="the step size; by default it is chosen")
@@ -28,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser, observable: bool = True) -> N
     _add_umbrella(parser, "twice for two components; 'none' turns it off")
     if observable:
         _add_control(parser)
+    _add_explain(parser)
     options.add_physics(parser, default="it is chosen")
 
 
@@ -36,6 +43,7 @@ def add_flags(parser: argparse.ArgumentParser, control: bool = True) -> None:
     about = "first reach equilibrium, and choose whatever of --h, --method and --mobility is left"
     parser.add_argument("--tune", action="store_true", help=about)
     _add_umbrella(parser, "twice for two components. It implies --tune")
+    _add_explain(parser)
     if control:
         _add_control(parser)
 
@@ -45,6 +53,10 @@ def tuned(
 ) -> dict[str, Any]:
     """A run's keywords with its start, and with what --tune chooses."""
     if not (umbrella := target.umbrella(arguments)) and not arguments.tune:
+        if arguments.explain:
+            raise ValueError(
+                "a run that is not tuned decides nothing; give --tune, or drop --explain"
+            )
         if "h" not in keywords:
             raise ValueError("there is no step size; give --h, or --tune to have it chosen")
         return {**keywords, "x0": found.x0}
@@ -60,6 +72,8 @@ def tuned(
     observable = found.observable if "control" in arguments else None
     control = vars(arguments).get("control")
     tuning = tune(found.V, observable, x0=found.x0, control=control, umbrella=umbrella, **given)
+    if arguments.explain:
+        print(tuning.explain(), file=sys.stderr)  # At once, as the run may take long.
     chosen = {name: value for name, value in tuning.items() if name not in given}
     return keywords | {k: v for k, v in chosen.items() if k != "kT" or "sigma" not in given}
 

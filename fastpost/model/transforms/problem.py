@@ -16,7 +16,7 @@ from ...compiler.tracing.function import Function
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import composed
 from ..observable import check_observable
-from ..potential import Potential, domain_of, known_functions, remember
+from ..potential import Potential, known_functions, remember, space_of
 from .domain import KT, Coordinates, coordinates_of
 from .mobility import Mobility
 from .umbrella import Umbrella
@@ -63,7 +63,7 @@ class Problem:
             key = umbrella.variable, umbrella.digest
             covered = remember(V, "umbrella", key, lambda: _Changed(V, umbrella, V.params))
         free, change = covered, None
-        if (domain := domain_of(V)) is not None:
+        if (domain := space_of(V).domain) is not None:
             change, params = coordinates_of(domain), V.params.replaced(Parameters({KT: kT}))
             free = remember(covered, "free", kT, lambda: _Changed(covered, change, params))
         plain = cls(V, free, free, change, None, umbrella)

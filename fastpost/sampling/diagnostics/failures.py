@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...compiler.tracing.function import ROLES
-from ...methods.base import stability_limit
-from ...methods.rock import PSKRock, stages_for
+from ...methods.base import stabilised, traits
 from ...support import checks
 from ...support.errors import TrajectoryError
 from ..engine.plan import Plan, alive, raised_error
@@ -21,10 +20,9 @@ Pilot = Callable[[Settings], float] | None
 def _stability_advice(settings: Settings, pilot: Pilot) -> str:
     """For an explicit method that diverged: what would be stable."""
     method, h = settings.method, settings.h
-    rock = isinstance(method, PSKRock)
-    stable = stability_limit(method)
+    stable = traits(method).stability_limit
     curvature, place = curvature_at_start(settings), "at x0"
-    if pilot and (rock or not h * curvature > stable):
+    if pilot and (not traits(method).must_resolve or not h * curvature > stable):
         curvature, place = pilot(settings), "where trajectories go"
     if not h * curvature > stable / 2:
         return (
@@ -32,10 +30,10 @@ def _stability_advice(settings: Settings, pilot: Pilot) -> str:
             "the wrong sign. If not, give a smaller h"
         )
     limit = f"The largest stable h is about {stable / curvature:.3g} {place}"
-    if isinstance(method, PSKRock):
-        doubled = 2 * (method.stages or 1) * (h * curvature < stable)
-        stages = max(stages_for(method, h * curvature), doubled)
-        return f"{limit}. Give PSKRock(stages={stages}), or a smaller h than {h:g}"
+    # If the step should have been stable, the curvature is greater than it seems.
+    stronger = stabilised(method, h * curvature if h * curvature >= stable else 3 * stable)
+    if stronger != method:
+        return f"{limit}. Give {stronger}, or a smaller h than {h:g}"
     return f"{limit}. Give a smaller h than {min(h, stable / curvature):.3g}"
 
 

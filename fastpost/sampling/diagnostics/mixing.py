@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ...model.space import coordinate_name
 from ...model.symmetry import particles_of
 from ...support.integers import arange, spread
 from ..engine.cells import Cells, cell_sizes, power_for
@@ -140,7 +141,8 @@ def histogram_warnings(
             if particles.drifts[i % particles.space]:
                 return [
                     f"the trajectories have not mixed, and never will: the particles drift freely, "
-                    f"so x{i + 1} has no density. Use `sample`, and count distances or angles"
+                    f"so {coordinate_name(i)} has no density. Use `sample`, and count "
+                    "distances or angles"
                 ]
     return found
 
@@ -170,7 +172,7 @@ def sample_warnings(x: np.ndarray, alive: np.ndarray, settings: Settings, every:
         cells, names = _cells_of(values, rows, chosen), [*map(name, chosen)]
         return _draw_warnings(cells, names, settings, apart, least_times)
 
-    found = judged(x, kept, lambda i: f"x{i + 1}", every)
+    found = judged(x, kept, coordinate_name, every)
     if found and (particles := particles_of(settings.problem.given, x[kept[:_TRAJECTORIES], -1])):
         # Their coordinates need not mix.
         rows, stride = kept[spread(len(kept), _OF_PARTICLES)], max(1, x.shape[1] // _PARTICLE_DRAWS)

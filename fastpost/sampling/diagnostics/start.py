@@ -9,8 +9,7 @@ import numpy as np
 
 from ...compiler.tracing.function import Function, generic_point
 from ...compiler.tracing.user import UserFunction
-from ...methods.corrected import LinearCorrected
-from ...methods.thermal import PostThermal
+from ...methods.base import traits
 from ...model.curvature import hessian_matrix, is_quadratic
 from ...model.potential import MAX_MATRIX_ENTRIES, Potential, function_of, known_functions, remember
 from ...support import checks
@@ -18,8 +17,6 @@ from ...support.errors import quietly
 from ..engine.settings import Settings
 from .fidelity import check_compiled
 from .path import jumps_near_start
-
-MAX_THERMAL_DIM = 256
 
 
 def check_start(
@@ -49,11 +46,11 @@ def check_functions(
 
 def _key(settings: Settings) -> tuple[Any, ...]:
     method = settings.method
-    return settings.start_key, settings.kT > 0, method.implicit, type(method)
+    return settings.start_key, settings.kT > 0, method.implicit, traits(method).max_dim
 
 
 def order_warnings(settings: Settings) -> list[str]:
-    if not isinstance(settings.method, LinearCorrected):
+    if not traits(settings.method).needs_quadratic:
         return []
     near = _beside(settings)
     if remember(
@@ -106,10 +103,10 @@ def check_matrix(settings: Settings) -> None:
             f"dim={V.dim} gives {method} a matrix of over {MAX_MATRIX_ENTRIES:,} entries; "
             "give the potential a small bandwidth, or use an explicit method such as 'psk-rock'"
         )
-    if isinstance(method, PostThermal) and V.dim > MAX_THERMAL_DIM:
+    if V.dim > (most := traits(method).max_dim):
         raise ValueError(
-            f"post-thermal takes dim Hessians a step, banded or not, and dim={V.dim} is over its "
-            f"limit of {MAX_THERMAL_DIM}; use 'psk-rock'"
+            f"{method} takes dim Hessians a step, banded or not, and dim={V.dim} is over its "
+            f"limit of {most}; use 'psk-rock'"
         )
 
 

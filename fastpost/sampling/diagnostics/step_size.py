@@ -5,16 +5,13 @@ import statistics
 
 import numpy as np
 
-from ...methods.base import stability_limit
-from ...methods.corrected import theta_of
-from ...methods.rock import PSKRock, coefficients
+from ...methods.base import StiffModes, linear_form, traits
 from ...model.curvature import anharmonic_curvature, curvatures, is_quadratic
 from ...model.potential import remember
 from ..engine.plan import Plan
 from ..engine.settings import Settings
 from ..kernels.block import NEAR_SINGULAR
 
-_NEAR_SINGULAR_SHARE = 1e-3
 CHEAP = 32  # Dimensions up to which a curvature costs next to nothing.
 FROZEN = 10.0  # hλ beyond which a mode counts as frozen.
 DOMAIN_ADVICE = (
@@ -25,10 +22,11 @@ DOMAIN_ADVICE = (
 
 def step_size_warnings(plan: Plan, settings: Settings, rows: np.ndarray, steps: int) -> list[str]:
     x, y = rows[:, plan.columns["x"]], plan.positions(rows)
-    found = _unstable(settings, x) + _distorted(settings, x)
-    if settings.method.implicit:
+    found, method = _unstable(settings, x), traits(settings.method)
+    if method.theta:
         found += _near_singular(settings, rows[:, NEAR_SINGULAR].mean() / max(steps, 1))
-        found += _frozen(settings, y)
+    if settings.sigma and not method.must_resolve:
+        found += _STIFF_MODES[method.stiff_modes](settings, y)
     return found
 
 
@@ -49,7 +47,7 @@ def curvature_at_start(settings: Settings) -> float:
 
 def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
     """An instability need not overflow: it may grow slowly, or throw X onto flatter ground."""
-    h, limit, sizes = settings.h, stability_limit(settings.method), abs(x).max(axis=1)
+    h, limit, sizes = settings.h, traits(settings.method).stability_limit, abs(x).max(axis=1)
     far = sizes.max() > settings.far / 100
     if limit == math.inf or not (far or settings.V.dim <= CHEAP):
         return []
@@ -65,13 +63,10 @@ def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
     ]
 
 
-def _distorted(settings: Settings, x: np.ndarray) -> list[str]:
-    method = settings.method
-    if not isinstance(method, PSKRock) or settings.sigma == 0:
-        return []
+def _inflated(settings: Settings, x: np.ndarray) -> list[str]:
     at_end = curvatures(settings.V, x[0], settings.length)[1]
     stiffness = settings.h * max(_at_x0(settings)[1], at_end)
-    excess = 2 * stiffness * coefficients(method).c ** 2
+    excess = 2 * stiffness * linear_form(settings.method, 0.0).D2
     if not (excess > 2 and stiffness > FROZEN):
         return []
     return [
@@ -83,11 +78,9 @@ def _distorted(settings: Settings, x: np.ndarray) -> list[str]:
 
 
 def _near_singular(settings: Settings, share: float) -> list[str]:
-    theta = theta_of(settings.method)
-    t = settings.h * (theta.theta if theta else 1.0)
-    least_at_x0 = _at_x0(settings)[0]
-    # Each such step gives `post-jacobian` an outlier.
-    if share > (0 if theta and theta.jacobian else _NEAR_SINGULAR_SHARE):
+    method = traits(settings.method)
+    t, least_at_x0 = settings.h * method.theta, _at_x0(settings)[0]
+    if share > method.singular_share:
         where = f"in {100 * share:.2g}% of the steps"
     elif 1 + t * least_at_x0 < 0.1:
         where = f"at x0, where h must be well below {-settings.h / (t * least_at_x0):.3g}"
@@ -99,22 +92,29 @@ def _near_singular(settings: Settings, share: float) -> list[str]:
     ]
 
 
-def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
-    V, theta = settings.V, theta_of(settings.method)
-    if settings.sigma == 0:
+def _anharmonic(settings: Settings, y: np.ndarray) -> list[str]:
+    if not anharmonic_curvature(settings.V, y[0], settings.kT, FROZEN / settings.h):
         return []
-    if theta is None:
-        if not anharmonic_curvature(V, y[0], settings.kT, FROZEN / settings.h):
-            return []
-        return [
-            "stiff modes are not harmonic, and post-thermal restores them as if they were. "
-            "Averages that depend on them are wrong until h λ_max is near 1"
-        ]
+    return [
+        f"stiff modes are not harmonic, and {settings.method} restores them as if they were. "
+        "Averages that depend on them are wrong until h λ_max is near 1"
+    ]
+
+
+def _frozen(settings: Settings, y: np.ndarray) -> list[str]:
+    V, harmless = settings.V, traits(settings.method).quadratic_limit
     stiffness = settings.h * statistics.median(curvatures(V, x, settings.length)[1] for x in y[:3])
-    if not stiffness > FROZEN or (theta.theta == 0.5 and is_quadratic(V, y[0], settings.length)):
+    if not stiffness > FROZEN or (stiffness < harmless and is_quadratic(V, y[0], settings.length)):
         return []
     return [
         f"stiff modes are frozen: h λ_max is {stiffness:.3g}, far above 1, and {settings.method} "
         "loses their thermal motion. Averages of stiff coordinates are wrong, and so are those "
         "of slow ones wherever the stiffness varies. Use 'post-thermal'"
     ]
+
+
+_STIFF_MODES = {
+    StiffModes.FROZEN: _frozen,
+    StiffModes.INFLATED: _inflated,
+    StiffModes.RESTORED: _anharmonic,
+}

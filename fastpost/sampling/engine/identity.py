@@ -10,7 +10,9 @@ import numpy as np
 
 from ..._version import __version__
 from ...compiler.simd.cache import VOLATILE
+from ...compiler.simd.compiler import processor
 from ...compiler.tracing import snapshot
+from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.function import Function, OnlyInPython, generic_point
 from ...compiler.tracing.traced import TracedFunction, digests_of
 from ...model.potential import Potential, function_of, stored_band, values_or_nan
@@ -21,7 +23,7 @@ from .plan import Plan
 from .settings import Settings
 
 
-def _value(value: Any) -> Any:
+def value_of(value: Any) -> Any:
     """A few numbers as they are, and more as a digest."""
     array = np.asarray(value, dtype="<f8")
     if array.size <= 8:
@@ -32,8 +34,25 @@ def _value(value: Any) -> Any:
 def _ends(pairs: dict[int, tuple[float, float]]) -> str | None:
     text = str(pairs)
     return (
-        None if not pairs else text if len(text) < 200 else _value([*map(np.hstack, pairs.items())])
+        None
+        if not pairs
+        else text
+        if len(text) < 200
+        else value_of([*map(np.hstack, pairs.items())])
     )
+
+
+def problem_of(point: Settings) -> dict[str, Any]:
+    """The settings that no tuning changes."""
+    V = point.problem.given
+    return {
+        "dim": V.dim,
+        **{f"parameter {name}": value_of(value) for name, value in V.params.items()},
+        "bounds": _ends(V.bounds),
+        "periodic": _ends(V.periodic),
+        "noise": point.noise,
+        "kT": float(f"{point.kT:.14g}"),  # It is the same from sigma as from kT.
+    }
 
 
 def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
@@ -41,20 +60,13 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
     mobility, umbrella = point.problem.mobility, point.problem.umbrella
     return {
         **plan.sink.identity(),
-        "dim": point.V.dim,
-        **{
-            f"parameter {name}": _value(value) for name, value in point.problem.given.params.items()
-        },
-        "bounds": _ends(point.problem.given.bounds),
-        "periodic": _ends(point.problem.given.periodic),
+        **problem_of(point),
         "method": str(point.method),
         "h": point.h,
-        "mobility": mobility and _value(mobility.given),
-        "noise": point.noise,
+        "mobility": mobility and value_of(mobility.given),
         "umbrella": umbrella and umbrella.digest,
-        "kT": float(f"{point.kT:.14g}"),  # The same from sigma as from kT.
         "trajectories": point.trajectories,
-        "x0": _value(point.given_x0),
+        "x0": value_of(point.given_x0),
         "steps of burn_in": point.burn_steps,
         "reject_radius": point.radius,
         "bandwidth": stored_band(point.V) if point.method.implicit else None,
@@ -123,8 +135,17 @@ def code_of(plan: Plan) -> dict[str, list[str] | None]:
     return {name: None if VOLATILE in "".join(found) else found for name, found in digests.items()}
 
 
+def formulas_of(function: Function) -> set[str]:
+    """The digests of its formulas. Unlike those of Python code, they are the same in any dialect."""
+    sources = zip(function.sources(), digests_of(function), strict=True)
+    return {digest for source, digest in sources if isinstance(source, Formula)}
+
+
 @functools.cache
 def dialect() -> str:
-    """Digests of code can be compared only where this is the same."""
+    """Digests of code can be compared only where this is the same.
+
+    The processor counts, since a constant that NumPy computed may round otherwise on another.
+    """
     maker = hashlib.sha256(Path(snapshot.__file__).read_bytes()).hexdigest()[:8]
-    return f"{__version__} {sys.version_info[:3]} {np.__version__} {maker}"
+    return f"{__version__} {sys.version_info[:3]} {np.__version__} {maker} {processor()[1]}"

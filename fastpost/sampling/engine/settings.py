@@ -1,5 +1,6 @@
 """What one run has been told to do, once runs/keywords.py has checked it."""
 
+import enum
 import functools
 import math
 from dataclasses import dataclass
@@ -15,9 +16,24 @@ from ...model.transforms.problem import Problem
 from ...support.seeds import Seed
 
 
+class Kept(enum.Enum):
+    """What a run can keep of its checkpoint. It is less than all only for a tuned run of 0.2.0."""
+
+    ALL = "all that it holds"
+    PATH = "the trajectories and their plain sums, but no control variates"
+    SUMS = "the plain or weighted sums, while the trajectories start afresh"
+    NOTHING = "nothing, and the file is set aside"
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """`V` and `x0` are in free coordinates, and `problem` leads back to the user's."""
+    """`V` and `x0` are in free coordinates, and `problem` leads back to the user's.
+
+    Attributes:
+        T: The length of the run, if it was given as a time. `burn_in` is as it was given too.
+        given_to_tuner: If x0 is that of a tuning, the names of the keywords that it did not choose.
+        counting_h: If it has taken over a checkpoint's tuning, the h that turns T into steps.
+    """
 
     problem: Problem
     method: Method
@@ -39,6 +55,11 @@ class Settings:
     checkpoint: Path | None
     executor: Any
     control: Control | None
+    T: float | None = None
+    burn_in: float = 0.0
+    given_to_tuner: frozenset[str] | None = None
+    counting_h: float | None = None
+    kept: Kept = Kept.ALL
 
     @property
     def V(self) -> Potential:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...compiler.tracing.function import Function
-from ...methods.base import has_gradient
+from ...methods.base import traits
 from ...model.potential import Potential, values_or_nan
 from ...model.transforms.control import check_observable_of, controlled
 from ...model.transforms.weights import Weighted
@@ -23,6 +23,7 @@ from ..engine.sinks import SumSink
 from .execute import execute
 from .keywords import MAX_STEPS, Options, check_keywords
 from .outcome import Outcome
+from .retuned import with_stored_tuning
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -105,7 +106,7 @@ def time_average(
     Warns:
         AccuracyWarning: The result may mislead. The message says why, and what to change.
     """
-    settings = check_keywords(V, x0, h, trajectories, options)
+    (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     phi = settings.problem.observable(observable, settings.x0[0])
     check_controlled(settings, phi)
     sink = sum_sink(settings, phi, every=checks.whole("every", every, 1, MAX_STEPS))
@@ -142,7 +143,7 @@ def ensemble_average(
     Returns:
         The average, with its `mean` and `stderr`.
     """
-    settings = check_keywords(V, x0, h, trajectories, options, reject=True)
+    (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options, reject=True)])
     phi = settings.problem.observable(observable, settings.x0[0])
     check_controlled(settings, phi)
     sink = sum_sink(settings, phi, last_only=True)
@@ -168,7 +169,7 @@ def sum_sink(
         centre = np.nan_to_num(values_or_nan(phi, problem.V, heaviest), posinf=0.0, neginf=0.0)
         options["weighted"] = weighted = Weighted(phi, weights, centre, temperatures)
     if control := settings.control:
-        gradient = has_gradient(settings.method)
+        gradient = traits(settings.method).has_gradient
         corrected = controlled(control, problem, weighted or phi, settings.kT, gradient)
         options |= {"corrected": corrected, "control": control.digest, "unseen": control.unseen}
     return SumSink(phi, settings.trajectories, **options)

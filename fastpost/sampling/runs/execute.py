@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ...compiler.tracing.function import Function
+from ...methods.base import traits
 from ...methods.parse import parse
 from ...support.errors import Interrupted, TrajectoryError, warn
 from ..diagnostics.error_bars import mean_so_far
@@ -19,7 +20,7 @@ from ..engine.run import Run, foreseen
 from ..engine.settings import Settings
 from ..engine.sinks import Sink
 from .outcome import Outcome
-from .rock_stages import needs_stages, with_stages
+from .rock_stages import with_stages
 
 R = TypeVar("R")
 
@@ -109,7 +110,7 @@ def resolve_seed_and_stages(
     `number` is that of these settings' point in a sweep.
     """
     settings = checkpoint.with_seed(settings)
-    if not needs_stages(settings):
+    if not traits(settings.method).needs_stages:
         return settings
     topic = f"method of point {number}, from {settings.method}"
     chosen = checkpoint.recall(topic, lambda: str(with_stages(settings).method), parse)

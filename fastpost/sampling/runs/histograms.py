@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...model.potential import Potential, values_or_nan
+from ...model.space import coordinate_name
 from ...model.variable import check_form, names_of
 from ...model.wraps import into_ranges, periods_of, reach_of
 from ...results.histogram import Histogram
@@ -28,6 +29,7 @@ from .execute import execute
 from .keywords import Options, check_keywords
 from .outcome import Outcome
 from .pilot import run_pilot
+from .retuned import with_stored_tuning
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -131,11 +133,11 @@ def histogram(
     Warns:
         AccuracyWarning: As `time_average` does, with the coordinates in place of an observable.
     """
-    settings = check_keywords(V, x0, h, trajectories, options)
+    (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     problem, weight, variable = settings.problem, settings.problem.weights(settings.kT), None
     if along is None:
         chosen, counted = checks.coordinates(coordinates, V.dim), None
-        names = tuple(f"x{i + 1}" for i in chosen)
+        names = tuple(coordinate_name(i) for i in chosen)
         if problem.changes_coordinates or weight:
             counted = problem.of_user(_chooser(chosen).of(V.dim, V.params, "the coordinates"))
     elif coordinates is _FIRST:

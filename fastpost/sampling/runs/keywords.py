@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from ...compiler.simd.noise import PERIODS
 from ...methods.base import Method
 from ...methods.names import DEFAULT, resolve
-from ...model.potential import Potential, check_potential, domain_of, points_of, temperature_of
+from ...model.potential import Potential, check_potential, points_of, space_of, temperature_of
 from ...model.transforms.control import check_control
 from ...model.transforms.mobility import check_mobility
 from ...model.transforms.problem import Problem
 from ...model.transforms.umbrella import check_umbrella
+from ...results.tuning import given_to_tuner
 from ...support import checks
 from ...support.seeds import Seed, check_seed
 from ..engine.settings import Settings
@@ -98,15 +99,14 @@ def check_keywords(
         raise ValueError(
             f"give exactly one of T and steps, not T={get('T')} and steps={get('steps')}"
         )
-    if get("T") is None:
-        steps = checks.whole("steps", get("steps"), 1, MAX_STEPS)
-    else:
-        steps = steps_in("T", checks.real("T", get("T"), above=0), h)
+    T = None if get("T") is None else checks.real("T", get("T"), above=0)
+    steps = checks.whole("steps", get("steps"), 1, MAX_STEPS) if T is None else steps_in("T", T, h)
+    burn_in = checks.real("burn_in", get("burn_in", 0), least=0)
     trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
     start = check_x0(V, x0, trajectories)
     kT, sigma = temperature_of(V, get("kT"), get("sigma"))
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
-    if (domain := domain_of(V)) is not None:
+    if (domain := space_of(V).domain) is not None:
         domain.check_inside("x0", start)
     mobility = check_mobility(get("mobility"), V.dim)
     if radius is not None:
@@ -135,7 +135,7 @@ def check_keywords(
         given_x0=start,
         h=h,
         steps=steps,
-        burn_steps=steps_in("burn_in", checks.real("burn_in", get("burn_in", 0), least=0), h),
+        burn_steps=steps_in("burn_in", burn_in, h),
         trajectories=trajectories,
         kT=kT,
         sigma=sigma,
@@ -149,4 +149,7 @@ def check_keywords(
         checkpoint=None if get("checkpoint") is None else Path(get("checkpoint")).expanduser(),
         executor=executor,
         control=check_control(get("control"), V),
+        T=T,
+        burn_in=burn_in,
+        given_to_tuner=given_to_tuner(x0),
     )

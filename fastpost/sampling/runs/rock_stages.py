@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...methods.base import stability_limit
+from ...methods.base import traits
 from ...methods.rock import MAX_STAGES, PSKRock, stages_for
 from ...model.curvature import largest_curvatures
 from ...model.potential import remember
@@ -40,20 +40,16 @@ def expected_curvature(settings: Settings) -> float:
             # A long run goes further into the tail: as far again, on a logarithmic scale.
             beyond = late.max() / max(np.median(late), late.max() / 30, 1e-300)
             expected = max(start, found.max(), late.max() * beyond)
-            if settings.h * found.max() < stability_limit(PSKRock(stages)):
+            if settings.h * found.max() < traits(PSKRock(stages)).stability_limit:
                 return float(expected)
         stages *= 2
     return math.nan
 
 
-def needs_stages(settings: Settings) -> bool:
-    return isinstance(settings.method, PSKRock) and settings.method.stages is None
-
-
 def with_stages(settings: Settings) -> Settings:
     """These settings, with the count of stages chosen if `psk-rock` was given none."""
     method: Any = settings.method
-    if not needs_stages(settings):
+    if not traits(method).needs_stages:
         return settings
     key = (settings.h, settings.kT, hash(settings.x0.tobytes()))
     curvature = remember(settings.V, "stiffness", key, lambda: expected_curvature(settings))

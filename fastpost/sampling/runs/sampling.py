@@ -21,6 +21,7 @@ from ..kernels.normals import normals
 from .execute import execute
 from .keywords import MAX_STEPS, MAX_TRAJECTORIES, Options, check_keywords, check_noise
 from .outcome import Outcome
+from .retuned import with_stored_tuning
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -68,7 +69,7 @@ def sample(
     Warns:
         AccuracyWarning: As `time_average` does, with the coordinates in place of an observable.
     """
-    settings = check_keywords(V, x0, h, trajectories, options)
+    (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     every = checks.whole("every", every, 1, MAX_STEPS)
     sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
     umbrella = settings.problem.umbrella

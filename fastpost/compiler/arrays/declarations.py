@@ -1,0 +1,32 @@
+"""What the functions of `particles` say about the coordinates while an energy is traced."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import NamedTuple
+
+
+class Geometry(NamedTuple):
+    """Particles with so many coordinates each, in a periodic box with these sides, if any.
+
+    The sides are None if they depend on a parameter that was traced, and so have no value yet.
+    """
+
+    axes: int
+    sides: tuple[float, ...] | None
+
+
+_declared: ContextVar[set[Geometry]] = ContextVar("declared")
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[set[Geometry]]:
+    token = _declared.set(set())
+    try:
+        yield _declared.get()
+    finally:
+        _declared.reset(token)
+
+
+def declare(geometry: Geometry) -> None:
+    _declared.get(set()).add(geometry)

@@ -1,0 +1,75 @@
+"""The record that `explain()` prints: each phase, the time that it took, and its decisions."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from ..support import clock
+from .state import State
+
+_WIDTH = 100
+
+
+@dataclass
+class Phase:
+    """`notes` are by topic, since a later decision on a topic replaces the earlier one."""
+
+    name: str
+    seconds: float = 0.0
+    notes: dict[str, str] = field(default_factory=dict)
+
+
+class Journal:
+    """It only records, so the clock never changes a choice.
+
+    Attributes:
+        phases: Those so far.
+        state: The latest state of tuning, from which an unfinished result is made.
+        doubts: The texts of the warnings that have been given.
+        prefix: It goes before the name of each new phase, while a rival is being tuned.
+    """
+
+    def __init__(self, warn: Callable[[list[str]], None]) -> None:
+        self.phases = [Phase("start")]
+        self.state: State | None = None
+        self.doubts: list[str] = []
+        self.prefix = ""
+        self._warn, self._since = warn, clock.now()
+
+    def _count_time(self) -> None:
+        now = clock.now()
+        self.phases[-1].seconds += now - self._since
+        self._since = now
+
+    def enter(self, name: str) -> None:
+        self._count_time()
+        if self.phases[-1].name != self.prefix + name:
+            self.phases.append(Phase(self.prefix + name))
+
+    def note(self, text: str, topic: str = "") -> None:
+        if text:
+            self.phases[-1].notes[topic or text] = text
+
+    def doubt(self, texts: Iterable[str]) -> None:
+        """Warn at once, as the rest may take an hour."""
+        new = [text for text in dict.fromkeys(texts) if text not in self.doubts]
+        self.doubts += new
+        for text in new:
+            self.note(f"Warning: {text}.")
+        self._warn(new)
+
+    def reach(self, state: State) -> None:
+        self.state = state
+        self.doubt(state.doubts)
+
+    def text(self) -> str:
+        self._count_time()
+        lines = []
+        for phase in (phase for phase in self.phases if phase.notes):
+            lines.append(f"{phase.name} ({phase.seconds:.2g} s)")
+            for note in phase.notes.values():
+                lines += textwrap.wrap(note, _WIDTH, initial_indent="  ", subsequent_indent="    ")
+        total = sum(phase.seconds for phase in self.phases)
+        return "\n".join([*lines, f"in all {total:.2g} s, without compilation"])

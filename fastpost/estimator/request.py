@@ -1,0 +1,140 @@
+"""The keywords of `tune` and `estimate`: what was given, and what was left open."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..compiler.tracing.function import Function
+from ..methods.base import Method
+from ..model.potential import check_potential, function_of, known_functions, points_of
+from ..model.transforms.control import Control
+from ..model.transforms.mobility import Mobility
+from ..model.transforms.umbrella import is_to_learn
+from ..model.variable import Variable
+from ..sampling.diagnostics.start import check_matrix
+from ..sampling.engine.settings import Settings
+from ..sampling.runs.averages import check_controlled
+from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_keywords
+from ..support import checks, clock
+from ..support.integers import arange
+from .tolerance import Tolerance
+from .window import DRAWS
+
+MAX_DENSE = 512  # Up to this many coordinates, a window has enough draws for a full matrix.
+TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
+# Every trajectory must mix, however loose the tolerance. So there are only 8 if V has over
+# `MAX_DENSE` coordinates and its gradient takes over a million operations.
+_FEWER, _COSTLY = 8, 1e6
+_CROSSING = 16  # This many can learn an umbrella, if the user wants no more.
+
+
+class GiveUp(clock.Stopped):
+    """The goal is out of reach, for this reason."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is None was left open, or for the mobility and the control, may be turned off.
+
+    Attributes:
+        base: The settings of pilots, with no mobility. They have each start at least twice, so that
+            one copy can be heated.
+        phi: The observable, as a function of the unbounded coordinates.
+        given: The names of the keywords of a run that the user gave.
+        variable: That on which to learn an umbrella. One that was learned before is in `base`.
+        may_be_implicit: Whether tuning may choose an implicit method.
+        may_temper: Whether an estimate may temper without being asked to.
+        cover: A box of the variable, which the umbrella must flatten.
+        tempers: Whether an umbrella on the energy is tempering, or flattens it as any other does.
+        hottest: A kT that tempering must reach.
+        draws: The least number of draws of each trajectory, in a window that waits for mixing.
+        patience: Such a window may cost up to this many gradients in each trajectory.
+        tolerance: The goal for which control variates are fitted.
+        most_effort: One fit of them may take this many operations.
+    """
+
+    base: Settings
+    phi: Function | None
+    given: frozenset[str]
+    trajectories: int
+    method: Method | None
+    h: float | None
+    mobility: Mobility | None
+    given_mobility: Any
+    control: Control | None
+    control_is_open: bool
+    variable: Variable | None
+    may_be_implicit: bool
+    may_temper: bool
+    cover: np.ndarray | None = None
+    tempers: bool = True
+    hottest: float = 0.0
+    draws: int = DRAWS
+    patience: float = math.inf
+    tolerance: Tolerance | None = None
+    most_effort: float = math.inf
+
+    @property
+    def mobility_is_open(self) -> bool:
+        return self.given_mobility is None
+
+    @property
+    def learns_mobility(self) -> bool:
+        return self.mobility_is_open and self.base.V.dim > 1
+
+    @property
+    def step_is_fixed(self) -> bool:
+        return self.h is not None and not self.mobility_is_open
+
+
+def check_request(
+    V: Any, observable: Any, x0: Any, trajectories: Any, h: Any, **options: Any
+) -> Request:
+    rows = points_of(check_potential(V), "x0", x0)
+    several = rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1)
+    count = max(1, len(rows)) if several else 1
+    control, mobility = options["control"], options["mobility"]
+    umbrella = options["umbrella"]
+    is_variable = is_to_learn(umbrella)
+    options |= {"steps": 1, "control": None if control is True else control}
+    options |= {"umbrella": None if is_variable else umbrella}
+    options |= {"noise": "single" if options["noise"] is None else options["noise"]}
+    given = check_keywords(V, x0, 1.0 if h is None else h, count, options)
+    if given.kT == 0:
+        raise ValueError("kT=0 has no density; give a kT above 0")
+    variable = Variable.of("umbrella", umbrella, V, given.given_x0[0]) if is_variable else None
+    if given.method.implicit:
+        check_matrix(given)
+    costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
+    unit = _FEWER if costly else TRAJECTORIES
+    if trajectories is not None:
+        trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
+        if variable and trajectories <= _CROSSING:
+            unit = min(unit, _CROSSING)
+    total = unit * -(-2 * count // unit)
+    problem = given.problem.moving(None)
+    u = problem.to_free(given.given_x0)[arange(total) % count]
+    base = replace(
+        given, problem=problem, trajectories=total, x0=u, control=None, given_to_tuner=None
+    )
+    phi = None if observable is None else problem.observable(observable, u[0])
+    if phi:
+        check_controlled(replace(base, control=given.control), phi)
+    elif control is True:
+        raise ValueError("control variates are fitted to an observable; give one")
+    if mobility is not None:
+        mobility = np.array(mobility.toarray() if hasattr(mobility, "toarray") else mobility, float)
+        mobility = mobility if mobility.ndim else float(mobility)
+    method = None if options["method"] is None else given.method
+    kept = {"method": method, "h": h, "mobility": mobility, "trajectories": trajectories}
+    return Request(
+        base, phi, frozenset(name for name, value in kept.items() if value is not None),
+        trajectories or total, method, None if h is None else given.h, given.problem.mobility,
+        mobility, given.control, control_is_open=control is None or control is True,
+        variable=variable, may_be_implicit=method is None,
+        may_temper=umbrella is None and "energy" in known_functions(V),
+    )  # fmt: skip

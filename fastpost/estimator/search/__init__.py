@@ -1,0 +1,1 @@
+"""Runs a tuned problem until its error is within a tolerance."""

@@ -1,0 +1,118 @@
+"""Other requests, which are tuned from the present points when the runs have turned out costly.
+
+Each is tried at most once. A new one is a function here, and an entry in `CHALLENGERS`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...model.potential import values_or_nan
+from ...model.variable import Variable
+from ...support.integers import arange
+from ..adapters.method import explicit_instead
+from ..mixing import TIMES, summary_of
+from ..request import Request
+from ..rivals import Rival, cheapest
+from ..state import PLAIN, State, step_work
+from ..tolerance import Tolerance
+from .coupled import CoupledRuns, for_search
+from .measurement import Longer, Measurement
+
+# Tempering that has not mixed in windows of this many gradients does not work.
+_TEMPERING_PATIENCE = 2**20
+_RARE = (
+    0.1  # An observable owes its sd to rare events if it usually strays by less of it than this.
+)
+_WORTH_A_RIVAL = 5e10  # A rival is compiled only if the runs still need this much work: seconds.
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The runs after a round that calls for longer ones."""
+
+    runs: CoupledRuns
+    found: Measurement
+    verdict: Longer
+    tolerance: Tolerance
+
+    @property
+    def work(self) -> float:
+        """The operations that the reported run has taken."""
+        state = self.runs.state
+        return self.runs.steps * len(state.u) * state.step_work
+
+    @property
+    def is_costly(self) -> bool:
+        never_seen = not self.found.sd[self.verdict.worst]
+        return never_seen or self.work * self.verdict.growth > _WORTH_A_RIVAL
+
+
+def tempered(request: Request) -> Request:
+    variable = Variable.energy(request.base.problem.given)
+    return replace(request, variable=variable, may_temper=False, patience=_TEMPERING_PATIENCE)
+
+
+def tempering(standing: Standing) -> Request | None:
+    """If rare events make most of the noise."""
+    state, k = standing.runs.now, standing.verdict.worst
+    if not (state.request.may_temper and standing.is_costly):
+        return None
+    values = values_or_nan(standing.runs.quantity.phi, state.problem.unbounded, state.u)[:, k]
+    usual = np.median(abs(values - np.median(values)))
+    return None if usual > _RARE * standing.found.sd[k] else tempered(state.request)
+
+
+def explicit_steps(standing: Standing) -> Request | None:
+    """If the bias holds an implicit method to steps at which an explicit one should be cheaper."""
+    state = standing.runs.state
+    if (rival := explicit_instead(state)[0]) is None:
+        return None
+    own = state.correlation_steps[1] * state.step_work / step_work(state.problem.V, PLAIN)
+    return replace(state.request, may_be_implicit=False, patience=TIMES * own) if rival else None
+
+
+def control_variates(standing: Standing) -> Request | None:
+    """If they were fitted for a looser tolerance, before the checkpoint that was resumed."""
+    request, found = standing.runs.state.request, standing.found
+    assert request.tolerance is not None
+    before, now = (
+        one.goal(found.mean, found.sd) for one in (request.tolerance, standing.tolerance)
+    )
+    return (
+        request
+        if request.control_is_open and standing.is_costly and (now < before / 2).any()
+        else None
+    )
+
+
+CHALLENGERS: dict[str, Callable[[Standing], Request | None]] = {
+    "explicit steps": explicit_steps,
+    "tempering": tempering,
+    "new control variates": control_variates,
+}
+
+
+def from_points_of(request: Request, state: State) -> Request:
+    rows = arange(request.base.trajectories) % len(state.u)
+    return replace(request, base=replace(request.base, x0=state.u[rows]))
+
+
+def race(name: str, rival: State, standing: Standing) -> tuple[bool, str]:
+    """Whether the rival's last window promises cheaper effective draws than the runs give."""
+    assert rival.mixing is not None and rival.observed is not None
+    state, found, k = standing.runs.state, standing.found, standing.verdict.worst
+    first, observed = for_search(rival), rival.observed
+    if observed.values.shape[2] != len(found.sd):  # The quantity is no mean, so mixing must serve.
+        own, other = (one.step_work * one.correlation_steps[1] for one in (state, first))
+    else:
+        own = standing.work * (found.stderr[k] / found.sd[k]) ** 2
+        steps = rival.mixing.steps * len(observed.values) * rival.mixing.rate / first.rate
+        noise = (summary_of(observed.residuals).stderr[k] / observed.sd[k]) ** 2
+        other = first.step_work * steps * noise / (rival.control.gain if rival.control else 1)
+    costs = np.nan_to_num([own, other], nan=np.inf, posinf=np.inf)
+    best, note = cheapest([Rival("the present runs", costs[0]), Rival(name, costs[1], rival)])
+    return best.choice is not None, note

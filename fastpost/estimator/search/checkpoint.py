@@ -1,0 +1,177 @@
+"""The checkpoint of a search: its tuning, its runs, and how far it has come.
+
+It is saved from the start of each round, so a search that resumes takes that round again, from
+wherever its runs had got to. Tuning follows from the seed, and an unfinished one is repeated.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, astuple, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...methods.parse import parse
+from ...model.transforms.problem import Problem
+from ...model.variable import Variable
+from ...sampling.engine import identity, stored_tuning
+from ...sampling.engine.checkpoint import Checkpoint
+from ..journal import Phase
+from ..mixing import Mixing
+from ..pilots import Pilots
+from ..request import Request
+from ..state import Curvature, State
+from ..symmetry import Symmetry
+from ..tolerance import Tolerance
+from .coupled import CoupledRuns, Lengths
+from .quantities import Quantity
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A checkpoint stores these members.
+
+    Attributes:
+        failures: The number of rounds in which a trajectory has failed.
+        tried: The names of the challengers that have been tried.
+        quantity: What the quantity has chosen.
+    """
+
+    failures: int = 0
+    tried: tuple[str, ...] = ()
+    quantity: dict[str, Any] = field(default_factory=dict)
+
+
+def _identity(request: Request) -> dict[str, Any]:
+    """All that the user gave but the tolerance, the time and the machine."""
+    base, umbrella = request.base, request.base.problem.umbrella
+    return {
+        **identity.problem_of(base),
+        "x0": identity.value_of(base.given_x0),
+        "trajectories": request.trajectories,
+        "method": request.method and str(request.method),
+        "h": request.h,
+        "mobility": None if request.mobility_is_open else identity.value_of(request.given_mobility),
+        "control": request.control.digest if request.control else request.control_is_open,
+        "umbrella": umbrella.digest if umbrella else str(request.variable or request.may_temper),
+    }
+
+
+def _record(state: State) -> dict[str, Any]:
+    assert state.mixing is not None and state.request.tolerance is not None
+    return {
+        "method": str(state.integrator), "friction": state.friction, "limits": dict(state.limits),
+        "curvature": asdict(state.curvature), "mixing": asdict(state.mixing),
+        "learned_umbrella": state.request.variable is not None,
+        "may_be_implicit": state.request.may_be_implicit, "may_temper": state.request.may_temper,
+        "tolerance": [part.tolist() for part in astuple(state.request.tolerance)],
+    }  # fmt: skip
+
+
+def _state_in(file: Checkpoint, request: Request) -> State:
+    search, record = file.header["search"], file.header["runs"][0]["tuning"]
+    stored, V, given = search["state"], request.base.problem.given, request.base.problem.umbrella
+    variable = request.variable or (Variable.energy(V) if stored["learned_umbrella"] else None)
+    umbrella = stored_tuning.umbrella_in(record, file.arrays, variable) if variable else given
+    problem = Problem.of(V, request.base.kT, None, umbrella)
+    problem, u = (
+        problem.moving(stored_tuning.mobility_in(record, file.arrays)),
+        file.arrays[search["u"]],
+    )
+    request = replace(
+        request, variable=variable, may_be_implicit=stored["may_be_implicit"],
+        may_temper=stored["may_temper"], tolerance=Tolerance(*map(np.array, stored["tolerance"])),
+    )  # fmt: skip
+    return State(
+        request, problem, u, Symmetry.of(problem, u), Curvature(**stored["curvature"]),
+        stored["limits"], request.method or parse(stored["method"]), stored["friction"],
+        stored_tuning.control_in(record, file.arrays, V), mixing=Mixing(**stored["mixing"]),
+    )  # fmt: skip
+
+
+class SearchCheckpoint:
+    """Within `with`, the file is locked, and at its end it is saved. No path does nothing."""
+
+    def __init__(self, path: Path | None, name: str, quantity: Quantity, pilots: Pilots) -> None:
+        self._file, self._name, self._quantity, self._pilots = (
+            Checkpoint(path),
+            name,
+            quantity,
+            pilots,
+        )
+        self._call: dict[str, Any] = {}
+        self._runs: CoupledRuns | None = None
+
+    def __enter__(self) -> None:
+        try:
+            self._file.open()
+        except BaseException:
+            self._file.close()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            if self._runs:
+                self._file.save(self._runs.runs)
+        finally:
+            self._file.close()
+
+    def begin(self, request: Request) -> Request:
+        """Refuse the file of another call. The request gets the stored seed, if it had none."""
+        file = self._file
+        if file.path is None:
+            return request
+        call = {"kind of run": self._name, **self._quantity.identity(), **_identity(request)}
+        self._call = json.loads(json.dumps(call))
+        if file.header and not file.header.get("search"):
+            file.refuse(f"is from a run, and not from an unfinished or finished {self._name}")
+        if file.header:
+            with file.trusting_nothing():
+                file.compare_settings(file.header["search"]["call"], self._call)
+        request, file.search = (
+            replace(request, base=file.with_seed(request.base)),
+            {"call": self._call},
+        )
+        if not file.header:
+            file.save([])
+        return request
+
+    def resume(self, request: Request) -> tuple[CoupledRuns | None, Progress]:
+        """The runs where the file left them, or None if it has none."""
+        file, journal = self._file, self._pilots.journal
+        if not file.header.get("runs"):
+            return None, Progress()
+        with file.trusting_nothing():
+            search, state = file.header["search"], _state_in(file, request)
+            progress, lengths = Progress(**search["progress"]), Lengths(**search["lengths"])
+            self._quantity.adopt(progress.quantity)
+            self._pilots.used, doubts = int(search["used_noise"]), [*map(str, search["doubts"])]
+            phases = [Phase(**phase) for phase in search["phases"]]
+        runs = CoupledRuns(self._pilots, state, self._quantity, lengths)
+        file.restore(runs.runs)
+        journal.phases[:0] = phases
+        journal.note("Resumed from the checkpoint.")
+        journal.reach(state.doubting(doubts))
+        return runs, progress
+
+    def track(self, runs: CoupledRuns, progress: Progress) -> None:
+        """Call this at the start of each round."""
+        file, journal = self._file, self._pilots.journal
+        if file.path is None:
+            return
+        tracked, self._runs = self._runs, None  # Ctrl-C must not save a mixture of two rounds.
+        if runs is not tracked:
+            file.follow(runs.runs)
+        file.search = {
+            "call": self._call, "state": _record(runs.state), "progress": asdict(progress),
+            "lengths": asdict(runs.lengths), "used_noise": self._pilots.used,
+            "doubts": [*journal.doubts], "phases": [*map(asdict, journal.phases)],
+            **stored_tuning.store(file.fixed_arrays, u=runs.state.u),
+        }  # fmt: skip
+        self._runs = runs
+
+    def save_if_due(self) -> None:
+        if self._runs:
+            self._file.save_if_due(self._runs.runs)

@@ -1,0 +1,192 @@
+"""Three runs along one Brownian path, whose differences show the bias of their step sizes.
+
+Where they stay close, a fourth run, which is long and coarse, takes out most of their noise. That
+is Giles's (2008) multilevel method, on two levels.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...methods.base import rescaled
+from ...sampling.diagnostics.averages import variation
+from ...sampling.diagnostics.error_bars import Summary
+from ...sampling.diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
+from ...sampling.engine import plan
+from ...sampling.engine.run import Run
+from ..adapters.curvature import STRETCH
+from ..pilots import Pilots
+from ..state import State
+from .error import Ladder, noise_part, stderr_of, unseen_part, wells_part
+from .measurement import GROWTH, Measurement
+from .quantities import FINEST, Quantity
+
+_STEPS = 1, 2, 4  # Each of the three runs takes this many steps for each step of the coarsest.
+_COUPLED_COST = 9  # The three runs together cost as much as this many of the coarsest.
+_WORTH_LENGTHENING, _LONGEST = 4, 64  # The fourth run pays at between these multiples of the rest.
+_FIRST_TIMES = 64  # The first round spans this many correlation times, which pass for mixed.
+_LEAST_STEPS = 256  # A round of fewer steps would take less time than starting it does.
+_BURN_IN = 8  # Each run first discards this many correlation times, to forget the last h.
+_LEAST_BURN = (
+    8  # It also discards this many coarse steps, in which velocities and stiff modes settle.
+)
+_THINNED = 32  # If a correlation time has more coarse steps, every second draw's weight is enough.
+_CELLS = 64  # Each trajectory keeps at most this many, since more are slow to sum up.
+_LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
+_DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.
+
+
+def for_search(state: State) -> State:
+    """With the h of the run that is reported: the finest, unless the user has fixed h."""
+    if state.request.step_is_fixed or "bias" in state.limits:
+        return state
+    return state.limited("bias", STRETCH * state.h / Ladder.of(state.method).ratio ** 2)
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """How far the runs are to go. A checkpoint stores these members.
+
+    Attributes:
+        shared: The number of the noise that the three runs share.
+        apart: That of the fourth run's.
+        coarse: The observed steps of the coarsest run.
+        longer: The length of the fourth run, over that.
+    """
+
+    shared: int
+    apart: int
+    coarse: int
+    longer: int = 0
+
+
+class CoupledRuns:
+    """`state` is that from which they start, with the h of the run that is reported.
+
+    Attributes:
+        runs: The three, with the coarsest first, as that is likeliest to fail. Then the fourth.
+        rows: The last ones of the reported run.
+    """
+
+    def __init__(
+        self, pilots: Pilots, state: State, quantity: Quantity, lengths: Lengths | None = None
+    ) -> None:
+        self.pilots, self.state, self.quantity = pilots, state, quantity
+        self.ladder = Ladder.of(state.method)
+        self._reported = 0 if state.request.step_is_fixed else FINEST
+        own, count = _STEPS[self._reported], len(state.u)
+        self._tau = state.correlation_steps[0] / own  # In steps of the coarsest run.
+        self._burn = math.ceil(_BURN_IN * self._tau) + _LEAST_BURN
+        first = int(max(_LEAST_STEPS / own, _FIRST_TIMES * self._tau) + 1)
+        self.lengths = lengths or Lengths(
+            pilots.fresh_noise(count), pilots.fresh_noise(count), first
+        )
+        shared, apart = self.lengths.shared, self.lengths.apart
+        self.runs = [self._start(level, shared, _STEPS[-1] // n) for level, n in enumerate(_STEPS)]
+        self.runs.append(self._start(0, apart, 1))
+        self.run, self.burn_steps = self.runs[self._reported], self._burn * own
+        self.rows = self.run.state.rows
+        self._apart = 1.0  # The variance of the runs' differences, over that of the coarsest run.
+        self._set_ends()
+
+    def _start(self, level: int, noise: int, substeps: int) -> Run:
+        state, ratio = self.state, self.ladder.ratio ** (self._reported - level)
+        method = state.method if ratio == 1 else rescaled(state.method, ratio)
+        settings = state.settings(
+            method=method, h=state.h * ratio, steps=1, burn_steps=self._burn * _STEPS[level]
+        )
+        # A weight costs as much as a step, and adds little where the noise comes from slow motion.
+        thinning = 2 if state.problem.umbrella and self._tau > _THINNED else 1
+        # Unless stiff modes are new at each step, draws between the coarse ones add little.
+        sink = self.quantity.sink(settings, _STEPS[level] * thinning if state.resolves else 1)
+        sink.limit = min(sink.limit, _CELLS)
+        run = Run([settings], sink, [noise])
+        run.plan.substeps = substeps
+        return run
+
+    def _set_ends(self) -> None:
+        for run, times in zip(self.runs, (*_STEPS, self.lengths.longer), strict=True):
+            run.plan = replace(run.plan, end=run.plan.first_observed + times * self.lengths.coarse)
+
+    @property
+    def steps(self) -> int:
+        """The observed steps of the run that is reported."""
+        return _STEPS[self._reported] * self.lengths.coarse
+
+    @property
+    def now(self) -> State:
+        """The state at the reported run's last points."""
+        u = self.state.problem.to_unbounded(self.run.plan.positions(self.rows))
+        return replace(self.state, u=u)
+
+    def lengthen(self, growth: float, mixed: bool) -> None:
+        """Aim at 1/growth of the variance, first by the fourth run, as far as that pays."""
+        longer, left = self.lengths.longer, max(growth, GROWTH[0] if mixed else 2)
+        best = int(min(math.sqrt(_COUPLED_COST / self._apart), _LONGEST))
+        if mixed and best >= _WORTH_LENGTHENING and best > longer:
+            wanted = (1 / (1 + longer) + self._apart) / growth
+            enough = math.ceil(1 / max(wanted - self._apart, 1 / _LONGEST**2) - 1)
+            longer = min(best, max(enough, longer + 1))
+            left = max(1.0, (1 / (1 + longer) + self._apart) / wanted)
+        coarse = int(self.lengths.coarse * min(left, GROWTH[1]) + 1)
+        self.lengths = replace(self.lengths, coarse=coarse, longer=longer)
+        self._set_ends()
+
+    def measure(self, watch: Callable[[], None]) -> Measurement | None:
+        """Take the runs to their `lengths`, calling `watch` on the way. None if a trajectory fails."""
+        runs = self.runs if self.lengths.longer else self.runs[:-1]
+        if (ends := self.pilots.finish(runs, watch)) is None:
+            return None
+        self.rows = ends[self._reported].rows
+        return self._measurement([run.plan.sink for run in runs], ends)
+
+    def _rare_events(self, plain: Summary, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How much an unseen event would change each value, and the tries that it has had."""
+        change, tries = sd, plain.ess * (1 + self.lengths.longer)
+        if (still := sd == 0).any():
+            state, slowest = self.state, self.state.correlation_steps[1]
+            wide = replace(self.run.points[0], h=state.h * slowest)
+            change = np.where(still, variation(state.problem.mobile(self.quantity.phi), wide), sd)
+            tries = np.where(still, len(state.u) * self.steps / slowest, tries)
+        return change, tries
+
+    def _measurement(self, sinks: list[Any], ends: list[plan.State]) -> Measurement:
+        both = self.quantity.summaries(sinks, [end.tally for end in ends])
+        (own, plain), (fine, plain_fine) = both[self._reported], both[FINEST]
+        each = np.stack([best.per_trajectory - own.mean for best, _ in both])
+        bias = self.ladder.bias(each, self._reported, self.state.resolves)
+        share = self.lengths.longer / (1 + self.lengths.longer)
+        combined = each[self._reported] + share * (each[-1] - each[0])
+        stderr = np.maximum(stderr_of(combined), both[-1][0].stderr)
+
+        apart = np.hypot(stderr_of(each[FINEST] - each[0]), bias.stderr)
+        shares = np.divide(apart, both[0][0].stderr, out=np.zeros_like(apart), where=apart > 0)
+        self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)
+
+        noise = noise_part(stderr, bias, len(combined), self.quantity.quantile)
+        change, tries = self._rare_events(plain, plain_fine.sd)
+        cells = self.quantity.cells(sinks[FINEST], ends[FINEST].tally)
+        parts = {
+            "noise": noise, "bias": bias.size, "unseen": unseen_part(combined, noise, change, tries),
+            "wells": wells_part(cells) if cells else 0 * noise,
+        }  # fmt: skip
+
+        long_enough = (plain.times >= MIN_CORRELATION_TIMES).all() and (
+            plain.rhat <= MAX_RHAT
+        ).all()
+        mixed = bool(long_enough and not plain.few_weights)
+        spread = abs(both[0][1].mean - plain_fine.mean)  # It is more than the plain mean's bias.
+        allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + bias.size + spread
+        agree = (abs(fine.mean - plain_fine.mean) <= allowed) | (not mixed)
+        quiet = np.all([best.stderr <= _LOUDER * raw.stderr for best, raw in both], axis=0)
+        return Measurement(
+            mean=own.mean + combined.mean(axis=0), sd=plain_fine.sd, stderr=stderr, parts=parts,
+            least_bias=bias.least, mixed=mixed, few_weights=bool(plain.few_weights),
+            controlled=bool((agree & quiet).all()), unreached=bool(change[plain_fine.sd == 0].any()),
+            least_sd=np.min([raw.sd for _, raw in both], axis=0), is_mean=cells is not None,
+        )  # fmt: skip

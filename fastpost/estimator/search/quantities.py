@@ -1,0 +1,75 @@
+"""What a search measures to a tolerance: the sink of its runs, and what their tallies say."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from ...compiler.tracing.function import Function
+from ...sampling.diagnostics.error_bars import Summary, summarise_sums
+from ...sampling.engine.cells import Cells
+from ...sampling.engine.settings import Settings
+from ...sampling.runs.averages import sum_sink
+from ..mixing import summary_of
+from ..state import State
+from ..window import Observed
+
+FINEST = 2  # The run with the smallest h has this index, among those that are summarised.
+
+
+class Quantity(ABC):
+    """`phi` is what trajectories are observed by, as a function of the unbounded coordinates."""
+
+    quantile = 0.975  # The error of each value allows for noise up to this quantile.
+
+    def __init__(self, phi: Function, shape: tuple[int, ...]) -> None:
+        self.phi, self.shape = phi, shape
+
+    def identity(self) -> dict[str, Any]:
+        """What the call that resumes a checkpoint must share with this one, as JSON."""
+        return {"shape of the observable": list(self.shape)}
+
+    def choices(self, state: State) -> dict[str, Any]:
+        """What it must choose from a state in equilibrium, as JSON. `adopt` takes that."""
+        return {}
+
+    def adopt(self, choices: dict[str, Any]) -> None:  # noqa: B027
+        """Measure as these say."""
+
+    def glimpse(self, observed: Observed) -> dict[str, Any]:
+        """What one window shows of the `mean`, `stderr` and `sd`, before any bias is known."""
+        return {}
+
+    @abstractmethod
+    def sink(self, settings: Settings, every: int) -> Any: ...
+
+    @abstractmethod
+    def summaries(
+        self, sinks: Sequence[Any], tallies: Sequence[Any]
+    ) -> list[tuple[Summary, Summary]]:
+        """Of each run: the best one, and that without control variates."""
+
+    def cells(self, sink: Any, tally: Any) -> Cells | None:
+        """Those of its values along each trajectory, if it keeps any."""
+        return None
+
+
+class Mean(Quantity):
+    """The average of an observable."""
+
+    def __init__(self, phi: Function) -> None:
+        super().__init__(phi, phi.shape)
+
+    def glimpse(self, observed: Observed) -> dict[str, Any]:
+        stderr = summary_of(observed.residuals).stderr
+        return {"mean": observed.mean, "stderr": stderr, "sd": observed.sd}
+
+    def sink(self, settings: Settings, every: int) -> Any:
+        return sum_sink(settings, settings.problem.mobile(self.phi), every=every)
+
+    def summaries(
+        self, sinks: Sequence[Any], tallies: Sequence[Any]
+    ) -> list[tuple[Summary, Summary]]:
+        return [*map(summarise_sums, sinks, tallies)]
+
+    def cells(self, sink: Any, tally: Cells) -> Cells:
+        return sink.plain(tally)

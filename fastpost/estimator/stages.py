@@ -1,0 +1,47 @@
+"""The schedule of tuning, as data. docs/tuning.md describes each stage."""
+
+from .adapters import control, flat, given, method, mixing, scales, stiff, umbrella, wells
+from .adapters.curvature import allow_for_tail, measure_curvature
+from .adapters.forms import choose_form
+from .heating import heat_and_cool
+from .schedule import Stage
+
+_SCALES = scales.forget_divergence, scales.learn_scales, measure_curvature
+
+# It takes the trajectories from their start to equilibrium.
+WARM_UP = (
+    Stage("first scales", scales.short_window, (flat.find_symmetry, *_SCALES), scales.settled),
+    Stage(
+        "scales", scales.longer_window, _SCALES, scales.settled,
+        final=(flat.refuse_drifting_observable, method.choose_method),
+    ),
+    Stage("checks", adapters=(given.check_derivatives,)),
+    Stage(
+        "long steps", stiff.window, (stiff.avoid_singularity, stiff.lengthen_step), stiff.settled,
+        wanted=stiff.applies,
+    ),
+    Stage(
+        "stiff modes", stiff.window, (stiff.resolve_anharmonic,), stiff.settled,
+        final=(method.reconsider_implicit,), wanted=stiff.restores,
+    ),
+    Stage("other wells", heat_and_cool, (wells.start_in_other_wells, wells.look_for_exits)),
+    Stage(
+        "equilibrium", mixing.window,
+        (
+            mixing.judge_mixing, umbrella.learn_umbrella, choose_form, scales.learn_scales,
+            measure_curvature, stiff.avoid_singularity, stiff.resolve_slowest_mode,
+            method.choose_method, mixing.lengthen_window,
+        ),
+        mixing.is_over, final=(allow_for_tail, method.choose_method),
+    ),
+)  # fmt: skip
+
+# It makes the choices that need equilibrium.
+FINISH = (
+    Stage(
+        "control variates", control.window, (control.fit_control,), control.is_over,
+        wanted=control.may_pay,
+    ),
+    Stage("trajectories", given.fill, wanted=given.needs_filling),
+    Stage("given step", adapters=(given.keep_given_step,), wanted=given.step_is_fixed),
+)  # fmt: skip

@@ -1,0 +1,1 @@
+"""Learns an umbrella from the windows that are run under it."""

@@ -1,0 +1,1 @@
+"""Fits control variates to a window."""

@@ -1,0 +1,38 @@
+"""Points beyond those that a pilot has reached, with their true weights.
+
+A polynomial of high degree can cancel all the noise where it was fitted, and be huge just outside.
+A run would then give a wrong mean with a tiny error bar. So draws are moved away from their centre,
+and weighted by importance, to stand for what the pilot has not seen.
+"""
+
+import numpy as np
+
+from ...model.potential import function_of, values_or_nan
+from ...support.integers import arange
+from ..symmetry import Symmetry
+from ..window import Window
+
+# Draws are moved this many times as far from their centre. They then reach where the density is
+# far below the least that was seen.
+_DILATION = 2.0
+_RARE = 0.05  # Only moved points of less weight count. They lie in about the outer 1% of the mass.
+
+
+def outskirts(
+    window: Window, symmetry: Symmetry, draws: slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For these draws of each trajectory: a point, ∇V there, and its weight, which may be 0.
+
+    The rise of V is found from its gradient by Simpson's rule, as there may be no energy.
+    """
+    V, domain = window.problem.unbounded, window.problem.domain
+    circles = domain.circles if domain else arange(0)
+    confined = symmetry.confined(window.u)
+    move = (_DILATION - 1) * (confined[:, draws] - confined.mean(axis=(0, 1)))
+    move[..., circles] = 0
+    u = window.u[:, draws]
+    halfway, g = values_or_nan(function_of(V, "gradient"), V, np.stack([u + move / 2, u + move]))
+    rise = np.einsum("mni,mni->mn", window.u_gradient[:, draws] + 4 * halfway + g, move) / 6
+    dilated = V.dim - len(circles) - symmetry.flat.shape[1]
+    weight = np.exp(dilated * np.log(_DILATION) - rise / window.kT)
+    return u + move, g, np.where(weight < _RARE, weight, 0.0)

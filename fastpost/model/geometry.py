@@ -1,0 +1,58 @@
+"""Completes a potential's space with the particles and the box that its energy has declared."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..compiler.graph.nodes import ACTIVE, Node
+from ..compiler.graph.values import number_of
+from ..compiler.tracing.recording import Recording
+from ..compiler.tracing.traced import TracedFunction
+from .potential import Potential, known_functions, remember, space_of
+from .space import Space
+
+_MOST_SIDES = 8  # Only this many of the longest lengths are tried as the side of a box.
+
+
+def _number(node: Node, V: Potential) -> float | None:
+    """The node's value, if that is one number which follows from the parameters."""
+    if node.op == "load" and not node.loops and node.args[0].op == "data":
+        return float(node.args[0].detail[node.args[1].detail[0]])
+    if node.op in ("parameter", "datum"):
+        return float(V.params[node.detail] if node.op == "parameter" else node.detail)
+    if isinstance(operation := getattr(np, node.op, None), np.ufunc) and not node.flags & ACTIVE:
+        operands = [_number(arg, V) for arg in node.args]
+        return None if None in operands else float(operation(*operands))
+    return number_of(node)
+
+
+def _undeclared_sides(recording: Recording, V: Potential) -> Iterator[float]:
+    """An energy may take nearest images by hand, as d − L round(d/L). This gives each such L."""
+    rounded = {node for node in recording.nodes if node.op in ("rint", "floor")}
+    if rounded:
+        yield 1.0  # A factor of 1 leaves no node.
+    for node in (node for node in recording.nodes if node.op == "multiply"):
+        for whole, factor in (node.args, node.args[::-1]):
+            if whole in rounded and (side := _number(factor, V)):
+                yield abs(side)
+
+
+def _completed(V: Potential) -> Space:
+    space, sides = space_of(V), {high - low for low, high in V.periodic.values()}
+    axes = {space.axes} - {None}
+    for function in (f for f in known_functions(V).values() if type(f) is TracedFunction):
+        declared = function.geometries(V.params)
+        axes |= {geometry.axes for geometry in declared}
+        boxes = {side for geometry in declared for side in geometry.sides or ()}
+        with np.errstate(all="ignore"):
+            sides |= boxes or set(_undeclared_sides(function.recording(V.params), V))
+    longest = tuple(sorted(sides)[-_MOST_SIDES:])
+    return replace(space, axes=axes.pop() if len(axes) == 1 else None, sides=longest)
+
+
+def full_space(V: Potential) -> Space:
+    """It is found on first use, since a box may be a parameter."""
+    return remember(V, "space", None, lambda: _completed(V))

@@ -1,0 +1,142 @@
+"""Lets a script that tunes resume its checkpoint, although the tuner has now chosen otherwise.
+
+That happens in another release, on another processor, or without a seed. The run then goes on with
+the tuning in its file. Release 0.2.0 stored only digests of a large mobility, of control variates
+and of an umbrella, so less can be kept of its runs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...methods.parse import parse
+from ...model.transforms.mobility import Mobility, check_mobility
+from ...model.transforms.problem import Problem
+from ...support.errors import warn
+from ...support.integers import arange
+from ..engine import identity, stored_tuning
+from ..engine.checkpoint import Checkpoint
+from ..engine.settings import Kept, Settings
+from .keywords import steps_in
+from .lost_mobility import recover_mobility
+
+_NEWS = {
+    Kept.ALL: "holds another tuning than this call's. The run goes on with that one: {run}",
+    Kept.PATH: (
+        "is from a run that release 0.2.0 tuned. It goes on with the stored method, h and mobility "
+        "({run}), and from its plain sums, without control variates"
+    ),
+    Kept.SUMS: (
+        "is from a run that release 0.2.0 tuned, and holds only a digest of its {lost}. Its sums "
+        "are kept, and it goes on from a fresh equilibrium with the new tuning ({run}), without "
+        "control variates. Python functions in V and the observable could not be checked against it"
+    ),
+}
+
+
+def _with(point: Settings, stored: Mapping[str, Any], counting_h: float, **found: Any) -> Settings:
+    """With what was `found` in the file, but for whatever the user gave the tuner.
+
+    A length that was given as T is counted in steps of `counting_h`, as it was at first.
+    """
+    found |= {"trajectories": stored["trajectories"]}
+    found = {
+        name: value for name, value in found.items() if name not in (point.given_to_tuner or ())
+    }
+    mobility = found.pop("mobility", point.problem.mobility)
+    umbrella = found.pop("umbrella", point.problem.umbrella)
+    problem = Problem.of(point.problem.given, point.kT, None, umbrella).moving(mobility)
+    x0 = found.pop("x0", point.given_x0)
+    x0 = x0[arange(found.get("trajectories", point.trajectories)) % len(x0)] if len(x0) > 1 else x0
+    return replace(
+        point, **found, problem=problem, given_x0=x0, x0=problem.to_free(x0), counting_h=counting_h,
+        steps=point.steps if point.T is None else steps_in("T", point.T, counting_h),
+        burn_steps=steps_in("burn_in", point.burn_in, counting_h),
+    )  # fmt: skip
+
+
+def _steps_of(stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {"method": parse(stored["method"]), "h": stored["h"]}
+
+
+def _whole(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
+    record, arrays = file.header["runs"][i]["tuning"], file.arrays
+    umbrella = point.problem.umbrella
+    return _with(
+        point, stored, record["counting_h"] or stored["h"], **_steps_of(stored),
+        x0=arrays[record["x0"]], mobility=stored_tuning.mobility_in(record, arrays),
+        control=stored_tuning.control_in(record, arrays, point.problem.given),
+        umbrella=umbrella and (stored_tuning.umbrella_in(record, arrays, umbrella.variable) or umbrella),
+    )  # fmt: skip
+
+
+def _from_digests(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
+    M, umbrella, is_sample = (
+        stored["mobility"],
+        point.problem.umbrella,
+        stored["kind of run"] == "sample",
+    )
+    if bool(umbrella) != bool(stored["umbrella"]):
+        return point  # The checkpoint will refuse it.
+
+    def continued(mobility: Mobility | None) -> Settings:
+        changes = {"mobility": mobility, "control": None, "kept": Kept.PATH}
+        return _with(point, stored, stored["h"], **_steps_of(stored), **changes)
+
+    if not umbrella or umbrella.digest == stored["umbrella"]:
+        if not isinstance(M, str):
+            return continued(check_mobility(M, point.V.dim))
+        if point.problem.mobility and identity.value_of(point.problem.mobility.given) == M:
+            return continued(point.problem.mobility)
+        seeded = file.with_seed(continued(point.problem.mobility))
+        if is_sample and (found := recover_mobility(seeded, point.h, stored, file.arrays, i)):
+            return continued(found)
+    if is_sample:
+        return replace(point, kept=Kept.NOTHING)
+    return _with(point, stored, stored["h"], control=None, kept=Kept.SUMS)
+
+
+def _resumed(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
+    record, same = (
+        file.header["runs"][i].get("tuning"),
+        stored["x0"] == identity.value_of(point.given_x0),
+    )
+    now = identity.problem_of(point)
+    if any(stored.get(name) != value for name, value in now.items()):
+        return point  # The checkpoint will refuse it, and say what differs.
+    if record and record["tuned"] and (record["counting_h"] or not same):
+        return _whole(point, file, i, stored)
+    return (
+        _from_digests(point, file, i, stored)
+        if file.header["version"] == "0.2.0" and not same
+        else point
+    )
+
+
+def with_stored_tuning(points: Sequence[Settings], numbers: Sequence[int] = (0,)) -> list[Settings]:
+    """The settings of the points with these numbers, as their checkpoint has them tuned."""
+    if points[0].given_to_tuner is None:
+        return list(points)
+    (file := Checkpoint(points[0].checkpoint)).read()
+    if not file.header or file.header.get("search"):
+        return list(points)
+    with np.errstate(all="ignore"), file.trusting_nothing():
+        stored = {
+            number: (i, point)
+            for i, run in enumerate(file.header["runs"])
+            for number, point in zip(run["numbers"], run["points"], strict=True)
+        }
+        found = [
+            _resumed(point, file, *stored[number]) if number in stored else point
+            for point, number in zip(points, numbers, strict=True)
+        ]
+    if (first := found[0]) is not points[0] and first.kept in _NEWS:
+        lost = "umbrella" if first.problem.umbrella else "mobility"
+        warn(
+            f"{file} " + _NEWS[first.kept].format(run=f"{first.method}, h={first.h:.3g}", lost=lost)
+        )
+    return found
