@@ -46,7 +46,7 @@ def far_apart(state: State, u: np.ndarray, count: int) -> np.ndarray:
     nearest, chosen = np.full(len(u), np.inf), [0]
     while len(chosen) < count:
         moves = u - u[chosen[-1]]
-        moves[:, periodic] -= (periods * np.rint(moves / periods))[:, periodic]
+        moves[:, periodic] -= periods[periodic] * np.rint(moves[:, periodic] / periods[periodic])
         nearest = np.minimum(nearest, (state.problem.from_unbounded(moves) ** 2).sum(axis=1))
         chosen.append(int(nearest.argmax()))
     return u[chosen]

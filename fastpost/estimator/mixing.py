@@ -46,9 +46,9 @@ class Mixing:
         own, slowest = (max(1.0, self.steps / times) for times in (self.own_times, self.times))
         return own * self.rate, slowest * self.rate
 
-    def enough(self, share: float = 1.0) -> bool:
-        """Whether it has mixed, if it need make only this share of the usual wait."""
-        return self.times >= share * TIMES and self.rhat <= 1 + (MAX_RHAT - 1) / share
+    @property
+    def enough(self) -> bool:
+        return self.times >= TIMES and self.rhat <= MAX_RHAT
 
 
 def summary_of(series: np.ndarray) -> Summary:

@@ -118,9 +118,7 @@ def check_request(
     total = unit * -(-2 * count // unit)
     problem = given.problem.moving(None)
     u = problem.to_free(given.given_x0)[arange(total) % count]
-    base = replace(
-        given, problem=problem, trajectories=total, x0=u, control=None, given_to_tuner=None
-    )
+    base = replace(given, problem=problem, trajectories=total, x0=u, control=None)
     phi = None if observable is None else problem.observable(observable, u[0])
     if phi:
         check_controlled(replace(base, control=given.control), phi)

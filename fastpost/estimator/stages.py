@@ -29,7 +29,7 @@ WARM_UP = (
         "equilibrium", mixing.window,
         (
             mixing.judge_mixing, umbrella.learn_umbrella, choose_form, scales.learn_scales,
-            measure_curvature, stiff.avoid_singularity, stiff.resolve_slowest_mode,
+            measure_curvature, umbrella.resolve_umbrella, stiff.avoid_singularity, stiff.resolve_slowest_mode,
             method.choose_method, mixing.lengthen_window,
         ),
         mixing.is_over, final=(allow_for_tail, method.choose_method),

@@ -131,7 +131,7 @@ class Symmetry:
 
         Under an umbrella, more of it costs little, and lowers the bias of the weights.
         """
-        return 1.0 if not problem.umbrella else 6.0 if problem.V.dim <= 4 else 2.0
+        return 4.0 if problem.umbrella else 1.0
 
     def __str__(self) -> str:
         count = self.flat.shape[1]

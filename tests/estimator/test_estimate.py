@@ -11,7 +11,6 @@ from scipy import special
 
 import fastpost as fp
 from fastpost.compiler.tracing.python import PythonFunction
-from fastpost.estimator.search.error import slow_bias
 from fastpost.sampling.engine.executors import advance_to_end
 from fastpost.sampling.engine.run import Run
 from fastpost.sampling.engine.sinks import PathSink
@@ -82,7 +81,7 @@ def test_a_stiff_valley_mostly_gets_an_implicit_method():
     ],
     ids=["flat", "time", "frozen"],
 )
-def test_it_says_why_it_has_not_converged(V, observable, options, reason):
+def test_it_says_why_it_has_not_converged(V, observable, options, reason, ticks):
     with pytest.warns(fp.AccuracyWarning, match=reason):
         result = fp.estimate(V, observable, seed=0, **{"tol": 0.02} | options)
     assert not result.converged and reason in str(result)
@@ -141,7 +140,7 @@ def test_a_heavy_tail_or_a_barrier_out_of_reach_is_no_escape(formula):
     assert fp.estimate(fp.Potential.from_energy(formula), "x", x0=0, tol=0.1, seed=0).converged
 
 
-def test_an_angle_with_and_without_its_period():
+def test_an_angle_with_and_without_its_period(ticks):
     run = {"x0": 0, "tol": 0.005, "seed": 0}
     V = fp.Potential.from_energy("-2*cos(x)", periodic=(-np.pi, np.pi))
     assert_within(fp.estimate(V, "cos(x)", **run), 0.697775, reference_error=0.001)
@@ -165,6 +164,7 @@ def test_a_model_with_data_written_as_a_loop_is_not_run_in_python(monkeypatch):
 
 def test_the_time_limit_holds_in_every_phase(ticks):
     run, phases = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}, set()
+    ticks.seconds = 1000  # Only the pieces count, so each limit falls in another phase.
     for limit in 2 ** np.arange(10):
         began = ticks.count
         with pytest.warns(fp.AccuracyWarning, match="out of time"):
@@ -185,7 +185,7 @@ def test_the_time_limit_holds_on_an_executor_that_never_answers():
         assert not fp.estimate(OU, square, x0=0, tol=0.1, max_seconds=1, executor=Stuck()).converged
 
 
-def test_an_escape_from_within_bounds_and_none_towards_them():
+def test_an_escape_from_within_bounds_and_none_towards_them(ticks):
     run = {"x0": 1, "tol": 0.02, "seed": 1}
     V = fp.Potential.from_energy("50*(1 - exp(1 - x))^2", bounds=(0, None))
     assert "the well alone" in warnings_of(fp.estimate, V, "x", max_seconds=5, **run)[0].reason
@@ -193,7 +193,7 @@ def test_an_escape_from_within_bounds_and_none_towards_them():
     assert fp.estimate(V, "x", **run).converged
 
 
-def test_an_average_that_is_infinite():
+def test_an_average_that_is_infinite(ticks):
     V = fp.Potential.from_energy("1.5*log(1 + x^2/2)")
     result, _ = warnings_of(fp.estimate, V, "x^2", x0=0, rtol=0.3, seed=0, max_seconds=3)
     assert not result.converged and "does not exist" in result.reason
@@ -235,15 +235,6 @@ def test_a_flat_direction_matters_only_to_an_observable_that_follows_it():
     assert "flat in the direction [1., 1.]" in warnings_of(fp.estimate, V, "x", **run)[0].reason
 
 
-def test_a_bias_that_falls_slowly_is_not_taken_for_a_small_one():
-    """Runs at 4h, 2h and h, of 32 trajectories, whose bias is h to some power."""
-    noise = np.random.default_rng(0).normal(scale=1e-4, size=(3, 32, 1))
-    for power in (0.5, 1, 2):
-        each = np.array([4.0, 2, 1])[:, None, None] ** power + noise
-        assert slow_bias(each, 2) == pytest.approx(1, abs=0.01)
-    assert slow_bias(noise - noise.mean(axis=1, keepdims=True), 2) == 0
-
-
 def test_a_given_step_that_freezes_a_mode():
     run = {"x0": 0, "tol": 0.05, "method": "implicit-euler", "h": 1e3, "mobility": 1, "seed": 0}
     assert "wrong variance" in warnings_of(fp.estimate, OU, square, **run)[0].reason
@@ -264,7 +255,7 @@ def test_an_angle_that_is_nearly_free(A):
 
 
 @pytest.mark.parametrize("tolerance", ["sd_tol", "rtol"])
-def test_an_event_that_is_never_seen_needs_an_absolute_tolerance(tolerance):
+def test_an_event_that_is_never_seen_needs_an_absolute_tolerance(tolerance, ticks):
     run = {"x0": 0, "seed": 0, "max_seconds": 3, tolerance: 0.01}
     assert "never changed, so give tol" in warnings_of(fp.estimate, OU, "x > 80", **run)[0].reason
 

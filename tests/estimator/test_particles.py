@@ -6,6 +6,7 @@ from scipy import integrate
 
 import fastpost as fp
 from fastpost import particles, potentials
+from fastpost.model.geometry import full_space
 from fastpost.model.symmetry import particles_of
 from tests.common import warnings_of
 from tests.molecules import KT, PDB, POSITIONS, alanine
@@ -94,7 +95,7 @@ def test_a_free_chain():
         fp.tune(CHAIN, "x1", x0=STRAIGHT, seed=0)
 
 
-def test_a_molecule_that_stays_in_wells_of_its_own():
+def test_a_molecule_that_stays_in_wells_of_its_own(ticks):
     V = CHAIN.with_params(k=[0, 2e3], hump=400)
     starts = [STRAIGHT, np.outer([0, 2, 3], [1.0, 0, 0]).ravel()]
     run = {"x0": starts, "rtol": 0.05, "umbrella": False, "seed": 0, "max_seconds": 4}
@@ -110,16 +111,49 @@ def test_what_a_molecule_never_did_is_not_called_rare():
     assert not result.converged and "no trajectory has reached" in result.reason
 
 
-@pytest.mark.parametrize("periodic", [None, [(0, SIDE), (0, 4)] * 2])
-def test_a_pair_in_a_box(periodic):
+def mean_pair_energy(area):
     """Their energy is 0 long before the box ends."""
-    V = fp.Potential.from_energy(pair, dim=4, params=PAIR.params, periodic=periodic)
 
     def ring(f):
         return integrate.quad(lambda r: 2 * np.pi * r * f(soft(r)), 0, SIDE / 2)[0]
 
-    exact = ring(lambda u: u * np.exp(-u)) / (4 * SIDE + ring(lambda u: np.expm1(-u)))
-    assert_right(fp.estimate(V, "V", x0=[0, 0, 1, 1], rtol=0.03, seed=0), exact)
+    return ring(lambda u: u * np.exp(-u)) / (area + ring(lambda u: np.expm1(-u)))
+
+
+@pytest.mark.parametrize("periodic", [None, [(0, SIDE), (0, 4)] * 2])
+def test_a_pair_in_a_box(periodic):
+    V = fp.Potential.from_energy(pair, dim=4, params=PAIR.params, periodic=periodic)
+    assert_right(
+        fp.estimate(V, "V", x0=[0, 0, 1, 1], rtol=0.03, seed=0), mean_pair_energy(4 * SIDE)
+    )
+
+
+def by_hand(x, side):
+    d = x[:2] - x[2:]
+    return soft(np.linalg.norm(d - side * np.round(d / side)) * 4 / side)
+
+
+@pytest.mark.parametrize(
+    "energy",
+    [
+        lambda x: by_hand(x, 1.0),
+        lambda x: soft(4 * particles.distances(x.reshape(-1, 2), box=1.0)).sum(),
+    ],
+)
+def test_a_box_of_side_one_converges_as_a_larger_one_does(energy):
+    """A factor of 1 leaves no trace in the compiler's expressions. The exact value is for side 4."""
+    result = fp.estimate(
+        fp.Potential.from_energy(energy, dim=4), "V", x0=[0, 0, 0.3, 0.3], rtol=0.03, seed=0
+    )
+    assert_right(result, mean_pair_energy(16))
+    assert "periodic box of 1 × 1" in result.explain()
+
+
+def test_only_a_molecule_from_a_force_field_has_a_limit_of_heat():
+    assert (full_space(alanine()).most_heat, full_space(CHAIN).most_heat) == (3, np.inf)
+    assert (full_space(PAIR).axes, full_space(PAIR).sides) == (2, (SIDE, 4))
+    fluid = potentials.lennard_jones_fluid(8, 1 / 8, 2)
+    assert full_space(fluid.with_params(box=5.0)).sides == (5,)
 
 
 def test_an_observable_that_forgets_the_box():

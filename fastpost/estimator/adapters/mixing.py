@@ -21,7 +21,6 @@ _GROWTH = 2, 4  # The next window covers between these factors more time than th
 _AIM = 1.5  # It aims at this many times the length that mixing needs, so that it is often the last.
 _MORE_PATIENT = 8  # Windows that span a quarter of what mixing needs may grow this much longer.
 _TRAPPED_STEPS = 2**12  # A barrier that holds trajectories for fewer steps is no obstacle.
-_AFTER_LEARNING = 0.5  # Under a learned umbrella, this share of the usual wait is enough.
 
 
 def _draws(state: State) -> int:
@@ -70,7 +69,7 @@ def lengthen_window(state: State, window: Window) -> tuple[State, str]:
 def has_mixed(state: State) -> bool:
     if state.mixing is None or (state.learner and not state.learner.settled):
         return False
-    return state.mixing.enough(_AFTER_LEARNING if state.request.variable else 1.0)
+    return state.mixing.enough
 
 
 def waits_no_longer(state: State) -> bool:
@@ -96,7 +95,7 @@ def obstacle(state: State) -> str:
     found, other = state.mixing, short_steps_cause(state)
     if found is None or has_mixed(state):
         return other
-    if found.enough():
+    if found.enough:
         return "the umbrella has not settled"
     causes = 'deep wells, which umbrella="V" may cross'
     if "energy" not in known_functions(state.problem.given):

@@ -3,9 +3,12 @@
 import math
 from dataclasses import replace
 
-from ...model.potential import space_of
+import numpy as np
+
+from ...model.potential import space_of, values_or_nan
 from ...model.transforms.problem import Problem
 from ...model.wraps import periods_of
+from ...support.integers import arange
 from ..request import GiveUp
 from ..state import State
 from ..umbrellas.flattening import Flattening
@@ -16,6 +19,8 @@ from .flat import flat_warning
 from .mixing import has_mixed
 from .stiff import restores
 
+_MOST_CELLS = 2.0  # The noise of one step may move the umbrella's variable by this many cells.
+_NUDGE = 1e-3  # That move is found from this share of the noise, so that it stays within a period.
 _TEMPERED = 4.0  # Dividing h by this lowers the bias of a rare event from some 10% to about 1%.
 
 
@@ -62,6 +67,26 @@ def learn_umbrella(state: State, window: Window) -> tuple[State, str]:
     if state.problem.umbrella is None:
         return state, ""
     return state, f"Learned the umbrella in {learner.rounds} windows: {state.problem.umbrella}."
+
+
+def resolve_umbrella(state: State, window: Window) -> tuple[State, str]:
+    """A learned umbrella is rough from cell to cell.
+
+    A step that jumps over cells does not feel that, but the weights do. The error is then the same
+    at every such h, so comparing step sizes would not show it.
+    """
+    problem, umbrella = state.problem, state.problem.umbrella
+    if umbrella is None or umbrella.hottest or not state.must_resolve:
+        return state, ""
+    z = problem.from_unbounded(state.u)
+    kicks = math.sqrt(2 * state.kT * state.h) * np.sign(np.sin(arange(1, z.size + 1) ** 2.0))
+    variable = problem.of_user(umbrella.variable.function(problem.given))
+    here, there = values_or_nan(
+        variable, problem.V, np.stack([z, z + _NUDGE * kicks.reshape(z.shape)])
+    )
+    spacings = [axis.spacing for axis in umbrella.spline.axes]
+    cells = (np.nanmedian(abs(there - here), axis=0) / _NUDGE / spacings).max()
+    return state.limited("the umbrella's cells", state.h * (_MOST_CELLS / cells) ** 2), ""
 
 
 def shorten_tempered_step(state: State, window: None) -> tuple[State, str]:

@@ -18,6 +18,7 @@ from ...model.transforms.problem import Problem
 from ...model.variable import Variable
 from ...sampling.engine import identity, stored_tuning
 from ...sampling.engine.checkpoint import Checkpoint
+from ...support.errors import warn
 from ..journal import Phase
 from ..mixing import Mixing
 from ..pilots import Pilots
@@ -44,6 +45,9 @@ class Progress:
     quantity: dict[str, Any] = field(default_factory=dict)
 
 
+_TUNED = "x0", "trajectories", "method", "h", "mobility", "control", "umbrella"
+
+
 def _identity(request: Request) -> dict[str, Any]:
     """All that the user gave but the tolerance, the time and the machine."""
     base, umbrella = request.base, request.base.problem.umbrella
@@ -57,6 +61,26 @@ def _identity(request: Request) -> dict[str, Any]:
         "control": request.control.digest if request.control else request.control_is_open,
         "umbrella": umbrella.digest if umbrella else str(request.variable or request.may_temper),
     }
+
+
+def _with_stored_tuning(request: Request, file: Checkpoint) -> Request:
+    """For a call that is given `**tuning`, if the tuner has chosen otherwise this time."""
+    call, record, base = (
+        file.header["search"]["call"],
+        file.header["runs"][0]["tuning"],
+        request.base,
+    )
+    mobility, umbrella = stored_tuning.mobility_in(record, file.arrays), base.problem.umbrella
+    umbrella = umbrella and stored_tuning.umbrella_in(record, file.arrays, umbrella.variable)
+    problem = Problem.of(base.problem.given, base.kT, None, umbrella)
+    warn(f"{file} holds another tuning than this call's. The search goes on with that one")
+    request = replace(
+        request, base=replace(base, problem=problem, given_x0=file.arrays[record["x0"]]),
+        method=call["method"] and parse(call["method"]), h=call["h"], trajectories=call["trajectories"],
+    )  # fmt: skip
+    if request.mobility_is_open:
+        return request
+    return replace(request, mobility=mobility, given_mobility=mobility.given if mobility else 1.0)
 
 
 def _record(state: State) -> dict[str, Any]:
@@ -129,7 +153,15 @@ class SearchCheckpoint:
             file.refuse(f"is from a run, and not from an unfinished or finished {self._name}")
         if file.header:
             with file.trusting_nothing():
-                file.compare_settings(file.header["search"]["call"], self._call)
+                stored, runs = file.header["search"]["call"], file.header["runs"]
+                tuned = request.base.given_to_tuner is not None and all(
+                    r["tuning"]["tuned"] for r in runs
+                )
+                retuned = tuned and stored["x0"] != self._call["x0"]
+                free = set(_TUNED) - (request.base.given_to_tuner or set()) if retuned else ()
+                file.compare_settings(stored, self._call, [*free])
+                if retuned and runs:
+                    request, self._call = _with_stored_tuning(request, file), stored
         request, file.search = (
             replace(request, base=file.with_seed(request.base)),
             {"call": self._call},

@@ -35,7 +35,6 @@ _BURN_IN = 8  # Each run first discards this many correlation times, to forget t
 _LEAST_BURN = (
     8  # It also discards this many coarse steps, in which velocities and stiff modes settle.
 )
-_THINNED = 32  # If a correlation time has more coarse steps, every second draw's weight is enough.
 _CELLS = 64  # Each trajectory keeps at most this many, since more are slow to sum up.
 _LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
 _DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.
@@ -100,10 +99,8 @@ class CoupledRuns:
         settings = state.settings(
             method=method, h=state.h * ratio, steps=1, burn_steps=self._burn * _STEPS[level]
         )
-        # A weight costs as much as a step, and adds little where the noise comes from slow motion.
-        thinning = 2 if state.problem.umbrella and self._tau > _THINNED else 1
         # Unless stiff modes are new at each step, draws between the coarse ones add little.
-        sink = self.quantity.sink(settings, _STEPS[level] * thinning if state.resolves else 1)
+        sink = self.quantity.sink(settings, _STEPS[level] if state.resolves else 1)
         sink.limit = min(sink.limit, _CELLS)
         run = Run([settings], sink, [noise])
         run.plan.substeps = substeps

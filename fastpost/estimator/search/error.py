@@ -68,8 +68,11 @@ class Ladder:
             np.array([1, 0, -1]) / (r**2 - 1),
         ])  # fmt: skip
 
-    def bias(self, each: np.ndarray, reported: int, resolved: bool) -> Bias:
-        """That of the `reported` run. An error that changes sign can hide from any one row."""
+    def bias(self, each: np.ndarray, reported: int, resolved: bool = True) -> Bias:
+        """That of the `reported` run. An error that changes sign can hide from any one row.
+
+        The steps are `resolved` unless they pass over stiff modes.
+        """
         from scipy.special import ndtr, ndtri
 
         ways = np.einsum("wl,lmk->wmk", self.weights, each[:3]) + each[reported] - each[FINEST]

@@ -181,7 +181,7 @@ class Search:
     def _rival(self, name: str, state: State) -> State | None:
         """The state in equilibrium, or None if it does not get there."""
         before, self.journal.prefix = (self.journal.state, self.obstacle), f"{name}: "
-        self.obstacle = f"it had begun {name}"
+        self.obstacle = "; ".join(filter(None, (self.obstacle, f"it had begun {name}")))
         try:
             state = run_schedule(WARM_UP, state, self.pilots)
             good = has_mixed(state) and not getattr(state.learner, "lost_a_well", False)

@@ -44,13 +44,6 @@ def _rebanded(matrices: np.ndarray, dim: int, old: int, new: int) -> np.ndarray:
     return moved
 
 
-def _tuning_of(point: Settings, arrays: dict[str, np.ndarray]) -> dict[str, Any] | None:
-    tuned, problem = point.given_to_tuner is not None, point.problem
-    if not (tuned or point.control or problem.mobility or problem.umbrella):
-        return None
-    return {"tuned": tuned, "counting_h": point.counting_h, **record_of(point, arrays)}
-
-
 class Checkpoint(CheckpointFile):
     """The file of a run, a sweep or a search.
 
@@ -130,7 +123,7 @@ class Checkpoint(CheckpointFile):
                 "numbers": list(run.numbers),
                 "points": [identity.settings_of(run.plan, point) for point in run.points],
                 "code": identity.code_of(run.plan),
-                "tuning": _tuning_of(run.points[0], self.fixed_arrays),
+                "tuning": self._tuning_of(run.points[0]),
             }
             self._entries.append(json.loads(json.dumps(entry)))
             x = self.arrays.get(f"{i}/probes") if run.points[0].kept is not Kept.SUMS else None
@@ -141,6 +134,16 @@ class Checkpoint(CheckpointFile):
                 self.fixed_arrays[f"{i}/probed_{name}"] = identity.values_at(
                     function, run.plan.V, x
                 )
+
+    def _tuning_of(self, point: Settings) -> dict[str, Any] | None:
+        tuned, problem = point.given_to_tuner is not None, point.problem
+        if not (self.search or tuned or point.control or problem.mobility or problem.umbrella):
+            return None
+        return {
+            "tuned": tuned,
+            "counting_h": point.counting_h,
+            **record_of(point, self.fixed_arrays),
+        }
 
     def compare_settings(
         self, before: Mapping[str, Any], now: Mapping[str, Any], free: Sequence[str] = ()
@@ -217,7 +220,7 @@ class Checkpoint(CheckpointFile):
             arrays |= {f"{i}/{name}": state.rows[:, column] for name, column in columns.items()}
             if state.tally is not None:
                 arrays |= {f"{i}/tally_{k}": v for k, v in plan.sink.pack(state.tally).items()}
-        plain = self.search is None and not any(entry["tuning"] for entry in entries)
+        plain = not self.search and not any(entry["tuning"] for entry in entries)
         header = {
             "dialect": identity.dialect(), "choices": self._choices, "runs": entries,
             "search": self.search,

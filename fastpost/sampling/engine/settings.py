@@ -32,7 +32,7 @@ class Settings:
     Attributes:
         T: The length of the run, if it was given as a time. `burn_in` is as it was given too.
         given_to_tuner: If x0 is that of a tuning, the names of the keywords that it did not choose.
-        counting_h: If it has taken over a checkpoint's tuning, the h that turns T into steps.
+        counting_h: If it goes on from a tuned run of 0.2.0, that run's h, which turns T into steps.
     """
 
     problem: Problem

@@ -7,6 +7,7 @@ and of an umbrella, so less can be kept of its runs.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...methods.parse import parse
-from ...model.transforms.mobility import Mobility, check_mobility
+from ...model.transforms.mobility import check_mobility
 from ...model.transforms.problem import Problem
 from ...support.errors import warn
 from ...support.integers import arange
@@ -38,11 +39,8 @@ _NEWS = {
 }
 
 
-def _with(point: Settings, stored: Mapping[str, Any], counting_h: float, **found: Any) -> Settings:
-    """With what was `found` in the file, but for whatever the user gave the tuner.
-
-    A length that was given as T is counted in steps of `counting_h`, as it was at first.
-    """
+def _with(point: Settings, stored: Mapping[str, Any], **found: Any) -> Settings:
+    """With what was `found` in the file, except for whatever the user gave the tuner."""
     found |= {"trajectories": stored["trajectories"]}
     found = {
         name: value for name, value in found.items() if name not in (point.given_to_tuner or ())
@@ -50,71 +48,56 @@ def _with(point: Settings, stored: Mapping[str, Any], counting_h: float, **found
     mobility = found.pop("mobility", point.problem.mobility)
     umbrella = found.pop("umbrella", point.problem.umbrella)
     problem = Problem.of(point.problem.given, point.kT, None, umbrella).moving(mobility)
-    x0 = found.pop("x0", point.given_x0)
-    x0 = x0[arange(found.get("trajectories", point.trajectories)) % len(x0)] if len(x0) > 1 else x0
+    x0, point = found.pop("x0", point.given_x0), replace(point, problem=problem, **found)
+    x0 = x0[arange(point.trajectories) % len(x0)] if len(x0) > 1 else x0
+    h = point.counting_h or point.h
     return replace(
-        point, **found, problem=problem, given_x0=x0, x0=problem.to_free(x0), counting_h=counting_h,
-        steps=point.steps if point.T is None else steps_in("T", point.T, counting_h),
-        burn_steps=steps_in("burn_in", point.burn_in, counting_h),
+        point, given_x0=x0, x0=problem.to_free(x0), burn_steps=steps_in("burn_in", point.burn_in, h),
+        steps=point.steps if point.T is None else steps_in("T", point.T, h),
     )  # fmt: skip
 
 
-def _steps_of(stored: Mapping[str, Any]) -> dict[str, Any]:
-    return {"method": parse(stored["method"]), "h": stored["h"]}
-
-
 def _whole(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
-    record, arrays = file.header["runs"][i]["tuning"], file.arrays
-    umbrella = point.problem.umbrella
+    record, arrays, umbrella = file.header["runs"][i]["tuning"], file.arrays, point.problem.umbrella
+    if umbrella and record["umbrella"]:
+        umbrella = stored_tuning.umbrella_in(record, arrays, umbrella.variable)
     return _with(
-        point, stored, record["counting_h"] or stored["h"], **_steps_of(stored),
-        x0=arrays[record["x0"]], mobility=stored_tuning.mobility_in(record, arrays),
-        control=stored_tuning.control_in(record, arrays, point.problem.given),
-        umbrella=umbrella and (stored_tuning.umbrella_in(record, arrays, umbrella.variable) or umbrella),
+        point, stored, method=parse(stored["method"]), h=stored["h"], x0=arrays[record["x0"]],
+        counting_h=record["counting_h"], mobility=stored_tuning.mobility_in(record, arrays),
+        control=stored_tuning.control_in(record, arrays, point.problem.given), umbrella=umbrella,
     )  # fmt: skip
 
 
 def _from_digests(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
-    M, umbrella, is_sample = (
-        stored["mobility"],
-        point.problem.umbrella,
-        stored["kind of run"] == "sample",
-    )
+    M, mobility, umbrella = stored["mobility"], point.problem.mobility, point.problem.umbrella
+    is_sample = stored["kind of run"] == "sample"
     if bool(umbrella) != bool(stored["umbrella"]):
         return point  # The checkpoint will refuse it.
-
-    def continued(mobility: Mobility | None) -> Settings:
-        changes = {"mobility": mobility, "control": None, "kept": Kept.PATH}
-        return _with(point, stored, stored["h"], **_steps_of(stored), **changes)
-
+    plain = functools.partial(_with, point, stored, counting_h=stored["h"], control=None)
+    continued = functools.partial(
+        plain, method=parse(stored["method"]), h=stored["h"], kept=Kept.PATH
+    )
     if not umbrella or umbrella.digest == stored["umbrella"]:
         if not isinstance(M, str):
-            return continued(check_mobility(M, point.V.dim))
-        if point.problem.mobility and identity.value_of(point.problem.mobility.given) == M:
-            return continued(point.problem.mobility)
-        seeded = file.with_seed(continued(point.problem.mobility))
-        if is_sample and (found := recover_mobility(seeded, point.h, stored, file.arrays, i)):
-            return continued(found)
-    if is_sample:
-        return replace(point, kept=Kept.NOTHING)
-    return _with(point, stored, stored["h"], control=None, kept=Kept.SUMS)
+            return continued(mobility=check_mobility(M, point.V.dim))
+        if mobility and identity.value_of(mobility.given) == M:
+            return continued()
+        trial = file.with_seed(continued())
+        if is_sample and (found := recover_mobility(trial, point.h, stored, file.arrays, i)):
+            return continued(mobility=found)
+    return replace(point, kept=Kept.NOTHING) if is_sample else plain(kept=Kept.SUMS)
 
 
 def _resumed(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
-    record, same = (
-        file.header["runs"][i].get("tuning"),
-        stored["x0"] == identity.value_of(point.given_x0),
-    )
-    now = identity.problem_of(point)
-    if any(stored.get(name) != value for name, value in now.items()):
-        return point  # The checkpoint will refuse it, and say what differs.
+    stored = {"noise": "double", **stored}  # Release 0.1.0 had no other.
+    now, record = identity.problem_of(point), file.header["runs"][i].get("tuning")
+    file.compare_settings({name: stored.get(name) for name in now}, now)
+    same = stored["x0"] == identity.value_of(point.given_x0)
     if record and record["tuned"] and (record["counting_h"] or not same):
         return _whole(point, file, i, stored)
-    return (
-        _from_digests(point, file, i, stored)
-        if file.header["version"] == "0.2.0" and not same
-        else point
-    )
+    if file.header["version"] == "0.2.0" and not same:
+        return _from_digests(point, file, i, stored)
+    return point
 
 
 def with_stored_tuning(points: Sequence[Settings], numbers: Sequence[int] = (0,)) -> list[Settings]:
