@@ -29,6 +29,7 @@ from .compiler import Stage, assemble, processor, require_jit
 
 MAX_BYTES = 256 * 2**20
 _MAX_LOADED = 512
+_SCANS = 64  # The folder is scanned again once 1/64 of MAX_BYTES has been written.
 _NOTICE_SECONDS = 3.0
 _SUFFIX = ".stage"
 # Marks a description whose content is not fully known. Its stage never goes to disk.
@@ -36,6 +37,7 @@ VOLATILE = "volatile:"
 
 _loaded: OrderedDict[str, Stage] = OrderedDict()
 _answers: dict[str, bool] = {}
+_room: dict[Path, float] = {}  # The bytes that may be written to a folder before its next scan.
 compilations = 0  # In this process.
 
 
@@ -86,7 +88,10 @@ def _write(path: Path, body: bytes) -> None:
         with os.fdopen(handle, "wb") as file:
             file.write(_sealed(path.name, body))
         os.replace(temporary, path)
-        _evict(path.parent)
+        _room[path.parent] = _room.get(path.parent, 0) - len(body)
+        if _room[path.parent] < 0:
+            _room[path.parent] = MAX_BYTES / _SCANS
+            _evict(path.parent)
 
 
 def _evict(folder: Path) -> None:
