@@ -1,7 +1,7 @@
-"""Compiled stages, kept in memory and on disk under a hash of all that went into them.
+"""Stages and units, kept in memory and on disk under a hash of all that went into them.
 
 The hash covers this package's sources, the versions of Python, numba and NumPy, the processor,
-and the caller's description of the stage. An entry is thus never stale, only unused. Trouble with
+and the caller's description of the code. An entry is thus never stale, only unused. Trouble with
 the disk costs a compilation and nothing more.
 """
 
@@ -16,7 +16,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import llvmlite
 import numba
@@ -25,8 +25,9 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ...support import clock
 from . import helpers
-from .compiler import Stage, assemble, processor, require_jit
+from .compiler import Stage, Unit, assemble, processor, require_jit
 
+T = TypeVar("T")
 MAX_BYTES = 256 * 2**20
 _MAX_LOADED = 512
 _SCANS = 64  # The folder is scanned again once 1/64 of MAX_BYTES has been written.
@@ -36,6 +37,7 @@ _SUFFIX = ".stage"
 VOLATILE = "volatile:"
 
 _loaded: OrderedDict[str, Stage] = OrderedDict()
+_units: OrderedDict[str, Unit] = OrderedDict()
 _answers: dict[str, bool] = {}
 _room: dict[Path, float] = {}  # The bytes that may be written to a folder before its next scan.
 compilations = 0  # In this process.
@@ -171,12 +173,25 @@ def _load(body: bytes | None) -> Stage | None:
     return None
 
 
-def _keep(description: str, found: Stage) -> Stage:
-    _loaded[description] = found
-    _loaded.move_to_end(description)
-    if len(_loaded) > _MAX_LOADED:
-        _loaded.popitem(last=False)
+def _keep(store: OrderedDict[str, T], description: str, found: T) -> T:
+    store[description] = found
+    store.move_to_end(description)
+    if len(store) > _MAX_LOADED:
+        store.popitem(last=False)
     return found
+
+
+def unit(description: str, build: Callable[[], Unit]) -> Unit:
+    """The unit that `description` determines, without its callees. A stage's `build` calls this."""
+    with global_compiler_lock:
+        if (found := _units.get(description)) is None:
+            stored = _read(path := _path(f"unit {description}"))
+            found = Unit(stored) if stored else build()
+            if found.owner is not None:  # Its description does not determine its addresses.
+                return found
+            if path and not stored:
+                _write(path, found.bitcode)
+        return _keep(_units, description, found)
 
 
 def cached(description: str) -> Stage | None:
@@ -184,7 +199,7 @@ def cached(description: str) -> Stage | None:
     require_jit()
     with global_compiler_lock:
         found = _loaded.get(description) or _load(_read(_path(description)))
-        return found and _keep(description, found)
+        return found and _keep(_loaded, description, found)
 
 
 def _compile(description: str, build: Callable[[], Any], unroll: bool) -> Stage:
@@ -208,6 +223,6 @@ def stage(description: str, purpose: str, build: Callable[[], Any], unroll: bool
     with global_compiler_lock:
         if (found := cached(description)) is None:
             with _compiling(), _announced(purpose):
-                found = _keep(description, _compile(description, build, unroll))
+                found = _keep(_loaded, description, _compile(description, build, unroll))
             compilations += 1
         return found

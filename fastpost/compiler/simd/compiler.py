@@ -2,14 +2,17 @@
 
 numba optimises and assembles every function that it compiles, and again inside each caller.
 Kernels nest five deep, so that would take most of the time. Here numba only types and lowers
-them. The whole *stage* is then optimised and assembled once, to an object file that can be
-cached. This is the one module that leans on numba's compiler classes.
+them, to *units* of LLVM code that can be cached. A unit may call others by name, so a step is
+lowered once for all potentials. The units of a *stage* are then linked, and the whole is optimised
+and assembled once, to an object file that can be cached too. This is the one module that leans on
+numba's compiler classes.
 """
 
 import ctypes
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -24,6 +27,8 @@ from numba.core.registry import cpu_target
 from ...support.errors import quietly, warn
 
 ENTRY = "fastpost_stage"
+CALLEE = "fastpost_callee."  # With a name after it, the symbol by which a unit calls another.
+_SHARED = "fastpost.", "NRT_"  # Functions whose name determines their code, in any process.
 # numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
 _ADDRESS = "numba.dynamic.globals"
 _NEEDLESS = "InlineClosureLikes", "NopythonRewrites"
@@ -164,25 +169,96 @@ def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
     return function.overloads[tuple(arguments)]
 
 
+@dataclass(frozen=True)
+class Unit:
+    """Unoptimised LLVM code that defines ENTRY, and the units that it calls.
+
+    Attributes:
+        bitcode: The code.
+        owner: That of any memory whose address is written into the code. Only a unit without one
+            can be used by another process.
+        callees: By the names that `binder` was given.
+    """
+
+    bitcode: bytes
+    owner: object = None
+    callees: Mapping[str, "Unit"] = field(default_factory=dict)
+
+    def calling(self, callees: Mapping[str, "Unit"]) -> "Unit":
+        return replace(self, callees=callees)
+
+
+def _symbols(module: Any) -> list[Any]:
+    return [*module.functions, *module.global_variables]
+
+
+def _module(function: Any, arguments: Sequence[types.Type] | None = None) -> Any:
+    """That of a kernel, whose arguments are integers by default, or of an `ir.Module`."""
+    if isinstance(function, ir.Module):
+        function.triple, function.data_layout = processor()[0], _data_layout()
+        return llvm.parse_assembly(str(_with_aligned_stacks(function)))
+    result = lower(function, arguments or [types.intp] * function.py_func.__code__.co_argcount)
+    module = result.library._final_module.clone()
+    module.get_function(result.fndesc.llvm_func_name).name = ENTRY
+    return module
+
+
+@functools.cache
+def _data_layout() -> str:
+    return str(_machine().target_data)
+
+
+def _hide(module: Any, but: tuple[str, ...] = ()) -> None:
+    """Make its definitions internal, except for ENTRY and those whose names start like this."""
+    for symbol in _symbols(module):
+        if symbol.name == ENTRY:
+            symbol.linkage = llvm.Linkage.external
+        elif not symbol.is_declaration and not symbol.name.startswith(("llvm.", _ADDRESS, *but)):
+            symbol.linkage = llvm.Linkage.internal
+
+
+def _is_portable(module: Any) -> bool:
+    return not any(symbol.name.startswith(_ADDRESS) for symbol in module.global_variables)
+
+
+def unit_of(function: Any, arguments: Sequence[types.Type] | None = None) -> Unit:
+    """`function` is a kernel, or an LLVM module that defines ENTRY."""
+    with global_compiler_lock:
+        module = _module(function, arguments)
+        # numba numbers its symbols, so another process may use the same names for other code.
+        _hide(module, but=_SHARED)
+        # Most of numba's code is copies and unused constants, such as the addresses of kernels.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_dead_code_elimination_pass()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.run(module, llvm.create_pass_builder(_machine(), llvm.PipelineTuningOptions()))
+        return Unit(module.as_bitcode(), None if _is_portable(module) else function)
+
+
+def _linked(unit: Unit) -> Any:
+    module = llvm.parse_bitcode(unit.bitcode)
+    called = {function.name for function in module.functions}
+    for name, callee in unit.callees.items():
+        if (symbol := CALLEE + name) in called:
+            other = _linked(callee)
+            other.get_function(ENTRY).name = symbol
+            module.link_in(other)
+            function = module.get_function(symbol)
+            function.name, function.linkage = f"linked.{name}", llvm.Linkage.internal
+    return module
+
+
 def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], bool]:
     """A stage's object code, the symbols that it needs, and whether another process can use it.
 
-    `function` is a kernel, or an LLVM module that defines ENTRY. With `unroll`, loops of constant
-    length are written out even if they are long.
+    `function` is a `Unit`, or what `unit_of` takes. With `unroll`, loops of constant length are
+    written out even if they are long.
     """
     with global_compiler_lock:
         machine = _machine()
-        if isinstance(function, ir.Module):
-            function.triple, function.data_layout = machine.triple, str(machine.target_data)
-            module, entry = llvm.parse_assembly(str(_with_aligned_stacks(function))), ENTRY
-        else:
-            result = lower(function, [types.intp] * function.py_func.__code__.co_argcount)
-            module, entry = result.library._final_module.clone(), result.fndesc.llvm_func_name
-        for symbol in (*module.functions, *module.global_variables):
-            if symbol.name == entry:
-                symbol.name, symbol.linkage = ENTRY, llvm.Linkage.external
-            elif not symbol.is_declaration and not symbol.name.startswith(("llvm.", _ADDRESS)):
-                symbol.linkage = llvm.Linkage.internal
+        module = _linked(function) if isinstance(function, Unit) else _module(function)
+        _hide(module)
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
         # The code is in vectors already. Looking for more would only take time.
         tuning.loop_vectorization = tuning.slp_vectorization = False
@@ -197,10 +273,10 @@ def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], boo
             print(machine.emit_assembly(module))
         needs = [
             symbol.name
-            for symbol in (*module.functions, *module.global_variables)
+            for symbol in _symbols(module)
             if symbol.is_declaration and not symbol.name.startswith("llvm.")
         ]
-        portable = not any(symbol.name.startswith(_ADDRESS) for symbol in module.global_variables)
+        portable = _is_portable(module)
         return machine.emit_object(module), needs, portable
 
 

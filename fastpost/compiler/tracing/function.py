@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 from numba import types
 
 from ...support.integers import arange
+from ..simd import cache
+from ..simd.compiler import Stage, Unit, unit_of
 from ..simd.records import Table
 from ..simd.views import View, layout, size_of
 from .parameters import Parameters
@@ -40,7 +43,10 @@ class Lanes:
 
 @dataclass(frozen=True)
 class Routine:
-    """A kernel `(x, table, rows, out)`, and what keeps it from running in lanes, if anything."""
+    """A kernel `(x, table, rows, out)`, and what keeps it from running in lanes, if anything.
+
+    In place of a kernel it may have the LLVM module of one.
+    """
 
     kernel: Any
     obstacle: str | None = None
@@ -115,6 +121,16 @@ class Function(ABC):
         """The value at one point. Any fault raises a clear error."""
         return self.values(params, x[None])[0]
 
+    def unit(self, params: Parameters, lanes: Lanes) -> Unit:
+        """Its routine, as a callee of the kernels that call it."""
+        return self._own_unit(self.key(params, lanes), params, lanes)
+
+    def _own_unit(self, key: str, params: Parameters, lanes: Lanes) -> Unit:
+        return cache.unit(
+            f"routine {lanes} {self.dim} {self.out_shape} {key}",
+            lambda: unit_of(self.routine(params, lanes).kernel, self.signature(lanes.width)),
+        )
+
     @abstractmethod
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         """A row for each point."""
@@ -129,6 +145,41 @@ class Function(ABC):
     @abstractmethod
     def table(self, params: Parameters, lanes: Lanes) -> Table:
         """What its routine reads as it runs: parameters, and the addresses of data."""
+
+
+@dataclass(frozen=True)
+class Caller:
+    """A stage whose kernel calls functions, by the roles that it gives to `binder`.
+
+    Attributes:
+        description: All that the kernel depends on. Of the functions, that is only their shapes.
+        build: Makes the kernel. numba lowers it once, for all functions.
+        functions: By role.
+        params: Their parameters.
+        lanes: How they are run.
+    """
+
+    description: str
+    build: Callable[[], Any]
+    functions: Mapping[str, Function]
+    params: Parameters
+    lanes: Lanes
+
+    def _key(self) -> str:
+        keys = [function.key(self.params, self.lanes) for function in self.functions.values()]
+        return self.description + f" {self.lanes} {keys}" * bool(keys)
+
+    def _unit(self) -> Unit:
+        callees = {role: f.unit(self.params, self.lanes) for role, f in self.functions.items()}
+        own = f"{self.description} {list(callees)}"
+        return cache.unit(own, lambda: unit_of(self.build())).calling(callees)
+
+    def stage(self, purpose: str, unroll: bool = False) -> Stage:
+        return cache.stage(self._key(), purpose, self._unit, unroll)
+
+    def cached(self) -> Stage | None:
+        """The stage, if that takes no compilation."""
+        return cache.cached(self._key())
 
 
 @functools.lru_cache(maxsize=16)

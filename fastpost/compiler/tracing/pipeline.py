@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..simd.bound import binder
-from ..simd.compiler import kernel
+from ..simd.compiler import Unit, kernel
 from ..simd.fill import assign
 from ..simd.parts import splitter
 from ..simd.records import Table
@@ -52,12 +52,21 @@ class _Composite(Function):
     def table(self, params: Parameters, lanes: Lanes) -> Table:
         return Table([part.table(params, lanes) for part in self.parts])
 
+    @property
+    def _layout(self) -> str:
+        """All that its own kernel depends on, besides its shape and the lanes."""
+        return f"{type(self).__name__} {[(part.dim, part.out_shape) for part in self.parts]}"
+
+    def unit(self, params: Parameters, lanes: Lanes) -> Unit:
+        callees = {f"{i}.value": part.unit(params, lanes) for i, part in enumerate(self.parts)}
+        return self._own_unit(self._layout, params, lanes).calling(callees)
+
     def _routine(
         self, params: Parameters, lanes: Lanes, lines: str, operands: Sequence[str], **scope: Any
     ) -> Routine:
         """`lines` is the kernel's body, with {} where each part is called on its operands."""
         routines = [part.routine(params, lanes) for part in self.parts]
-        scope |= {f"bind{i}": binder(value=routine.kernel) for i, routine in enumerate(routines)}
+        scope |= {f"bind{i}": binder("value", prefix=f"{i}.") for i in range(len(routines))}
         calls = (f"bind{i}(table + {8 * i}, rows).value({o})" for i, o in enumerate(operands))
         source = "def f(x, table, rows, out):\n " + lines.format("; ".join(calls))
         obstacle = next((routine.obstacle for routine in routines if routine.obstacle), None)
@@ -153,6 +162,10 @@ class Pipeline(_Composite):
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"{self.dim} {self.starts} {super().key(params, lanes)}"
+
+    @property
+    def _layout(self) -> str:
+        return f"{super()._layout} {self.starts}"
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
         earlier = self.parts[:-1]

@@ -19,7 +19,7 @@ from ..graph.nodes import Node
 from ..graph.schedule import schedule
 from ..simd import cache
 from ..simd.blocks import in_blocks
-from ..simd.compiler import Stage, kernel, outlined, register_width
+from ..simd.compiler import Stage, outlined, register_width
 from ..simd.memory import call_stage, integers_at
 from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, length, work
@@ -138,8 +138,7 @@ class _Recorded(Function):
         compiled = self.compiled(params, lanes)
         if not compiled.inline:
             return Routine(outlined(_calling))
-        run = entries.inlined(compiled.program, dict(lanes.varying))
-        return Routine(kernel(lambda x, table, rows, out: run(x, table, rows, out)))
+        return Routine(entries.inlined(compiled.program, lanes.width, dict(lanes.varying)))
 
     def table(self, params: Parameters, lanes: Lanes) -> Table:
         compiled = self.compiled(params, lanes)

@@ -17,7 +17,7 @@ from ..simd.records import Table
 from ..simd.views import view_at
 from . import routines
 from .comparison import Comparison
-from .function import RAISED, Differs, Function, Lanes, OnlyInPython, Routine, generic_point
+from .function import RAISED, Caller, Differs, Function, Lanes, OnlyInPython, Routine, generic_point
 from .parameters import Parameters
 from .python import PythonFunction
 from .source import UNKNOWN_LINE, blamed_line, line_of, quoted_line
@@ -30,6 +30,18 @@ _DATA = 256  # With more numbers than this, a function is compiled even for a fe
 _WORTH_COMPILING = 2000  # Points times coordinates.
 _TRACED, _ALONE, _RANDOM = "traced", "lane by lane", "with its own draws"
 _SMALL = 10_000  # Operations up to which writing them out beats running lane by lane.
+
+
+def _at_points(width: int, dim: int, size: int) -> Any:
+    bind, x_at, out_at = binder("value"), view_at(width, dim), view_at(width, size)
+
+    @outlined
+    def at_points(tables: int, rows: int, x: int, out: int, blocks: int) -> int:
+        for block in range(blocks):
+            bind(tables, rows).value(x_at(x, block * dim), out_at(out, block * size))
+        return 0
+
+    return at_points
 
 
 class UserFunction(PythonFunction):
@@ -242,8 +254,10 @@ class UserFunction(PythonFunction):
         """What numba's code gives, and whether it has raised. Where it has, the values are NaN."""
 
         def prepare() -> tuple[Any, Table]:
-            key = f"evaluate {lanes} {self._own_key(params)}"
-            stage = cache.stage(key, self.label, lambda: self._at_points(params, lanes))
+            shapes = lanes.width, self.dim, self.size
+            build = functools.partial(_at_points, *shapes)
+            caller = Caller(f"evaluate {shapes}", build, {"value": self}, params, lanes)
+            stage = caller.stage(self.label)
             return stage, Table([self.table(params, lanes)])
 
         stage, tables = self._remembered(("stage", lanes), params, prepare)
@@ -263,19 +277,6 @@ class UserFunction(PythonFunction):
     def _blame(self, x: np.ndarray, params: Parameters) -> None:
         self.interpret(x, params)  # Raises, with the user's line.
         raise ValueError(f"{self.label} raised an exception in compiled code")
-
-    def _at_points(self, params: Parameters, lanes: Lanes) -> Any:
-        bind = binder(value=self.routine(params, lanes).kernel)
-        x_at, out_at = view_at(lanes.width, self.dim), view_at(lanes.width, *self.out_shape)
-        dim, size = self.dim, self.size
-
-        @outlined
-        def at_points(tables: int, rows: int, x: int, out: int, blocks: int) -> int:
-            for block in range(blocks):
-                bind(tables, rows).value(x_at(x, block * dim), out_at(out, block * size))
-            return 0
-
-        return at_points
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_memo": {}}

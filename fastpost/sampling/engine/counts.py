@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...compiler.simd import cache
 from ...compiler.simd.compiler import Stage
-from ...compiler.tracing.function import Function, Lanes
+from ...compiler.tracing.function import Caller, Function, Lanes
 from ...compiler.tracing.pipeline import Joined
 from ...model.potential import Potential
 from ..kernels.counts import CountSettings, counts_kernel
@@ -58,11 +58,10 @@ class CountSink(Sink):
         return self._applied
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        function, params, weighted = self._applied, V.params, self.weighted
-        key = f"counts {lanes.width} {function and function.key(params, lanes)} {weighted}"
-        return cache.stage(
-            key, "the histogram", lambda: counts_kernel(function, params, lanes, weighted)
-        )
+        function = self._applied
+        arguments = lanes.width, self.weighted, function and (function.dim, function.size)
+        build, called = partial(counts_kernel, *arguments), {"value": function} if function else {}
+        return Caller(f"counts {arguments}", build, called, V.params, lanes).stage("the histogram")
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
         separate, table = self.separate or draws.segments > 1, self._table

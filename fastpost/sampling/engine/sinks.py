@@ -7,6 +7,7 @@ and the memory that it writes to. From that it makes a *tally*: all that is kept
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from ...compiler.simd import cache
 from ...compiler.simd.blocks import aligned, from_blocks
 from ...compiler.simd.compiler import Stage
-from ...compiler.tracing.function import Function, Lanes
+from ...compiler.tracing.function import Caller, Function, Lanes
 from ...model.potential import Potential
 from ...model.transforms.weights import Weighted
 from ...support.integers import arange
@@ -161,8 +162,10 @@ class SumSink(Sink):
         return cells.of_values(slice(self.observable.size))
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
-        phi, key = self.applied, f"sums {lanes} {self.applied.key(V.params, lanes)}"
-        return cache.stage(key, phi.label, lambda: observe.sums_kernel(phi, V.params, lanes))
+        phi = self.applied
+        shapes = lanes.width, phi.dim, phi.size
+        build = partial(observe.sums_kernel, *shapes)
+        return Caller(f"sums {shapes}", build, {"value": phi}, V.params, lanes).stage(phi.label)
 
     def buffers(self, draws: DrawRange, blocks: int, width: int) -> Buffers:
         settings, out = cell_buffer(draws, self.limit, blocks, self.applied.size, width)

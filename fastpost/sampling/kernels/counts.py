@@ -12,8 +12,6 @@ from ...compiler.simd.memory import doubles_at, integers_at
 from ...compiler.simd.records import record_at
 from ...compiler.simd.scratch import keep, scratch
 from ...compiler.simd.views import address_of, view_at
-from ...compiler.tracing.function import Function, Lanes
-from ...compiler.tracing.parameters import Parameters
 from .block import DIVERGED, OBSERVABLE, SPARE, STATUS
 from .job import job_at
 from .observe import fail
@@ -108,24 +106,21 @@ def _counter(width: int, weighted: bool) -> Any:
     return add
 
 
-def counts_kernel(
-    function: Function | None, params: Parameters, lanes: Lanes, weighted: bool
-) -> Any:
-    """It counts the points, or the function's values there. A weight is the last of those."""
-    width, add = lanes.width, _counter(lanes.width, weighted)
+def counts_kernel(width: int, weighted: bool, shape: tuple[int, int] | None) -> Any:
+    """It counts the points, or the values there of a function with this `dim` and `size`.
+
+    A weight is the last of those values.
+    """
+    add = _counter(width, weighted)
 
     def plain(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:
         job = job_at(address)
         add(job, block, points, points, job.dim, count, draws, out)
         return count
 
-    if function is None:
+    if shape is None:
         return outlined(plain)
-    bind, dim, size = (
-        binder(value=function.routine(params, lanes).kernel),
-        function.dim,
-        function.size,
-    )
+    bind, (dim, size) = binder("value"), shape
     point_at, values_at = view_at(width, dim), view_at(width, size)
     new_values = scratch(width, _TOGETHER * size)
 

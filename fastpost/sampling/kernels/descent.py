@@ -6,14 +6,14 @@ may be unknown, so Simpson's rule on the slope measures how much Φ(Y) = |Y − 
 
 from typing import Any
 
-from ...compiler.simd import cache
 from ...compiler.simd.algebra import dot, norm1
+from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, outlined
 from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.scratch import empty_like
-from ...compiler.tracing.function import Lanes
+from ...compiler.tracing.function import Caller, Lanes
 from ...model.potential import Potential
-from .binding import DERIVATIVES, bound, key_of
+from .binding import DERIVATIVES, calling
 from .equation import FAILED, SOLVED, Shape, negligible
 from .job import job_at
 from .lu import factor, substitute
@@ -21,8 +21,8 @@ from .lu import factor, substitute
 _ITERATIONS, _HALVINGS = 1000, 200
 
 
-def _kernel(V: Potential, lanes: Lanes) -> Any:
-    bind, equation_at = bound(V, lanes, DERIVATIVES), Shape.of(V, lanes.width).equation_at()
+def _kernel(shape: Shape) -> Any:
+    bind, equation_at = binder(*DERIVATIVES), shape.equation_at()
 
     @outlined
     def descend(address: int, block: int, equation: int) -> int:
@@ -74,14 +74,15 @@ def _kernel(V: Potential, lanes: Lanes) -> Any:
     return descend
 
 
-def _key(V: Potential, lanes: Lanes) -> str:
-    return f"descent {Shape.of(V, lanes.width)} {key_of(V, lanes, DERIVATIVES)}"
+def _caller(V: Potential, lanes: Lanes) -> Caller:
+    shape = Shape.of(V, lanes.width)
+    return calling(V, lanes, DERIVATIVES, f"descent {shape}", lambda: _kernel(shape))
 
 
 def descent_stage(V: Potential, lanes: Lanes) -> Stage:
     """`descend(job, block, equation)` takes the lanes that are not solved."""
-    return cache.stage(_key(V, lanes), "the line search", lambda: _kernel(V, lanes))
+    return _caller(V, lanes).stage("the line search")
 
 
 def cached_descent_stage(V: Potential, lanes: Lanes) -> Stage | None:
-    return cache.cached(_key(V, lanes))
+    return _caller(V, lanes).cached()

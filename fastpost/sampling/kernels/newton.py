@@ -11,8 +11,8 @@ whoever its neighbours are.
 import math
 from typing import Any
 
-from ...compiler.simd import cache
 from ...compiler.simd.algebra import norm1
+from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, kernel, outlined
 from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.memory import call_stage, integers_at
@@ -20,7 +20,7 @@ from ...compiler.simd.scratch import empty_like, scratch
 from ...compiler.simd.views import address_of
 from ...compiler.tracing.function import Lanes
 from ...model.potential import Potential
-from .binding import DERIVATIVES, bound, key_of
+from .binding import DERIVATIVES, calling
 from .equation import FAILED, PENDING, SOLVED, TOLERANCE, Equation, Shape, begin_round, negligible
 from .job import TEAM, job_at
 from .lu import factor, substitute, written_out
@@ -57,8 +57,8 @@ def _keep(queue: Any, stays: Any, count: int) -> int:
     return kept
 
 
-def _kernel(V: Potential, lanes: Lanes, shape: Shape, strict: bool) -> Any:
-    bind, equation_at = bound(V, lanes, DERIVATIVES), shape.equation_at()
+def _kernel(shape: Shape, strict: bool) -> Any:
+    bind, equation_at = binder(*DERIVATIVES), shape.equation_at()
     dim, new_queue = shape.dim, scratch(1, TEAM)
     in_registers = dim <= 2 or (written_out(dim) and shape.band == dim - 1)
 
@@ -132,7 +132,6 @@ def newton_stage(V: Potential, lanes: Lanes, strict: bool) -> Stage:
     It leaves J factored at the solution if `strict`, and else near it.
     """
     shape = Shape.of(V, lanes.width)
-    return cache.stage(
-        f"newton {shape} {strict} {key_of(V, lanes, DERIVATIVES)}", "Newton's method",
-        lambda: _kernel(V, lanes, shape, strict), written_out(V.dim),
-    )  # fmt: skip
+    description = f"newton {shape} {strict}"
+    caller = calling(V, lanes, DERIVATIVES, description, lambda: _kernel(shape, strict))
+    return caller.stage("Newton's method", unroll=written_out(V.dim))

@@ -19,8 +19,6 @@ from ...compiler.simd.memory import doubles_at
 from ...compiler.simd.records import record_at
 from ...compiler.simd.scratch import empty_like, scratch
 from ...compiler.simd.views import address_of, view_at
-from ...compiler.tracing.function import Function, Lanes
-from ...compiler.tracing.parameters import Parameters
 from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS
 from .job import job_at
 
@@ -46,10 +44,9 @@ class SumSettings:
     position: int  # That of the chunk's first draw within its cell.
 
 
-def sums_kernel(function: Function, params: Parameters, lanes: Lanes) -> Any:
-    width, dim, size = lanes.width, function.dim, function.size
-    settings_at = record_at(SumSettings)
-    bind = binder(value=function.routine(params, lanes).kernel)
+def sums_kernel(width: int, dim: int, size: int) -> Any:
+    """For an observable of `dim` coordinates with `size` values."""
+    bind, settings_at = binder("value"), record_at(SumSettings)
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
     values_at, new_values, new_lane = view_at(width, size), scratch(width, size), scratch(width, 1)
 

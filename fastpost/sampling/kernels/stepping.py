@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.simd import cache
 from ...compiler.simd.algebra import dot
+from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, kernel, outlined
 from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.memory import call_stage
@@ -19,7 +19,7 @@ from ...compiler.simd.scratch import empty_like
 from ...compiler.simd.views import size_of, view_at
 from ...compiler.tracing.function import Lanes
 from ...model.potential import Potential, stored_band
-from .binding import DERIVATIVES, bound, key_of
+from .binding import DERIVATIVES, calling
 from .block import (
     ALIVE,
     DIVERGED,
@@ -76,10 +76,10 @@ def _move(job: Any, rows: Any, n: int, x: Any, new: Any, alive: Any, failed: Any
     return alive
 
 
-def _explicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
+def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
     """Its team is one block, whose state stays in registers."""
-    width, dim = lanes.width, V.dim
-    bind, coefficients_at = bound(V, lanes, scheme.roles), record_at(type(scheme.coefficients))
+    dim = V.dim
+    bind, coefficients_at = binder(*scheme.roles), record_at(type(scheme.coefficients))
     step = scheme.build(*scheme.structure)
     split = splitter(width, list(state_shapes(V, scheme).values()))
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
@@ -118,10 +118,10 @@ def _explicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
     return take_steps
 
 
-def _implicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
+def _implicit(V: Potential, scheme: Scheme, width: int) -> Any:
     """Each phase is a loop over the team, so that all its equations are solved together."""
-    width, dim, shape = lanes.width, V.dim, Shape.of(V, lanes.width)
-    bind, coefficients_at = bound(V, lanes, scheme.roles), record_at(type(scheme.coefficients))
+    dim, shape = V.dim, Shape.of(V, width)
+    bind, coefficients_at = binder(*scheme.roles), record_at(type(scheme.coefficients))
     pose_step, pose_postprocessor, step = scheme.build(*scheme.structure)
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
     state_at = view_at(width, sum(state_sizes(V, scheme).values()))
@@ -190,9 +190,6 @@ def _implicit(V: Potential, scheme: Scheme, lanes: Lanes) -> Any:
 def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
     method = (scheme.build.__module__, scheme.build.__name__, scheme.structure, scheme.equations)
     build, shapes = _implicit if scheme.equations else _explicit, state_shapes(V, scheme)
-    return cache.stage(
-        f"stepping {lanes.width} {method} {shapes} {key_of(V, lanes, scheme.roles)}",
-        "the method's step",
-        lambda: build(V, scheme, lanes),
-        unroll=bool(scheme.equations) and written_out(V.dim),
-    )
+    description = f"stepping {lanes.width} {method} {shapes}"
+    caller = calling(V, lanes, scheme.roles, description, lambda: build(V, scheme, lanes.width))
+    return caller.stage("the method's step", unroll=bool(scheme.equations) and written_out(V.dim))

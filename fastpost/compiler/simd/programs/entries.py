@@ -1,38 +1,33 @@
-"""The two ways into a program: from within a kernel if it is short, and else as a stage."""
+"""The two ways into a program: as a routine to inline if it is short, and else as a stage."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ..compiler import ENTRY
 from ..vector import INT32, INT64
-from ..views import data
 from .emit import POINTER
 from .loops import Emitter
 from .rows import OneLane
 from .statements import Program
 
 
-def inlined(program: Program, rows: Mapping[str, int]) -> Any:
-    """A kernel function `(x, table, rows, out)`, for a program that stores nothing.
+def inlined(program: Program, width: int, rows: Mapping[str, int]) -> Any:
+    """The module of a routine `(x, table, rows, out)`, for a program that stores nothing.
 
     A parameter is read from its row of the block if it has one, and else from the table.
     """
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: list[Any]) -> Any:
-        x, table, block, out = arguments
-        inputs = data(builder, x), table, block, data(builder, out), None
-        Emitter(builder, inputs, program, signature.args[3].width, rows).run()
-        return context.get_dummy_value()
-
-    def typer(context: Any, x: Any, table: Any, rows: Any, out: Any) -> Any:
-        return types.none(x, types.intp, types.intp, out), lower
-
-    return intrinsic(typer)
+    module = ir.Module()
+    # numba's convention: the places for a result and an exception come first.
+    kind = ir.FunctionType(INT32, [POINTER, POINTER, POINTER, INT64, INT64, POINTER])
+    entry = ir.Function(module, kind, ENTRY)
+    entry.attributes.add("alwaysinline")
+    builder = ir.IRBuilder(entry.append_basic_block())
+    Emitter(builder, [*entry.args[2:], None], program, width, rows).run()
+    builder.ret(INT32(0))
+    return module
 
 
 def standalone(program: Program, dim: int, width: int, rows: Mapping[str, int]) -> Any:
