@@ -28,6 +28,16 @@ def _instruction(real: str, integer: str = "", *, swap: bool = False) -> Callabl
     return emit
 
 
+class _Splat(ir.Constant):
+    """A constant in every lane. It saves two instructions, which would be half of a program."""
+
+    def __init__(self, kind: ir.VectorType, scalar: ir.Constant) -> None:
+        self.type, self.constant = kind, f"splat ({scalar})"
+
+    def _get_reference(self) -> str:
+        return self.constant
+
+
 class Vector:
     """A vector of floats, of unsigned integers or of bits, in a function being built."""
 
@@ -38,7 +48,10 @@ class Vector:
 
     @classmethod
     def splat(cls, builder: ir.IRBuilder, scalar: ir.Value, width: int) -> Vector:
-        blank = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
+        kind = ir.VectorType(scalar.type, width)
+        if isinstance(scalar, ir.Constant):
+            return cls(builder, _Splat(kind, scalar))
+        blank = ir.Constant(kind, ir.Undefined)
         first = builder.insert_element(blank, scalar, INT32(0))
         zeros = ir.Constant(ir.VectorType(INT32, width), None)
         return cls(builder, builder.shuffle_vector(first, blank, zeros))
