@@ -59,7 +59,8 @@ class CountSink(Sink):
 
     def stage(self, V: Potential, lanes: Lanes) -> Stage:
         function = self._applied
-        arguments = lanes.width, self.weighted, function and (function.dim, function.size)
+        shape = (function.dim, function.size) if function else None
+        arguments = lanes.width, self.weighted, shape
         build, called = partial(counts_kernel, *arguments), {"value": function} if function else {}
         return Caller(f"counts {arguments}", build, called, V.params, lanes).stage("the histogram")
 
