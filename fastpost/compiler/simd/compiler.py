@@ -8,10 +8,11 @@ and assembled once, to an object file that can be cached too. This is the one mo
 numba's compiler classes.
 """
 
+import contextlib
 import ctypes
 import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,6 +32,7 @@ CALLEE = "fastpost_callee."  # With a name after it, the symbol by which a unit 
 _SHARED = "fastpost.", "NRT_"  # Functions whose name determines their code, in any process.
 # numba keeps this process's addresses in such globals. Left as they are, they survive only if used.
 _ADDRESS = "numba.dynamic.globals"
+_LEVEL = 2  # Of LLVM's optimisation. No level changes a result, since no fast-math flag is set.
 _NEEDLESS = "InlineClosureLikes", "NopythonRewrites"
 _NO_FMA = "|generic|x86-64(-v2)?|core2|nehalem|westmere|(sandy|ivy)bridge|corei7.*"
 
@@ -151,21 +153,50 @@ def _machine() -> Any:
     if register_width() == 8:
         features += ",-prefer-256-bit"
     return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=name, features=features, opt=2, codemodel="jitdefault", jit=True,
+        cpu=name, features=features, opt=_LEVEL, codemodel="jitdefault", jit=True,
         reloc="static" if triple.startswith("x86") else "default",
     )  # fmt: skip
+
+
+_resolve = types.Function.get_call_type
+_operations: dict[tuple[Any, ...], Any] = {}  # Signatures, by operator and types of operands.
+
+
+def _resolve_once(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+    """numba tries dozens of templates at each use of an operator, a quarter of its whole time."""
+    operation = function.typing_key
+    if keywords or getattr(operation, "__module__", "") != "_operator":
+        return _resolve(function, context, arguments, keywords)
+    if (signature := _operations.get(key := (function, context, *arguments))) is None:
+        signature = _resolve(function, context, arguments, keywords)
+        # An `@overload` has code of its own, which depends on the caller's options.
+        if function.get_impl_key(signature) is not operation:
+            return signature
+        _operations[key] = signature
+    function._impl_keys[signature.args] = operation  # noqa: SLF001
+    return signature
+
+
+@contextlib.contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    try:
+        setattr(owner, name, value)
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 def lower(function: Any, arguments: Sequence[types.Type]) -> Any:
     """Type and lower a kernel. Raises numba's error if it cannot."""
     with global_compiler_lock, quietly():
         config.reload_config()
-        # NUMBA_BOUNDSCHECK would overrule each kernel's own choice, on which its indices rely.
-        setting, config.BOUNDSCHECK = config.BOUNDSCHECK, None
-        try:
+        with (
+            # NUMBA_BOUNDSCHECK would overrule each kernel's own choice, on which its indices rely.
+            _replaced(config, "BOUNDSCHECK", None),
+            _replaced(types.Function, "get_call_type", _resolve_once),
+        ):
             function.compile(tuple(arguments))
-        finally:
-            config.BOUNDSCHECK = setting
     return function.overloads[tuple(arguments)]
 
 
@@ -259,7 +290,7 @@ def assemble(function: Any, unroll: bool = False) -> tuple[bytes, list[str], boo
         machine = _machine()
         module = _linked(function) if isinstance(function, Unit) else _module(function)
         _hide(module)
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning = llvm.create_pipeline_tuning_options(speed_level=_LEVEL)
         # The code is in vectors already. Looking for more would only take time.
         tuning.loop_vectorization = tuning.slp_vectorization = False
         tuning.loop_unrolling = True
