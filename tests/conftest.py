@@ -13,6 +13,11 @@ settings.load_profile("seeded")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 gc.set_threshold(100_000, 20, 100)  # The compiler makes millions of objects that live on.
+# In workers and subprocesses, glibc keeps freed memory and uses huge pages, to save page faults.
+MALLOC = {"hugetlb": 1, "mmap_threshold": 2**25, "trim_threshold": 2**28, "top_pad": 2**24}
+os.environ.setdefault(
+    "GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={value}" for name, value in MALLOC.items())
+)
 
 # Slow cases that a sibling case, or bench/, nearly covers. They run only with --thorough.
 THOROUGH = re.compile(
@@ -26,16 +31,46 @@ THOROUGH = re.compile(
     r"|test_it_meets_the_tolerance\[funnel"
     r"|test_a_free_energy_matches_quadrature\[an angle"
 )
+# These take none of the shortcuts of tests/shortcuts.py, but for having no forked helpers.
+NO_SHORTCUTS = re.compile(r"tests/(compiler/simd/(?!test_cache)|released/|potentials/)")
+# The longest tests come first, so that no worker is left alone with one at the end.
+FIRST = re.compile(r"test_examples_print_what_is_shown")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="also run the slowest cases")
+    parser.addoption(
+        "--thorough", action="store_true", help="also run the slowest cases, and take no shortcuts"
+    )
+
+
+def pytest_configure(config):
+    # Each worker then takes whole files, whose tests share kernels and fixtures, until one is idle.
+    if config.getoption("dist", "no") == "load":
+        config.option.dist = "worksteal"
+
+
+def pytest_unconfigure():
+    gc.freeze()  # Or pytest and Python would each search the whole heap for garbage as they exit.
 
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--thorough", False):
         config.hook.pytest_deselected(items=[i for i in items if THOROUGH.search(i.nodeid)])
         items[:] = [item for item in items if not THOROUGH.search(item.nodeid)]
+    items.sort(key=lambda item: not FIRST.search(item.nodeid))
+
+
+@pytest.fixture(autouse=True)
+def shortcuts(request, environment):
+    from tests import shortcuts
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.config.getoption("--thorough", False):
+            shortcuts.forbid_helpers(patch)
+            if not NO_SHORTCUTS.search(request.node.nodeid):
+                shortcuts.leave_values_unoptimised(patch)
+                shortcuts.exit_quickly(patch)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -2,6 +2,7 @@ import os
 import platform
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import fastpost as fp
@@ -50,12 +51,34 @@ def test_two_processes_at_once_and_then_damage(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert [k for k, _ in pool.map(one_step, [tmp_path] * 2)] == [1, 1]
     entries = sorted((tmp_path / "cache").iterdir(), key=lambda entry: -entry.stat().st_size)
+    units = [entry for entry in entries if entry.read_bytes()[32:34] == b"BC"]  # LLVM's bitcode.
+    entries = [entry for entry in entries if entry not in units]
+    assert units
+    for unit in units:
+        unit.write_bytes(unit.read_bytes()[:-8] + b"damaged!")
     contents = [entry.read_bytes() for entry in entries]
     entries[0].write_bytes(contents[0][:100])
     entries[1].write_bytes(contents[1][:-40] + bytes(range(40)))
     entries[2].write_bytes(contents[0])
     entries[-1].write_bytes(contents[-1][:-3] + b"no")  # Whether the gradient runs in lanes.
     assert one_step(tmp_path) == (1, 3)
+
+
+@unwarned
+def test_a_new_formula_needs_no_numba_once_its_shapes_have_run():
+    """In another process, whose kernels come from the disk and meet functions of its own."""
+    run = {"x0": [1, 2], "h": 0.1, "steps": 3, "kT": 0, "method": "post-implicit", "threads": 1}
+    script = f"""
+        import warnings, fastpost as fp
+        from fastpost.compiler.simd import compiler
+        warnings.simplefilter("ignore")
+        compiler.lower = None
+        V = fp.Potential.from_energy("1.25*x^2 + x*y + y^2")
+        print(*fp.time_average(V, "1.25*x*y", **{run}).final[0])
+    """
+    fp.time_average(fp.Potential.from_energy("x^2 + x*y + y^2"), "x*y", **run)
+    step = np.linalg.inv(np.eye(2) + 0.1 * np.array([[2.5, 1], [1, 2]]))
+    assert [*map(float, python(script).split())] == pytest.approx(step @ step @ step @ [1, 2])
 
 
 def test_a_cache_that_cannot_be_written(tmp_path):
@@ -69,6 +92,15 @@ def test_the_cache_is_bounded(tmp_path, monkeypatch):
         cache._write(tmp_path / f"{i}.stage", bytes(1000))
         os.utime(tmp_path / f"{i}.stage", (i, i))
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["7", "8", "9"]
+
+
+def test_a_large_cache_is_seldom_scanned(tmp_path, monkeypatch):
+    scans = []
+    monkeypatch.setattr(cache, "MAX_BYTES", 64 * 9500)
+    monkeypatch.setattr(cache, "_evict", scans.append)
+    for i in range(100):
+        cache._write(tmp_path / f"{i}.stage", bytes(1000))
+    assert len(scans) == 10
 
 
 def test_a_long_compilation_says_what_it_is_doing(monkeypatch, capsys):

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -126,7 +128,7 @@ def test_single_noise_has_its_tails_to_five_sigma():
 @pytest.mark.parametrize("k", range(1, 7))
 def test_moments(xi, k):
     mean, variance = stats.norm.moment(k), stats.norm.moment(2 * k) - stats.norm.moment(k) ** 2
-    assert abs(np.mean(xi**k) - mean) < 4 * np.sqrt(variance / xi.size)
+    assert abs(np.mean(math.prod([xi] * k)) - mean) < 4 * np.sqrt(variance / xi.size)
 
 
 @pytest.mark.parametrize("level", [1, 2, 3, 4, 4.5])
@@ -143,9 +145,11 @@ def test_distribution(xi):
 def test_independence(xi, noise):
     neighbours = [np.roll(xi, lag, axis) for axis in range(3) for lag in (1, 2, 3)]
     others = [fp.standard_noise(k, *xi.shape, stream=1 - k, noise=noise) for k in (0, 1)]
+    squares = (xi**2 - 1) / 2**0.5
     for other in neighbours + others:
-        for u, v in ((xi, other), ((xi**2 - 1) / 2**0.5, (other**2 - 1) / 2**0.5)):
-            assert abs(np.mean(u * v)) < 4 * np.sqrt(2 / xi.size)  # A pair may be counted twice.
+        for u, v in ((xi, other), (squares, (other**2 - 1) / 2**0.5)):
+            mean = np.einsum("ijk,ijk", u, v) / xi.size
+            assert abs(mean) < 4 * np.sqrt(2 / xi.size)  # A pair may be counted twice.
 
 
 @pytest.mark.parametrize("seeds", [(1, 2), (42, 42 + 2**32), (0, 2**200)])

@@ -6,6 +6,9 @@ from scipy import special
 
 import fastpost as fp
 from fastpost import particles
+from fastpost.compiler.simd import cache
+from fastpost.model.potential import function_of
+from tests import shortcuts
 from tests.common import assert_same_in_one_lane
 
 RNG = np.random.default_rng(0)
@@ -37,3 +40,16 @@ def test_one_lane_gives_what_many_do(name):
     dim, energy = CASES[name]
     V, x = fp.Potential.from_energy(energy, dim=dim), np.random.default_rng(1).normal(size=dim)
     assert_same_in_one_lane(V, x, "gradient", *["hessian"] * (name in ("pairs", "a long sum")))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_unoptimised_code_gives_the_same_bits(name, monkeypatch):
+    """Most tests of tracing and of derivatives rely on this."""
+    dim, energy = CASES[name]
+    V, x = fp.Potential.from_energy(energy, dim=dim), np.random.default_rng(1).normal(size=dim)
+    compiled = function_of(V, "gradient").compiled(V.params)
+    expected, compiled._last = V.gradient(x), ([], None)
+    shortcuts.leave_values_unoptimised(monkeypatch)
+    np.testing.assert_array_equal(V.gradient(x), expected)
+    assert any(key.startswith(f"program unoptimised {compiled.key}") for key in cache._loaded)
+    compiled._last = [], None

@@ -30,11 +30,22 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with (
-        LocalCluster(env={"FASTPOST_CACHE_DIR": "off"}, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client
+
+
+@pytest.fixture
+def without_a_cache(client):
+    """The workers have compiled nothing, and find nothing on the disk."""
+
+    def start_afresh(folder):
+        os.environ["FASTPOST_CACHE_DIR"], cache.compilations = folder, 0
+        for store in (cache._loaded, cache._units, cache._answers):
+            store.clear()
+
+    client.run(start_afresh, "off")
+    yield
+    client.run(start_afresh, os.environ["FASTPOST_CACHE_DIR"])
 
 
 @pytest.mark.parametrize("method", ["leimkuhler-matthews", "post-thermal", "psk-rock"])
@@ -69,7 +80,7 @@ def test_a_potential_defined_in_main_travels():
     assert python(script).strip() == "True"
 
 
-def test_each_dask_worker_compiles_once(client):
+def test_each_dask_worker_compiles_once(client, without_a_cache):
     run = {**RUN, "steps": 2e4, "trajectories": 256, "method": "euler"}
     assert_same(KINDS["time"](executor=client, **run), KINDS["time"](**run))
     for seed in (4, 5):
@@ -80,13 +91,13 @@ def test_each_dask_worker_compiles_once(client):
 
 @pytest.mark.parametrize("kind", ["time", "sweep"])
 def test_a_dask_worker_is_killed_halfway(client, kind, monkeypatch):
-    run = {**RUN, "steps": 4e5, "trajectories": 256, "method": "leimkuhler-matthews"}
+    run = {**RUN, "steps": 1e6, "trajectories": 256, "method": "leimkuhler-matthews"}
     local = KINDS[kind](**run)
     client.wait_for_workers(2)
     victims = [min(client.run(os.getpid).values())]
 
     def kill(self, runs, last=False):
-        if victims and 1e5 < runs[0].state.step < 4e5:
+        if victims and 1e5 < runs[0].state.step < 1e6:
             os.kill(victims.pop(), signal.SIGKILL)
 
     monkeypatch.setattr(executors, "_REMOTE_SECONDS", 0.03)

@@ -33,6 +33,7 @@ def test_no_setting_of_numbas_changes_a_result():
         print(numba.config.BOUNDSCHECK)
     """
     settings = {"NUMBA_BOUNDSCHECK": "0", "NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0"}
+    settings["FASTPOST_CACHE_DIR"] = "off"  # So that all kernels are lowered with these.
     assert with_setting(script, **settings).splitlines() == ["[2.0, 0.5, 1.0]", "0"]
 
 

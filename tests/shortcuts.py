@@ -1,0 +1,41 @@
+"""Ways in which tests save time, and which change no result. `--thorough` takes none of them.
+
+Runs take no shortcut. Their kernels, and the programs that those call, are compiled as for users.
+"""
+
+import copy
+import os
+from pathlib import Path
+from unittest import mock
+
+from numba.core.compiler_lock import global_compiler_lock
+
+from fastpost.compiler.simd import compiler, helpers
+from fastpost.compiler.tracing.traced import Compiled
+
+
+def forbid_helpers(patch):
+    """With a worker on each core, a forked helper only repeats work. Subprocesses still fork."""
+    patch.setattr(helpers, "_may_fork", lambda: False)
+
+
+def leave_values_unoptimised(patch):
+    """LLVM takes a seventh of the time for programs that Python calls, as in `V.hessian(x)`.
+
+    They are cached under other keys, so that no run gets one. Helpers must be forbidden, since one
+    that was forked meanwhile would compile the stages of a run in this way.
+    """
+    on_blocks = Compiled.on_blocks
+
+    def unoptimised(self, *arguments):
+        other = copy.copy(self)
+        other.key = f"unoptimised {self.key}"
+        with global_compiler_lock, mock.patch.object(compiler, "_LEVEL", 0):
+            return on_blocks(other, *arguments)
+
+    patch.setattr(Compiled, "on_blocks", unoptimised)
+
+
+def exit_quickly(patch):
+    """A subprocess does not collect numba's objects as it exits, which takes 0.4 s."""
+    patch.setenv("PYTHONPATH", str(Path(__file__).with_name("startup")), prepend=os.pathsep)
