@@ -18,12 +18,15 @@ SCRIPT = """
     warnings.simplefilter("ignore", fp.AccuracyWarning)
     parent, own, assemble = os.getpid(), [], cache.assemble
 
+    def is_at_work(process):
+        return process.status() != psutil.STATUS_ZOMBIE
+
     def watched(function, unroll):
         if os.getpid() != parent:
             print("from a helper", flush=True)
             IN_HELPER
-        elif not own:
-            time.sleep(3)  # So that a helper gets its turn, however busy the machine is.
+        while os.getpid() == parent and any(map(is_at_work, psutil.Process().children())):
+            time.sleep(0.02)  # So that a helper gets its turn, however busy the machine is.
         own.append(function)
         return assemble(function, unroll)
 
