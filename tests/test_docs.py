@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from decimal import Decimal
 
 import pytest
 
@@ -11,6 +12,12 @@ from tests.released.record import arguments, public
 from tools.write_outputs import PAGES, ROOT, examples, printed
 
 NUMBER = re.compile(r"[-+]?\d+(?:,\d{3})*\.?\d*(?:e[-+]?\d+)?")
+# An example that tunes, or that uses a tuning. Its choices depend on how BLAS and NumPy round.
+TUNED = re.compile(r"\b(estimate|tune|fp\.free_energy)\(|\btuning\b|\bumbrella=")
+# What stands before or after a number that tuning chooses, or that measures an error.
+CHOICE_BEFORE = re.compile(r"(±|stderr|bias|h=|persistence=|scales from|from \S+ to) ?$")
+CHOICE_AFTER = re.compile(r" steps")
+ERROR_AFTER = re.compile(rf" ± ({NUMBER.pattern})")
 PUBLIC = {
     name: value
     for name, value in public().items()
@@ -22,19 +29,61 @@ def each(pages):
     return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.name)
 
 
-def words_and_numbers(text):
-    numbers = [float(number.replace(",", "")) for number in NUMBER.findall(text)]
-    return NUMBER.sub(" # ", text).split(), numbers
+def value_of(number):
+    return float(number.replace(",", ""))
+
+
+def leeway(number):
+    """How far a number that a tuned example shows may move, if tuning chooses otherwise.
+
+    Two means may differ by the sum of their 95% bounds. Other results are shown to about the
+    digits that their tolerance gives, which is 1% or less. Nothing may move by over 10%.
+    """
+    before, after = number.string[: number.start()], number.string[number.end() :]
+    size = abs(value_of(number[0]))
+    if CHOICE_BEFORE.search(before) or CHOICE_AFTER.match(after):
+        return 0.1 * size
+    if error := ERROR_AFTER.match(after):
+        return min(2 * value_of(error[1]), 0.1 * size)
+    digit = 10.0 ** Decimal(number[0].replace(",", "")).as_tuple().exponent
+    return min(max(1.001 * digit, 0.01 * size), 10 * digit, 0.1 * size)
+
+
+def assert_shown(code, shown, text):
+    """A seeded run gives the same path on any processor, so without tuning no digit may change."""
+    if not TUNED.search(code):
+        assert text == shown
+        return
+    assert NUMBER.sub(" # ", text).split() == NUMBER.sub(" # ", shown).split(), text
+    for found, number in zip(NUMBER.findall(text), NUMBER.finditer(shown), strict=True):
+        distance = abs(value_of(found) - value_of(number[0]))
+        assert distance <= leeway(number), f"{found} in place of {number[0]}, in:\n{text}"
 
 
 @each(filter(examples, PAGES))
 def test_examples_print_what_is_shown(page, tmp_path):
-    """The same words, and numbers within 10%. tools/write_outputs.py updates a page."""
+    """tools/write_outputs.py updates a page."""
     texts = printed(page, tmp_path)
     assert any(texts)
     for example, text in zip(examples(page), texts, strict=True):
-        words, numbers = words_and_numbers(example["shown"] or "")
-        assert words_and_numbers(text) == (words, pytest.approx(numbers, rel=0.1)), text
+        assert_shown(example["code"], example["shown"] or "", text)
+
+
+@pytest.mark.parametrize(
+    ("code", "shown", "near", "far"),
+    [
+        ("fp.time_average(V)", "0.8276 ± 0.0032", "0.8276 ± 0.0032", "0.8277 ± 0.0032"),
+        ("fp.estimate(V)", "1.0417 ± 0.0010", "1.0430 ± 0.00095", "1.0440 ± 0.0010"),
+        ("fp.estimate(V)", "h=0.0163, 3,364 steps", "h=0.017, 3,200 steps", "h=0.02, 3,364 steps"),
+        ("fp.sample(V, **tuning)", "mean 5000.000", "mean 4999.995", "mean 5000.100"),
+        ("fp.tune(V)", "0.27 True", "0.28 True", "0.29 True"),
+        ("fp.tune(V)", "0.27 True", "0.26 True", "0.27 False"),
+    ],
+)
+def test_what_an_example_may_print(code, shown, near, far):
+    assert_shown(code, shown, near)
+    with pytest.raises(AssertionError):
+        assert_shown(code, shown, far)
 
 
 def anchors(page):

@@ -59,7 +59,7 @@ def test_arviz_agrees_on_the_effective_sample_size():
     run = {"x0": 0, "h": 0.1, "steps": 50_000, "trajectories": 4, "seed": 0}
     data = fp.sample(OU, **run).to_arviz()
     assert float(arviz.summary(data)["ess_bulk"].iloc[0]) == pytest.approx(
-        fp.time_average(OU, first, **run).ess, rel=0.25
+        fp.time_average(OU, first, **run).ess, rel=0.05
     )
     assert data.posterior.attrs["method"] == "leimkuhler-matthews"
 

@@ -109,7 +109,8 @@ def test_constant_zeros():
 @unwarned
 def test_a_start_where_the_energy_is_only_rounding():
     V = from_energy(lambda x: 4 * (x[0] ** -12 - x[0] ** -6) + 1)
-    assert fp.sample(V, x0=2 ** (1 / 6), h=1e-12, steps=1).final == pytest.approx(1.1225, abs=1e-4)
+    run = fp.sample(V, x0=2 ** (1 / 6), h=1e-12, steps=1, seed=0)
+    assert run.final == pytest.approx(2 ** (1 / 6), abs=6e-6)  # 4 times the noise of a step.
 
 
 def test_python_may_lose_digits_but_may_not_differ():

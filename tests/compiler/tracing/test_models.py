@@ -35,9 +35,9 @@ def test_the_seven_posteriors(name):
     for x in (*points, np.array(model.x0, dtype=float)):
         assert V.energy(x) == pytest.approx(model.energy(x, **model.params), rel=1e-10)
     assert_like_numpy(model.energy, points[0], model.params)
-    run = {"x0": model.x0, "h": 1e-10, "steps": 4, "trajectories": 16, "seed": 0}
+    run = {"x0": model.x0, "h": 1e-24, "steps": 4, "trajectories": 16, "seed": 0}
     result = fp.time_average(V, model.observable, **run)
-    np.testing.assert_allclose(result.mean, model.observable(np.array(model.x0)), atol=0.1)
+    np.testing.assert_allclose(result.mean, model.observable(np.array(model.x0)), 0, atol=1e-10)
     assert V.vectorized
 
 

@@ -115,7 +115,9 @@ def test_post_thermal_may_start_at_a_cusp_of_the_hessian():
     V = fp.Potential(
         lambda x: x * (1 + abs(x) ** 1.5), lambda x: 1 + 2.5 * (x[0] ** 2) ** 0.75, dim=1
     )
-    assert np.isfinite(fp.sample(V, x0=0, h=0.1, steps=5, method="post-thermal").x).all()
+    run = {"h": 0.1, "steps": 5, "method": "post-thermal", "seed": 0}
+    at, beside = (fp.sample(V, x0=x0, **run).x for x0 in (0, 1e-30))
+    np.testing.assert_allclose(at, beside, rtol=0, atol=1e-10, equal_nan=False)
 
 
 @pytest.mark.parametrize(("dim", "stages"), [(1, 1), (1, 2), (3, 3), (10, 12)])
