@@ -45,11 +45,20 @@ def _with_aligned_stacks(module: ir.Module) -> ir.Module:
     return module
 
 
+def _discard(module: ir.Module) -> None:
+    """Free its instructions now. They lie in cycles, which the garbage collector finds slowly."""
+    for function in module.functions:
+        for block in function.blocks:
+            block.instructions.clear()
+            block.terminator = None
+
+
 class _LoweredLibrary(JITCodeLibrary):
     """A library that stops at linked, unoptimised LLVM code."""
 
     def add_ir_module(self, module: ir.Module) -> None:
         super().add_ir_module(_with_aligned_stacks(module))
+        _discard(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -227,7 +236,9 @@ def _module(function: Any, arguments: Sequence[types.Type] | None = None) -> Any
     """That of a kernel, whose arguments are integers by default, or of an `ir.Module`."""
     if isinstance(function, ir.Module):
         function.triple, function.data_layout = processor()[0], _data_layout()
-        return llvm.parse_assembly(str(_with_aligned_stacks(function)))
+        module = llvm.parse_assembly(str(_with_aligned_stacks(function)))
+        _discard(function)
+        return module
     result = lower(function, arguments or [types.intp] * function.py_func.__code__.co_argcount)
     module = result.library._final_module.clone()
     module.get_function(result.fndesc.llvm_func_name).name = ENTRY
@@ -253,7 +264,7 @@ def _is_portable(module: Any) -> bool:
 
 
 def unit_of(function: Any, arguments: Sequence[types.Type] | None = None) -> Unit:
-    """`function` is a kernel, or an LLVM module that defines ENTRY."""
+    """`function` is a kernel, or an LLVM module that defines ENTRY, which is used up."""
     with global_compiler_lock:
         module = _module(function, arguments)
         # numba numbers its symbols, so another process may use the same names for other code.
