@@ -11,6 +11,7 @@ from unittest import mock
 from numba.core.compiler_lock import global_compiler_lock
 
 from fastpost.compiler.simd import compiler, helpers
+from fastpost.compiler.tracing import traced
 from fastpost.compiler.tracing.traced import Compiled
 
 
@@ -20,20 +21,28 @@ def forbid_helpers(patch):
 
 
 def leave_values_unoptimised(patch):
-    """LLVM takes a seventh of the time for programs that Python calls, as in `V.hessian(x)`.
+    """LLVM takes a tenth of the time for programs that Python calls, as in `V.hessian(x)`.
 
-    They are cached under other keys, so that no run gets one. Helpers must be forbidden, since one
-    that was forked meanwhile would compile the stages of a run in this way.
+    They have half the lanes, and are cached under other keys, so that no run gets one. Helpers
+    must be forbidden, since one that was forked meanwhile would not optimise the stages of a run.
     """
-    on_blocks = Compiled.on_blocks
+    on_blocks, values = Compiled.on_blocks, Compiled.values
+
+    def twin(compiled):
+        """It keeps code of its own, since other tests may use the same potential."""
+        if not hasattr(compiled, "twin"):
+            other = copy.copy(compiled)
+            other.key, other._last = f"unoptimised {compiled.key}", ([], None)
+            compiled.twin, other.is_twin = other, True
+        return compiled.twin
 
     def unoptimised(self, *arguments):
-        other = copy.copy(self)
-        other.key = f"unoptimised {self.key}"
         with global_compiler_lock, mock.patch.object(compiler, "_LEVEL", 0):
-            return on_blocks(other, *arguments)
+            return on_blocks(self if hasattr(self, "is_twin") else twin(self), *arguments)
 
     patch.setattr(Compiled, "on_blocks", unoptimised)
+    patch.setattr(Compiled, "values", lambda self, *arguments: values(twin(self), *arguments))
+    patch.setattr(traced, "register_width", lambda: compiler.register_width() // 2)
 
 
 def exit_quickly(patch):

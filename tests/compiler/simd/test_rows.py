@@ -48,8 +48,7 @@ def test_unoptimised_code_gives_the_same_bits(name, monkeypatch):
     dim, energy = CASES[name]
     V, x = fp.Potential.from_energy(energy, dim=dim), np.random.default_rng(1).normal(size=dim)
     compiled = function_of(V, "gradient").compiled(V.params)
-    expected, compiled._last = V.gradient(x), ([], None)
+    expected = V.gradient(x)
     shortcuts.leave_values_unoptimised(monkeypatch)
     np.testing.assert_array_equal(V.gradient(x), expected)
     assert any(key.startswith(f"program unoptimised {compiled.key}") for key in cache._loaded)
-    compiled._last = [], None
