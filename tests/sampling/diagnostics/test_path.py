@@ -136,7 +136,8 @@ def test_a_repeated_call_searches_nothing_and_still_warns(monkeypatch):
         ("-2*cos(x)", {"periodic": (-3.14159, 3.14159)}),
     ],
 )
-def test_kinks_cusps_poles_and_ripples_are_no_jumps(formula, options):
+def test_kinks_cusps_poles_and_ripples_are_no_jumps(formula, options, monkeypatch):
+    monkeypatch.setattr(path, "_SECONDS", 100)  # The search is whole, and the same on any machine.
     V = from_energy(formula, **options)
     for h in (1e-6, 1e-4):
         assert not about_energy(V, np.full(V.dim, 0.5), h=h, steps=20_000)
