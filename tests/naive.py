@@ -10,7 +10,10 @@ from numpy.polynomial import Chebyshev
 def implicit(g, H, t, r):
     y = r.copy()
     for _ in range(60):
-        y = y - np.linalg.solve(np.eye(len(y)) + t * H(y), y + t * g(y) - r)
+        correction = np.linalg.solve(np.eye(len(y)) + t * H(y), y + t * g(y) - r)
+        y = y - correction
+        if abs(correction).max() <= 1e-14 * abs(y).max():  # The next would be only rounding.
+            break
     return y
 
 
