@@ -24,7 +24,7 @@ def _posteriors(marker: str, header: list[str], found: dict[str, list[Any]]) -> 
     if rows:
         mean = _rounded(np.exp(np.log(gains).mean()))
         rows.append(["geometric mean", *[""] * (len(header) + 1), f"**{mean}×**"])
-    write_table("time-to-answer.md", marker, ["posterior", *header, "fastpost", "sooner"], rows)
+    write_table("performance.md", marker, ["posterior", *header, "fastpost", "sooner"], rows)
 
 
 def _soonest(results: Results) -> None:
@@ -48,7 +48,7 @@ def _soonest(results: Results) -> None:
         for name, r in found.items()
     ]  # fmt: skip
     header = ["posterior", "BlackJAX", "nutpie", "fastpost from the reference, at most"]
-    write_table("time-to-answer.md", "settings", header, rows)
+    write_table("performance.md", "settings", header, rows)
     races = {
         "curved_well": ("`curved-well`, to 1e-4", "BlackJAX MALA"),
         "chain": ("The chain, to 0.1%", "OpenMM"),
@@ -60,23 +60,35 @@ def _soonest(results: Results) -> None:
         if (r := results.get(f"test_soonest.py::test_{test}"))
     ]  # fmt: skip
     header = ["problem", "peer", "its seconds", "fastpost's", "sooner"]
-    write_table("time-to-answer.md", "races", header, rows)
+    write_table("performance.md", "races", header, rows)
     rows = [
         [f"`{name}`", *(f"{_rounded(gain)}×" for gain in r.values())]
         for name, r in cases_of(results, "test_soonest.py::test_ingredients").items()
     ]
     header = ["problem", "mobility", "momentum", "control variates", "all that `tune` takes"]
-    write_table("time-to-answer.md", "ingredients", header, rows)
+    write_table("performance.md", "ingredients", header, rows)
+
+
+def _calibration(shares: list[float]) -> list[Any]:
+    return [sum(share <= 1 for share in shares), f"{np.median(shares):.2f}" if shares else ""]
 
 
 def write(results: Results) -> None:
     _soonest(results)
+    found = cases_of(results, "test_estimate.py::test_coverage[")
     rows = [
         [
             *(r[k] for k in ("case", "tolerance", "methods", "converged", "within")),
-            f"{r['median']:.1f}, {r['longest']:.1f}",
+            *_calibration(r["shares"]), f"{r['median']:.2f}, {r['longest']:.2f}",
         ]
-        for r in cases_of(results, "test_estimate.py::test_coverage").values()
-    ]
-    header = ["problem", "tolerance", "method chosen", "converged", "of those, truly within"]
-    write_table("estimate.md", "coverage", [*header, "seconds: median, longest"], rows)
+        for r in found.values()
+    ]  # fmt: skip
+    if rows:
+        totals = (sum(r[k] for r in found.values()) for k in ("converged", "within"))
+        shares = [share for r in found.values() for share in r["shares"]]
+        rows.append(["all", "", "", *totals, *_calibration(shares), ""])
+    header = [
+        "problem", "tolerance", "method chosen", "converged", "within the tolerance",
+        "within `error`", "true error over `error`, median", "seconds: median, longest",
+    ]  # fmt: skip
+    write_table("estimate.md", "coverage", header, rows)

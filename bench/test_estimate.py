@@ -1,4 +1,6 @@
-"""How often `estimate` keeps its promise, over 20 seeds."""
+"""How often `estimate` keeps its promise, over 20 seeds, and how tight its `error` is."""
+
+import functools
 
 import numpy as np
 import pytest
@@ -60,27 +62,41 @@ CASES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_coverage(record, case):
+@functools.cache
+def measured(case):
     V, observable, x0, exact, options = CASES[case]()
     tolerance = options.get("tol") or options["rtol"] * abs(exact)
+    results, seconds = [], []
+    for seed in range(SEEDS):
+        start = clock.now()
+        results.append(fp.estimate(V, observable, x0=x0, seed=seed, **options))
+        seconds.append(clock.now() - start)
+    converged = [result for result in results if result.converged]
+    return {
+        "case": case,
+        "tolerance": ", ".join(f"{name}={value:g}" for name, value in options.items()),
+        "methods": ", ".join(sorted({family(result.method) for result in results})),
+        "converged": len(converged),
+        "within": sum(bool(abs(r.mean - exact) <= tolerance) for r in converged),
+        "shares": [float(abs(r.mean - exact) / r.error) for r in converged],
+        "median": float(np.median(seconds)),
+        "longest": max(seconds),
+    }
 
-    def measure():
-        results, seconds = [], []
-        for seed in range(SEEDS):
-            start = clock.now()
-            results.append(fp.estimate(V, observable, x0=x0, seed=seed, **options))
-            seconds.append(clock.now() - start)
-        return {
-            "case": case,
-            "tolerance": ", ".join(f"{name}={value:g}" for name, value in options.items()),
-            "methods": ", ".join(sorted({family(result.method) for result in results})),
-            "converged": sum(result.converged for result in results),
-            "within": len([r for r in results if r.converged and abs(r.mean - exact) <= tolerance]),
-            "median": float(np.median(seconds)),
-            "longest": max(seconds),
-        }
 
-    found = record(measure)
+@pytest.mark.parametrize("case", CASES)
+def test_coverage(record, case):
+    found = record(lambda: measured(case))
     assert found["converged"] == SEEDS or case == FUNNEL
     assert found["within"] >= 0.9 * found["converged"]
+
+
+def test_coverage_of_the_error_itself(record):
+    """The true error as a share of `error`. A tight 95% bound would have a median of 0.34."""
+
+    def measure():
+        shares = np.concatenate([measured(case)["shares"] for case in CASES])
+        return {"runs": len(shares), "held": (shares <= 1).mean(), "median": np.median(shares)}
+
+    found = record(measure)
+    assert found["held"] >= 0.93 and found["median"] >= 0.2

@@ -1,6 +1,7 @@
 """The docs' examples print what they show, their links lead somewhere, and help() is whole."""
 
 import inspect
+import math
 import re
 from decimal import Decimal
 
@@ -15,8 +16,11 @@ NUMBER = re.compile(r"[-+]?\d+(?:,\d{3})*\.?\d*(?:e[-+]?\d+)?")
 # An example that tunes, or that uses a tuning. Its choices depend on how BLAS and NumPy round.
 TUNED = re.compile(r"\b(estimate|tune|fp\.free_energy)\(|\btuning\b|\bumbrella=")
 # What stands before or after a number that tuning chooses, or that measures an error.
-CHOICE_BEFORE = re.compile(r"(±|stderr|bias|h=|persistence=|scales from|from \S+ to) ?$")
+CHOICE_BEFORE = re.compile(
+    r"(±|stderr|noise|bias|unseen|h=|persistence=|scales from|from \S+ to) ?$"
+)
 CHOICE_AFTER = re.compile(r" steps")
+SECONDS_AFTER = re.compile(r" s[),]")
 ERROR_AFTER = re.compile(rf" ± ({NUMBER.pattern})")
 PUBLIC = {
     name: value
@@ -41,6 +45,8 @@ def leeway(number):
     """
     before, after = number.string[: number.start()], number.string[number.end() :]
     size = abs(value_of(number[0]))
+    if SECONDS_AFTER.match(after):  # The times that `explain()` prints may be any.
+        return math.inf
     if CHOICE_BEFORE.search(before) or CHOICE_AFTER.match(after):
         return 0.1 * size
     if error := ERROR_AFTER.match(after):

@@ -63,7 +63,7 @@ def sections() -> Iterator[str]:
     catalogue = griffe.load("potentials", search_paths=[ROOT], docstring_parser="google")
     yield INTRODUCTION
     for path in MODULES:
-        module = catalogue if path.endswith("potentials") else package.modules_collection[path]
+        module: Any = catalogue if path.endswith("potentials") else package.modules_collection[path]
         names = [name for name in module.exports if name[0] != "_" and not module[name].is_module]
         names.sort(key=lambda name: (name.isupper(), name[0].isupper()))  # Functions go first.
         yield f"## `{path}`\n\n{module.docstring.value}\n"

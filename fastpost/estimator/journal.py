@@ -28,6 +28,7 @@ class Journal:
         phases: Those so far.
         state: The latest state of tuning, from which an unfinished result is made.
         doubts: The texts of the warnings that have been given.
+        obstacle: Why the tolerance is not met, if a search were to end here.
         prefix: It goes before the name of each new phase, while a rival is being tuned.
     """
 
@@ -35,7 +36,7 @@ class Journal:
         self.phases = [Phase("start")]
         self.state: State | None = None
         self.doubts: list[str] = []
-        self.prefix = ""
+        self.obstacle = self.prefix = ""
         self._warn, self._since = warn, clock.now()
 
     def _count_time(self) -> None:

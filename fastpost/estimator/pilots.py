@@ -62,7 +62,7 @@ class Pilots:
     def attempt(
         self, state: State, steps: int, every: int = 0, **changes: Any
     ) -> tuple[State, Window | None]:
-        """Move the trajectories on. After an unstable step they stop short of it, with no window."""
+        """Move the trajectories on. They stop short of an unstable step, and give no window."""
         every = every or spacing(state.u.shape, steps)
         run = self.run(state, PathSink(state.u.shape[1], steps, every), steps, **changes)
         window = Window.of(run)

@@ -112,7 +112,8 @@ def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
     work = step_work(request.base.V, PLAIN) * request.base.trajectories
     request = replace(
         request, patience=max(_LEAST_PATIENCE, _PATIENCE / work), may_temper=False,
-        tolerance=Tolerance(np.zeros(1), np.zeros(1), np.full(1, _SD_TOL)), most_effort=_MOST_EFFORT,
+        tolerance=Tolerance.of((), tol=None, rtol=None, sd_tol=_SD_TOL),
+        most_effort=_MOST_EFFORT,
     )  # fmt: skip
     pilots = Pilots(request, "tune", doubt)
     try:

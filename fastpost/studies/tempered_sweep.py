@@ -39,8 +39,8 @@ class TemperedSweep:
         request = self._request(V, values[0])
         # With these the points can be checked, before any time goes into tuning.
         self.untuned = {
-            **run, "umbrella": None, "x0": request.base.given_x0[0].copy(), "h": run.get("h") or 1.0,
-            "trajectories": request.trajectories,
+            **run, "umbrella": None, "x0": request.base.given_x0[0].copy(),
+            "h": run.get("h") or 1.0, "trajectories": request.trajectories,
         }  # fmt: skip
 
     @classmethod

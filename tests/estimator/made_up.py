@@ -56,7 +56,8 @@ def state_of(V, greatest=1.0, least=1.0, phi=None, **given):
     request = replace(request, phi=phi and InNumPy("observable", phi, V.dim, ()))
     problem = request.base.problem
     return State(
-        request, problem, request.base.x0, Symmetry.of(problem), Curvature(greatest, greatest, least),
+        request, problem, request.base.x0, Symmetry.of(problem),
+        Curvature(greatest, greatest, least),
         {"stability": 2 / 3 / greatest}, learns_mobility=request.learns_mobility,
     )  # fmt: skip
 

@@ -8,7 +8,7 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.estimator.search import deadline, loop
+from fastpost.estimator.search import contest, deadline, loop
 from tests.barriers import CIRCLE, PROFILES, RIGHT_WELL, RINGS, TILTED, exact_profile
 from tests.common import assert_within, warnings_of
 
@@ -63,8 +63,8 @@ def test_a_time_limit_is_no_failure_of_tempering(monkeypatch):
         monkeypatch.setattr(deadline.clock, "now", lambda: np.inf)
         return tempered(request)
 
-    tempered = loop.tempered
-    monkeypatch.setattr(loop, "tempered", begin)
+    tempered = contest.tempered
+    monkeypatch.setattr(contest, "tempered", begin)
     result, _ = warnings_of(fp.estimate, TILTED, "x", x0=-1, tol=0.01, max_seconds=99, seed=0)
     assert "begun tempering; it ran out of time" in result.reason
 

@@ -37,13 +37,17 @@ def test_a_bias_that_falls_slowly_is_not_taken_for_a_small_one():
 
 @pytest.mark.parametrize("bias", [0, 1, 3])
 def test_the_bound_holds_and_is_tight_for_runs_that_have_parted(bias):
-    """Each of 4,000 values is one trial, with a bias of order two in standard errors."""
+    """Each of 4,000 values is one trial, with a bias of order two in standard errors.
+
+    A tight bound would give the true error a median of 0.34 of it. Runs that have parted are the
+    worst case, and may get half of that.
+    """
     stderr = 1 / np.sqrt(32)
     each = bias * stderr * SIZES**2 + noise(4000, 1.0)
     found = Ladder(2, 2).bias(each, reported=2)
     error = found.size + noise_part(each[2].std(axis=0, ddof=1) * stderr, found, 32, 0.975)
     shares = abs(each[2].mean(axis=0)) / error
-    assert (shares < 1).mean() > 0.95 - 4 * np.sqrt(0.05 * 0.95 / 4000) and np.median(shares) > 0.2
+    assert (shares < 1).mean() > 0.95 - 4 * np.sqrt(0.05 * 0.95 / 4000) and np.median(shares) > 0.17
 
 
 def test_unseen_events_count_only_where_noise_does_not():

@@ -141,7 +141,7 @@ def by_hand(x, side):
     ],
 )
 def test_a_box_of_side_one_converges_as_a_larger_one_does(energy):
-    """A factor of 1 leaves no trace in the compiler's expressions. The exact value is for side 4."""
+    """A factor of 1 leaves no trace in an expression. The exact value is that for side 4."""
     result = fp.estimate(
         fp.Potential.from_energy(energy, dim=4), "V", x0=[0, 0, 0.3, 0.3], rtol=0.03, seed=0
     )

@@ -52,7 +52,7 @@ def test_an_interrupted_call_ends_where_an_unbroken_one_does(case, path, monkeyp
     call = CALLS[case]
     whole = call(seed=1)
     assert not interrupted(monkeypatch, call, whole.steps // 2, seed=1, checkpoint=path).converged
-    monkeypatch.setattr("fastpost.estimator.search.loop.run_schedule", None)  # It tunes no more.
+    monkeypatch.setattr("fastpost.estimator.search.loop.warm_up", None)  # It tunes no more.
     for _ in range(2):
         resumed = call(checkpoint=path)
         assert resumed.converged and (resumed.steps, resumed.seed) == (whole.steps, 1)
@@ -185,6 +185,6 @@ def stored_run(**run):  # steps=64
 def test_files_of_format_version_3(path):
     shutil.copy(DATA / "checkpoint-v3-estimate.npz", path)
     result = stored_estimate(rtol=0.2, checkpoint=path)
-    assert result.converged and (result.steps, result.mean) == (STEPS3, pytest.approx(MEAN3))
+    assert result.converged and (result.steps, result.mean) == (104824, pytest.approx(0.2709346657))
     shutil.copy(DATA / "checkpoint-v3-tuned.npz", path)
-    assert stored_run(steps=100, tuned=1, checkpoint=path).mean == pytest.approx(RUN3)
+    assert stored_run(steps=100, tuned=1, checkpoint=path).mean == pytest.approx(0.5828274274)

@@ -109,6 +109,21 @@ def test_the_coordinates_of_a_formula(run):
     assert status == 0 and result["mobility"] == [[1, 2], [2, 20]] and len(result["x0"]) == 5
 
 
+def test_explanations_and_the_checkpoint_of_an_estimate(capsys, tmp_path):
+    def output(line):
+        assert main(line.split()) == 0
+        return capsys.readouterr()
+
+    call = f"estimate harmonic --tol 0.05 --checkpoint {tmp_path / 'file'}"
+    first = json.loads(output(f"{call} --seed 0 --json --explain").out)
+    assert "measuring" in first["explanation"]
+    assert sum(first["parts"].values()) == pytest.approx(first["error"])
+    assert "Resumed from the checkpoint" in output(f"{call} --explain").out
+    assert "equilibrium (" in output("tune harmonic --seed 0 --explain").out
+    assert "equilibrium (" in output("average harmonic --tune --steps 1e4 --seed 0 --explain").err
+    assert "equilibrium" not in output(call).out
+
+
 def test_runs_that_are_tuned_first(run):
     tuned = "model.py:problem --tune --steps 4000 --every 2 --sigma 2 --json"
     _, result, _ = run(f"average {tuned}")

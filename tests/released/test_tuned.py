@@ -1,4 +1,4 @@
-"""Scripts that tuned with release 0.2.0 resume their checkpoints, although the tuner has changed."""
+"""Scripts that tuned with 0.2.0 resume their checkpoints, although the tuner has changed."""
 
 import functools
 import json

@@ -125,7 +125,7 @@ def forget_divergence(state: State, window: Window) -> tuple[State, str]:
 
 
 def learn_scales(state: State, window: Window) -> tuple[State, str]:
-    """After an unstable step, the next windows may lengthen a step 2, 4, 16, 256 times, and so on."""
+    """After an unstable step, the next windows may lengthen a step 2, 4, 16, 256 … times."""
     symmetry, dim = state.symmetry, state.u.shape[1]
     state = replace(state, trust=min(_TRUST, max(2.0, state.trust**2)), change=1.0)
     if not state.must_resolve or symmetry.flat.shape[1] == dim:

@@ -12,14 +12,12 @@ import numpy as np
 
 from ...model.potential import values_or_nan
 from ...model.variable import Variable
-from ...support.integers import arange
 from ..adapters.method import explicit_instead
-from ..mixing import TIMES, summary_of
+from ..mixing import TIMES
 from ..request import Request
-from ..rivals import Rival, cheapest
-from ..state import PLAIN, State, step_work
+from ..state import PLAIN, step_work
 from ..tolerance import Tolerance
-from .coupled import CoupledRuns, for_search
+from .coupled import CoupledRuns
 from .measurement import Longer, Measurement
 
 # Tempering that has not mixed in windows of this many gradients does not work.
@@ -69,10 +67,10 @@ def tempering(standing: Standing) -> Request | None:
 def explicit_steps(standing: Standing) -> Request | None:
     """If the bias holds an implicit method to steps at which an explicit one should be cheaper."""
     state = standing.runs.state
-    if (rival := explicit_instead(state)[0]) is None:
+    if explicit_instead(state)[0] is None:
         return None
     own = state.correlation_steps[1] * state.step_work / step_work(state.problem.V, PLAIN)
-    return replace(state.request, may_be_implicit=False, patience=TIMES * own) if rival else None
+    return replace(state.request, may_be_implicit=False, patience=TIMES * own)
 
 
 def control_variates(standing: Standing) -> Request | None:
@@ -94,25 +92,3 @@ CHALLENGERS: dict[str, Callable[[Standing], Request | None]] = {
     "tempering": tempering,
     "new control variates": control_variates,
 }
-
-
-def from_points_of(request: Request, state: State) -> Request:
-    rows = arange(request.base.trajectories) % len(state.u)
-    return replace(request, base=replace(request.base, x0=state.u[rows]))
-
-
-def race(name: str, rival: State, standing: Standing) -> tuple[bool, str]:
-    """Whether the rival's last window promises cheaper effective draws than the runs give."""
-    assert rival.mixing is not None and rival.observed is not None
-    state, found, k = standing.runs.state, standing.found, standing.verdict.worst
-    first, observed = for_search(rival), rival.observed
-    if observed.values.shape[2] != len(found.sd):  # The quantity is no mean, so mixing must serve.
-        own, other = (one.step_work * one.correlation_steps[1] for one in (state, first))
-    else:
-        own = standing.work * (found.stderr[k] / found.sd[k]) ** 2
-        steps = rival.mixing.steps * len(observed.values) * rival.mixing.rate / first.rate
-        noise = (summary_of(observed.residuals).stderr[k] / observed.sd[k]) ** 2
-        other = first.step_work * steps * noise / (rival.control.gain if rival.control else 1)
-    costs = np.nan_to_num([own, other], nan=np.inf, posinf=np.inf)
-    best, note = cheapest([Rival("the present runs", costs[0]), Rival(name, costs[1], rival)])
-    return best.choice is not None, note

@@ -76,7 +76,8 @@ def _with_stored_tuning(request: Request, file: Checkpoint) -> Request:
     warn(f"{file} holds another tuning than this call's. The search goes on with that one")
     request = replace(
         request, base=replace(base, problem=problem, given_x0=file.arrays[record["x0"]]),
-        method=call["method"] and parse(call["method"]), h=call["h"], trajectories=call["trajectories"],
+        method=call["method"] and parse(call["method"]), h=call["h"],
+        trajectories=call["trajectories"],
     )  # fmt: skip
     if request.mobility_is_open:
         return request

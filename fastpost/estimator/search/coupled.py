@@ -135,7 +135,7 @@ class CoupledRuns:
         self._set_ends()
 
     def measure(self, watch: Callable[[], None]) -> Measurement | None:
-        """Take the runs to their `lengths`, calling `watch` on the way. None if a trajectory fails."""
+        """Run to the `lengths`, and call `watch` on the way. None if a trajectory fails."""
         runs = self.runs if self.lengths.longer else self.runs[:-1]
         if (ends := self.pilots.finish(runs, watch)) is None:
             return None
@@ -169,9 +169,11 @@ class CoupledRuns:
         change, tries = self._rare_events(plain, plain_fine.sd)
         cells = self.quantity.cells(sinks[FINEST], ends[FINEST].tally)
         parts = {
-            "noise": noise, "bias": bias.size, "unseen": unseen_part(combined, noise, change, tries),
+            "noise": noise,
+            "bias": bias.size,
+            "unseen": unseen_part(combined, noise, change, tries),
             "wells": wells_part(cells) if cells else 0 * noise,
-        }  # fmt: skip
+        }
 
         long_enough = (plain.times >= MIN_CORRELATION_TIMES).all() and (
             plain.rhat <= MAX_RHAT
@@ -184,6 +186,7 @@ class CoupledRuns:
         return Measurement(
             mean=own.mean + combined.mean(axis=0), sd=plain_fine.sd, stderr=stderr, parts=parts,
             least_bias=bias.least, mixed=mixed, few_weights=bool(plain.few_weights),
-            controlled=bool((agree & quiet).all()), unreached=bool(change[plain_fine.sd == 0].any()),
+            controlled=bool((agree & quiet).all()),
+            unreached=bool(change[plain_fine.sd == 0].any()),
             least_sd=np.min([raw.sd for _, raw in both], axis=0), is_mean=cells is not None,
         )  # fmt: skip

@@ -15,19 +15,19 @@ from ...sampling.diagnostics.path import path_warnings
 from ...sampling.engine.walk import Walk
 from ...support import checks, clock
 from ...support.blas import one_thread
-from ...support.errors import Interrupted, TrajectoryError, warn
-from ..adapters.mixing import has_mixed, obstacle, should_temper
+from ...support.errors import Interrupted, warn
+from ..adapters.mixing import obstacle
 from ..pilots import Pilots
 from ..request import GiveUp, Request
 from ..schedule import run_schedule
-from ..stages import FINISH, WARM_UP
-from ..start import first_state
+from ..stages import FINISH
 from ..state import State
 from ..tolerance import Tolerance
-from .challengers import CHALLENGERS, Standing, from_points_of, race, tempered
+from .challengers import CHALLENGERS, Standing
 from .checkpoint import Progress, SearchCheckpoint
+from .contest import challenge, warm_up
 from .coupled import CoupledRuns, for_search
-from .deadline import Deadline, OutOfTime
+from .deadline import Deadline
 from .measurement import Done, Longer, Measurement, Restart, Shrink, Verdict, verdict_on
 from .quantities import Quantity
 from .result import Reading, describe_round, estimate_of
@@ -50,7 +50,6 @@ class Search:
     Attributes:
         progress: What a checkpoint holds of it, beside the runs.
         reading: The last measurement, from which the result is made.
-        obstacle: Why the tolerance is not met, if the search were to end here.
     """
 
     def __init__(
@@ -67,7 +66,7 @@ class Search:
         self.pilots = Pilots(request, name, lambda texts: warn(*texts))
         self.journal = self.pilots.journal
         self.checkpoint = SearchCheckpoint(request.base.checkpoint, name, quantity, self.pilots)
-        self.progress, self.obstacle, self._examined = Progress(), "", False
+        self.progress, self._examined = Progress(), False
         self.reading: Reading | None = None
 
     def run(self, result: Callable[[Estimate], R]) -> R:
@@ -81,7 +80,7 @@ class Search:
             return result(self._estimate())
         except GiveUp as stop:
             tuning = obstacle(self.journal.state) if self.journal.state else ""
-            reason = "; ".join(filter(None, (tuning, self.obstacle, str(stop))))
+            reason = "; ".join(filter(None, (tuning, self.journal.obstacle, str(stop))))
             warn(f"the {self.name} has not converged: {reason}")
             return result(self._estimate(reason))
         except KeyboardInterrupt:
@@ -123,7 +122,7 @@ class Search:
             return Restart(replace(runs.now, control=None))
         fixed_h = runs.state.h if self.request.step_is_fixed else None
         verdict = verdict_on(found, self.tolerance, fixed_h)
-        self.obstacle = verdict.obstacle if isinstance(verdict, Longer) else ""
+        self.journal.obstacle = verdict.obstacle if isinstance(verdict, Longer) else ""
         if not isinstance(verdict, Longer):
             return verdict
         if state := self._winning_challenger(Standing(runs, found, verdict, self.tolerance)):
@@ -160,60 +159,20 @@ class Search:
             self.journal.doubt([_UNREACHED])
 
     def _tuned(self) -> State:
-        """If trajectories stay in different wells, it tempers, unless that does not help."""
-        state = run_schedule(WARM_UP, first_state(self.request), self.pilots)
-        if not has_mixed(state) and should_temper(state):
-            self.journal.note("The trajectories stay in different wells, so tempering is tried.")
-            again = replace(state.redoing("equilibrium"), steps=0)
-            hot = self._rival("tempering", replace(again, request=tempered(state.request)))
-            self.obstacle = "" if hot else "tempering did not make them mix"
-            cold = replace(
-                state.redoing("equilibrium"), request=replace(state.request, may_temper=False)
-            )
-            state = hot or run_schedule(WARM_UP, cold, self.pilots)
-        if not has_mixed(state):
-            raise GiveUp("give max_seconds to wait longer")
-        self.obstacle = ""
+        state = warm_up(self.request, self.pilots)
         self.progress = replace(self.progress, quantity=self.quantity.choices(state))
         self.quantity.adopt(self.progress.quantity)
         return run_schedule(FINISH, state, self.pilots)
 
-    def _rival(self, name: str, state: State) -> State | None:
-        """The state in equilibrium, or None if it does not get there."""
-        before, self.journal.prefix = (self.journal.state, self.obstacle), f"{name}: "
-        self.obstacle = "; ".join(filter(None, (self.obstacle, f"it had begun {name}")))
-        try:
-            state = run_schedule(WARM_UP, state, self.pilots)
-            good = has_mixed(state) and not getattr(state.learner, "lost_a_well", False)
-        except OutOfTime:
-            raise
-        except (GiveUp, TrajectoryError):  # For one, V may have no density when it is hot.
-            good = False
-        finally:
-            self.journal.prefix, self.journal.state = "", before[0]
-        self.obstacle = before[1]
-        self.journal.note("" if good else f"Gave up {name}, as the trajectories did not mix.")
-        return state if good else None
-
     def _winning_challenger(self, standing: Standing) -> State | None:
+        """With any doubt the estimate cannot converge, so none is worth tuning."""
         for name, challenger in CHALLENGERS.items():
-            if (
-                name in self.progress.tried
-                or self.journal.doubts
-                or not (request := challenger(standing))
-            ):
-                continue
-            self.progress = replace(self.progress, tried=(*self.progress.tried, name))
-            request = replace(from_points_of(request, standing.runs.now), tolerance=self.tolerance)
-            if state := self._rival(name, first_state(request)):
-                state = run_schedule(FINISH, state, self.pilots)
-                wins, note = race(name, state, standing)
-                self.journal.enter("rivals")
-                self.journal.note(note)
-                if wins:
-                    self._examined = False
-                    return state
-            self.journal.reach(standing.runs.state)
+            if name not in self.progress.tried and not self.journal.doubts:
+                if request := challenger(standing):
+                    self.progress = replace(self.progress, tried=(*self.progress.tried, name))
+                    if state := challenge(name, request, standing, self.pilots):
+                        self._examined = False
+                        return state
         return None
 
     def _estimate(self, stopped: str = "") -> Estimate:

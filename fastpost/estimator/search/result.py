@@ -18,7 +18,7 @@ from .quantities import Quantity
 
 
 class Reading(NamedTuple):
-    """A measurement, with the last state of the reported run, its steps and those of its burn-in."""
+    """A measurement, with the reported run's last state, observed steps and burn-in steps."""
 
     state: State
     found: Measurement
@@ -91,7 +91,8 @@ def estimate_of(
     parts = {name: shaped(values) for name, values in numbers.items()}
     run |= {name: parts.pop(name) for name in ("mean", "stderr", "sd")}
     return Estimate(
-        **run, parts=parts, error=sum(parts.values()), bias=parts["bias"] if reading else shaped(math.nan),
+        **run, parts=parts, error=sum(parts.values()),
+        bias=parts["bias"] if reading else shaped(math.nan),
         converged=not reason, reason=reason, kT=request.base.kT, seed=request.base.seed,
         _explanation=explanation,
     )  # fmt: skip

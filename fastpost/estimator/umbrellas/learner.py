@@ -38,12 +38,14 @@ class Learner(ABC):
         rounds: The number of windows that it has learned from.
         settled: Whether the last window's own umbrella was nearly as good as the next.
         growth: Until it is, the factor by which the next window is longer.
+        lost_a_well: Whether the umbrella seems to keep trajectories out of the deepest well.
     """
 
     variable: Variable
     rounds: int = 0
     settled: bool = False
     growth: int = 1
+    lost_a_well: bool = False
 
     def learn(
         self, window: Window, mixing: Mixing, observed: Observed

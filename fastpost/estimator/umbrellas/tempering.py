@@ -45,8 +45,6 @@ class Tempering(Learner):
         spread: The sd of the energy in a well.
         lowest: The least energy seen.
         deepest: The mean energy in the deepest well, before any heating.
-        lost_a_well: Whether the last window has not been so low. Heat can drive trajectories out
-            of a narrow well, which they then never find again.
     """
 
     goal: float = FIRST_HEAT
@@ -57,7 +55,6 @@ class Tempering(Learner):
     spread: float = math.nan
     lowest: float = math.inf
     deepest: float = math.nan
-    lost_a_well: bool = False
 
     def _temperatures(self, count: int) -> np.ndarray:
         """Those of the first rungs."""
@@ -111,5 +108,6 @@ class Tempering(Learner):
         if new.settled and mixing.trapped and new.goal < new.most:
             if has_relaxed(s, TRAPPED_TIMES).all():  # The ladder is climbed, but to no avail.
                 new = replace(new, goal=2 * new.goal, settled=False)
+        # Heat can drive trajectories out of a narrow well, which they then never find again.
         new = replace(new, lost_a_well=bool(s.min() / window.kT - new.origin > new.deepest))
         return new, new.umbrella(energy.max(), window.kT)

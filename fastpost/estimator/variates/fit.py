@@ -57,7 +57,7 @@ def step_variance(means: np.ndarray, window: Window) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Fitting:
-    """A window with the values of φ, a function of the unbounded coordinates, in blocks of draws."""
+    """A window, cut into blocks of draws. φ is a function of the unbounded coordinates."""
 
     window: Window
     symmetry: Symmetry

@@ -136,7 +136,7 @@ def code_of(plan: Plan) -> dict[str, list[str] | None]:
 
 
 def formulas_of(function: Function) -> set[str]:
-    """The digests of its formulas. Unlike those of Python code, they are the same in any dialect."""
+    """The digests of its formulas. Unlike those of Python code, no dialect changes them."""
     sources = zip(function.sources(), digests_of(function), strict=True)
     return {digest for source, digest in sources if isinstance(source, Formula)}
 

@@ -52,7 +52,8 @@ def _with(point: Settings, stored: Mapping[str, Any], **found: Any) -> Settings:
     x0 = x0[arange(point.trajectories) % len(x0)] if len(x0) > 1 else x0
     h = point.counting_h or point.h
     return replace(
-        point, given_x0=x0, x0=problem.to_free(x0), burn_steps=steps_in("burn_in", point.burn_in, h),
+        point, given_x0=x0, x0=problem.to_free(x0),
+        burn_steps=steps_in("burn_in", point.burn_in, h),
         steps=point.steps if point.T is None else steps_in("T", point.T, h),
     )  # fmt: skip
 

@@ -1,0 +1,92 @@
+"""Tunes a search, and tunes the rivals that may take over from it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...support.errors import TrajectoryError
+from ...support.integers import arange
+from ..adapters.mixing import has_mixed, should_temper
+from ..mixing import summary_of
+from ..pilots import Pilots
+from ..request import GiveUp, Request
+from ..rivals import Rival, cheapest
+from ..schedule import run_schedule
+from ..stages import FINISH, WARM_UP
+from ..start import first_state
+from ..state import State
+from .challengers import Standing, tempered
+from .coupled import for_search
+from .deadline import OutOfTime
+
+
+def _in_equilibrium(name: str, rival: State, pilots: Pilots) -> State | None:
+    """The rival after its warm-up, or None if that fails. The journal keeps the incumbent."""
+    journal = pilots.journal
+    incumbent, obstacle, journal.prefix = journal.state, journal.obstacle, f"{name}: "
+    journal.obstacle = "; ".join(filter(None, (obstacle, f"it had begun {name}")))
+    try:
+        rival = run_schedule(WARM_UP, rival, pilots)
+        good = has_mixed(rival) and not (rival.learner and rival.learner.lost_a_well)
+    except OutOfTime:
+        raise
+    except (GiveUp, TrajectoryError):  # For one, V may have no density when it is hot.
+        good = False
+    finally:
+        journal.prefix, journal.state = "", incumbent
+    journal.obstacle = obstacle
+    journal.note("" if good else f"Gave up {name}, as the trajectories did not mix.")
+    return rival if good else None
+
+
+def warm_up(request: Request, pilots: Pilots) -> State:
+    """If trajectories stay in different wells, it tempers, unless that does not help."""
+    journal, state = pilots.journal, run_schedule(WARM_UP, first_state(request), pilots)
+    if not has_mixed(state) and should_temper(state):
+        journal.note("The trajectories stay in different wells, so tempering is tried.")
+        again, request = state.redoing("equilibrium"), replace(state.request, may_temper=False)
+        hot = _in_equilibrium(
+            "tempering", replace(again, request=tempered(request), steps=0), pilots
+        )
+        journal.obstacle = "" if hot else "tempering did not make them mix"
+        state = hot or run_schedule(WARM_UP, replace(again, request=request), pilots)
+    if not has_mixed(state):
+        raise GiveUp("give max_seconds to wait longer")
+    journal.obstacle = ""
+    return state
+
+
+def _costs(rival: State, standing: Standing) -> tuple[float, float]:
+    """The operations for an effective draw: in the present runs, and by the rival's last window."""
+    assert rival.mixing is not None and rival.observed is not None
+    state, first, found = standing.runs.state, for_search(rival), standing.found
+    if not found.is_mean:  # Then the slowest motion must stand for the noise.
+        own, other = (one.step_work * one.correlation_steps[1] for one in (state, first))
+        return own, other
+    observed, k = rival.observed, standing.verdict.worst
+
+    def steps_per_draw(steps: float, stderr: float, sd: float) -> float:
+        return steps * (stderr / sd) ** 2 if sd else float("inf")
+
+    steps = rival.mixing.steps * len(observed.values) * rival.mixing.rate / first.rate
+    steps = steps_per_draw(steps, summary_of(observed.residuals).stderr[k], observed.sd[k])
+    gain = rival.control.gain if rival.control else 1.0
+    return steps_per_draw(
+        standing.work, found.stderr[k], found.sd[k]
+    ), first.step_work * steps / gain
+
+
+def challenge(name: str, request: Request, standing: Standing, pilots: Pilots) -> State | None:
+    """This request, tuned from the runs' last points, if it promises cheaper effective draws."""
+    u = standing.runs.now.u
+    base = replace(request.base, x0=u[arange(request.base.trajectories) % len(u)])
+    request = replace(request, base=base, tolerance=standing.tolerance)
+    if (rival := _in_equilibrium(name, first_state(request), pilots)) is None:
+        return None
+    rival = run_schedule(FINISH, rival, pilots)
+    own, other = _costs(rival, standing)
+    best, note = cheapest([Rival("the present runs", own), Rival(name, other, rival)])
+    pilots.journal.enter("rivals")
+    pilots.journal.note(note)
+    pilots.journal.reach(best.choice or standing.runs.state)
+    return best.choice
