@@ -27,7 +27,8 @@ from .search.profile import Profile
 from .tolerance import Tolerance
 from .umbrellas.learner import draws_for
 
-MAX_BINS = 2**16  # Each trajectory of each run keeps its own.
+# Bins are limited to this many, as each trajectory of each run stores its own histogram.
+MAX_BINS = 2**16
 
 
 def free_energy(

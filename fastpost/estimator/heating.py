@@ -23,7 +23,9 @@ _WORK, _STEPS = 4e7, (512, 8192)
 # Hot trajectories meet greater curvatures, so h is divided by each of these until they are stable.
 _SHORTER = 8, 32, 128
 _COOLING = 4  # Heating takes this many times as long as cooling, since climbing is slower.
-_EARLIER = 3  # If steps are cheap, this many earlier draws of each hot trajectory are cooled too.
+# If heating ran its full length, this many extra points for each trajectory are cooled too. They
+# are the hot draws that lie furthest apart.
+_EARLIER = 3
 _THROW = 16.0  # To look for a way out, each hot point is moved this many times as far from a well.
 
 

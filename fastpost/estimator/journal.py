@@ -62,8 +62,10 @@ class Journal:
         self._warn(new)
 
     def reach(self, state: State) -> None:
-        self.state = state
-        self.doubt(state.doubts)
+        """A rival's state and doubts count only once it has won."""
+        if not self.prefix:
+            self.state = state
+            self.doubt(state.doubts)
 
     def text(self) -> str:
         self._count_time()

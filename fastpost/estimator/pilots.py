@@ -78,6 +78,7 @@ class Pilots:
 
     def window(self, state: State, steps: int, every: int = 0) -> tuple[State, Window]:
         """A window without an unstable step. h is halved until there is none."""
+        self._failed = None
         for _ in range(_MOST_HALVINGS):
             state, window = self.attempt(state, steps, every)
             if abs(state.u).max() > _INFINITY:

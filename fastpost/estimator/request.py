@@ -29,7 +29,9 @@ TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that
 # Every trajectory must mix, however loose the tolerance. So there are only 8 if V has over
 # `MAX_DENSE` coordinates and its gradient takes over a million operations.
 _FEWER, _COSTLY = 8, 1e6
-_CROSSING = 16  # This many can learn an umbrella, if the user wants no more.
+# If the user asks for at most this many trajectories, an umbrella is learned with this many, and
+# not with 32.
+_CROSSING = 16
 
 
 class GiveUp(clock.Stopped):
@@ -38,7 +40,10 @@ class GiveUp(clock.Stopped):
 
 @dataclass(frozen=True)
 class Request:
-    """What is None was left open, or for the mobility and the control, may be turned off.
+    """The checked keywords. A method or an h of None is for tuning to choose.
+
+    A `mobility` or a `control` of None may also mean that the user turned it off, so
+    `mobility_is_open` and `control_is_open` say whether tuning chooses those.
 
     Attributes:
         base: The settings of pilots, with no mobility. They have each start at least twice, so that

@@ -39,7 +39,8 @@ WARM_UP = (
             method.choose_method,
             mixing.lengthen_window,
         ),
-        mixing.is_over, final=(allow_for_tail, method.choose_method),
+        mixing.is_over,
+        final=(umbrella.check_deepest_well, allow_for_tail, method.choose_method),
     ),
 )  # fmt: skip
 

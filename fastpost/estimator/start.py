@@ -16,7 +16,8 @@ from .request import Request
 from .state import PLAIN, Curvature, State
 from .symmetry import Symmetry
 
-_SHORTEST, _LONGEST = 1e-30, 1e30  # The lengths that are tried span all usual units.
+# The first curvature is probed with displacements in this range, which covers all usual units.
+_SHORTEST, _LONGEST = 1e-30, 1e30
 _STRIDE = 4.0, 4096.0  # Each length is between these factors longer than the last.
 _DIGITS = 1e-9  # A smaller relative change may be lost in rounding.
 _STARTS = 8  # The curvature is measured at up to this many rows of x0.

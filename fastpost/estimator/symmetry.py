@@ -20,7 +20,9 @@ from .window import Window
 
 WATCHED = 16  # At most this many coordinates are watched for mixing. A slow mode shows in most.
 _POWER_STEPS = 8  # The power method then finds the widest direction well enough for a friction.
-_LOOSEST = 0.1  # A particle counts as at least this share of the mean stiffness, as it may collide.
+# A particle's stiffness is floored at this share of the mean, since one that is free now may
+# collide later.
+_LOOSEST = 0.1
 _FLIGHT = 0.3  # In a box, friction should stop a particle after this share of their spacing.
 
 
@@ -58,7 +60,9 @@ class Symmetry:
 
     axes = 1  # A mobility must be the same along each of this many axes of space.
     fixed_roles = True  # Whether coordinates keep their neighbours, so that correlations last.
-    matrix_penalty = 1.0  # With inertia, a full mobility gains this factor less than it promises.
+    # With inertia, the estimated cost under a dense mobility is multiplied by this.
+    matrix_penalty = 1.0
+    tempers_quickly = True  # Whether tempering is worth a try for a rare event.
     hides_wells = False  # Whether heating is too brief to find its other wells.
     wandering = "a free direction, such as an angle that needs periodic="
 
@@ -142,6 +146,8 @@ class Symmetry:
 class _OfParticles(Symmetry):
     particles: Particles
 
+    tempers_quickly = False
+
     @property
     def axes(self) -> int:  # type: ignore[override]
         return self.particles.space
@@ -173,7 +179,7 @@ class Molecule(_OfParticles):
     wandering = "particles that part for ever, unless they are given a box or a trap"
 
     def extent(self, window: Window, problem: Problem) -> float:
-        """Nothing waits for a molecule to turn."""
+        """Rotation is taken out, since no average needs the molecule to turn."""
         return widest(self.particles.aligned(self.confined_in(window, problem)))
 
     def friction(self, problem: Problem) -> float:

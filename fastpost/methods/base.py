@@ -49,6 +49,7 @@ class Traits:
         theta: Its implicit equation has the matrix I + θhH. It is 0 for an explicit method.
         singular_share: The share of its steps in which that matrix may be nearly singular.
         needs_quadratic: Whether it reaches its order only if V is quadratic.
+        stages: The number of stages of a stabilised method, once that is chosen.
         needs_stages: Whether each run must still choose its number of stages.
         max_dim: The most coordinates that it takes.
     """
@@ -63,6 +64,7 @@ class Traits:
     theta: float = 0.0
     singular_share: float = 1e-3
     needs_quadratic: bool = False
+    stages: int | None = None
     needs_stages: bool = False
     max_dim: float = math.inf
 

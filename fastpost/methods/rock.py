@@ -53,6 +53,7 @@ class PSKRock(Method):
             stiff_modes=StiffModes.INFLATED,
             accuracy_limit=40.0,
             quadratic_limit=1e6,
+            stages=self.stages,
             needs_stages=self.stages is None,
         )
 

@@ -22,7 +22,8 @@ from .space import coordinate_name
 _FAR = 1e3  # V must stay the same under a shift of this many times the size of the system.
 _SAME = 1e-7  # Gradients are equal if they differ by less than this share of their greatest entry.
 _POINTS = 4  # Each symmetry is tested at this many points.
-_MOST_BOUND = 64  # The first molecule in a box may have up to this many particles.
+# A box's period is tested by shifting the first n particles as one molecule, for n up to this.
+_MOST_BOUND = 64
 _WATCHED = 16  # Along an axis that confines particles, this many of them are watched for mixing.
 
 

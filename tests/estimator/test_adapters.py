@@ -237,6 +237,27 @@ def test_a_ladder_of_temperatures_gets_the_free_energies_of_theory():
     assert learner.g[1] - learner.g[0] == pytest.approx(exact, abs=0.07)
 
 
+def test_tempering_that_has_lost_the_deepest_well_is_doubted():
+    state = state_of(DOUBLE_WELL)
+    learner = Tempering(Variable.energy(DOUBLE_WELL))
+    for centre, lost in ((1.0, False), (0.0, True)):
+        state, window = judged(state, centre + normal_draws(0.005, 257))
+        learner = learner.learn(window, state.mixing, state.observed)[0]
+        assert (
+            bool(umbrella.check_deepest_well(replace(state, learner=learner), window)[0].doubts)
+            == lost
+        )
+
+
+def test_a_rivals_doubts_count_only_once_it_has_won():
+    warned, doubtful = [], state_of(quadratic(1)).doubting(["h is unstable"])
+    journal = Journal(warned.extend)
+    for prefix, expected in (("rival: ", []), ("", ["h is unstable"])):
+        journal.prefix = prefix
+        journal.reach(doubtful)
+        assert warned == expected
+
+
 def test_an_umbrella_fills_the_well_that_a_window_has_seen():
     V = quadratic(1)
     state, window = judged(state_of(V), normal_draws(1, 257))

@@ -165,7 +165,9 @@ def test_a_model_with_data_written_as_a_loop_is_not_run_in_python(monkeypatch):
 def test_the_time_limit_holds_in_every_phase(ticks):
     run, phases = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}, set()
     ticks.seconds = 1000  # Only the pieces count, so each limit falls in another phase.
-    for limit in 2 ** np.arange(10):
+    limit = 0
+    while "measuring" not in phases:
+        limit = 1 + limit * 3 // 2
         began = ticks.count
         with pytest.warns(fp.AccuracyWarning, match="out of time"):
             result = fp.estimate(
@@ -266,3 +268,11 @@ def test_it_turns_to_inertia_where_implicit_steps_must_be_short():
     result = fp.estimate(valley.potential, valley.observable, x0=valley.x0, tol=0.03, seed=0)
     assert result.converged and isinstance(result.method, fp.BAOAB)
     assert abs(result.mean - 1.5) < 0.06  # Four standard errors.
+
+
+def test_a_fixed_step_gets_no_explicit_rival():
+    """Explicit steps would be cheaper at their own h, and are unstable at this one."""
+    run = {"x0": VALLEY.x0, "mobility": 1, "h": 1e-3, "rtol": 0.05, "seed": 0}
+    result = fp.estimate(VALLEY.potential, "x^2", **run)
+    assert result.converged and (result.method, result.h) == ("post-thermal", 1e-3)
+    assert "explicit steps" not in result.explain()

@@ -205,7 +205,9 @@ def unsupported(name: str, why: str = "") -> Untraceable:
     last = name.rpartition(".")[2]
     choices = sorted({other.rpartition(".")[2] for other in (*RULES, *UFUNCS)} - {last})
     nearest = None if why else _INSTEAD.get(last) or checks.closest(last, choices, 0.7)
-    remedy = f"the nearest that can is {nearest}" if nearest else "docs/tracing.md lists what can"
+    remedy = (
+        f"the nearest that can is {nearest}" if nearest else "docs/potentials.md lists what can"
+    )
     return Untraceable(f"{name} cannot be applied to coordinates{why}; {remedy}")
 
 

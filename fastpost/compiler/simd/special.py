@@ -1,6 +1,6 @@
 """The special functions of densities, in lanes, as generators of LLVM code.
 
-docs/tracing.md gives their error bounds, which are tested against mpmath. The form of erfcx is
+docs/potentials.md gives their error bounds, which are tested against mpmath. The form of erfcx is
 that of Shepherd and Laframboise (1981).
 """
 

@@ -17,7 +17,8 @@ STRETCH = 1.5  # The coarsest run of an estimate takes a step this many times th
 _FLATTEST = 1e-200  # No curvature counts as less than this, so that h is finite where V is linear.
 _POWER_STEPS = 6  # The power method then finds a curvature to about 20%, which `SHARE` allows for.
 _STEEP = 32  # The curvature is measured at both ends of this many of the steepest secants.
-_LONGEST_TAIL = 30.0  # A greater ratio of the greatest to the usual curvature is just an outlier.
+# The ratio of the greatest to the median curvature is capped at this, to limit an outlier's effect.
+_LONGEST_TAIL = 30.0
 
 
 def usable_stiffness(method: Method, quadratic: bool = False) -> float:
@@ -37,7 +38,7 @@ def least_credible(problem: Problem, symmetry: Symmetry, kT: float) -> float:
 
 
 def tail(curvature: Curvature) -> float:
-    """How much further a long run may take the curvature: as far again, in its logarithm."""
+    """The ratio of the greatest to the median curvature. A long run may exceed it as much again."""
     return min(curvature.greatest / max(curvature.usual, _FLATTEST), _LONGEST_TAIL)
 
 
@@ -83,15 +84,17 @@ def measure_curvature(state: State, window: Window) -> tuple[State, str]:
     greatest = max(float(found.max()), least_credible(problem, state.symmetry, state.kT))
     usual = float(np.median(found[: len(window.u)]))
     state = with_slowest_mode(replace(state, curvature=Curvature(greatest, usual, 0.0)), window)
-    if state.must_resolve and "divergence" in state.limits:  # It stays the same share of the next.
+    state = state.limited("rare curvatures", math.inf)  # `allow_for_tail` sets it again.
+    if state.must_resolve and "divergence" in state.limits:
+        # That limit stays the same share of the stability limit.
         ratio = before.curvature.greatest / greatest
         state = state.limited("divergence", state.limits["divergence"] * ratio)
     state = with_stiffness_limit(state)
     last = before.h if state.learns_mobility else window.h  # A new mobility has its own change.
     change = max(state.change, state.h / last, last / state.h)
     return replace(state, change=change), (
-        f"Under that mobility, curvatures range from {state.curvature.least:.3g} to "
-        f"{greatest:.3g}. h={state.h:.3g} is limited by {state.limit}."
+        f"{'Under that mobility, curvatures' if problem.mobility else 'Curvatures'} range from "
+        f"{state.curvature.least:.3g} to {greatest:.3g}. h={state.h:.3g} is limited by {state.limit}."
     )
 
 

@@ -22,7 +22,8 @@ _EXACT, _EPSILON = (
     1e-9,
     1e-15,
 )  # A flat direction's entries may have these relative and absolute errors.
-# If this many particles can change places, they are not bound. In methane, four are bound and can.
+# If V is unchanged by permuting this many particles, they are taken to have no bonds. Four would
+# not do, as methane's hydrogens are bonded and interchangeable.
 _ALIKE = 5
 _SAME = 1e-6  # Values are equal if they differ by less than this share.
 

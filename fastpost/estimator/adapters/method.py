@@ -21,7 +21,8 @@ IMPLICIT = METHODS["post-thermal"]
 # slowest mode takes over about 50 plain steps to relax.
 _INERTIA_PENALTY = 8.0
 _LEAST_DAMPING = 1e-6  # A step loses at least this share of the velocity, or energy would not mix.
-_ALIKE = 16.0  # An implicit method gets no mobility if all scales are within this factor.
+# An implicit method drops the mobility if its diagonal entries are all within this factor.
+_ALIKE = 16.0
 _POINTS = 8  # The local stiffness is the median at this many points, so a kink does not count.
 
 

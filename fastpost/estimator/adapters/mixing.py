@@ -19,8 +19,11 @@ from .stiff import short_steps_cause
 
 _GROWTH = 2, 4  # The next window covers between these factors more time than the last.
 _AIM = 1.5  # It aims at this many times the length that mixing needs, so that it is often the last.
-_MORE_PATIENT = 8  # Windows that span a quarter of what mixing needs may grow this much longer.
-_TRAPPED_STEPS = 2**12  # A barrier that holds trajectories for fewer steps is no obstacle.
+# Once a window spans a quarter of the correlation times that mixing needs, the limit on its cost is
+# multiplied by this.
+_MORE_PATIENT = 8
+# Tempering is tried only if trajectories are still trapped in a window of this many steps.
+_TRAPPED_STEPS = 2**12
 
 
 def _draws(state: State) -> int:

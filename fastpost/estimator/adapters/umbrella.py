@@ -20,7 +20,9 @@ from .mixing import has_mixed
 from .stiff import restores
 
 _MOST_CELLS = 2.0  # The noise of one step may move the umbrella's variable by this many cells.
-_NUDGE = 1e-3  # That move is found from this share of the noise, so that it stays within a period.
+# The variable's move in a step is a finite difference over this share of a step's noise, so that an
+# angle does not wrap.
+_NUDGE = 1e-3
 _TEMPERED = 4.0  # Dividing h by this lowers the bias of a rare event from some 10% to about 1%.
 
 
@@ -87,6 +89,14 @@ def resolve_umbrella(state: State, window: Window) -> tuple[State, str]:
     spacings = [axis.spacing for axis in umbrella.spline.axes]
     cells = (np.nanmedian(abs(there - here), axis=0) / _NUDGE / spacings).max()
     return state.limited("the umbrella's cells", state.h * (_MOST_CELLS / cells) ** 2), ""
+
+
+def check_deepest_well(state: State, window: Window) -> tuple[State, str]:
+    lost = (
+        "under tempering, trajectories no longer reach the deepest well that they began in, so the "
+        "result lacks it; give an umbrella on a variable that leads there"
+    )
+    return state.doubting([lost] * bool(state.learner and state.learner.lost_a_well)), ""
 
 
 def shorten_tempered_step(state: State, window: None) -> tuple[State, str]:

@@ -1,4 +1,4 @@
-"""Other requests, which are tuned from the present points when the runs have turned out costly.
+"""Other requests, which are tuned from the present points when they may be cheaper.
 
 Each is tried at most once. A new one is a function here, and an entry in `CHALLENGERS`.
 """
@@ -22,6 +22,7 @@ from .measurement import Longer, Measurement
 
 # Tempering that has not mixed in windows of this many gradients does not work.
 _TEMPERING_PATIENCE = 2**20
+# Rare events dominate an observable if its median absolute deviation is below this share of its sd.
 _RARE = (
     0.1  # An observable owes its sd to rare events if it usually strays by less of it than this.
 )
@@ -45,8 +46,10 @@ class Standing:
 
     @property
     def is_costly(self) -> bool:
-        never_seen = not self.found.sd[self.verdict.worst]
-        return never_seen or self.work * self.verdict.growth > _WORTH_A_RIVAL
+        """A tolerance relative to an event that was never seen may take any time."""
+        k = self.verdict.worst
+        endless = not (self.found.sd[k] or self.tolerance.absolute[k])
+        return endless or self.work * self.verdict.growth > _WORTH_A_RIVAL
 
 
 def tempered(request: Request) -> Request:
@@ -57,7 +60,7 @@ def tempered(request: Request) -> Request:
 def tempering(standing: Standing) -> Request | None:
     """If rare events make most of the noise."""
     state, k = standing.runs.now, standing.verdict.worst
-    if not (state.request.may_temper and standing.is_costly):
+    if not (state.request.may_temper and state.symmetry.tempers_quickly and standing.is_costly):
         return None
     values = values_or_nan(standing.runs.quantity.phi, state.problem.unbounded, state.u)[:, k]
     usual = np.median(abs(values - np.median(values)))
@@ -67,7 +70,7 @@ def tempering(standing: Standing) -> Request | None:
 def explicit_steps(standing: Standing) -> Request | None:
     """If the bias holds an implicit method to steps at which an explicit one should be cheaper."""
     state = standing.runs.state
-    if explicit_instead(state)[0] is None:
+    if state.request.step_is_fixed or explicit_instead(state)[0] is None:
         return None
     own = state.correlation_steps[1] * state.step_work / step_work(state.problem.V, PLAIN)
     return replace(state.request, may_be_implicit=False, patience=TIMES * own)

@@ -84,14 +84,19 @@ def _with_stored_tuning(request: Request, file: Checkpoint) -> Request:
     return replace(request, mobility=mobility, given_mobility=mobility.given if mobility else 1.0)
 
 
+def _listed(tolerance: Tolerance | None) -> list[list[float]]:
+    assert tolerance is not None
+    return [part.tolist() for part in astuple(tolerance)]
+
+
 def _record(state: State) -> dict[str, Any]:
-    assert state.mixing is not None and state.request.tolerance is not None
+    assert state.mixing is not None
     return {
         "method": str(state.integrator), "friction": state.friction, "limits": dict(state.limits),
         "curvature": asdict(state.curvature), "mixing": asdict(state.mixing),
         "learned_umbrella": state.request.variable is not None,
         "may_be_implicit": state.request.may_be_implicit, "may_temper": state.request.may_temper,
-        "tolerance": [part.tolist() for part in astuple(state.request.tolerance)],
+        "tolerance": _listed(state.request.tolerance),
     }  # fmt: skip
 
 
@@ -127,6 +132,7 @@ class SearchCheckpoint:
             pilots,
         )
         self._call: dict[str, Any] = {}
+        self._tolerance: list[list[float]] = []
         self._runs: CoupledRuns | None = None
 
     def __enter__(self) -> None:
@@ -149,7 +155,7 @@ class SearchCheckpoint:
         if file.path is None:
             return request
         call = {"kind of run": self._name, **self._quantity.identity(), **_identity(request)}
-        self._call = json.loads(json.dumps(call))
+        self._call, self._tolerance = json.loads(json.dumps(call)), _listed(request.tolerance)
         if file.header and not file.header.get("search"):
             file.refuse(f"is from a run, and not from an unfinished or finished {self._name}")
         if file.header:
@@ -179,6 +185,8 @@ class SearchCheckpoint:
         with file.trusting_nothing():
             search, state = file.header["search"], _state_in(file, request)
             progress, lengths = Progress(**search["progress"]), Lengths(**search["lengths"])
+            if search["tolerance"] != self._tolerance:  # Rivals that lost may win at another.
+                progress = replace(progress, tried=())
             self._quantity.adopt(progress.quantity)
             self._pilots.used, doubts = int(search["used_noise"]), [*map(str, search["doubts"])]
             phases = [Phase(**phase) for phase in search["phases"]]
@@ -200,6 +208,7 @@ class SearchCheckpoint:
         file.search = {
             "call": self._call, "state": _record(runs.state), "progress": asdict(progress),
             "lengths": asdict(runs.lengths), "used_noise": self._pilots.used,
+            "tolerance": self._tolerance,
             "doubts": [*journal.doubts], "phases": [*map(asdict, journal.phases)],
             **stored_tuning.store(file.fixed_arrays, u=runs.state.u),
         }  # fmt: skip

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ...support.errors import TrajectoryError
@@ -11,7 +12,7 @@ from ..mixing import summary_of
 from ..pilots import Pilots
 from ..request import GiveUp, Request
 from ..rivals import Rival, cheapest
-from ..schedule import run_schedule
+from ..schedule import Stage, run_schedule
 from ..stages import FINISH, WARM_UP
 from ..start import first_state
 from ..state import State
@@ -20,22 +21,22 @@ from .coupled import for_search
 from .deadline import OutOfTime
 
 
-def _in_equilibrium(name: str, rival: State, pilots: Pilots) -> State | None:
-    """The rival after its warm-up, or None if that fails. The journal keeps the incumbent."""
-    journal = pilots.journal
-    incumbent, obstacle, journal.prefix = journal.state, journal.obstacle, f"{name}: "
+def _tuned(name: str, rival: State, schedule: Sequence[Stage], pilots: Pilots) -> State | None:
+    """The rival at the end of this schedule, or None if it does not reach equilibrium."""
+    journal, obstacle = pilots.journal, pilots.journal.obstacle
     journal.obstacle = "; ".join(filter(None, (obstacle, f"it had begun {name}")))
     try:
-        rival = run_schedule(WARM_UP, rival, pilots)
+        journal.prefix = f"{name}: "
+        rival = run_schedule(schedule, rival, pilots)
         good = has_mixed(rival) and not (rival.learner and rival.learner.lost_a_well)
     except OutOfTime:
         raise
     except (GiveUp, TrajectoryError):  # For one, V may have no density when it is hot.
         good = False
     finally:
-        journal.prefix, journal.state = "", incumbent
+        journal.prefix = ""
     journal.obstacle = obstacle
-    journal.note("" if good else f"Gave up {name}, as the trajectories did not mix.")
+    journal.note("" if good else f"Gave up {name}, as the trajectories did not mix in all wells.")
     return rival if good else None
 
 
@@ -45,14 +46,15 @@ def warm_up(request: Request, pilots: Pilots) -> State:
     if not has_mixed(state) and should_temper(state):
         journal.note("The trajectories stay in different wells, so tempering is tried.")
         again, request = state.redoing("equilibrium"), replace(state.request, may_temper=False)
-        hot = _in_equilibrium(
-            "tempering", replace(again, request=tempered(request), steps=0), pilots
+        hot = _tuned(
+            "tempering", replace(again, request=tempered(request), steps=0), WARM_UP, pilots
         )
         journal.obstacle = "" if hot else "tempering did not make them mix"
         state = hot or run_schedule(WARM_UP, replace(again, request=request), pilots)
     if not has_mixed(state):
         raise GiveUp("give max_seconds to wait longer")
     journal.obstacle = ""
+    journal.reach(state)
     return state
 
 
@@ -81,12 +83,10 @@ def challenge(name: str, request: Request, standing: Standing, pilots: Pilots) -
     u = standing.runs.now.u
     base = replace(request.base, x0=u[arange(request.base.trajectories) % len(u)])
     request = replace(request, base=base, tolerance=standing.tolerance)
-    if (rival := _in_equilibrium(name, first_state(request), pilots)) is None:
+    if (rival := _tuned(name, first_state(request), (*WARM_UP, *FINISH), pilots)) is None:
         return None
-    rival = run_schedule(FINISH, rival, pilots)
     own, other = _costs(rival, standing)
     best, note = cheapest([Rival("the present runs", own), Rival(name, other, rival)])
     pilots.journal.enter("rivals")
     pilots.journal.note(note)
-    pilots.journal.reach(best.choice or standing.runs.state)
     return best.choice

@@ -27,15 +27,20 @@ from .measurement import GROWTH, Measurement
 from .quantities import FINEST, Quantity
 
 _STEPS = 1, 2, 4  # Each of the three runs takes this many steps for each step of the coarsest.
-_COUPLED_COST = 9  # The three runs together cost as much as this many of the coarsest.
-_WORTH_LENGTHENING, _LONGEST = 4, 64  # The fourth run pays at between these multiples of the rest.
+# The three runs cost about this many times the coarsest: 1 + 2 + 4 steps, and the finer noise that
+# the coarse steps must add up.
+_COUPLED_COST = 9
+# The fourth run is used if its optimal length is at least 4 times the coarsest's. That ratio is
+# capped at 64.
+_WORTH_LENGTHENING, _LONGEST = 4, 64
 _FIRST_TIMES = 64  # The first round spans this many correlation times, which pass for mixed.
 _LEAST_STEPS = 256  # A round of fewer steps would take less time than starting it does.
 _BURN_IN = 8  # Each run first discards this many correlation times, to forget the last h.
 _LEAST_BURN = (
     8  # It also discards this many coarse steps, in which velocities and stiff modes settle.
 )
-_CELLS = 64  # Each trajectory keeps at most this many, since more are slow to sum up.
+# Each trajectory keeps at most this many batch means, since more would be slow to summarise.
+_CELLS = 64
 _LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
 _DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.
 
@@ -89,7 +94,7 @@ class CoupledRuns:
         self.runs = [self._start(level, shared, _STEPS[-1] // n) for level, n in enumerate(_STEPS)]
         self.runs.append(self._start(0, apart, 1))
         self.run, self.burn_steps = self.runs[self._reported], self._burn * own
-        self.rows = self.run.state.rows
+        self.rows = self._first_rows = self.run.state.rows
         self._apart = 1.0  # The variance of the runs' differences, over that of the coarsest run.
         self._set_ends()
 
@@ -121,6 +126,10 @@ class CoupledRuns:
         u = self.state.problem.to_unbounded(self.run.plan.positions(self.rows))
         return replace(self.state, u=u)
 
+    def shrunk(self, factor: float) -> State:
+        """The state with a time step that is shorter by this factor."""
+        return self.now.limited("bias", self.state.h / factor ** (self.ladder.ratio / 2))
+
     def lengthen(self, growth: float, mixed: bool) -> None:
         """Aim at 1/growth of the variance, first by the fourth run, as far as that pays."""
         longer, left = self.lengths.longer, max(growth, GROWTH[0] if mixed else 2)
@@ -138,6 +147,7 @@ class CoupledRuns:
         """Run to the `lengths`, and call `watch` on the way. None if a trajectory fails."""
         runs = self.runs if self.lengths.longer else self.runs[:-1]
         if (ends := self.pilots.finish(runs, watch)) is None:
+            self.rows = self._first_rows  # A trajectory may have been thrown before it failed.
             return None
         self.rows = ends[self._reported].rows
         return self._measurement([run.plan.sink for run in runs], ends)

@@ -1,6 +1,8 @@
 """The only part of a search that reads the clock. It can stop the work, but changes no choice."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from ...support import checks, clock
@@ -19,26 +21,32 @@ class OutOfTime(GiveUp):
 
 
 class Deadline:
-    """Compilation is not counted. If `max_seconds` was given, it uses all of that if need be."""
+    """Compilation is not counted. If `max_seconds` was given, it uses all of that if need be.
+
+    `spent` is the time that the present runs have taken.
+    """
 
     def __init__(self, max_seconds: Any) -> None:
         self.was_given, self.seconds = max_seconds is not None, max_seconds or _DEFAULT_SECONDS
         if self.was_given and max_seconds != math.inf:
             self.seconds = checks.real("max_seconds", max_seconds, above=0)
-        self._began = self._runs_began = clock.now()
+        self._began, self.spent = clock.now(), 0.0
 
     def check(self) -> None:
         if clock.now() - self._began > self.seconds:
             raise OutOfTime(f"it ran out of time, at max_seconds={self.seconds:g}")
 
-    def start_forecast(self) -> None:
-        """Call this when new runs begin."""
-        self._runs_began = clock.now()
+    @contextlib.contextmanager
+    def measuring(self) -> Iterator[None]:
+        """The forecast rests on the time within this, which leaves out the tuning of rivals."""
+        began = clock.now()
+        yield
+        self.spent += clock.now() - began
 
     def give_up_if_hopeless(
         self, verdict: Longer, found: Measurement, tolerance: Tolerance
     ) -> None:
-        spent = clock.now() - self._runs_began
+        spent = self.spent
         if self.was_given or spent < _FORECAST_AFTER:
             return
         if spent * verdict.growth > _HOPELESS:

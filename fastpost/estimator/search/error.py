@@ -31,7 +31,7 @@ def stderr_of(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Bias:
-    """Its estimated `size`, the `least` that it is for all the noise, and its standard error."""
+    """Its estimated `size`, a lower confidence bound `least`, and its standard error."""
 
     size: np.ndarray
     least: np.ndarray

@@ -36,7 +36,8 @@ R = TypeVar("R")
 _PATIENCE = 2**23  # Unless a time was given, a window may cost this many gradients a trajectory.
 _LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 _MAX_FAILURES = 8  # Each failure halves the time step. If this many fail, h is not the cause.
-_FAINTEST_JUMP = 1e-4  # A jump of fewer kT than this is lost in integrating the gradient.
+# A discontinuity of V below this many kT cannot be told from the quadrature error of ∫∇V·dx.
+_FAINTEST_JUMP = 1e-4
 # Heating is too brief to turn a molecule's bonds, so what was never seen need not be rare.
 _UNREACHED = (
     "the observable has never changed, although it does elsewhere, and a molecule may have wells "
@@ -101,16 +102,17 @@ class Search:
                     assert self.reading is not None
                     runs.lengthen(growth, self.reading.found.mixed)
                 case Shrink(factor, reason):
-                    h = runs.state.h / factor ** (runs.ladder.ratio / 2)
                     self.journal.note(f"Started again at a smaller h, since {reason}.")
-                    runs = self._runs_from(runs.now.limited("bias", h))
+                    runs = self._runs_from(runs.shrunk(factor))
                 case Restart(state):
                     runs = self._runs_from(state)
 
     def _round(self, runs: CoupledRuns) -> Verdict:
         self.journal.enter("measuring")
         self.checkpoint.track(runs, self.progress)
-        if (found := runs.measure(self.checkpoint.save_if_due)) is None:
+        with self.deadline.measuring():
+            found = runs.measure(self.checkpoint.save_if_due)
+        if found is None:
             return self._after_failure(runs)
         if not np.isfinite(found.error).all():
             raise GiveUp("the observable is too large for its variance to be computed")
@@ -132,7 +134,7 @@ class Search:
 
     def _runs_from(self, state: State) -> CoupledRuns:
         self.journal.reach(state)
-        self.deadline.start_forecast()
+        self.deadline.spent = 0.0
         return CoupledRuns(self.pilots, for_search(state), self.quantity)
 
     def _after_failure(self, runs: CoupledRuns) -> Shrink:
@@ -155,8 +157,6 @@ class Search:
             )
             self.journal.doubt(path_warnings(settings, phi, Walk(runs.run, runs.rows), jump=jump))
         self._examined = True
-        if found.unreached and runs.state.symmetry.hides_wells:
-            self.journal.doubt([_UNREACHED])
 
     def _tuned(self) -> State:
         state = warm_up(self.request, self.pilots)
@@ -176,6 +176,12 @@ class Search:
         return None
 
     def _estimate(self, stopped: str = "") -> Estimate:
+        if (
+            self.reading
+            and self.reading.found.unreached
+            and self.reading.state.symmetry.hides_wells
+        ):
+            self.journal.doubt([_UNREACHED])
         reason = "; ".join(filter(None, (*self.journal.doubts, stopped)))
         if stopped:
             self.journal.note(f"Stopped: {stopped}.")

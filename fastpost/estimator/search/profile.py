@@ -18,18 +18,19 @@ from ..umbrellas.landscape import Landscape
 from ..window import Observed
 from .quantities import FINEST, Quantity
 
-# Without an umbrella on the variable, its range is taken to be this many wells wide, for one
-# component and for two.
+# Without an umbrella on the variable, a well's sd is taken as the draws' range over this number,
+# for one component and for two. That sets the spacing of the grid.
 _WIDTHS = {1: 48, 2: 24}
 _LEAST_SHARE = 0.1  # A bin that one run left empty counts as this share of the finest run's count.
 
-# A curve must hold as a whole. Each group of this many bins is another chance to miss, and there
-# are at least so many chances. About 95% of curves then hold, as measured against quadrature.
+# The error bars are simultaneous, by a Bonferroni correction for max(5, bins/4) tests, with the
+# bins of the longest axis. About 95% of curves then lie within them, as measured against
+# quadrature.
 _TOGETHER, _LEAST_TRIES = 4, 5
 
 
 class Profile(Quantity):
-    """Its values are those of the flat bins, less that of the lowest. One that is left out is 0.
+    """Its values are the bins' free energies above the lowest, in C order. A bin left out has 0.
 
     Args:
         phi: The variable.
@@ -105,7 +106,7 @@ class Profile(Quantity):
         return [(found := self._summary(tally, shares), found) for tally in tallies]
 
     def _summary(self, tally: Counts, shares: np.ndarray) -> Summary:
-        """Its values are the bins', and what it says of mixing is of the variable's components.
+        """The mean and stderr are of the bins. The measures of mixing are of the variable itself.
 
         Each trajectory's value is the first-order change that it makes to that of all.
         """

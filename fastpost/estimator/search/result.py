@@ -39,11 +39,12 @@ def describe_round(reading: Reading, tolerance: Tolerance) -> str:
     found, error = reading.found, reading.found.error
     goal = tolerance.goal(found.mean, found.sd)
     k = int(np.nan_to_num(error / goal).argmax())
-    h = reading.state.request.h or reading.state.h * _scale(reading.state)[0]
+    own, h = reading.state.h, reading.state.request.h or reading.state.h * _scale(reading.state)[0]
+    scaled = f" ({h:.3g} with the result's mobility)" * (h != own)
     which = f" of value {k}" * (len(error) > 1)
     parts = " + ".join(f"{name} {part[k]:.2g}" for name, part in found.parts.items() if part[k])
     return (
-        f"After {reading.steps:,} steps at h={h:.3g}, the error{which} is "
+        f"After {reading.steps:,} steps at h={own:.3g}{scaled}, the error{which} is "
         f"{parts or 0}, for a tolerance of {goal[k]:.2g}."
     )
 

@@ -28,13 +28,16 @@ HIGHEST_BIN = 100.0  # No range that the user asks for is flattened beyond this 
 _SOFT = 8.0  # The umbrella fades over this height above its level, so that it has no sharp edge.
 # Learning begins once a window spans this many correlation times in a well, or has this many steps.
 _LOCAL_TIMES, _LONGEST_WAIT = 8, 2**14
-# Cells suit the well of the trajectory at this quantile of widths. The correlation of two
-# components narrows them to no less than this share.
+# The grid's spacing follows this quantile of the trajectories' sds of the variable.
+_LEAST_CONDITIONAL = 0.25  # The sd of one component, given the other, is floored at this share.
 _NARROWEST = 0.25
-_RISE, _SPREAD = 1.5, 1.05  # A window finds nothing new if it gains less height and less volume.
+# A window finds nothing new if the highest F reached rises by under 1.5 kT, and the explored volume
+# grows by under 5%. The umbrella has settled only if its level moves by under 1.5 kT too.
+_RISE, _SPREAD = 1.5, 1.05
 _QUIET = 2  # The search for wells ends after this many such windows in a row.
 _SETTLED = 0.6  # The umbrella has settled once a window corrects F by less than this sd.
-_MATTERS = 0.9  # The umbrella is flat up to the height that holds this share of φ's scatter.
+# The umbrella flattens F up to the level below which lies this share of E|φ − mean|.
+_MATTERS = 0.9
 
 
 def _widths(moves: np.ndarray) -> np.ndarray:
@@ -42,7 +45,7 @@ def _widths(moves: np.ndarray) -> np.ndarray:
     widths, moves = moves.std(axis=1), moves - moves.mean(axis=1, keepdims=True)
     if moves.shape[2] == 2:
         correlation = np.nan_to_num(moves.prod(axis=2).mean(axis=1) / widths.prod(axis=1))
-        widths *= np.sqrt(np.maximum(1 - correlation**2, _NARROWEST**2))[:, None]
+        widths *= np.sqrt(np.maximum(1 - correlation**2, _LEAST_CONDITIONAL**2))[:, None]
     return np.quantile(widths, _NARROWEST, axis=0)
 
 
@@ -56,7 +59,7 @@ def _unwound(s: np.ndarray, periods: Sequence[Period]) -> np.ndarray:
 
 
 def _height_of(observed: np.ndarray, log_weights: np.ndarray, F: np.ndarray) -> float:
-    """Up to which an observable gets its scatter. It is high for a rare event."""
+    """The level of F below which most of E|φ − mean| lies. It is high for a rare event."""
     order = np.argsort(F)
     w, values = np.exp(log_weights - log_weights.max())[order], observed[order]
     shares = np.cumsum(w[:, None] * abs(values - w @ values / w.sum()), axis=0)

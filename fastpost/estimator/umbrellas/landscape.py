@@ -18,7 +18,8 @@ HIGHEST = 30.0  # Wells are looked for up to this height. Above it they have no 
 _CELLS, _PER_WIDTH = {1: (32, 256), 2: (24, 64)}, {1: 1.5, 2: 1.0}
 _MARGIN = 4  # The grid has this many more cells at each end, beyond the values that were seen.
 _FEW = 3  # A cell with fewer draws than this counts as unseen.
-_BLEND = 32  # Unseen cells are smoothed this often, which leaves no cliff between two corrections.
+# Values extended to unseen cells get this many passes of smoothing, so that they have no jumps.
+_BLEND = 32
 _SHALLOW = 2.0  # A dip of less depth is noise or no obstacle, and does not count as a well.
 _PEOPLED = 1 / 64  # A well with this share of all draws is real, however high it seems.
 # The ceiling lies the first height above the highest pass, and is at least the second.
@@ -140,7 +141,7 @@ class Landscape:
         return [(k, by) for k in range(len(self.axes)) for by in (-1, 1)]
 
     def _onward(self, F: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """What F must gain to rise on for one cell beyond those seen. A steep slope needs that."""
+        """The correction that extrapolates a rising F linearly, one cell beyond those `known`."""
         line, seen = np.full(F.shape, -np.inf), np.where(known, F, np.nan)
         for k, by in self._ways:
             edge, inner = (_shifted(seen, self.axes, k, n * by) for n in (1, 2))

@@ -15,8 +15,7 @@ from ..request import GiveUp
 from ..window import Observed, Window
 
 _DRAWS = 256  # A window keeps this many draws of each trajectory, for a variable of one component.
-_MOST_ROUNDS = 96  # The umbrella then counts as learned. Its weights are right whatever it is.
-_ALIKE = 3  # While the umbrella still changes much, windows double after each this many.
+_ALIKE = 3  # Until the umbrella has settled, the window's length doubles after every 3 windows.
 
 
 def draws_for(components: int) -> int:
@@ -62,9 +61,8 @@ class Learner(ABC):
         if umbrella is None:
             return replace(self, growth=2), None
         rounds = self.rounds + 1
-        settled = learner.settled or rounds > _MOST_ROUNDS
         growth = 1 if rounds % _ALIKE else 2
-        return replace(learner, rounds=rounds, settled=settled, growth=growth), umbrella
+        return replace(learner, rounds=rounds, growth=growth), umbrella
 
     @abstractmethod
     def _next(

@@ -27,7 +27,9 @@ FIRST_HEAT, MOST_HEAT = 8.0, 1024.0
 _FEW = 2.0  # If V/kT has a smaller sd, rungs are cheap, and the first ladder is twice as high.
 _RUNGS = 1.5  # Each doubling of kT has this many rungs for each unit of the sd of V/kT.
 _SUPPORT = 16.0  # A window says something of a rung if it has this many effective draws there.
-_EFFICIENCY = 0.1  # Reweighted to kT, the lowest rung's draws must keep this share of their worth.
+# Cold rungs are left out while the lowest one kept, reweighted to kT, has this effective sample
+# size (Kish) for each draw.
+_EFFICIENCY = 0.1
 _SETTLED = 1.0  # The ladder has settled once the corrections of g span less than this.
 _TAIL = 40.0  # The spline reaches at least this many of the top kT above the highest energy seen.
 _MOST_CELLS = 2**16

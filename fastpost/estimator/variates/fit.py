@@ -25,7 +25,8 @@ from .effort import BLOCKS_PER_TIME, LONG_BLOCKS
 from .outskirts import outskirts
 from .regression import Regression
 
-_TAME_DEGREE = 2  # Terms up to this degree grow no faster than V, so the outskirts need no look.
+# Fits up to this degree grow no faster than V, so they need no extra points in the tails.
+_TAME_DEGREE = 2
 _KNOWN_BY = 16  # Two observables count as the same if they agree at this many points.
 
 
@@ -67,7 +68,7 @@ class Fitting:
 
     @property
     def _mean_weight(self) -> float:
-        """As a run has it, which does not scale its weights."""
+        """The mean of the weights as a run computes them, without normalising."""
         return float(np.exp(self.observed.log_weights).mean())
 
     def _regression(self, axes: Axes, top: int, values: np.ndarray) -> Regression | None:

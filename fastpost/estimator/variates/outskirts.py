@@ -15,7 +15,9 @@ from ..window import Window
 # Draws are moved this many times as far from their centre. They then reach where the density is
 # far below the least that was seen.
 _DILATION = 2.0
-_RARE = 0.05  # Only moved points of less weight count. They lie in about the outer 1% of the mass.
+# A dilated point is used only if its importance weight is below this. Such points lie in about the
+# outer 1% of the mass.
+_RARE = 0.05
 
 
 def outskirts(

@@ -32,8 +32,8 @@ def _stability_advice(settings: Settings, pilot: Pilot) -> str:
     limit = f"The largest stable h is about {stable / curvature:.3g} {place}"
     # If the step should have been stable, the curvature is greater than it seems.
     stronger = stabilised(method, h * curvature if h * curvature >= stable else 3 * stable)
-    if stronger != method:
-        return f"{limit}. Give {stronger}, or a smaller h than {h:g}"
+    if stages := traits(stronger).stages:
+        return f"{limit}. Give PSKRock(stages={stages}), or a smaller h than {h:g}"
     return f"{limit}. Give a smaller h than {min(h, stable / curvature):.3g}"
 
 

@@ -26,7 +26,7 @@ from .stored_tuning import record_of
 T = TypeVar("T")
 _PLAIN_VERSION = 1  # A run with nothing tuned needs no newer format.
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
-# The settings that may differ from those of a tuned run of release 0.2.0, by what is kept of it.
+# For each way of resuming a tuned run of release 0.2.0, the settings that need not match the file.
 _REPLACED = {
     Kept.ALL: (),
     Kept.PATH: ("x0", "control", "mobility"),

@@ -1,4 +1,4 @@
-"""The error bounds that docs/tracing.md gives for special functions in lanes."""
+"""The error bounds that docs/potentials.md gives for special functions in lanes."""
 
 import math
 
