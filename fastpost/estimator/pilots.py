@@ -60,12 +60,12 @@ class Pilots:
         return run
 
     def attempt(
-        self, state: State, steps: int, every: int = 0, **changes: Any
+        self, state: State, steps: int, every: int = 0, thin: bool = False, **changes: Any
     ) -> tuple[State, Window | None]:
         """Move the trajectories on. They stop short of an unstable step, and give no window."""
         every = every or spacing(state.u.shape, steps)
         run = self.run(state, PathSink(state.u.shape[1], steps, every), steps, **changes)
-        window = Window.of(run)
+        window = Window.of(run).thinned() if thin else Window.of(run)
         if (unstable := window.first_unstable(run.state.rows)) is not None:
             return replace(
                 state, u=window.u[:, unstable - 1].copy()
@@ -76,11 +76,13 @@ class Pilots:
             state, u=state.problem.to_unbounded(run.plan.positions(run.state.rows))
         ), window
 
-    def window(self, state: State, steps: int, every: int = 0) -> tuple[State, Window]:
+    def window(
+        self, state: State, steps: int, every: int = 0, thin: bool = False
+    ) -> tuple[State, Window]:
         """A window without an unstable step. h is halved until there is none."""
         self._failed = None
         for _ in range(_MOST_HALVINGS):
-            state, window = self.attempt(state, steps, every)
+            state, window = self.attempt(state, steps, every, thin)
             if abs(state.u).max() > _INFINITY:
                 raise GiveUp(
                     "V does not confine the trajectories, which ran off to infinity; give bounds=, "

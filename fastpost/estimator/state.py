@@ -114,7 +114,7 @@ class State:
 
     def limited(self, name: str, h: float) -> State:
         """With this limit on h, in place of any of that name. A limit of inf lifts it."""
-        return replace(self, limits={**self.limits, name: h})
+        return replace(self, limits={**self.limits, name: float(h)})
 
     @functools.cached_property
     def method(self) -> Method:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Window:
         z: The draws.
         every: The steps from one draw to the next.
         near_singular: The share of implicit steps whose equation was nearly singular.
+        whole: If it has been thinned, the window with all the draws.
     """
 
     problem: Problem
@@ -76,12 +77,21 @@ class Window:
     z: np.ndarray
     every: int = 1
     near_singular: float = 0.0
+    whole: Window | None = None
 
     @classmethod
     def of(cls, run: Run) -> Window:
         s, end = run.points[0], run.state
         singular = float(end.rows[:, NEAR_SINGULAR].mean() / s.steps)
         return cls(s.problem, s.method, s.h, s.kT, end.tally.path, run.plan.sink.every, singular)
+
+    def thinned(self) -> Window:
+        """With about the usual number of draws, which is enough for all but an umbrella."""
+        gaps = self.z.shape[1] - 1
+        if (stride := gaps // DRAWS) < 2:
+            return self
+        z = self.z[:, gaps % stride :: stride].copy()
+        return replace(self, z=z, every=self.every * stride, whole=self)
 
     @property
     def steps(self) -> int:

@@ -94,7 +94,8 @@ def measure_curvature(state: State, window: Window) -> tuple[State, str]:
     change = max(state.change, state.h / last, last / state.h)
     return replace(state, change=change), (
         f"{'Under that mobility, curvatures' if problem.mobility else 'Curvatures'} range from "
-        f"{state.curvature.least:.3g} to {greatest:.3g}. h={state.h:.3g} is limited by {state.limit}."
+        f"{state.curvature.least:.3g} to {greatest:.3g}. h={state.h:.3g} is limited by "
+        f"{state.limit}."
     )
 
 

@@ -50,6 +50,6 @@ def keep_given_step(state: State, window: None) -> tuple[State, str]:
         if restores(state) and (stiffest := anharmonic(state, h)):
             limit = min(limit, RESOLVED / stiffest)
         fault = "gives stiff modes a wrong variance, which comparing step sizes cannot show"
-    doubts = [f"h={h:g} {fault}; give h below {limit:.3g}, or leave it out"] * (h > limit)
+    doubts = [f"h={h:g} {fault}; give h below {limit:.3g}, or leave it out"] * bool(h > limit)
     note = f"Kept the given h={h:g}, in place of {state.h:.3g}."
     return replace(state.doubting(doubts), limits={"the given h": h}), note

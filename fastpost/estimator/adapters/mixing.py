@@ -35,20 +35,22 @@ def window(state: State, pilots: Pilots) -> tuple[State, Window]:
     """It also observes the draws. Where that is not finite, a run fails there and says why."""
     state, phi = replace(state, observed=None), state.request.phi
     steps = max(state.steps, LONGER_STEPS, _draws(state))
-    state, found = pilots.window(state, steps, spacing(state.u.shape, steps, _draws(state)))
+    every = spacing(state.u.shape, steps, _draws(state))
+    state, thinned = pilots.window(state, steps, every, thin=True)
+    found = thinned.whole or thinned
     observed = found.observe(phi)
     for m, n, _ in np.argwhere(~np.isfinite(observed.values))[:1]:
         assert phi is not None
         there = replace(state, u=found.u[m, n][None].repeat(len(state.u), axis=0))
         pilots.run(there, SumSink(state.problem.mobile(phi), len(state.u)), 1, sigma=0.0)
         raise pilots.last_failure()
-    return replace(state, observed=observed), found
+    return replace(state, observed=observed), thinned
 
 
 def judge_mixing(state: State, window: Window) -> tuple[State, str]:
     assert state.observed is not None
     rate = with_slowest_mode(state, window).rate
-    found = judge(window, state.observed, state.symmetry, rate)
+    found = judge(window.whole or window, state.observed, state.symmetry, rate)
     worst = f" for {found.worst}" * bool(found.worst)
     return replace(state, mixing=found), (
         f"Window {state.windows + 1} had {found.steps:,} steps. It spans {found.times:.3g} "

@@ -33,7 +33,7 @@ _COUPLED_COST = 9
 # The fourth run is used if its optimal length is at least 4 times the coarsest's. That ratio is
 # capped at 64.
 _WORTH_LENGTHENING, _LONGEST = 4, 64
-_FIRST_TIMES = 64  # The first round spans this many correlation times, which pass for mixed.
+_FIRST_TIMES = 56  # The first round spans this many correlation times, a few more than it needs.
 _LEAST_STEPS = 256  # A round of fewer steps would take less time than starting it does.
 _BURN_IN = 8  # Each run first discards this many correlation times, to forget the last h.
 _LEAST_BURN = (
@@ -132,7 +132,7 @@ class CoupledRuns:
 
     def lengthen(self, growth: float, mixed: bool) -> None:
         """Aim at 1/growth of the variance, first by the fourth run, as far as that pays."""
-        longer, left = self.lengths.longer, max(growth, GROWTH[0] if mixed else 2)
+        longer, left = self.lengths.longer, max(growth, GROWTH[0])
         best = int(min(math.sqrt(_COUPLED_COST / self._apart), _LONGEST))
         if mixed and best >= _WORTH_LENGTHENING and best > longer:
             wanted = (1 / (1 + longer) + self._apart) / growth

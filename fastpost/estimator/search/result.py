@@ -40,7 +40,7 @@ def describe_round(reading: Reading, tolerance: Tolerance) -> str:
     goal = tolerance.goal(found.mean, found.sd)
     k = int(np.nan_to_num(error / goal).argmax())
     own, h = reading.state.h, reading.state.request.h or reading.state.h * _scale(reading.state)[0]
-    scaled = f" ({h:.3g} with the result's mobility)" * (h != own)
+    scaled = f" ({h:.3g} with the result's mobility)" * bool(h != own)
     which = f" of value {k}" * (len(error) > 1)
     parts = " + ".join(f"{name} {part[k]:.2g}" for name, part in found.parts.items() if part[k])
     return (
