@@ -119,7 +119,9 @@ def test_posterior(record, monkeypatch, name):
             theirs += models.jax_gradients(energy, points[:batch], calls)
             work += [batch * calls] * 2
             np.testing.assert_allclose(theirs[-2](), V.gradient(points[:batch]), 1e-8, 1e-7)
-        gradient, rows, step, *jax = 1e9 * np.divide(best_times(*ours, *theirs, rounds=6), work)
+        gradient, rows, step, *jax = 1e9 * np.divide(
+            best_times(*ours, *theirs, rounds=6, rest=0.5), work
+        )
         return {
             "ours": gradient, "rows": rows, "step": step, "jax": min(jax),
             "batch": BATCHES[int(np.argmin(jax)) // 2], "cold": in_new_process(cold, COLD)[1],

@@ -51,9 +51,16 @@ WORKLOADS = [
 ]
 
 
-def best_times(*calls: Callable[[], Any], rounds: int = 4) -> list[float]:
-    """Each call's least time. They take turns, so that a noisy spell hits all alike."""
-    times = [[_seconds(call) for call in calls] for _ in range(rounds + 1)]
+def best_times(*calls: Callable[[], Any], rounds: int = 4, rest: float = 0.0) -> list[float]:
+    """Each call's least time. They take turns, so that a noisy spell hits all alike.
+
+    A peer's threads may spin on after its turn, and slow the next call. So each round first rests
+    for so many seconds.
+    """
+    times = []
+    for _ in range(rounds + 1):
+        time.sleep(rest)
+        times.append([_seconds(call) for call in calls])
     return [min(column) for column in zip(*times[1:], strict=True)]  # The first round compiles.
 
 

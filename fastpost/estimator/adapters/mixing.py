@@ -17,10 +17,10 @@ from .curvature import with_slowest_mode
 from .scales import LONGER_STEPS
 from .stiff import short_steps_cause
 
-_GROWTH = 2, 4  # The next window covers between these factors more time than the last.
-_AIM = 1.5  # It aims at this many times the length that mixing needs, so that it is often the last.
-# Once a window spans a quarter of the correlation times that mixing needs, the limit on its cost is
-# multiplied by this.
+# A window that spans this many correlation times has nearly mixed. The next one then covers twice
+# its time, and otherwise four times. A longer one would space its draws too widely to measure.
+_NEARLY = TIMES / 4
+# Once a window has nearly mixed, the limit on its cost is multiplied by this.
 _MORE_PATIENT = 8
 # Tempering is tried only if trajectories are still trapped in a window of this many steps.
 _TRAPPED_STEPS = 2**12
@@ -65,8 +65,8 @@ def lengthen_window(state: State, window: Window) -> tuple[State, str]:
     if state.learner and not state.learner.settled:
         growth = float(state.learner.growth)
     else:
-        growth = float(np.clip(_AIM * TIMES / state.mixing.times, *_GROWTH))
-        growth = float(np.clip(growth * state.mixing.rate / state.rate, 1, _GROWTH[1]))
+        longer = 2 if state.mixing.times >= _NEARLY else 4
+        growth = float(np.clip(longer * state.mixing.rate / state.rate, 1, longer))
     draws = _draws(state)
     return replace(state, steps=draws * math.ceil(growth * window.steps / draws)), ""
 
@@ -81,7 +81,7 @@ def waits_no_longer(state: State) -> bool:
     """Whether the trajectories have mixed, or the last window was as long as patience allows."""
     if (found := state.mixing) is None:
         return False
-    patience = state.request.patience * (_MORE_PATIENT if found.times >= TIMES / 4 else 1)
+    patience = state.request.patience * (_MORE_PATIENT if found.times >= _NEARLY else 1)
     return has_mixed(state) or found.steps * step_cost(state.method, 1) >= patience
 
 
