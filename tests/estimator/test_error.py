@@ -4,10 +4,18 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fastpost as fp
 from fastpost.estimator.request import GiveUp
-from fastpost.estimator.search.error import Ladder, noise_part, slow_bias, unseen_part, wells_part
+from fastpost.estimator.search.error import (
+    Bias,
+    Ladder,
+    noise_part,
+    slow_bias,
+    unseen_part,
+    wells_part,
+)
 from fastpost.estimator.search.measurement import Done, Longer, Measurement, Shrink, verdict_on
 from fastpost.estimator.tolerance import Tolerance
 from fastpost.sampling.engine.cells import Cells
@@ -48,6 +56,13 @@ def test_the_bound_holds_and_is_tight_for_runs_that_have_parted(bias):
     error = found.size + noise_part(each[2].std(axis=0, ddof=1) * stderr, found, 32, 0.975)
     shares = abs(each[2].mean(axis=0)) / error
     assert (shares < 1).mean() > 0.95 - 4 * np.sqrt(0.05 * 0.95 / 4000) and np.median(shares) > 0.17
+
+
+@pytest.mark.parametrize("bias", [0, 0.3, 1, 5])
+def test_bias_and_noise_together_are_a_quantile_of_the_folded_normal(bias):
+    one = np.ones(1)
+    error = bias + noise_part(one, Bias(bias * one, 0 * one, 0 * one, True), 10**6, 0.975)
+    assert 1 - 1e-9 <= error / stats.foldnorm(bias).ppf(0.95) < 1.01
 
 
 def test_unseen_events_count_only_where_noise_does_not():

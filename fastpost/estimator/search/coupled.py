@@ -41,6 +41,9 @@ _LEAST_BURN = (
 )
 # Each trajectory keeps at most this many batch means, since more would be slow to summarise.
 _CELLS = 64
+# An unseen event is taken to change the observable by this many sd. With a third of an sd, the
+# error of a mean against a bound no longer holds in 95% of runs.
+_UNSEEN_CHANGE = 0.5
 _LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
 _DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.
 
@@ -154,11 +157,13 @@ class CoupledRuns:
 
     def _rare_events(self, plain: Summary, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How much an unseen event would change each value, and the tries that it has had."""
-        change, tries = sd, plain.ess * (1 + self.lengths.longer)
+        change, tries = _UNSEEN_CHANGE * sd, plain.ess * (1 + self.lengths.longer)
         if (still := sd == 0).any():
             state, slowest = self.state, self.state.correlation_steps[1]
             wide = replace(self.run.points[0], h=state.h * slowest)
-            change = np.where(still, variation(state.problem.mobile(self.quantity.phi), wide), sd)
+            change = np.where(
+                still, variation(state.problem.mobile(self.quantity.phi), wide), change
+            )
             tries = np.where(still, len(state.u) * self.steps / slowest, tries)
         return change, tries
 

@@ -21,6 +21,7 @@ _UNSEEN = 3.0  # An event that has not happened in n independent tries has a cha
 _USUAL_SCATTER = 3.0  # A trajectory's mean is an outlier beyond this many sd from the median.
 _MEDIAN_DISTANCE = 0.6745  # Half of all normal numbers lie within this many sd of their mean.
 _NEXT_OUTLIER = 3.0  # The next outlier may be this many times the largest so far.
+_ITERATIONS = 4  # They find the multiple of the standard error to 1%, and from above.
 _BY_CHANCE = 1e-3  # Trajectories that have mixed are taken to be trapped with this probability.
 
 
@@ -31,11 +32,15 @@ def stderr_of(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Bias:
-    """Its estimated `size`, a lower confidence bound `least`, and its standard error."""
+    """Its estimated `size`, a lower confidence bound `least`, and its standard error.
+
+    It `is_extrapolated` by a known order if the steps resolve every mode. If not, it is only rough.
+    """
 
     size: np.ndarray
     least: np.ndarray
     stderr: np.ndarray
+    is_extrapolated: bool
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ class Ladder:
         if not resolved:
             greatest = np.maximum(greatest, slow_bias(each, 1))
             least = np.maximum(least, slow_bias(each, 0))
-        return Bias(greatest, least, stderr[[0, 1, 3]].max(axis=0))
+        return Bias(greatest, least, stderr[[0, 1, 3]].max(axis=0), resolved)
 
 
 def slow_bias(each: np.ndarray, doubt: float) -> np.ndarray:
@@ -103,10 +108,19 @@ def slow_bias(each: np.ndarray, doubt: float) -> np.ndarray:
 
 
 def noise_part(stderr: np.ndarray, bias: Bias, trajectories: int, quantile: float) -> np.ndarray:
-    """The bound on the noise of the mean and of its bias together."""
-    from scipy.special import stdtrit
+    """What the noise of the mean and of its bias adds to that bias, in a two-sided bound.
 
-    return stdtrit(trajectories - 1, quantile) * np.hypot(stderr, bias.stderr)
+    Beside a bias, noise can exceed the bound almost only in the same direction. So the multiple t
+    of the standard error solves F(t) + F(t + 2 bias/stderr) = 2 quantile, for Student's F.
+    """
+    from scipy.special import stdtr, stdtrit
+
+    stderr, freedom = np.hypot(stderr, bias.stderr), trajectories - 1
+    offset = np.divide(2 * bias.size, stderr, out=np.zeros_like(stderr), where=stderr > 0)
+    t = stdtrit(freedom, quantile)
+    for _ in range(_ITERATIONS if bias.is_extrapolated else 0):
+        t = (t + stdtrit(freedom, 2 * quantile - stdtr(freedom, t + offset))) / 2
+    return t * stderr
 
 
 def unseen_part(

@@ -86,9 +86,7 @@ class Search:
             return result(self._estimate(reason))
         except KeyboardInterrupt:
             partial = result(self._estimate("it was interrupted"))
-            saved = "; the same call resumes from the checkpoint" * bool(
-                self.request.base.checkpoint
-            )
+            saved = "; the same call resumes it" if self.request.base.checkpoint else ""
             raise Interrupted(f"interrupted before the tolerance was met{saved}", partial) from None
         finally:
             self.pilots.bar.close()
@@ -151,10 +149,8 @@ class Search:
         if not self._examined and not self.journal.doubts:
             shares = np.nan_to_num(self.tolerance.goal(found.mean, found.sd) / found.sd, nan=1.0)
             jump = float(np.clip(shares.min(), _FAINTEST_JUMP, LEAST_JUMP))
-            settings, phi = (
-                replace(runs.run.points[0], steps=runs.steps),
-                runs.run.plan.sink.observable,
-            )
+            settings = replace(runs.run.points[0], steps=runs.steps)
+            phi = runs.run.plan.sink.observable
             self.journal.doubt(path_warnings(settings, phi, Walk(runs.run, runs.rows), jump=jump))
         self._examined = True
 
@@ -176,11 +172,8 @@ class Search:
         return None
 
     def _estimate(self, stopped: str = "") -> Estimate:
-        if (
-            self.reading
-            and self.reading.found.unreached
-            and self.reading.state.symmetry.hides_wells
-        ):
+        last = self.reading
+        if last and last.found.unreached and last.state.symmetry.hides_wells:
             self.journal.doubt([_UNREACHED])
         reason = "; ".join(filter(None, (*self.journal.doubts, stopped)))
         if stopped:

@@ -55,6 +55,11 @@ def run(arguments: argparse.Namespace) -> Any:
         }
         if set(over) - {"method", "h"}:  # Fitted to one density, they may add noise at another.
             arguments.control = False
+        if tempered and arguments.explain:
+            raise ValueError(
+                "a tempered sweep tunes each of its runs; drop --explain, or give it to "
+                "`fastpost tune --umbrella V`"
+            )
         if tempered:
             keywords |= {**first, "x0": found.x0, "umbrella": ENERGY}
         else:
