@@ -85,8 +85,9 @@ def assert_profile(found, density):
 @pytest.mark.parametrize("case", PROFILES)
 def test_a_free_energy_matches_quadrature(case):
     V, along, x0, density = PROFILES[case]
-    found = fp.free_energy(V, along, x0=x0, seed=0)
+    found = fp.free_energy(V, along, x0=x0, tol=0.05, seed=0)
     assert_profile(found, density)
+    assert found.error.max() <= 0.05
     low, high = {"a coordinate": (-1.1, 1.1), "a radius": (0.9, 3.1)}.get(case, (-3.1415, 3.1415))
     assert found.edges[0] < low and found.edges[-1] > high
 

@@ -74,7 +74,7 @@ def test_a_fit_holds_beyond_what_its_pilot_saw():
     results = [fp.estimate(V, "x", x0=1, tol=1e-3, seed=seed) for seed in range(12)]
     exact = stats.truncnorm(1, np.inf, loc=-1).mean()
     assert all(result.converged and result.tuning["control"] for result in results)
-    assert all(abs(result.mean - exact) < 2e-3 for result in results)  # Four standard errors.
+    assert all(abs(result.mean - exact) < result.error for result in results)
 
 
 def test_they_are_left_out_where_they_do_not_pay():

@@ -41,8 +41,8 @@ _LEAST_BURN = (
 )
 # Each trajectory keeps at most this many batch means, since more would be slow to summarise.
 _CELLS = 64
-# An unseen event is taken to change the observable by this many sd. With a third of an sd, the
-# error of a mean against a bound no longer holds in 95% of runs.
+# An unseen event is taken to change the observable by this many sd. That is a guess and no bound.
+# The coverage table of docs/estimate.md shows how often the error holds with it.
 _UNSEEN_CHANGE = 0.5
 _LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
 _DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.

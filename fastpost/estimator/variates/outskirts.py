@@ -12,9 +12,9 @@ from ...support.integers import arange
 from ..symmetry import Symmetry
 from ..window import Window
 
-# Draws are moved this many times as far from their centre. They then reach where the density is
-# far below the least that was seen.
-_DILATION = 2.0
+# Draws are moved, in turn, this many times as far from their centre. Twice as far is enough in a
+# normal tail. In an exponential one, a polynomial of high degree has its weight further out.
+_DILATIONS = 2.0, 4.0
 # A dilated point is used only if its importance weight is below this. Such points lie in about the
 # outer 1% of the mass.
 _RARE = 0.05
@@ -29,12 +29,12 @@ def outskirts(
     """
     V, domain = window.problem.unbounded, window.problem.domain
     circles = domain.circles if domain else arange(0)
-    confined = symmetry.confined(window.u)
-    move = (_DILATION - 1) * (confined[:, draws] - confined.mean(axis=(0, 1)))
+    u, confined = window.u[:, draws], symmetry.confined(window.u)
+    dilation = np.resize(_DILATIONS, u.shape[1])
+    move = (dilation[:, None] - 1) * (confined[:, draws] - confined.mean(axis=(0, 1)))
     move[..., circles] = 0
-    u = window.u[:, draws]
     halfway, g = values_or_nan(function_of(V, "gradient"), V, np.stack([u + move / 2, u + move]))
     rise = np.einsum("mni,mni->mn", window.u_gradient[:, draws] + 4 * halfway + g, move) / 6
     dilated = V.dim - len(circles) - symmetry.flat.shape[1]
-    weight = np.exp(dilated * np.log(_DILATION) - rise / window.kT)
+    weight = np.exp(dilated * np.log(dilation) - rise / window.kT)
     return u + move, g, np.where(weight < _RARE, weight, 0.0)
