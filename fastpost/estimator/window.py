@@ -67,7 +67,7 @@ class Window:
         z: The draws.
         every: The steps from one draw to the next.
         near_singular: The share of implicit steps whose equation was nearly singular.
-        whole: If it has been thinned, the window with all the draws.
+        thinned_from: The window that this one was thinned from, if any.
     """
 
     problem: Problem
@@ -77,7 +77,7 @@ class Window:
     z: np.ndarray
     every: int = 1
     near_singular: float = 0.0
-    whole: Window | None = None
+    thinned_from: Window | None = None
 
     @classmethod
     def of(cls, run: Run) -> Window:
@@ -91,7 +91,12 @@ class Window:
         if (stride := gaps // DRAWS) < 2:
             return self
         z = self.z[:, gaps % stride :: stride].copy()
-        return replace(self, z=z, every=self.every * stride, whole=self)
+        return replace(self, z=z, every=self.every * stride, thinned_from=self)
+
+    @property
+    def whole(self) -> Window:
+        """With all the draws, whether or not it has been thinned."""
+        return self.thinned_from or self
 
     @property
     def steps(self) -> int:

@@ -37,7 +37,7 @@ def window(state: State, pilots: Pilots) -> tuple[State, Window]:
     steps = max(state.steps, LONGER_STEPS, _draws(state))
     every = spacing(state.u.shape, steps, _draws(state))
     state, thinned = pilots.window(state, steps, every, thin=True)
-    found = thinned.whole or thinned
+    found = thinned.whole
     observed = found.observe(phi)
     for m, n, _ in np.argwhere(~np.isfinite(observed.values))[:1]:
         assert phi is not None
@@ -50,7 +50,7 @@ def window(state: State, pilots: Pilots) -> tuple[State, Window]:
 def judge_mixing(state: State, window: Window) -> tuple[State, str]:
     assert state.observed is not None
     rate = with_slowest_mode(state, window).rate
-    found = judge(window.whole or window, state.observed, state.symmetry, rate)
+    found = judge(window.whole, state.observed, state.symmetry, rate)
     worst = f" for {found.worst}" * bool(found.worst)
     return replace(state, mixing=found), (
         f"Window {state.windows + 1} had {found.steps:,} steps. It spans {found.times:.3g} "

@@ -57,7 +57,7 @@ def learn_umbrella(state: State, window: Window) -> tuple[State, str]:
         return state, ""
     assert state.mixing is not None and state.observed is not None
     before = state.learner or _first_learner(state, window)
-    learner, umbrella = before.learn(window.whole or window, state.mixing, state.observed)
+    learner, umbrella = before.learn(window.whole, state.mixing, state.observed)
     # Any stiffness seems great where V is made flat, so the method now stays of its kind.
     state = replace(state, learner=learner, request=replace(state.request, may_be_implicit=False))
     if umbrella and not has_mixed(state):
