@@ -282,3 +282,8 @@ def test_runs_under_an_umbrella(run):
     assert abs(share - 0.2705) < 0.04  # Four standard errors.
     status, table, _ = run(f"sweep {WELLS} --observable x --kT 1,2 --umbrella V --steps 5e4 --json")
     assert status == 0 and abs(table["mean"][0] + 0.4578) < 4 * table["stderr"][0]
+
+
+def test_a_tempered_sweep_refuses_to_explain(run):
+    status, _, err = run(f"sweep {WELLS} --observable x --kT 1,2 --umbrella V --T 10 --explain")
+    assert status == 2 and "drop --explain" in err
