@@ -29,6 +29,7 @@ class Journal:
         state: The latest state of tuning, from which an unfinished result is made.
         doubts: The texts of the warnings that have been given.
         obstacle: Why the tolerance is not met, if a search were to end here.
+        divergences: The step sizes at which trajectories diverged from equilibrium, or near it.
         prefix: It goes before the name of each new phase, while a rival is being tuned.
     """
 
@@ -37,6 +38,7 @@ class Journal:
         self.state: State | None = None
         self.doubts: list[str] = []
         self.obstacle = self.prefix = ""
+        self.divergences = 0
         self._warn, self._since = warn, clock.now()
 
     def _count_time(self) -> None:
@@ -66,6 +68,15 @@ class Journal:
         if not self.prefix:
             self.state = state
             self.doubt(state.doubts)
+
+    def reason(self, *causes: str) -> str:
+        """Why the work has failed: any divergences, and then these causes."""
+        count = self.divergences
+        diverged = (
+            f"trajectories diverged at {count} step size{'s' * (count > 1)}, as they do in a "
+            "funnel, which other coordinates would mend"
+        )
+        return "; ".join(filter(None, (diverged * bool(count), *causes)))
 
     def text(self) -> str:
         self._count_time()

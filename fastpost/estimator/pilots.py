@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..sampling.diagnostics.equilibrium import diverged
 from ..sampling.diagnostics.error_bars import mean_so_far
 from ..sampling.diagnostics.failures import first_failure
 from ..sampling.engine import plan
@@ -66,6 +67,13 @@ class Pilots:
         every = every or spacing(state.u.shape, steps)
         run = self.run(state, PathSink(state.u.shape[1], steps, every), steps, **changes)
         window = Window.of(run).thinned() if thin else Window.of(run)
+        # Windows near equilibrium have draws too far apart to show a divergence, but count leaps.
+        if (
+            state.mixing
+            and state.request.is_gibbs
+            and diverged(run.points[0], run.state.rows, steps).any()
+        ):
+            return state, None
         if (unstable := window.first_unstable(run.state.rows)) is not None:
             return replace(
                 state, u=window.u[:, unstable - 1].copy()
@@ -90,6 +98,7 @@ class Pilots:
                 )
             if window:
                 return state, window
+            self.journal.divergences += state.mixing is not None and not self.journal.prefix
             self.journal.note(f"A trajectory diverged at h={state.h:.3g}, so h was halved.", "h")
             state = replace(state.limited("divergence", state.h / 2), trust=1.0)
         raise self.last_failure()

@@ -53,6 +53,7 @@ class Request:
         variable: That on which to learn an umbrella. One that was learned before is in `base`.
         may_be_implicit: Whether tuning may choose an implicit method.
         may_temper: Whether an estimate may temper without being asked to.
+        is_gibbs: Whether the drift is a gradient, so that the density is known.
         cover: A box of the variable, which the umbrella must flatten.
         tempers: Whether an umbrella on the energy is tempering, or flattens it as any other does.
         hottest: A kT that tempering must reach.
@@ -75,6 +76,7 @@ class Request:
     variable: Variable | None
     may_be_implicit: bool
     may_temper: bool
+    is_gibbs: bool = True
     cover: np.ndarray | None = None
     tempers: bool = True
     hottest: float = 0.0

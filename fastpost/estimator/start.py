@@ -8,6 +8,7 @@ import numpy as np
 from ..model.curvature import curvatures
 from ..model.geometry import full_space
 from ..model.potential import Potential
+from ..sampling.diagnostics.drift import is_gradient, may_be_no_gradient
 from ..sampling.diagnostics.start import check_functions
 from ..support.integers import arange
 from .adapters.curvature import least_credible, usable_stiffness
@@ -42,6 +43,21 @@ def _first_curvature(V: Potential, x: np.ndarray, kT: float, longest: float) -> 
         length *= min(max(least, stride), most)
     length /= least
     return float(np.fmax(kT / length**2, curvatures(V, x, length)[1]))
+
+
+def fitted_to_drift(request: Request) -> Request:
+    """If the drift is no gradient, all that was left open keeps the dynamics as they are."""
+    base = request.base
+    if not may_be_no_gradient(base.problem.given):
+        return request
+    check_functions(base)
+    if is_gradient(replace(base, h=1 / _first_curvature(base.V, base.x0[0], base.kT, math.inf))):
+        return request
+    return replace(
+        request, is_gibbs=False, method=request.method or PLAIN, control_is_open=False,
+        given_mobility=1.0 if request.mobility_is_open else request.given_mobility,
+        may_be_implicit=False,
+    )  # fmt: skip
 
 
 def first_state(request: Request) -> State:

@@ -21,7 +21,7 @@ from .pilots import Pilots
 from .request import GiveUp, Request, check_request
 from .schedule import Stage, run_schedule
 from .stages import FINISH, WARM_UP
-from .start import first_state
+from .start import first_state, fitted_to_drift
 from .state import PLAIN, step_work
 from .tolerance import Tolerance
 
@@ -118,9 +118,10 @@ def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
     pilots = Pilots(request, "tune", doubt)
     try:
         with np.errstate(all="ignore"), one_thread():
-            state = run_schedule(_SCHEDULE, first_state(request), pilots)
+            state = run_schedule(_SCHEDULE, first_state(fitted_to_drift(request)), pilots)
             if not has_mixed(state):
-                pilots.journal.doubt([f"x0 is not in equilibrium, as {obstacle(state)}"])
+                reason = pilots.journal.reason(obstacle(state))
+                pilots.journal.doubt([f"x0 is not in equilibrium, as {reason}"])
             return state.tuning(state.h, pilots.journal.text())
     except GiveUp as stop:
         raise ValueError(str(stop)) from None

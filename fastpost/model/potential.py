@@ -363,7 +363,7 @@ def third_of(V: Potential) -> Function | None:
 
 def values_or_nan(function: Function, V: Potential, x: np.ndarray) -> np.ndarray:
     """At a stack of points that we chose, with NaN where the function raises."""
-    points = x.reshape(-1, V.dim)
+    points = x.reshape(-1, function.dim)
     try:
         values = function.values(V.params, points)
     except (ValueError, TypeError):  # Or it can be run only in Python.

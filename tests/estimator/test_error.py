@@ -67,10 +67,10 @@ def test_bias_and_noise_together_are_a_quantile_of_the_folded_normal(bias):
 
 def test_unseen_events_count_only_where_noise_does_not():
     means, ones = np.resize([-1.0, 1.0], (32, 1)), np.ones(1)
-    assert unseen_part(0 * means, 0 * ones, ones, 1000 * ones) == pytest.approx(0.003)
-    assert unseen_part(means, 0.4 * ones, ones, 1000 * ones) < 2e-5
+    assert unseen_part(0 * means, 0 * ones, 0.003 * ones) == pytest.approx(0.003)
+    assert unseen_part(means, 0.4 * ones, 0.003 * ones) < 2e-5
     means[0] = 100
-    assert unseen_part(means, 0.4 * ones, ones, 1000 * ones) > 100 / 32
+    assert unseen_part(means, 0.4 * ones, 0.003 * ones) > 100 / 32
 
 
 def test_offsets_that_last_are_a_part_of_their_own():
@@ -83,7 +83,7 @@ def test_offsets_that_last_are_a_part_of_their_own():
 def verdict(noise, bias, least=0.0, fixed_h=None, **more):
     one = np.ones(1)
     parts = {"noise": noise * one, "bias": bias * one, "wells": 0 * one}
-    found = Measurement(one, 10 * one, one, parts, least * one, 10 * one, **more)
+    found = Measurement(one, 10 * one, one, parts, least * one, 10 * one, 10 * one, **more)
     return verdict_on(found, Tolerance.of((), tol=1, rtol=None, sd_tol=None), fixed_h)
 
 

@@ -71,7 +71,7 @@ def test_a_stiff_valley_mostly_gets_an_implicit_method():
     ("V", "observable", "options", "reason"),
     [
         (FLAT, square, {"x0": 0}, "not mixed"),
-        (OU, square, {"x0": 0, "tol": 1e-9, "max_seconds": 2}, "out of time"),
+        (OU, "abs(x)", {"x0": 0, "tol": 1e-9, "max_seconds": 2}, "out of time"),
         (
             FUNNEL,
             "x",

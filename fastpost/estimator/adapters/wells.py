@@ -7,8 +7,12 @@ import numpy as np
 
 from ...model.potential import function_of, known_functions, values_or_nan
 from ...sampling.diagnostics.confinement import look_outward
+from ...sampling.diagnostics.unseen import survey
+from ...sampling.runs.averages import sum_sink
+from ...support.errors import quietly
 from ...support.integers import spread
 from ..heating import HEAT, Excursion, far_apart, stable_here
+from ..mixing import summary_of
 from ..state import State
 
 # A cooled point is dropped if it lies this many kT above all the cold ones, plus one kT for each
@@ -36,6 +40,8 @@ def start_in_other_wells(state: State, excursion: Excursion) -> tuple[State, str
 
 def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
     """It follows rays from the bottom of a well: along axes, and the ways that hot points slid."""
+    if not state.request.is_gibbs:
+        return state, "The drift is no gradient, so the dynamics are left as they are."
     problem, dim, length = state.problem, state.u.shape[1], math.sqrt(2 * state.kT * state.h)
     z = problem.from_unbounded(excursion.slid)
     slid = z[1:] - z[0]
@@ -45,8 +51,20 @@ def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
     ways = np.concatenate([axes, -axes, problem.to_unbounded(slid[slid.any(axis=1)])])
     moves = length * ways / abs(problem.from_unbounded(ways)).max(axis=1, keepdims=True)
     moves[:, state.symmetry.closed] = 0
-    tails = look_outward(state.request.base, state.request.phi, excursion.slid[0], moves)
-    note = "The density has a heavy tail, which falls only like a power." * tails.heavy
-    return replace(state.doubting(tails.warnings), heavy_tails=tails.heavy), note * (
-        not tails.warnings
-    )
+    tails = look_outward(state.request.base, excursion.slid[0], moves)
+    state = replace(state.doubting(tails.warnings), heavy_tails=tails.heavy)
+    if tails.power_law and not tails.warnings:
+        state = state.doubting(_infinite_average(state))
+    noted = tails.heavy and not tails.warnings
+    return state, "The density has a heavy tail, which falls only like a power." * noted
+
+
+def _infinite_average(state: State) -> list[str]:
+    """It is looked for now, since such an observable would never be seen to mix."""
+    if state.request.phi is None:
+        return []
+    settings, phi = state.settings(control=None), state.problem.mobile(state.request.phi)
+    values = summary_of(values_or_nan(phi, settings.V, settings.x0)[:, None])
+    with quietly():
+        seen = survey(settings, sum_sink(settings, phi), settings.x0, values)
+    return [seen.too_heavy] if seen and seen.too_heavy else []

@@ -23,9 +23,7 @@ from .measurement import Longer, Measurement
 # Tempering that has not mixed in windows of this many gradients does not work.
 _TEMPERING_PATIENCE = 2**20
 # Rare events dominate an observable if its median absolute deviation is below this share of its sd.
-_RARE = (
-    0.1  # An observable owes its sd to rare events if it usually strays by less of it than this.
-)
+_RARE = 0.1
 _WORTH_A_RIVAL = 5e10  # A rival is compiled only if the runs still need this much work: seconds.
 
 
@@ -59,12 +57,13 @@ def tempered(request: Request) -> Request:
 
 def tempering(standing: Standing) -> Request | None:
     """If rare events make most of the noise."""
-    state, k = standing.runs.now, standing.verdict.worst
+    state, found, k = standing.runs.now, standing.found, standing.verdict.worst
     if not (state.request.may_temper and state.symmetry.tempers_quickly and standing.is_costly):
         return None
     values = values_or_nan(standing.runs.quantity.phi, state.problem.unbounded, state.u)[:, k]
     usual = np.median(abs(values - np.median(values)))
-    return None if usual > _RARE * standing.found.sd[k] else tempered(state.request)
+    unseen = (found.missed.size > found.parts["noise"])[k]
+    return tempered(state.request) if unseen or usual <= _RARE * found.sd[k] else None
 
 
 def explicit_steps(standing: Standing) -> Request | None:

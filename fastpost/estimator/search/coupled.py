@@ -15,15 +15,19 @@ import numpy as np
 
 from ...methods.base import rescaled
 from ...sampling.diagnostics.averages import variation
+from ...sampling.diagnostics.equilibrium import divergence_warning
 from ...sampling.diagnostics.error_bars import Summary
 from ...sampling.diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
+from ...sampling.diagnostics.unseen import Survey
 from ...sampling.engine import plan
 from ...sampling.engine.run import Run
+from ...sampling.kernels.block import LEAPS
+from ...support.errors import quietly
 from ..adapters.curvature import STRETCH
 from ..pilots import Pilots
 from ..state import State
 from .error import Ladder, noise_part, stderr_of, unseen_part, wells_part
-from .measurement import GROWTH, Measurement
+from .measurement import GROWTH, Measurement, Missed
 from .quantities import FINEST, Quantity
 
 _STEPS = 1, 2, 4  # Each of the three runs takes this many steps for each step of the coarsest.
@@ -41,9 +45,7 @@ _LEAST_BURN = (
 )
 # Each trajectory keeps at most this many batch means, since more would be slow to summarise.
 _CELLS = 64
-# An unseen event is taken to change the observable by this many sd. That is a guess and no bound.
-# The coverage table of docs/estimate.md shows how often the error holds with it.
-_UNSEEN_CHANGE = 0.5
+_UNSEEN = 3.0  # An event that is due this many times is still missed by one run in 20.
 _LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
 _DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.
 
@@ -78,6 +80,7 @@ class CoupledRuns:
     Attributes:
         runs: The three, with the coarsest first, as that is likeliest to fail. Then the fourth.
         rows: The last ones of the reported run.
+        divergence: A warning, if trajectories of the last round diverged without overflowing.
     """
 
     def __init__(
@@ -99,6 +102,8 @@ class CoupledRuns:
         self.run, self.burn_steps = self.runs[self._reported], self._burn * own
         self.rows = self._first_rows = self.run.state.rows
         self._apart = 1.0  # The variance of the runs' differences, over that of the coarsest run.
+        self._first_steps, self.divergence = first * own, ""
+        self._surveys: list[Survey | None] = []  # It has one entry once the first round is over.
         self._set_ends()
 
     def _start(self, level: int, noise: int, substeps: int) -> Run:
@@ -147,25 +152,42 @@ class CoupledRuns:
         self._set_ends()
 
     def measure(self, watch: Callable[[], None]) -> Measurement | None:
-        """Run to the `lengths`, and call `watch` on the way. None if a trajectory fails."""
+        """Run to the `lengths`, and call `watch` on the way. None if a trajectory diverges."""
         runs = self.runs if self.lengths.longer else self.runs[:-1]
-        if (ends := self.pilots.finish(runs, watch)) is None:
+        ends = self.pilots.finish(runs, watch)
+        for run, end in zip(runs, ends or (), strict=False):
+            # They start in equilibrium, so any leap is a divergence.
+            if self.state.request.is_gibbs and (leapt := end.rows[:, LEAPS] > 0).any():
+                self.divergence = divergence_warning(run.points[0], end.rows, leapt)
+        if ends is None or self.divergence:
             self.rows = self._first_rows  # A trajectory may have been thrown before it failed.
             return None
         self.rows = ends[self._reported].rows
         return self._measurement([run.plan.sink for run in runs], ends)
 
-    def _rare_events(self, plain: Summary, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How much an unseen event would change each value, and the tries that it has had."""
-        change, tries = _UNSEEN_CHANGE * sd, plain.ess * (1 + self.lengths.longer)
-        if (still := sd == 0).any():
+    def _survey(self, found: Summary) -> Survey | None:
+        """It is made once, from the points at which the runs started."""
+        if not self._surveys and self.state.request.is_gibbs:
+            settings = replace(self.run.points[0], steps=self._first_steps)
+            with quietly():
+                self._surveys.append(self.quantity.survey(settings, self.run.plan.sink, found))
+        return self._surveys[0] if self._surveys else None
+
+    def _missed(self, found: Summary) -> Missed:
+        """What the means owe to events that the runs have not seen."""
+        steps = len(self.state.u) * self.steps * (1 + self.lengths.longer) / _UNSEEN
+        size, change = np.zeros_like(found.sd), np.zeros_like(found.sd)
+        if survey := self._survey(found):
+            size = survey.beyond(found, steps)
+        if (still := found.sd == 0).any():  # Rays can miss an event, as they do a narrow one.
             state, slowest = self.state, self.state.correlation_steps[1]
-            wide = replace(self.run.points[0], h=state.h * slowest)
-            change = np.where(
-                still, variation(state.problem.mobile(self.quantity.phi), wide), change
-            )
-            tries = np.where(still, len(state.u) * self.steps / slowest, tries)
-        return change, tries
+            wide = replace(self.run.points[0], h=state.h * slowest, steps=self._first_steps)
+            change = still * variation(state.problem.mobile(self.quantity.phi), wide)
+            size = np.maximum(size, change * slowest / steps)
+        return Missed(
+            size, bool((size * still).any()), survey.too_heavy if survey else "",
+            lambda k: survey.place(found, steps, k) if survey else "",
+        )  # fmt: skip
 
     def _measurement(self, sinks: list[Any], ends: list[plan.State]) -> Measurement:
         both = self.quantity.summaries(sinks, [end.tally for end in ends])
@@ -181,12 +203,12 @@ class CoupledRuns:
         self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)
 
         noise = noise_part(stderr, bias, len(combined), self.quantity.quantile)
-        change, tries = self._rare_events(plain, plain_fine.sd)
+        missed = self._missed(own)
         cells = self.quantity.cells(sinks[FINEST], ends[FINEST].tally)
         parts = {
             "noise": noise,
             "bias": bias.size,
-            "unseen": unseen_part(combined, noise, change, tries),
+            "unseen": unseen_part(combined, noise, missed.size),
             "wells": wells_part(cells) if cells else 0 * noise,
         }
 
@@ -202,6 +224,6 @@ class CoupledRuns:
             mean=own.mean + combined.mean(axis=0), sd=plain_fine.sd, stderr=stderr, parts=parts,
             least_bias=bias.least, mixed=mixed, few_weights=bool(plain.few_weights),
             controlled=bool((agree & quiet).all()),
-            unreached=bool(change[plain_fine.sd == 0].any()),
+            missed=missed, sure_sd=np.min([raw.usual_sd for _, raw in both], axis=0),
             least_sd=np.min([raw.sd for _, raw in both], axis=0), is_mean=cells is not None,
         )  # fmt: skip

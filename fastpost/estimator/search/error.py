@@ -17,7 +17,6 @@ from ...sampling.engine.cells import Cells
 from .quantities import FINEST
 
 _SLOWEST_FALL = 3.0  # A bias that does not fall with h counts as this many times the runs' spread.
-_UNSEEN = 3.0  # An event that has not happened in n independent tries has a chance below 3/n.
 _USUAL_SCATTER = 3.0  # A trajectory's mean is an outlier beyond this many sd from the median.
 _MEDIAN_DISTANCE = 0.6745  # Half of all normal numbers lie within this many sd of their mean.
 _NEXT_OUTLIER = 3.0  # The next outlier may be this many times the largest so far.
@@ -123,23 +122,18 @@ def noise_part(stderr: np.ndarray, bias: Bias, trajectories: int, quantile: floa
     return t * stderr
 
 
-def unseen_part(
-    means: np.ndarray, noise: np.ndarray, change: np.ndarray, tries: np.ndarray
-) -> np.ndarray:
+def unseen_part(means: np.ndarray, noise: np.ndarray, missed: np.ndarray | float) -> np.ndarray:
     """What events could add that are too rare to have been seen, or were seen only as an outlier.
-
-    Control variates may leave no noise at all where they were fitted, and know nothing of these.
 
     Args:
         means: Those of each trajectory.
         noise: The part for noise, from which such an event is independent.
-        change: How much the event would change the observable.
-        tries: The number of independent draws that have not shown it.
+        missed: What the mean owes to events that the runs may have missed.
     """
     distances = abs(means - np.median(means, axis=0))
     usual = _USUAL_SCATTER * np.median(distances, axis=0) / _MEDIAN_DISTANCE
     outlier = _NEXT_OUTLIER * np.maximum(distances.max(axis=0) - usual, 0) / len(means)
-    return np.hypot(noise + outlier, _UNSEEN * change / tries) - noise
+    return np.hypot(noise + outlier, missed) - noise
 
 
 def wells_part(cells: Cells) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...results.estimate import Estimate
+from ...sampling.diagnostics.examination import Examination
 from ...sampling.diagnostics.jumps import LEAST_JUMP
 from ...sampling.diagnostics.path import path_warnings
 from ...sampling.engine.walk import Walk
@@ -21,6 +22,7 @@ from ..pilots import Pilots
 from ..request import GiveUp, Request
 from ..schedule import run_schedule
 from ..stages import FINISH
+from ..start import fitted_to_drift
 from ..state import State
 from ..tolerance import Tolerance
 from .challengers import CHALLENGERS, Standing
@@ -38,6 +40,7 @@ _LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 _MAX_FAILURES = 8  # Each failure halves the time step. If this many fail, h is not the cause.
 # A discontinuity of V below this many kT cannot be told from the quadrature error of ∫∇V·dx.
 _FAINTEST_JUMP = 1e-4
+_BOUNDS_SHARE = 0.25  # Mass that is cut off at a bound may move a mean by this share of its goal.
 # Heating is too brief to turn a molecule's bonds, so what was never seen need not be rare.
 _UNREACHED = (
     "the observable has never changed, although it does elsewhere, and a molecule may have wells "
@@ -74,14 +77,15 @@ class Search:
         """Tune and measure. `result` makes what the user gets, however that ends."""
         try:
             with np.errstate(all="ignore"), one_thread(), self.checkpoint:
-                self.request = self.checkpoint.begin(self.request)
+                self.request = self.checkpoint.begin(fitted_to_drift(self.request))
                 runs, self.progress = self.checkpoint.resume(self.request)
+                self.journal.divergences = self.progress.failures
                 with clock.watched(self.deadline.check):
                     self._search(runs or self._runs_from(self._tuned()))
             return result(self._estimate())
         except GiveUp as stop:
             tuning = obstacle(self.journal.state) if self.journal.state else ""
-            reason = "; ".join(filter(None, (tuning, self.journal.obstacle, str(stop))))
+            reason = self.journal.reason(tuning, self.journal.obstacle, str(stop))
             warn(f"the {self.name} has not converged: {reason}")
             return result(self._estimate(reason))
         except KeyboardInterrupt:
@@ -138,20 +142,34 @@ class Search:
     def _after_failure(self, runs: CoupledRuns) -> Shrink:
         self.progress = replace(self.progress, failures=self.progress.failures + 1)
         fixed, failure = self.request.step_is_fixed, self.pilots.last_failure
-        if fixed or self.progress.failures == _MAX_FAILURES:
-            if fixed or getattr(failure(), "reason", "") not in ("diverged", "newton"):
+        if fixed:
+            raise GiveUp(runs.divergence) if runs.divergence else failure()
+        self.journal.divergences += 1
+        if self.progress.failures == _MAX_FAILURES:
+            if not runs.divergence and getattr(failure(), "reason", "") not in (
+                "diverged",
+                "newton",
+            ):
                 raise failure()
-            raise GiveUp("long runs fail at every step size that was tried; V may have a funnel")
+            raise GiveUp("long runs fail at every step size that was tried")
         return Shrink(2.0, "a trajectory diverged")
 
     def _examine(self, runs: CoupledRuns, found: Measurement) -> None:
-        """Check the path once. A jump of J kT moves a mean by up to J/2 of its sd."""
+        """Check the path and a pilot's draws once. A jump of J kT moves a mean by J/2 of its sd."""
+        if found.missed.too_heavy and not self.journal.doubts:
+            self.journal.doubt([found.missed.too_heavy])
         if not self._examined and not self.journal.doubts:
-            shares = np.nan_to_num(self.tolerance.goal(found.mean, found.sd) / found.sd, nan=1.0)
+            goal = self.tolerance.goal(found.mean, found.sd)
+            shares = np.nan_to_num(goal / found.sd, nan=1.0)
             jump = float(np.clip(shares.min(), _FAINTEST_JUMP, LEAST_JUMP))
             settings = replace(runs.run.points[0], steps=runs.steps)
-            phi = runs.run.plan.sink.observable
-            self.journal.doubt(path_warnings(settings, phi, Walk(runs.run, runs.rows), jump=jump))
+            phi, walk = runs.run.plan.sink.observable, Walk(runs.run, runs.rows)
+            pilot = Examination(settings, phi, walk)
+            self.journal.doubt(
+                path_warnings(settings, phi, walk, jump=jump)
+                or pilot.of_dynamics()
+                or (pilot.of_bounds(found.sd, _BOUNDS_SHARE * goal) if found.is_mean else [])
+            )
         self._examined = True
 
     def _tuned(self) -> State:
@@ -173,7 +191,7 @@ class Search:
 
     def _estimate(self, stopped: str = "") -> Estimate:
         last = self.reading
-        if last and last.found.unreached and last.state.symmetry.hides_wells:
+        if last and last.found.missed.unreached and last.state.symmetry.hides_wells:
             self.journal.doubt([_UNREACHED])
         reason = "; ".join(filter(None, (*self.journal.doubts, stopped)))
         if stopped:

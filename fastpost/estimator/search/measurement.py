@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,23 @@ _OVERSHOOT = 1.1  # They aim at this many times the length needed, so that one m
 
 
 @dataclass(frozen=True)
+class Missed:
+    """What the means owe to events that the runs have not seen.
+
+    Attributes:
+        size: That amount, for each value.
+        unreached: Whether a value never changed, although it does elsewhere.
+        too_heavy: A warning that a tail leaves a mean or its variance infinite, or "".
+        place: Tells where a value owes the most.
+    """
+
+    size: np.ndarray | float = 0.0
+    unreached: bool = False
+    too_heavy: str = ""
+    place: Callable[[int], str] = lambda k: ""
+
+
+@dataclass(frozen=True)
 class Measurement:
     """Arrays have an entry for each value of the quantity.
 
@@ -30,11 +48,13 @@ class Measurement:
         parts: The named terms of the error.
         least_bias: What the bias is at the least, for all its own noise.
         least_sd: The least sd in any of the runs. An unstable step inflates only its own run's.
+        sure_sd: The least that a median trajectory shows in any of them. A tolerance rests on this,
+            since the rare draws that make a mean wrong would also inflate its sd.
         mixed: Whether the runs are long enough for their error bar to be trusted.
         few_weights: Whether a few huge weights dominate.
         controlled: Whether any control variates have left the mean alone, and added no noise.
         is_mean: Whether the values are means, whose bias cannot exceed their sd by chance.
-        unreached: Whether a value never changed, although it does elsewhere.
+        missed: What the runs have not seen.
     """
 
     mean: np.ndarray
@@ -43,11 +63,12 @@ class Measurement:
     parts: dict[str, np.ndarray]
     least_bias: np.ndarray
     least_sd: np.ndarray
+    sure_sd: np.ndarray
     mixed: bool = True
     few_weights: bool = False
     controlled: bool = True
     is_mean: bool = True
-    unreached: bool = False
+    missed: Missed = Missed()
 
     @property
     def error(self) -> np.ndarray:
@@ -93,18 +114,22 @@ def _obstacle(found: Measurement, tolerance: Tolerance, goal: np.ndarray) -> str
         return "a few huge weights dominate"
     if ((found.sd == 0) & (found.error > goal) & (tolerance.absolute == 0)).any():
         return "the observable has never changed, so give tol"
+    if (excess := found.missed.size / goal).max() > 1 and (
+        place := found.missed.place(excess.argmax())
+    ):
+        return f"the mean owes more than the tolerance to a rare region around {place}"
     return ""
 
 
 def verdict_on(found: Measurement, tolerance: Tolerance, fixed_h: float | None) -> Verdict:
     """Lower h while the bias is clearly too large, and else lengthen the runs."""
     error, noise = found.error, found.error - found.parts["bias"]
-    goal = tolerance.goal(np.maximum(abs(found.mean) - error, 0), found.least_sd)
+    goal = tolerance.goal(np.maximum(abs(found.mean) - error, 0), found.sure_sd)
     if found.mixed and (error <= goal).all():
         return Done()
     obstacle = _obstacle(found, tolerance, goal)
     # A value that has never changed has no scale yet, so the runs grow until it does.
-    goal = tolerance.goal(np.maximum(abs(found.mean), noise), found.least_sd)
+    goal = tolerance.goal(np.maximum(abs(found.mean), noise), found.sure_sd)
     goal = np.where(goal > 0, goal, np.maximum(error, 1e-300) / GROWTH[1])
     excess = float((found.least_bias / goal).max()) if found.mixed else 0.0
     if fixed_h and excess > 1:

@@ -123,5 +123,5 @@ class Profile(Quantity):
         ones = np.ones(self.shape)  # A bin's scale is kT.
         return replace(
             found, mean=each.mean(axis=0), stderr=stderr, per_trajectory=each, sd=ones,
-            ess=ones / stderr**2,
+            ess=ones / stderr**2, usual_sd=ones,
         )  # fmt: skip

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...compiler.tracing.function import Function
 from ...sampling.diagnostics.error_bars import Summary, summarise_sums
+from ...sampling.diagnostics.unseen import Survey, survey
 from ...sampling.engine.cells import Cells
 from ...sampling.engine.settings import Settings
 from ...sampling.runs.averages import sum_sink
@@ -14,6 +15,7 @@ from ..state import State
 from ..window import Observed
 
 FINEST = 2  # The run with the smallest h has this index, among those that are summarised.
+_SURVEY_SHARE = 0.25  # Of the work of one run in the first round, which takes about four.
 
 
 class Quantity(ABC):
@@ -52,6 +54,10 @@ class Quantity(ABC):
         """Those of its values along each trajectory, if it keeps any."""
         return None
 
+    def survey(self, settings: Settings, sink: Any, found: Summary) -> Survey | None:
+        """What a run from the points `settings.x0` may miss, if that can be told."""
+        return None
+
 
 class Mean(Quantity):
     """The average of an observable."""
@@ -73,3 +79,6 @@ class Mean(Quantity):
 
     def cells(self, sink: Any, tally: Cells) -> Cells:
         return sink.plain(tally)
+
+    def survey(self, settings: Settings, sink: Any, found: Summary) -> Survey | None:
+        return survey(settings, sink, settings.x0, found, share=_SURVEY_SHARE)

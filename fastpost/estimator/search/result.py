@@ -37,7 +37,7 @@ def _scale(state: State) -> tuple[float, float]:
 
 def describe_round(reading: Reading, tolerance: Tolerance) -> str:
     found, error = reading.found, reading.found.error
-    goal = tolerance.goal(found.mean, found.sd)
+    goal = tolerance.goal(found.mean, found.sure_sd)
     k = int(np.nan_to_num(error / goal).argmax())
     own, h = reading.state.h, reading.state.request.h or reading.state.h * _scale(reading.state)[0]
     scaled = f" ({h:.3g} with the result's mobility)" * bool(h != own)

@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from ...compiler.tracing.function import Function, generic_point
+from ...compiler.tracing.function import Function
 from ...model.potential import values_or_nan
 from ..engine.cells import Cells
-from ..engine.identity import points_along
 from ..engine.settings import Settings
+from .effort import affordable
 from .error_bars import Summary
 from .mixing import mixing_warnings, weight_warnings
 
-_WAYS = 8  # Directions in which an observable is tried. Far out along one, an angle is constant.
+_PROBES = 32, 2**13  # An observable that has not changed is tried at between so many points.
+_SCALES = -1, 7  # They lie between these powers of 3 from x0, in lengths of a step.
+NEVER_CHANGED = (
+    "the observable never changed in this run, although it does elsewhere, so an error bar of 0 "
+    "means nothing. The event may be rare; give a far larger T"
+)
 
 
 def average_warnings(
@@ -29,18 +34,21 @@ def average_warnings(
             found.append("the observable is too large for its variance to be computed; rescale it")
     still = summary.stderr == 0
     if settings.sigma and still.any() and variation(phi, settings)[still].any():
-        found.append(
-            "the observable never changed in this run, although it does elsewhere, so an error "
-            "bar of 0 means nothing. The event may be rare; give a far larger T"
-        )
+        found.append(NEVER_CHANGED)
     return found
 
 
 def variation(function: Function, point: Settings) -> np.ndarray:
-    """The least by which each value is seen to change, far and near; 0 if it seems constant."""
-    first = generic_point(point.V.dim)
-    ways = (np.roll(first, k * k) for k in range(min(len(first), _WAYS)))
-    values = np.vstack([values_or_nan(function, point.V, points_along(point, w)) for w in ways])
+    """The least by which each value is seen to change, far and near; 0 if it seems constant.
+
+    The points lie in all directions from x0, at distances that fill a logarithmic scale.
+    """
+    V, rng = point.V, np.random.default_rng(0)
+    count = int(np.clip(affordable(point, more_work=function.size * 100), *_PROBES))
+    distances = point.length * 3.0 ** np.linspace(*_SCALES, count)[:, None]
+    moves = distances * rng.standard_normal((count, V.dim))
+    moves[1::8], moves[2::8] = abs(moves[1::8]), -abs(moves[2::8])  # Many events need one sign.
+    values = values_or_nan(function, V, point.x0[0] + moves)
     with np.errstate(invalid="ignore"):
         gaps = abs(values - values[0])
     return np.nan_to_num(np.where(gaps > 0, gaps, np.inf).min(axis=0), posinf=0.0)

@@ -34,6 +34,8 @@ class Summary:
     per_trajectory: np.ndarray
     sd: np.ndarray  # Of one draw.
     times: np.ndarray  # The correlation times that a trajectory spans, or inf for a constant.
+    usual_sd: np.ndarray  # That of the median trajectory, which no outlier inflates.
+    weight: float = 1.0  # The mean weight of a draw.
     few_weights: float = 0.0  # If a few huge weights dominate, how many equal ones all are worth.
 
 
@@ -76,19 +78,25 @@ def summarise(cells: Cells) -> Summary:
             ones = np.ones_like(mean)
             stderr = np.sqrt(variance / count)
             rest = ones * count, ones * math.nan, ones * (count - 1), each, np.sqrt(variance)
-            return Summary(mean, stderr, *rest, np.where(stderr > 0, 1.0, math.inf))
+            return Summary(mean, stderr, *rest, np.where(stderr > 0, 1.0, math.inf), rest[-1])
         series = full_cells(cells)
         noise, freedom = variance_of_mean(series)
         noise *= (series.shape[1] << cells.power) / cells.last
         ess = np.where(noise > 0, variance / noise, float(count * cells.last))
         between = apart.sum(axis=0) / (2 * count - 1) * max(1, count * (cells.last - 2))
         rhat = np.where(between > 0, np.sqrt(1 - 2 / cells.last + between / within), 1.0)
-    times = np.where(noise > 0, ess / count, math.inf)
-    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each, np.sqrt(variance), times)
+        own = squares.sum(axis=1) + sizes @ (halves - (each - reference)[:, None]) ** 2
+    times, sd = np.where(noise > 0, ess / count, math.inf), np.sqrt(variance)
+    usual_sd = np.minimum(sd, np.sqrt(np.sort(own, axis=0)[count // 2] / cells.last))
+    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each, sd, times, usual_sd)
+
+
+def _means(cells: Cells) -> np.ndarray:
+    return cells.sizes()[1] @ cells.mean / cells.last
 
 
 def _mean(cells: Cells) -> np.ndarray:
-    return (cells.sizes()[1] @ cells.mean).mean(axis=0) / cells.last
+    return _means(cells).mean(axis=0)
 
 
 def _ratio(products: Cells, weights: Cells) -> Summary:
@@ -97,7 +105,8 @@ def _ratio(products: Cells, weights: Cells) -> Summary:
     mean = _mean(products) / weight
     residuals = (products.mean - mean * weights.mean) / weight
     found = summarise(replace(products, mean=residuals, squares=np.zeros_like(residuals)))
-    return replace(found, mean=mean, per_trajectory=mean + found.per_trajectory)
+    each = mean + found.per_trajectory
+    return replace(found, mean=mean, per_trajectory=each, weight=float(weight[0]))
 
 
 def summarise_weights(weights: Cells) -> Summary:
@@ -129,11 +138,15 @@ def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:
         about_centre = _mean(squares) / _mean(weights)
         variance = about_centre - (plain.mean - sink.weighted.centre) ** 2
         sd = varies * np.sqrt(np.maximum(variance, _ROUNDING * about_centre))
+        w = _means(weights)
+        each = _means(squares) / w - (_means(products) / w - sink.weighted.centre) ** 2
+        usual_sd = np.fmin(sd, np.sqrt(np.maximum(np.median(each, axis=0), 0)))
         stderr = np.where(varies | np.isnan(plain.stderr), plain.stderr, 0.0)
         plain = replace(
             raw, mean=np.where(varies, plain.mean, raw.mean), stderr=stderr, sd=sd,
             ess=np.where(stderr > 0, (sd / stderr) ** 2, raw.ess), freedom=plain.freedom,
             per_trajectory=np.where(varies, plain.per_trajectory, raw.per_trajectory),
+            usual_sd=usual_sd, weight=plain.weight,
         )  # fmt: skip
         return _ratio(sink.best(cells), weights) if sink.corrected else plain, plain
 

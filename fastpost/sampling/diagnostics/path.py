@@ -13,6 +13,7 @@ from ...support.errors import quietly
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..engine.walk import Walk
+from .effort import run_steps
 from .fidelity import later_differences
 from .jumps import LEAST_JUMP, energies, find_jump, outward
 from .step_size import CHEAP, DOMAIN_ADVICE
@@ -58,13 +59,9 @@ def _is_heavy(settings: Settings) -> bool:
     return function_of(settings.V, "gradient").is_heavy(settings.V.params)
 
 
-def _work(settings: Settings) -> int:
-    return settings.trajectories * (settings.burn_steps + settings.steps)
-
-
 def jumps_near_start(settings: Settings) -> list[str]:
     """Before a long run is spent on it. x0 may be far up, so the lowest energy seen counts."""
-    if not _has_energy(settings) or (_is_heavy(settings) and _work(settings) < _LONG):
+    if not _has_energy(settings) or (_is_heavy(settings) and run_steps(settings) < _LONG):
         return []
     deadline, lowest = clock.now() + _SECONDS / 4, np.inf
     for paths in _rays(settings, settings.x0[0]):
@@ -79,8 +76,8 @@ def jumps_near_start(settings: Settings) -> list[str]:
 
 def _pilot_paths(settings: Settings, walk: Walk) -> Iterator[np.ndarray]:
     """It goes on from where the run ended, for longer after a longer run."""
-    stride = min(1024, _work(settings) >> 14)
-    for _ in range(min(16, _work(settings) >> 12)):
+    stride = min(1024, run_steps(settings) >> 14)
+    for _ in range(min(16, run_steps(settings) >> 12)):
         paths = walk.onward(_STOPS, max(1, stride), _SECONDS / 8)
         yield paths[abs(paths).max(axis=(1, 2)) < settings.far]
 
@@ -142,7 +139,7 @@ def path_warnings(
                 _search(settings, ends, walk, share, jump) if _has_energy(settings) else []
             )
 
-    size = _work(settings).bit_length()
+    size = run_steps(settings).bit_length()
     code = tuple(part.sources()[0].snapshot.digest for part in (phi.written() if phi else ()))
     key = (settings.start_key, settings.h, settings.kT, settings.method, size, code, jump)
     return list(remember(settings.V, "path", key, examine)) or undefined_warnings(settings, ends)

@@ -15,6 +15,8 @@ from ...model.potential import MAX_MATRIX_ENTRIES, Potential, function_of, known
 from ...support import checks
 from ...support.errors import quietly
 from ..engine.settings import Settings
+from .bounds import refuse_coarse_bounds
+from .drift import drift_warnings
 from .fidelity import check_compiled
 from .path import jumps_near_start
 
@@ -31,8 +33,10 @@ def check_start(
     """
     # What is within reach, and what is narrow, depend on these. Roughly will do.
     key = _key(settings), math.frexp(settings.kT)[1], math.frexp(settings.length)[1] // 2
-    return check_functions(settings, phi, varying) or list(
-        remember(settings.V, "agreement", key, lambda: _compare_derivatives(settings))
+    return (
+        check_functions(settings, phi, varying)
+        or list(remember(settings.V, "agreement", key, lambda: _compare_derivatives(settings)))
+        or drift_warnings(settings)
     )
 
 
@@ -78,6 +82,7 @@ def _try_at_x0(settings: Settings) -> None:
                 f"{function.label} is not finite at x0={checks.shown(x)}; "
                 "start from another x0, or mend the function"
             )
+    refuse_coarse_bounds(settings)
 
 
 def _compare_derivatives(settings: Settings) -> list[str]:

@@ -21,12 +21,11 @@ DOMAIN_ADVICE = (
 
 
 def step_size_warnings(plan: Plan, settings: Settings, rows: np.ndarray, steps: int) -> list[str]:
-    x, y = rows[:, plan.columns["x"]], plan.positions(rows)
-    found, method = _unstable(settings, x), traits(settings.method)
+    found, method = _unstable_at_x0(settings), traits(settings.method)
     if method.theta:
         found += _near_singular(settings, rows[:, NEAR_SINGULAR].mean() / max(steps, 1))
     if settings.sigma and not method.must_resolve:
-        found += _STIFF_MODES[method.stiff_modes](settings, y)
+        found += _STIFF_MODES[method.stiff_modes](settings, plan.positions(rows))
     return found
 
 
@@ -45,22 +44,22 @@ def curvature_at_start(settings: Settings) -> float:
     return float(np.nan_to_num(found)[:, 1].max())
 
 
-def _unstable(settings: Settings, x: np.ndarray) -> list[str]:
-    """An instability need not overflow: it may grow slowly, or throw X onto flatter ground."""
-    h, limit, sizes = settings.h, traits(settings.method).stability_limit, abs(x).max(axis=1)
-    far = sizes.max() > settings.far / 100
-    if limit == math.inf or not (far or settings.V.dim <= CHEAP):
+def smaller_step(settings: Settings) -> str:
+    """The remedy for an explicit step that has turned out unstable."""
+    limit, curvature = traits(settings.method).stability_limit, curvature_at_start(settings)
+    if settings.h * curvature > limit:
+        return f"Give h below {limit / curvature:.3g}, or use 'post-thermal'"
+    return f"Give h={settings.h / 2:.3g} or less, or use 'post-thermal'"
+
+
+def _unstable_at_x0(settings: Settings) -> list[str]:
+    """A first step may throw X out of its well onto flatter ground, and leave no other trace."""
+    h, limit = settings.h, traits(settings.method).stability_limit
+    if limit == math.inf or settings.V.dim > CHEAP:
         return []
-    curvature, place = _at_x0(settings)[1], "at x0"
-    if not h * curvature > 5 * limit:  # A start that is only a little too steep does no harm.
-        last = x[sizes.argmax() if far else 0]
-        curvature, place = curvatures(settings.V, last, settings.length)[1], "where the run ends"
-    if not h * curvature > limit:
+    if not h * _at_x0(settings)[1] > 5 * limit:  # A start that is a little too steep does no harm.
         return []
-    return [
-        f"h={h:g} is unstable {place}, although nothing has overflowed; "
-        f"give h below {limit / curvature:.3g}, or use 'post-thermal'"
-    ]
+    return [f"h={h:g} is unstable at x0, although nothing has overflowed. {smaller_step(settings)}"]
 
 
 def _inflated(settings: Settings, x: np.ndarray) -> list[str]:

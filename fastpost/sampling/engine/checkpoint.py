@@ -15,7 +15,7 @@ from ...model.potential import stored_band
 from ...support import checks
 from ...support.errors import warn
 from ...support.seeds import seed_from, seed_text
-from ..kernels.block import FAILED_AT, NEAR_SINGULAR, RAISED, STATUS
+from ..kernels.block import FAILED_AT, LAST_LEAP, LEAPS, NEAR_SINGULAR, RAISED, STATUS
 from . import identity, inheritance
 from .checkpoint_file import VERSION, CheckpointFile
 from .plan import State
@@ -26,6 +26,7 @@ from .stored_tuning import record_of
 T = TypeVar("T")
 _PLAIN_VERSION = 1  # A run with nothing tuned needs no newer format.
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
+_LEAPS = {"leaps": LEAPS, "last_leap": LAST_LEAP}  # Releases before 0.3.0 did not count them.
 # For each way of resuming a tuned run of release 0.2.0, the settings that need not match the file.
 _REPLACED = {
     Kept.ALL: (),
@@ -188,6 +189,7 @@ class Checkpoint(CheckpointFile):
             )
         rows = run.state.rows.copy()
         columns: dict[str, Any] = {**_ROWS, **({} if point.kept is Kept.SUMS else plan.columns)}
+        columns |= _LEAPS if f"{i}/leaps" in self.arrays else {}
         if "lu" in columns:
             bands = entry["points"][0]["bandwidth"], stored_band(plan.V)
             self.arrays[f"{i}/lu"] = _rebanded(self.arrays[f"{i}/lu"], plan.V.dim, *bands)
@@ -216,7 +218,7 @@ class Checkpoint(CheckpointFile):
         for i, run in enumerate(runs):
             state, plan = run.state, run.plan
             entries.append({**self._entries[i], "step": state.step})
-            columns: dict[str, Any] = {**_ROWS, **plan.columns}
+            columns: dict[str, Any] = {**_ROWS, **_LEAPS, **plan.columns}
             arrays |= {f"{i}/{name}": state.rows[:, column] for name, column in columns.items()}
             if state.tally is not None:
                 arrays |= {f"{i}/tally_{k}": v for k, v in plan.sink.pack(state.tally).items()}

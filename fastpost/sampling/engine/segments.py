@@ -12,7 +12,7 @@ import numpy as np
 
 from ...compiler.simd.noise import PERIODS
 from ...support.integers import arange
-from ..kernels.block import FAILED_AT, NEAR_SINGULAR, NOISE_SCALE, ORIGIN
+from ..kernels.block import FAILED_AT, LAST_LEAP, LEAPS, NEAR_SINGULAR, NOISE_SCALE, ORIGIN
 from .chunks import Timing, run_chunk
 from .plan import Plan, State, alive
 from .sinks import DrawRange
@@ -120,7 +120,7 @@ def segmented_chunk(
     while step < start:
         steps = range(step, min(start, step + timing.chunk_length(plan, width, 1)))
         guess, step = run_chunk(plan, guess, steps, width, threads, timing)[0], steps.stop
-    guess[:, NEAR_SINGULAR] = 0
+    guess[:, [NEAR_SINGULAR, LEAPS, LAST_LEAP]] = 0
     guess[::segments] = state.rows
     draws = DrawRange(plan.draws_before(start), each, segments) if observed else None
     rows, out = run_chunk(plan, guess, range(start, start + length), width, threads, timing, draws)
@@ -136,7 +136,10 @@ def segmented_chunk(
     last = (~over[:, : kept - 1]).sum(axis=1)
     final = ends[arange(count), last]
     final[:, FAILED_AT] += last * length
-    final[:, NEAR_SINGULAR] = ends[:, :kept, NEAR_SINGULAR].sum(axis=1)
+    for counter in (NEAR_SINGULAR, LEAPS):
+        final[:, counter] = ends[:, :kept, counter].sum(axis=1)
+    latest = ends[:, :kept, LAST_LEAP] + length * arange(kept)
+    final[:, LAST_LEAP] = latest.max(axis=1, where=ends[:, :kept, LEAPS] > 0, initial=0)
     final[:, ORIGIN] = 0
     final[alive(final), FAILED_AT] = 0
 

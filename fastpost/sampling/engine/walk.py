@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from .advance import compiled_width
 from .chunks import Timing, run_chunk
 from .plan import alive
 from .run import Run
+from .sinks import DrawRange, PathSink
 
 _LANES = 32
+_DRAWS = 4, 16  # Each lane gives between so many consecutive draws.
+_PARTING = 1024  # It takes up to this many steps before them.
 _LAST_TRAJECTORY = 2**39  # The pilot's noise is that of the numbers below it.
 
 
@@ -28,11 +32,33 @@ class Walk:
         self.run_seconds = clock.now() - run.began
         self._pace = math.inf  # The seconds of a step.
 
-    @functools.cached_property
-    def _rows(self) -> np.ndarray:
+    def _copies(self) -> np.ndarray:
+        """Of the ends, each with noise of its own."""
         rows = self._ends[arange(self._count) % len(self._ends)]
         rows.view(np.int64)[:, TRAJECTORY] = (_LAST_TRAJECTORY - 1 - arange(self._count)) << 24
         return rows
+
+    @functools.cached_property
+    def _rows(self) -> np.ndarray:
+        return self._copies()
+
+    def draws(self, points: int) -> np.ndarray:
+        """Consecutive draws [lane, step, i] of those that survive, from so many points in all.
+
+        The points that are not drawn go before them, to part the copies of a trajectory.
+        """
+        run, each = self._run, points // self._count
+        count = int(np.clip(each // 4, *_DRAWS))
+        start, first = run.state.step, run.state.step + int(np.clip(each - count, 0, _PARTING))
+        sink = PathSink(run.plan.V.dim, count, 1)
+        plan, drawn = replace(run.plan, sink=sink, first_observed=first), DrawRange(0, count)
+        width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
+        try:
+            steps = range(start, first + count)
+            rows, out = run_chunk(plan, self._copies(), steps, width, 1, Timing(), drawn)
+        except ValueError:  # A user's function has raised, where the run itself never went.
+            return np.empty((0, count, sink.dim))
+        return sink.tally(out, drawn, self._count, 1).path[alive(rows)]
 
     def onward(self, stops: int, stride: int, seconds: float) -> np.ndarray:
         """Paths [lane, stop, i] of those that survive. They are shorter if time runs out."""

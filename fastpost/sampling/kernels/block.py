@@ -14,7 +14,9 @@ TRAJECTORY = 4  # Its number, shifted left by 24, as a bit pattern.
 ORIGIN = 5  # The calls of the generator by which this lane is ahead, as a bit pattern.
 NOISE_SCALE = 6  # σ√h.
 LENGTH = 7  # A length typical of the problem, which keeps tolerances relative.
-FIXED_ROWS = 8
+LEAPS = 8  # A count of the explicit steps that moved X far more than they can in equilibrium.
+LAST_LEAP = 9  # The latest of those steps.
+FIXED_ROWS = 10
 
 ALIVE, DIVERGED, NEWTON, RADIUS, OBSERVABLE, SPARE = map(float, range(6))
 REASONS = {DIVERGED: "diverged", NEWTON: "newton", RADIUS: "radius", OBSERVABLE: "observable"}

@@ -11,7 +11,7 @@ import numpy as np
 from ...compiler.simd.algebra import dot
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, kernel, outlined
-from ...compiler.simd.lanes import any_lane, where
+from ...compiler.simd.lanes import any_lane, fma, where
 from ...compiler.simd.memory import call_stage
 from ...compiler.simd.parts import splitter
 from ...compiler.simd.records import record_at
@@ -26,6 +26,8 @@ from .block import (
     FAILED_AT,
     FIXED_ROWS,
     HUGE,
+    LAST_LEAP,
+    LEAPS,
     LENGTH,
     NEAR_SINGULAR,
     NEWTON,
@@ -40,6 +42,9 @@ from .noise import noise_at
 from .scheme import Inputs, Scheme
 
 SMALL_PIVOT = 0.1
+# In equilibrium, a stable step moves each coordinate by about σ√h, or by twice that near its limit.
+# A leap is a move that exceeds that by this many σ√h. The force behind it does 200 kT of work.
+LEAP = 10.0
 
 
 def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
@@ -63,8 +68,8 @@ def work_rows(V: Potential, scheme: Scheme) -> int:
 
 
 @kernel
-def _move(job: Any, rows: Any, n: int, x: Any, new: Any, alive: Any, failed: Any) -> Any:
-    """Take X to where step n has landed, or stop the lane. Gives those that are left."""
+def _survivors(job: Any, rows: Any, n: int, new: Any, alive: Any, failed: Any) -> Any:
+    """Stop the lanes whose step n has failed, or has landed too far out."""
     size = dot(new, new)
     stopped = alive & (failed | (~(size <= job.radius2) & (job.last_point == 0)))
     if any_lane(stopped):
@@ -72,8 +77,15 @@ def _move(job: Any, rows: Any, n: int, x: Any, new: Any, alive: Any, failed: Any
         rows[STATUS] = where(stopped, reason, rows[STATUS])
         rows[FAILED_AT] = where(stopped, n, rows[FAILED_AT])
         alive &= ~stopped
-    x[alive] = new
     return alive
+
+
+@kernel
+def _squared_distance(x: Any, y: Any) -> Any:
+    total = (x[0] - y[0]) * (x[0] - y[0])
+    for i in range(1, len(x)):
+        total = fma(x[i] - y[i], x[i] - y[i], total)
+    return total
 
 
 def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
@@ -99,6 +111,7 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
         g, new = empty_like(x), empty_like(x)
         scale, length, alive = rows[NOISE_SCALE], rows[LENGTH], rows[STATUS] == ALIVE
         count, stride, points = 0, job.stride, room + job.points_at
+        leap2, has_radius = (4 * dim + LEAP**2) * length * length, job.radius2 < HUGE
         for n in range(start, stop):
             noise = room + noise_at(job, start, n)
             q, eta = point_at(noise, 0), point_at(noise, dim)
@@ -111,7 +124,12 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
                     point_at(points, count * stride + dim)[:] = g
                 due += job.every
                 count += 1
-            alive = _move(job, rows, n, x, new, alive, alive & False)
+            leaps = alive & ~(_squared_distance(new, x) <= leap2)
+            if any_lane(leaps) or has_radius:  # No trajectory overflows without a leap.
+                rows[LEAPS] += leaps
+                rows[LAST_LEAP] = where(leaps, n, rows[LAST_LEAP])
+                alive = _survivors(job, rows, n, new, alive, alive & False)
+            x[alive] = new
         stored[:] = local
         return count
 
@@ -176,7 +194,7 @@ def _implicit(V: Potential, scheme: Scheme, width: int) -> Any:
                 rows[NEAR_SINGULAR] += alive & (own.least[0] < SMALL_PIVOT)
                 if job.raw:
                     bar[:] = x
-                _move(job, rows, n, x, new, alive, failed)
+                x[_survivors(job, rows, n, new, alive, failed)] = new
             if n == due:
                 due += job.every
                 count += 1

@@ -181,7 +181,10 @@ def average_of(outcome: Outcome, j: int = 0) -> Average:
     phi, (summary, plain) = sink.observable, summarise_sums(sink, cells, j)
     if settings.sigma == 0 and not sink.last_only:  # Nothing is random.
         summary.stderr[:] = 0
-    outcome.warnings += average_warnings(sink.plain(cells), plain, phi, settings, sink.every)
+    found = average_warnings(sink.plain(cells), plain, phi, settings, sink.every)
+    if outcome.examination:
+        found = outcome.examination.of_average(sink, summary, j, trusted=not found) + found
+    outcome.warnings += found
     flat = {name: getattr(summary, name) for name in ("mean", "stderr", "ess", "rhat", "freedom")}
     each = outcome.with_rejected(summary.per_trajectory.reshape(-1, *phi.shape))
     return make_average(phi.shape, flat, per_trajectory=each, **outcome.members)

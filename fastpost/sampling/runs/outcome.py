@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from ...methods.names import name_or_method
+from ..diagnostics.drift import is_gradient
+from ..diagnostics.equilibrium import diverged, divergence_warning
+from ..diagnostics.examination import Examination
 from ..diagnostics.failures import survivors
 from ..diagnostics.path import path_warnings, undefined_warnings
 from ..diagnostics.step_size import step_size_warnings
@@ -22,6 +25,7 @@ class Outcome:
         alive: The mask of trajectories that were not rejected.
         members: The values that every kind of result records, such as `h` and `final`.
         warnings: Their texts. Each kind of run adds its own.
+        examination: That of a pilot's draws, if the run has had one and has passed it.
     """
 
     def __init__(self, plan: Plan, settings: Settings, end: State) -> None:
@@ -30,6 +34,12 @@ class Outcome:
         self.alive, self.warnings = survivors(plan, settings, end.rows, expected_curvature)
         kept = self._rows = self.kept(end.rows)
         self.warnings += step_size_warnings(plan, settings, kept, end.step)
+        leapt = diverged(settings, kept, end.step)
+        # A drift that is no gradient may keep up any speed.
+        if leapt.any() and not self.warnings and is_gradient(settings):
+            falling = ". If they were still falling from their start, give burn_in"
+            self.warnings.append(divergence_warning(settings, kept, leapt) + falling)
+        self.examination: Examination | None = None
         self.members: dict[str, Any] = {
             "steps": max(0, end.step - settings.burn_steps),
             "h": settings.h,
@@ -45,7 +55,12 @@ class Outcome:
         """Check the functions where this run went, unless Ctrl-C cut it short. True if in doubt."""
         if not run.finished:
             return False
-        found = path_warnings(self.settings, self.sink.observable, Walk(run, self._rows), share)
+        phi, walk = self.sink.observable, Walk(run, self._rows)
+        found = path_warnings(self.settings, phi, walk, share)
+        if share and not found and not self.warnings:
+            examination = Examination(self.settings, phi, walk)
+            found = examination.of_dynamics()
+            self.examination = None if found else examination
         self.warnings += found
         return bool(found)
 

@@ -85,6 +85,7 @@ def sample(
         x = settings.problem.to_user(outcome.tally.path)
         x[~outcome.alive] = np.nan
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
+        outcome.warnings += outcome.examination.of_sample() if outcome.examination else []
         t = arange(x.shape[1]) * float(every) * settings.h
         return Samples(**outcome.members, x=x, t=t, weights=weights)
 

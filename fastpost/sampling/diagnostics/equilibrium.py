@@ -1,0 +1,99 @@
+"""Signs that the steps keep trajectories out of equilibrium, although nothing has overflowed.
+
+Under the Gibbs density, ⟨(v·∇V)²⟩ = kT ⟨v·Hv⟩ for any direction v, even within a single well. The
+ratio of the two averages is the *configurational temperature* (Rugh, 1997; Butler, Ayton, Jepps and
+Evans, 1998). An unstable step heats it far above kT. A rare divergence does not show in it, so the
+kernel counts *leaps*: steps that move far more than they can in equilibrium.
+"""
+
+import numpy as np
+
+from ...methods.base import traits
+from ...model.potential import function_of, values_or_nan
+from ...support.integers import arange
+from ..engine.settings import Settings
+from ..kernels.block import LAST_LEAP, LEAPS
+from .step_size import smaller_step
+
+_START = 1 / 8  # Leaps in this first share of a run may be the fall from a far start.
+_HOT = 2.0  # A configurational temperature over this many kT is warned of.
+_SURE = 4.0  # The excess must be this many standard errors.
+# The force is renewed at each step if its correlation with the last one is below this. A force that
+# lasts belongs to a slow mode or to a fall from the start, where the identity need not hold yet.
+_RENEWED = 0.5
+_STILL = 1e-6  # A force that moves X by less than this share of a step's length is only rounding.
+
+
+def diverged(settings: Settings, rows: np.ndarray, steps: int) -> np.ndarray:
+    """The mask of trajectories that leapt in a run of so many steps, unless to fall from x0."""
+    count, last = rows[:, LEAPS], rows[:, LAST_LEAP]
+    return (count > 0) & (count <= last) & (last >= max(settings.burn_steps, _START * steps))
+
+
+def divergence_warning(settings: Settings, rows: np.ndarray, mask: np.ndarray) -> str:
+    """Of a run in which the trajectories of this mask have diverged."""
+    count, leaps = np.count_nonzero(mask), int(rows[mask, LEAPS].sum())
+    who = f"{count:,} of {len(rows):,} trajectories" if len(rows) > 1 else "the trajectory"
+    return (
+        f"{who} diverged without overflowing: h={settings.h:g} is unstable where they went, and "
+        f"{leaps:,} step{'s' * (leaps > 1)} moved far more than a step can in equilibrium. "
+        f"{smaller_step(settings)}"
+    )
+
+
+def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np.ndarray) -> float:
+    """The configurational temperature if it is surely too high, and else 0.
+
+    Args:
+        settings: The run's.
+        z: Consecutive draws, as [lane, step, i].
+        g: Their gradients.
+        v: The direction at each draw.
+        f: The components of g whose squares add up to (v·g)², on average over the directions.
+    """
+    V, kT, h = settings.V, settings.kT, settings.h
+    squares, size = (f * f).sum(axis=2).mean(axis=1), np.sqrt((f * f).mean())
+    lasting = (f[:, 1:] * f[:, :-1]).sum(axis=2).mean() / squares.mean()
+    if not (lasting < _RENEWED and h * size > _STILL * settings.length):
+        return 0.0
+    # The difference spans half of the thermal width, so that it feels a kink as a curvature.
+    step = max(kT / size / 2, 1e-3 * h * size)
+    change = values_or_nan(function_of(V, "gradient"), V, z + step * v) - g
+    curvatures = (change * v).sum(axis=2).mean(axis=1) / step
+    excess = squares - _HOT * kT * curvatures
+    # A few overlaps of particles can make up all of the mean, so the test is on typical lanes.
+    typical = np.clip(excess, None, np.median(abs(excess)))
+    if not typical.mean() > _SURE * typical.std(ddof=1) / np.sqrt(len(z)):
+        return 0.0
+    return float(squares.mean() / curvatures.mean()) if curvatures.mean() > 0 else np.inf
+
+
+def _temperature(settings: Settings, z: np.ndarray) -> float:
+    """In all directions together, or in the one along which the force alternates most."""
+    g = values_or_nan(function_of(settings.V, "gradient"), settings.V, z)
+    signs = np.sign(np.sin(arange(1, z.size + 1) ** 2.0)).reshape(z.shape)
+    if found := _heat(settings, z, g, signs, g):
+        return found
+    # The direction comes from other draws than those that test it.
+    half = z.shape[1] // 2
+    changes = np.diff(g[:, :half], axis=1).reshape(-1, z.shape[2])
+    v = changes[abs(changes).sum(axis=1).argmax()]
+    for _ in range(3):  # The power method.
+        v = np.einsum("n,ni->i", np.einsum("ni,i->n", changes, v), changes)
+        v /= np.sqrt((v * v).sum())
+    z, g = z[:, half:], g[:, half:]
+    return _heat(settings, z, g, v, (g * v).sum(axis=2, keepdims=True))
+
+
+def heat_warnings(settings: Settings, z: np.ndarray) -> list[str]:
+    """Of consecutive draws [lane, step, i]. Other methods change stiff modes knowingly."""
+    if not traits(settings.method).must_resolve or len(z) < 2:
+        return []
+    if not (temperature := _temperature(settings, z)):
+        return []
+    measured = f"{temperature / settings.kT:.3g} kT" if settings.kT else f"{temperature:.3g}"
+    return [
+        f"h={settings.h:g} is unstable or nearly so, although nothing has overflowed: the draws "
+        f"are out of equilibrium, at a configurational temperature of {measured}. "
+        f"{smaller_step(settings)}"
+    ]
