@@ -52,6 +52,21 @@ class Curvature:
     least: float
 
 
+@dataclass(frozen=True)
+class StepBias:
+    """What `tune` has measured of the bias of its step.
+
+    Attributes:
+        bound: The most that it may be, in sd.
+        times: The correlation times that the next window is to span, or 0 before the first.
+        work: The operations that the windows have taken.
+    """
+
+    bound: float = math.inf
+    times: float = 0.0
+    work: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """It never changes, so a rival can start from it and be thrown away.
@@ -75,6 +90,7 @@ class State:
         observed: The observable at that window's draws.
         learner: What learns the umbrella, if one is being learned.
         effort: What has gone into control variates so far.
+        bias: That of the step, as far as `tune` has measured it.
         heavy_tails: Whether the density falls only like a power, in some direction.
         doubts: The texts of warnings. With any, an estimate cannot converge.
         finished: The names of the stages that are over.
@@ -98,6 +114,7 @@ class State:
     observed: Observed | None = None
     learner: Learner | None = None
     effort: Effort | None = None
+    bias: StepBias = StepBias()
     heavy_tails: bool = False
     doubts: tuple[str, ...] = ()
     finished: frozenset[str] = frozenset()
@@ -176,7 +193,9 @@ class State:
         }  # fmt: skip
         return with_stages(replace(self.request.base, **chosen | changes))
 
-    def tuning(self, preferred_h: float, explanation: str) -> Tuning:
+    def tuning(
+        self, preferred_h: float, explanation: str, trusted_steps: float = math.inf
+    ) -> Tuning:
         """As a run's keywords. A mobility that was left open is scaled to suit `preferred_h`."""
         request, base, h = self.request, self.request.base, self.h
         M: Any = request.given_mobility
@@ -188,4 +207,4 @@ class State:
             "method": name_or_method(self.settings().method), "h": h, "mobility": M,
             "noise": base.noise, "control": self.control, "umbrella": self.problem.umbrella,
         }  # fmt: skip
-        return Tuning(keywords, _explanation=explanation, _given=request.given)
+        return Tuning(keywords, explanation, request.given, trusted_steps)

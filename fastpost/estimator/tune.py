@@ -20,6 +20,7 @@ from .adapters.umbrella import is_tempered, shorten_tempered_step
 from .pilots import Pilots
 from .request import GiveUp, Request, check_request
 from .schedule import Stage, run_schedule
+from .search import tuned_step
 from .stages import FINISH, WARM_UP
 from .start import first_state, fitted_to_drift
 from .state import PLAIN, step_work
@@ -32,9 +33,10 @@ _MOST_EFFORT = 4e9  # One fit of them may take this much work: a second or two.
 
 _SCHEDULE = (
     *WARM_UP,
-    *FINISH[:-1],
+    FINISH[0],
     Stage("tempered step", adapters=(shorten_tempered_step,), wanted=is_tempered),
-    FINISH[-1],
+    tuned_step.STAGE,
+    *FINISH[1:],
 )
 
 
@@ -60,8 +62,9 @@ def tune(
     """Choose a run's mobility, method, step size and control variates, and bring it to equilibrium.
 
     Whatever you pass is kept, and the rest is chosen to suit it. The choices follow from the seed
-    alone, and never from the clock or the threads. The step size is stable, with a margin, but only
-    `estimate` bounds its bias.
+    alone, and never from the clock or the threads. The step size is stable, and its bias is
+    measured and kept to a few hundredths of an sd. Where that would take too long, a long run with
+    the tuning warns. Only `estimate` meets a tolerance.
 
     Args:
         V: The potential.
@@ -122,7 +125,7 @@ def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
             if not has_mixed(state):
                 reason = pilots.journal.reason(obstacle(state))
                 pilots.journal.doubt([f"x0 is not in equilibrium, as {reason}"])
-            return state.tuning(state.h, pilots.journal.text())
+            return state.tuning(state.h, pilots.journal.text(), tuned_step.trusted_steps(state))
     except GiveUp as stop:
         raise ValueError(str(stop)) from None
     except KeyboardInterrupt:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,26 @@ from ..methods.names import resolve
 
 NO_EXPLANATION = "No decisions are recorded. fastpost has recorded them since release 0.3.0."
 # `**tuning` passes only plain values, so a run knows a tuning by the identity of its x0.
-_GIVEN: dict[int, frozenset[str]] = {}
+_ORIGINS: dict[int, Origin] = {}
 
 
-def given_to_tuner(x0: Any) -> frozenset[str] | None:
-    """The keywords that the user gave `tune`, if x0 is a tuning's or a part of one, else None."""
-    return _GIVEN.get(id(x0), _GIVEN.get(id(getattr(x0, "base", None))))
+class Origin(NamedTuple):
+    """What a run knows of the tuning that it was given.
+
+    Attributes:
+        given: The names of the keywords that the user gave `tune`.
+        h: The tuned step size.
+        trusted_steps: A run at that h is warned of its bias if it has more steps than this in all.
+    """
+
+    given: frozenset[str]
+    h: float
+    trusted_steps: float
+
+
+def origin_of(x0: Any) -> Origin | None:
+    """None, unless x0 is a tuning's or a part of one."""
+    return _ORIGINS.get(id(x0), _ORIGINS.get(id(getattr(x0, "base", None))))
 
 
 def _frozen(value: Any) -> Any:
@@ -62,13 +77,15 @@ class Tuning(Mapping[str, Any]):
     """
 
     def __init__(
-        self, keywords: Mapping[str, Any], _explanation: str = "", _given: Iterable[str] = ()
-    ) -> None:
+        self, keywords: Mapping[str, Any], _explanation: str = "", _given: Iterable[str] = (),
+        _trusted_steps: float = math.inf,
+    ) -> None:  # fmt: skip
         self._keywords = {name: _frozen(value) for name, value in keywords.items()}
-        self._explanation, self._given = _explanation, frozenset(_given)
+        self._explanation = _explanation
+        self._origin = Origin(frozenset(_given), keywords.get("h", math.nan), _trusted_steps)
         if isinstance(x0 := self._keywords.get("x0"), np.ndarray):
-            _GIVEN[id(x0)] = self._given
-            weakref.finalize(x0, _GIVEN.pop, id(x0), None)
+            _ORIGINS[id(x0)] = self._origin
+            weakref.finalize(x0, _ORIGINS.pop, id(x0), None)
 
     def explain(self) -> str:
         """Each decision in order, with its measured reason, and the time that each phase took."""
@@ -89,7 +106,8 @@ class Tuning(Mapping[str, Any]):
         return all(np.array_equal(value, other[name]) for name, value in self.items())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Tuning, (self._keywords, self._explanation, sorted(self._given))
+        given, _, trusted_steps = self._origin
+        return Tuning, (self._keywords, self._explanation, sorted(given), trusted_steps)
 
     def __str__(self) -> str:
         method, control = resolve(self["method"]), self["control"]

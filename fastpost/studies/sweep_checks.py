@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..compiler.tracing.function import Differs, Function
-from ..sampling.diagnostics.start import check_start, order_warnings
+from ..sampling.diagnostics.start import bias_warnings, check_start
 from ..sampling.engine.run import Run
 from ..sampling.engine.settings import Settings
 from ..sampling.runs.outcome import Outcome
@@ -20,7 +20,7 @@ def check_starts(
 
     def check(point: Settings) -> list[str]:
         try:
-            return check_start(point, phi, varying) + order_warnings(point)
+            return check_start(point, phi, varying) + bias_warnings(point)
         except Differs:
             raise
         except ValueError as error:

@@ -12,7 +12,7 @@ from ..methods.names import DEFAULT
 from ..model.potential import Potential
 from ..model.transforms.umbrella import is_to_learn
 from ..model.variable import ENERGY
-from ..sampling.diagnostics.start import check_start, order_warnings
+from ..sampling.diagnostics.start import bias_warnings, check_start
 from ..sampling.engine.checkpoint import Checkpoint
 from ..sampling.engine.run import Run
 from ..sampling.engine.settings import Settings
@@ -99,7 +99,7 @@ class TemperedSweep:
             (settings,) = with_stored_tuning([settings], numbers[:1])
             settings = resolve_seed_and_stages(settings, checkpoint, numbers[0])
             phi = settings.problem.observable(observable, settings.x0[0])
-            doubts += check_start(settings, phi) + order_warnings(settings)
+            doubts += check_start(settings, phi) + bias_warnings(settings)
             sink = sum_sink(settings, phi, temperatures, **sums)
             found.runs.append(Run([settings], sink, numbers[:1]))
             found.at_start |= {number: [*dict.fromkeys(doubts)] for number in numbers}

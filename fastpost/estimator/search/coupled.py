@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from ...methods.base import rescaled
-from ...sampling.diagnostics.averages import variation
+from ...sampling.diagnostics.averages import DISAGREE, variation
 from ...sampling.diagnostics.equilibrium import divergence_warning
-from ...sampling.diagnostics.error_bars import Summary
+from ...sampling.diagnostics.error_bars import Summary, is_louder
 from ...sampling.diagnostics.mixing import MAX_RHAT, MIN_CORRELATION_TIMES
 from ...sampling.diagnostics.unseen import Survey
 from ...sampling.engine import plan
 from ...sampling.engine.run import Run
+from ...sampling.engine.settings import Settings
+from ...sampling.engine.sinks import Sink
 from ...sampling.kernels.block import LEAPS
 from ...support.errors import quietly
 from ..adapters.curvature import STRETCH
@@ -30,24 +32,20 @@ from .error import Ladder, noise_part, stderr_of, unseen_part, wells_part
 from .measurement import GROWTH, Measurement, Missed
 from .quantities import FINEST, Quantity
 
-_STEPS = 1, 2, 4  # Each of the three runs takes this many steps for each step of the coarsest.
+STEPS = 1, 2, 4  # Each of the three runs takes this many steps for each step of the coarsest.
 # The three runs cost about this many times the coarsest: 1 + 2 + 4 steps, and the finer noise that
 # the coarse steps must add up.
-_COUPLED_COST = 9
+COUPLED_COST = 9
 # The fourth run is used if its optimal length is at least 4 times the coarsest's. That ratio is
 # capped at 64.
 _WORTH_LENGTHENING, _LONGEST = 4, 64
 _FIRST_TIMES = 56  # The first round spans this many correlation times, a few more than it needs.
 _LEAST_STEPS = 256  # A round of fewer steps would take less time than starting it does.
 _BURN_IN = 8  # Each run first discards this many correlation times, to forget the last h.
-_LEAST_BURN = (
-    8  # It also discards this many coarse steps, in which velocities and stiff modes settle.
-)
+_LEAST_BURN = 8  # It discards this many coarse steps more, for velocities and stiff modes.
 # Each trajectory keeps at most this many batch means, since more would be slow to summarise.
 _CELLS = 64
 _UNSEEN = 3.0  # An event that is due this many times is still missed by one run in 20.
-_LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
-_DISAGREE = 6.0  # They are dropped too if they move the mean by more standard errors than this.
 
 
 def for_search(state: State) -> State:
@@ -55,6 +53,24 @@ def for_search(state: State) -> State:
     if state.request.step_is_fixed or "bias" in state.limits:
         return state
     return state.limited("bias", STRETCH * state.h / Ladder.of(state.method).ratio ** 2)
+
+
+def burn_in_steps(tau: float) -> int:
+    """For the coarsest run, whose correlation time is so many steps."""
+    return math.ceil(_BURN_IN * tau) + _LEAST_BURN
+
+
+def coupled_run(
+    state: State, level: int, own_level: int, noise: int, sink_for: Callable[[Settings], Sink],
+    **lengths: int,
+) -> Run:  # fmt: skip
+    """One of the three, from the coarsest at level 0. The state's h is that of `own_level`."""
+    ratio = Ladder.of(state.method).ratio ** (own_level - level)
+    method = state.method if ratio == 1 else rescaled(state.method, ratio)
+    settings = state.settings(method=method, h=state.h * ratio, **lengths)
+    run = Run([settings], sink_for(settings), [noise])
+    run.plan.substeps = STEPS[-1] // STEPS[level]
+    return run
 
 
 @dataclass(frozen=True)
@@ -89,16 +105,16 @@ class CoupledRuns:
         self.pilots, self.state, self.quantity = pilots, state, quantity
         self.ladder = Ladder.of(state.method)
         self._reported = 0 if state.request.step_is_fixed else FINEST
-        own, count = _STEPS[self._reported], len(state.u)
+        own, count = STEPS[self._reported], len(state.u)
         self._tau = state.correlation_steps[0] / own  # In steps of the coarsest run.
-        self._burn = math.ceil(_BURN_IN * self._tau) + _LEAST_BURN
+        self._burn = burn_in_steps(self._tau)
         first = int(max(_LEAST_STEPS / own, _FIRST_TIMES * self._tau) + 1)
         self.lengths = lengths or Lengths(
             pilots.fresh_noise(count), pilots.fresh_noise(count), first
         )
         shared, apart = self.lengths.shared, self.lengths.apart
-        self.runs = [self._start(level, shared, _STEPS[-1] // n) for level, n in enumerate(_STEPS)]
-        self.runs.append(self._start(0, apart, 1))
+        self.runs = [*(self._start(level, shared) for level in range(3)), self._start(0, apart)]
+        self.runs[-1].plan.substeps = 1  # It shares no path.
         self.run, self.burn_steps = self.runs[self._reported], self._burn * own
         self.rows = self._first_rows = self.run.state.rows
         self._apart = 1.0  # The variance of the runs' differences, over that of the coarsest run.
@@ -106,27 +122,24 @@ class CoupledRuns:
         self._surveys: list[Survey | None] = []  # It has one entry once the first round is over.
         self._set_ends()
 
-    def _start(self, level: int, noise: int, substeps: int) -> Run:
-        state, ratio = self.state, self.ladder.ratio ** (self._reported - level)
-        method = state.method if ratio == 1 else rescaled(state.method, ratio)
-        settings = state.settings(
-            method=method, h=state.h * ratio, steps=1, burn_steps=self._burn * _STEPS[level]
-        )
-        # Unless stiff modes are new at each step, draws between the coarse ones add little.
-        sink = self.quantity.sink(settings, _STEPS[level] if state.resolves else 1)
-        sink.limit = min(sink.limit, _CELLS)
-        run = Run([settings], sink, [noise])
-        run.plan.substeps = substeps
-        return run
+    def _start(self, level: int, noise: int) -> Run:
+        def sink_for(settings: Settings) -> Any:
+            # Unless stiff modes are new at each step, draws between the coarse ones add little.
+            sink = self.quantity.sink(settings, STEPS[level] if self.state.resolves else 1)
+            sink.limit = min(sink.limit, _CELLS)
+            return sink
+
+        lengths = {"steps": 1, "burn_steps": self._burn * STEPS[level]}
+        return coupled_run(self.state, level, self._reported, noise, sink_for, **lengths)
 
     def _set_ends(self) -> None:
-        for run, times in zip(self.runs, (*_STEPS, self.lengths.longer), strict=True):
+        for run, times in zip(self.runs, (*STEPS, self.lengths.longer), strict=True):
             run.plan = replace(run.plan, end=run.plan.first_observed + times * self.lengths.coarse)
 
     @property
     def steps(self) -> int:
         """The observed steps of the run that is reported."""
-        return _STEPS[self._reported] * self.lengths.coarse
+        return STEPS[self._reported] * self.lengths.coarse
 
     @property
     def now(self) -> State:
@@ -141,7 +154,7 @@ class CoupledRuns:
     def lengthen(self, growth: float, mixed: bool) -> None:
         """Aim at 1/growth of the variance, first by the fourth run, as far as that pays."""
         longer, left = self.lengths.longer, max(growth, GROWTH[0])
-        best = int(min(math.sqrt(_COUPLED_COST / self._apart), _LONGEST))
+        best = int(min(math.sqrt(COUPLED_COST / self._apart), _LONGEST))
         if mixed and best >= _WORTH_LENGTHENING and best > longer:
             wanted = (1 / (1 + longer) + self._apart) / growth
             enough = math.ceil(1 / max(wanted - self._apart, 1 / _LONGEST**2) - 1)
@@ -217,9 +230,9 @@ class CoupledRuns:
         ).all()
         mixed = bool(long_enough and not plain.few_weights)
         spread = abs(both[0][1].mean - plain_fine.mean)  # It is more than the plain mean's bias.
-        allowed = _DISAGREE * (plain_fine.stderr + fine.stderr) + bias.size + spread
+        allowed = DISAGREE * (plain_fine.stderr + fine.stderr) + bias.size + spread
         agree = (abs(fine.mean - plain_fine.mean) <= allowed) | (not mixed)
-        quiet = np.all([best.stderr <= _LOUDER * raw.stderr for best, raw in both], axis=0)
+        quiet = np.all([~is_louder(best, raw) for best, raw in both], axis=0)
         return Measurement(
             mean=own.mean + combined.mean(axis=0), sd=plain_fine.sd, stderr=stderr, parts=parts,
             least_bias=bias.least, mixed=mixed, few_weights=bool(plain.few_weights),

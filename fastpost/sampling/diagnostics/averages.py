@@ -12,6 +12,8 @@ from .mixing import mixing_warnings, weight_warnings
 
 _PROBES = 32, 2**13  # An observable that has not changed is tried at between so many points.
 _SCALES = -1, 7  # They lie between these powers of 3 from x0, in lengths of a step.
+DISAGREE = 6.0  # Control variates may move a mean by this many standard errors, beyond its bias.
+_BIAS = 0.1  # A run does not know its bias, and takes it to be below this many sd.
 NEVER_CHANGED = (
     "the observable never changed in this run, although it does elsewhere, so an error bar of 0 "
     "means nothing. The event may be rare; give a far larger T"
@@ -36,6 +38,19 @@ def average_warnings(
     if settings.sigma and still.any() and variation(phi, settings)[still].any():
         found.append(NEVER_CHANGED)
     return found
+
+
+def control_warnings(best: Summary, plain: Summary) -> list[str]:
+    """A polynomial can cancel all noise near its pilot's draws, and owe its mean to rare ones."""
+    shifts = abs(best.mean - plain.mean)
+    if not (moved := shifts > DISAGREE * (best.stderr + plain.stderr) + _BIAS * plain.sd).any():
+        return []
+    k = int(moved.argmax())
+    return [
+        f"the control variates move a mean from {plain.mean[k]:.3g} to {best.mean[k]:.3g}, so "
+        "either they fail where the run has not been, or h is too large. Give control=None, and "
+        "compare with a smaller h"
+    ]
 
 
 def variation(function: Function, point: Settings) -> np.ndarray:

@@ -7,6 +7,7 @@ R-hat is that of Gelman and Rubin, on the two halves of each trajectory.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _ROUNDING = 1e-15
 _LEAST_WORTH = 100  # Of all the weights, in equal and independent ones.
 # The cells that must share the weights' sum of squares. Fewer show a tail whose end is not reached.
 _LEAST_CELLS = 12
+_LOUDER = 1.5  # Control variates are dropped if they multiply a standard error by more than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Summary:
     times: np.ndarray  # The correlation times that a trajectory spans, or inf for a constant.
     usual_sd: np.ndarray  # That of the median trajectory, which no outlier inflates.
     weight: float = 1.0  # The mean weight of a draw.
+    controlled: np.ndarray | bool = True  # Whether each mean has any control variates of its run.
     few_weights: float = 0.0  # If a few huge weights dominate, how many equal ones all are worth.
 
 
@@ -170,6 +173,22 @@ def summarise_sums(sink: SumSink, cells: Cells, j: int = 0) -> tuple[Summary, Su
     with np.errstate(all="ignore"):
         ess = np.where(stderr > 0, (plain.sd / stderr) ** 2, plain.ess)
     return replace(best, stderr=stderr, ess=ess, rhat=plain.rhat, sd=plain.sd), plain
+
+
+def is_louder(best: Summary, plain: Summary) -> np.ndarray:
+    """The mask of values to which control variates add noise, as they may far from their pilot."""
+    return best.stderr > _LOUDER * plain.stderr
+
+
+def quieter(best: Summary, plain: Summary) -> Summary:
+    """With each value's control variates dropped, if they add noise."""
+    if not (louder := is_louder(best, plain)).any():
+        return best
+    names = "mean", "stderr", "ess", "freedom", "per_trajectory"
+    chosen: dict[str, Any] = {
+        name: np.where(louder, getattr(plain, name), getattr(best, name)) for name in names
+    }
+    return replace(best, controlled=~louder, **chosen)
 
 
 def mean_so_far(run: Run) -> str:

@@ -78,7 +78,7 @@ def _remedy(reason: str, settings: Settings, position: np.ndarray, pilot: Pilot)
 
 
 def first_failure(
-    plan: Plan, settings: Settings, rows: np.ndarray, pilot: Pilot
+    plan: Plan, settings: Settings, rows: np.ndarray, pilot: Pilot, preface: str = ""
 ) -> TrajectoryError:
     """The earliest failure among these trajectories. Raises if a user's function raised in it."""
     m = int(np.where(~alive(rows), rows[:, FAILED_AT], np.inf).argmin())
@@ -94,7 +94,7 @@ def first_failure(
     if reason == "observable" and abs(position).max() > settings.far:
         reason = "diverged"  # The observable only overflowed first.
     message = f"trajectory {m} failed {place}: {_remedy(reason, settings, position, pilot)}"
-    return TrajectoryError(message, m, step, x, reason)
+    return TrajectoryError(preface + message, m, step, x, reason)
 
 
 def survivors(
@@ -104,13 +104,12 @@ def survivors(
     kept = alive(rows)
     if kept.all():
         return kept, []
-    error = first_failure(plan, settings, rows, None if settings.reject and kept.any() else pilot)
+    # An error in a variable would make a cycle with its traceback, and keep the run's memory.
     if not settings.reject:
-        raise error
+        raise first_failure(plan, settings, rows, pilot)
     if not kept.any():
-        error.args = (f"all trajectories were rejected; {error}",)
-        raise error
+        raise first_failure(plan, settings, rows, pilot, "all trajectories were rejected; ")
     return kept, [
         f"{np.count_nonzero(~kept)} of {len(kept)} trajectories were rejected, which biases the "
-        f"result unless they are rare. The first: {error}"
+        f"result unless they are rare. The first: {first_failure(plan, settings, rows, None)}"
     ]

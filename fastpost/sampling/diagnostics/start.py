@@ -53,7 +53,12 @@ def _key(settings: Settings) -> tuple[Any, ...]:
     return settings.start_key, settings.kT > 0, method.implicit, traits(method).max_dim
 
 
-def order_warnings(settings: Settings) -> list[str]:
+def bias_warnings(settings: Settings) -> list[str]:
+    if settings.trajectories * settings.steps > settings.trusted_steps:
+        return [
+            "the bias of the tuned step is unknown, and may be larger than this run's noise: "
+            "`tune` could not bound it in its time. Use `estimate`, or compare with a smaller h"
+        ]
     if not traits(settings.method).needs_quadratic:
         return []
     near = _beside(settings)

@@ -141,7 +141,8 @@ def survey(
     sizes = np.zeros((*chosen.shape, size))
     sizes[chosen] = abs(values - found.mean * w) / found.weight
     if sink.corrected and (near := rays.mass[chosen] > _CORRECTED).any():
-        values[near] = _corrected(settings, sink, points[near])
+        corrected = _corrected(settings, sink, points[near])
+        values[near] = np.where(found.controlled, corrected, values[near])
     family = rays.family[chosen.nonzero()[0]]
     mass = rays.mass[chosen] / np.bincount(rays.family[rays.mass.any(axis=(1, 2))] + 1)[family + 1]
     order = np.argsort(family, kind="stable")

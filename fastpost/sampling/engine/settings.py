@@ -32,6 +32,7 @@ class Settings:
     Attributes:
         T: The length of the run, if it was given as a time. `burn_in` is as it was given too.
         given_to_tuner: If x0 is that of a tuning, the names of the keywords that it did not choose.
+        trusted_steps: If h is a tuning's, the steps beyond which its bias may matter, in all.
         counting_h: If it goes on from a tuned run of 0.2.0, that run's h, which turns T into steps.
     """
 
@@ -58,6 +59,7 @@ class Settings:
     T: float | None = None
     burn_in: float = 0.0
     given_to_tuner: frozenset[str] | None = None
+    trusted_steps: float = math.inf
     counting_h: float | None = None
     kept: Kept = Kept.ALL
 

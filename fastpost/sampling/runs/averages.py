@@ -16,8 +16,8 @@ from ...model.transforms.weights import Weighted
 from ...results.average import Average, make_average
 from ...support import checks
 from ...support.integers import spread
-from ..diagnostics.averages import average_warnings
-from ..diagnostics.error_bars import summarise_sums
+from ..diagnostics.averages import average_warnings, control_warnings
+from ..diagnostics.error_bars import quieter, summarise_sums
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
 from .execute import execute
@@ -179,9 +179,11 @@ def average_of(outcome: Outcome, j: int = 0) -> Average:
     """The mean, with any weight j. Doubts about it are added to the outcome's warnings."""
     settings, sink, cells = outcome.settings, outcome.sink, outcome.kept(outcome.tally)
     phi, (summary, plain) = sink.observable, summarise_sums(sink, cells, j)
+    summary = quieter(summary, plain)
     if settings.sigma == 0 and not sink.last_only:  # Nothing is random.
         summary.stderr[:] = 0
     found = average_warnings(sink.plain(cells), plain, phi, settings, sink.every)
+    found = found or control_warnings(summary, plain)
     if outcome.examination:
         found = outcome.examination.of_average(sink, summary, j, trusted=not found) + found
     outcome.warnings += found

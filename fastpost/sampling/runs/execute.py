@@ -12,7 +12,7 @@ from ...methods.base import traits
 from ...methods.parse import parse
 from ...support.errors import Interrupted, TrajectoryError, warn
 from ..diagnostics.error_bars import mean_so_far
-from ..diagnostics.start import check_start, order_warnings
+from ..diagnostics.start import bias_warnings, check_start
 from ..engine.checkpoint import Checkpoint
 from ..engine.executors import advance_to_end
 from ..engine.progress import Bar
@@ -42,7 +42,7 @@ def execute(
     """
     with np.errstate(all="ignore"), open_checkpoint(settings) as checkpoint, foreseen(settings):
         doubts = check_start(settings, phi)
-        warn(*doubts, *order_warnings(settings))
+        warn(*doubts, *bias_warnings(settings))
         settings = resolve_seed_and_stages(settings, checkpoint)
         run = Run([settings], sink_for(settings, checkpoint))
         return complete([run], checkpoint, lambda: _diagnose_and_build(run, result_of, doubts))

@@ -16,7 +16,7 @@ from ...model.transforms.control import check_control
 from ...model.transforms.mobility import check_mobility
 from ...model.transforms.problem import Problem
 from ...model.transforms.umbrella import check_umbrella
-from ...results.tuning import given_to_tuner
+from ...results.tuning import origin_of
 from ...support import checks
 from ...support.seeds import Seed, check_seed
 from ..engine.settings import Settings
@@ -127,7 +127,7 @@ def check_keywords(
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
     if (umbrella := check_umbrella(get("umbrella"), V)) and kT == 0:
         raise ValueError("an umbrella needs a density, which kT=0 has not; give umbrella=None")
-    problem = Problem.of(V, kT, mobility, umbrella)
+    problem, tuned = Problem.of(V, kT, mobility, umbrella), origin_of(x0)
     return Settings(
         problem=problem,
         method=resolve(DEFAULT if get("method") is None else get("method")),
@@ -151,5 +151,6 @@ def check_keywords(
         control=check_control(get("control"), V),
         T=T,
         burn_in=burn_in,
-        given_to_tuner=given_to_tuner(x0),
+        given_to_tuner=tuned.given if tuned else None,
+        trusted_steps=tuned.trusted_steps if tuned and tuned.h == h else math.inf,
     )
