@@ -28,10 +28,15 @@ _FEW_DRAWS = 64  # An average of fewer draws is not surveyed. It is warned of as
 
 
 class Examination:
-    """That of one run. A repeated call, with any seed, gets the same warnings at no cost."""
+    """That of one run. A repeated call, with any seed, gets the same warnings at no cost.
+
+    Attributes:
+        has_warned: Whether any of its checks has.
+    """
 
     def __init__(self, settings: Settings, phi: Function | None, walk: Walk) -> None:
         self.settings, self.phi, self._walk = settings, phi, walk
+        self.has_warned = False
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:
@@ -51,7 +56,9 @@ class Examination:
         code = tuple(digests_of(self.phi)) if self.phi else ()
         key = topic, s.start_key, s.h, s.kT, s.method, run_steps(s), code
         with quietly():
-            return list(remember(s.V, "pilot's draws", key, examine))
+            found = list(remember(s.V, "pilot's draws", key, examine))
+        self.has_warned |= bool(found)
+        return found
 
     def of_dynamics(self) -> list[str]:
         """The warnings that every kind of run shares."""

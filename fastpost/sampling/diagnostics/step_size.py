@@ -5,6 +5,7 @@ import statistics
 
 import numpy as np
 
+from ...compiler.tracing.function import generic_point
 from ...methods.base import StiffModes, linear_form, traits
 from ...model.curvature import anharmonic_curvature, curvatures, is_quadratic
 from ...model.potential import remember
@@ -58,6 +59,9 @@ def _unstable_at_x0(settings: Settings) -> list[str]:
     if limit == math.inf or settings.V.dim > CHEAP:
         return []
     if not h * _at_x0(settings)[1] > 5 * limit:  # A start that is a little too steep does no harm.
+        return []
+    beside = settings.x0[0] + 1e-3 * settings.length * generic_point(settings.V.dim)
+    if not h * curvatures(settings.V, beside, settings.length)[1] > limit:  # x0 lies on a kink.
         return []
     return [f"h={h:g} is unstable at x0, although nothing has overflowed. {smaller_step(settings)}"]
 

@@ -25,6 +25,7 @@ class Outcome:
         alive: The mask of trajectories that were not rejected.
         members: The values that every kind of result records, such as `h` and `final`.
         warnings: Their texts. Each kind of run adds its own.
+        has_diverged: Whether a trajectory that survived has diverged on the way.
         examination: That of a pilot's draws, if the run has had one and has passed it.
     """
 
@@ -36,7 +37,8 @@ class Outcome:
         self.warnings += step_size_warnings(plan, settings, kept, end.step)
         leapt = diverged(settings, kept, end.step)
         # A drift that is no gradient may keep up any speed.
-        if leapt.any() and not self.warnings and is_gradient(settings):
+        self.has_diverged = bool(leapt.any()) and is_gradient(settings)
+        if self.has_diverged and not self.warnings:
             falling = ". If they were still falling from their start, give burn_in"
             self.warnings.append(divergence_warning(settings, kept, leapt) + falling)
         self.examination: Examination | None = None

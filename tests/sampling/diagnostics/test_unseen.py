@@ -1,0 +1,140 @@
+"""What a plain run has not seen, and observables and drifts that are not what they seem."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fastpost as fp
+from fastpost.sampling.diagnostics.rays import rays_from
+from fastpost.sampling.runs.keywords import check_keywords
+from tests.common import CHAIN, OU, SHEAR, WIDE, assert_within, gyration, square, warnings_of
+
+RUN = {"h": 0.2, "T": 1e4, "seed": 0}
+NORMAL = fp.Potential.from_energy(lambda x: x @ x / 2, dim=100)
+STUDENT = fp.Potential.from_energy("(nu + 1)/2*log(1 + x^2/nu)", params={"nu": 3.0})
+
+
+def rays_of(V, z, lines, **options):
+    settings = check_keywords(V, z[0], 0.1, 1, {"steps": 1, **options})
+    with np.errstate(all="ignore"):
+        return settings, rays_from(settings, settings.problem.observable("x", z[0]), z, lines)
+
+
+@pytest.mark.parametrize("by_gradient", [False, True])
+def test_each_family_of_lines_integrates_a_far_tail(by_gradient):
+    """A normal density has the same tail on each axis, and a χ² one along the spokes."""
+    V = fp.Potential.from_energy(lambda x: x @ x / 2, dim=3)
+    half = np.random.default_rng(0).standard_normal((300, 3))
+    rays = rays_of(fp.Potential(lambda x: x, dim=3) if by_gradient else V, np.vstack([half, -half]), 1200)[1]  # fmt: skip
+    z = rays.origin[:, None, None] + rays.offset[..., None] * rays.direction[:, None, None]
+    for family, beyond, exact in [
+        (1, z[..., 1] > 6, stats.norm.sf(6)),
+        (-1, (z**2).sum(axis=3) > 49, stats.chi2.sf(49, 3)),
+    ]:
+        each = (rays.mass * beyond).sum(axis=(1, 2))[rays.family == family]
+        assert abs(each.mean() - exact) < 4 * stats.sem(each) < exact
+
+
+def test_the_steps_to_reach_a_node_are_its_time_of_first_passage():
+    """From 0 to 4 in x²/2, that is 2,018, by quadrature of ∫ exp(y²/2) ∫ exp(−x²/2) dx dy."""
+    settings, rays = rays_of(OU, np.array([[1.0], [-1.0], [0.0], [0.0]]), 200)
+    with np.errstate(all="ignore"):
+        steps = rays.steps_to_reach(settings, np.inf)
+    x = abs(rays.origin[:, :, None] + rays.offset * rays.direction[:, :, None])
+    time = np.median(0.1 * steps[abs(x - 4) < 0.05])
+    assert 2018 / 1.5 < time < 2018 * 1.5
+
+
+@pytest.mark.parametrize(
+    ("V", "observable", "missed"),
+    [
+        (OU, "x^2 + 1e7*max(x - 5, 0)", 0.5346),
+        (WIDE, "x^2", 1.0),
+        (NORMAL, lambda x: x[0] ** 2 + 1e7 * np.maximum(x[37] - 5, 0), 0.5346),
+        (OU, "exp(6*x)", np.exp(18)),
+    ],
+    ids=["rare term", "wide component", "one of many coordinates", "lognormal"],
+)
+def test_a_rare_region_that_matters_is_measured(V, observable, missed):
+    text = warnings_of(fp.time_average, V, observable, x0=np.zeros(V.dim), **RUN)[1]
+    size = float(re.search(r"has not seen a rare region that adds about (\S+)", text)[1])
+    assert missed / 3 < size < 3 * missed
+
+
+def test_the_same_region_does_no_harm_if_it_is_small_or_seen():
+    assert_within(fp.time_average(OU, "x^2 + 1e3*max(x - 5, 0)", x0=0, **RUN), 1)
+    seen = fp.time_average(OU, "x^2 + 1e3*max(x - 3, 0)", x0=0, **RUN | {"T": 1e6})
+    assert_within(seen, 1 + 1e3 * (stats.norm.pdf(3) - 3 * stats.norm.sf(3)))
+
+
+def test_every_point_of_a_sweep_is_surveyed_once_one_is_in_doubt():
+    over = {"k": np.linspace(0.9, 1.1, 9)}
+    found = warnings_of(fp.sweep, OU, "x^2 + 1e7*max(x - 5, 0)", over, x0=0, **RUN)[0]
+    assert all("rare region" in str(texts) for texts in found.warnings[:7])
+
+
+@pytest.mark.parametrize("event", ["x > 5", "(4.5 < x)*(x < 5)", "(-6.1 < x)*(x < -6)", "x > 80"])
+def test_an_event_that_was_never_seen(event):
+    result, text = warnings_of(fp.time_average, OU, event, x0=0, **RUN | {"T": 1e3})
+    assert result.mean == 0 and text.count("never changed") == 1
+
+
+@pytest.mark.parametrize(
+    ("nu", "observable", "text"),
+    [
+        (3, "x^4", "does not exist"),
+        (1, "x", "does not exist"),
+        (5, "x^2", "finite variance"),
+        (7, "x^2", ""),
+        (1, "1/(1 + x^2)", ""),
+    ],
+)
+def test_heavy_tails(nu, observable, text):
+    run = RUN | {"T": 1e6 if nu == 1 else 1e5, "x0": 0}
+    found = warnings_of(fp.time_average, STUDENT.with_params(nu=nu), observable, **run)[1]
+    assert text in found and ("too heavy" in found) == bool(text) == bool(found)
+
+
+def test_a_tail_that_is_heavy_only_along_the_radius():
+    V = fp.Potential.from_energy(lambda x: 16 * np.log1p(x @ x / 2), dim=30)  # Two degrees.
+    text = warnings_of(fp.time_average, V, square, x0=np.zeros(30), **RUN | {"h": 0.02})[1]
+    assert "does not exist" in text
+
+
+def test_control_variates_that_add_noise_are_dropped_and_a_shift_is_warned_of():
+    """Far along a banana, a polynomial of high degree is huge."""
+    V = fp.Potential.from_energy("x^2/2 + 2*(y - x^2)^2")
+    tuning = fp.tune(V, "y", x0=[0, 0], seed=0)
+    for steps in (2000, 200_000):
+        result, text = warnings_of(fp.time_average, V, "y", steps=steps, seed=0, **tuning)
+        if not text:
+            assert_within(result, 1, reference_error=0.005)
+    assert not text
+    control = fp.tune(OU, square, x0=0, seed=0)["control"]
+    run = {"x0": 0, "h": 0.8, "T": 1e4, "method": "euler", "control": control, "seed": 0}
+    assert "move a mean from 1.6" in warnings_of(fp.time_average, OU, square, **run)[1]
+
+
+def test_an_observable_that_is_torn_at_the_end_of_a_period():
+    run = {"x0": np.full(CHAIN.dim, 5.0), "h": 0.05, "T": 1e4, "seed": 0}
+    for torn in (gyration, "x - y", "abs(x - y) < 1"):
+        assert "jumps at the period's end" in warnings_of(fp.time_average, CHAIN, torn, **run)[1]
+    whole = ["x", "x > 3", "x*y", "cos(0.2*pi*(x - y))"]
+    assert fp.time_average(CHAIN, whole, **run | {"T": 1e5}).rejected == 0  # And no warning.
+
+
+def test_a_drift_that_is_no_gradient_is_right_unless_its_dynamics_are_changed():
+    run = {"x0": [0, 0], "h": 0.005, "T": 4000, "seed": 0}
+    assert_within(fp.time_average(SHEAR, ["x^2", "x*y", "y^2"], **run), [3, 1, 1])
+    assert_within(fp.time_average(SHEAR, "x^2", mobility=2, **run), 3)
+    for change in ({"mobility": [1, 3]}, {"method": fp.BAOAB(0.5)}):
+        assert "no gradient" in warnings_of(fp.time_average, SHEAR, "x^2", **run, **change)[1]
+
+
+def test_a_matrix_that_is_symmetric_only_to_rounding_gives_a_gradient():
+    A = np.linalg.inv(0.999 + 1e-3 * np.eye(20) + 1e-4 * np.diag(np.sin(np.ones(20).cumsum())))
+    V = fp.Potential(lambda x, A: A @ x, dim=20, params={"A": A})
+    assert (A != A.T).any()
+    assert fp.sample(V, x0=np.zeros(20), h=1e-4, steps=10, method="baoab", seed=0).rejected == 0
