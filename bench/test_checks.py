@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 import warnings
 
@@ -11,19 +12,23 @@ from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
 from fastpost.sampling.diagnostics import start
+from fastpost.sampling.diagnostics.examination import Examination
 from fastpost.sampling.engine import counts
 from fastpost.sampling.runs import execute, histograms, outcome, sampling
 from fastpost.studies import sweep_checks
 from fastpost.support import clock
 from tests import posteriors
 
+from . import test_estimate
 from .workloads import best_times, in_new_process
 
 SECONDS = 10.0
-# All that happens before a run's first step, and all checks of its path and its coordinates.
+OF_MIXING = "too short|have not mixed|start dominates"
+# All that happens before a run's first step, and all checks of its path, its pilot and its draws.
 CHECKS = [
     (execute, "check_start"), (sweep_checks, "check_start"), (outcome, "path_warnings"),
     (sampling, "sample_warnings"), (histograms, "histogram_warnings"),
+    (Examination, "_remembered"),
 ]  # fmt: skip
 
 
@@ -149,3 +154,51 @@ def test_no_false_alarm(name):
             warnings.simplefilter("always")
             fp.estimate(V, observable, x0=x0, rtol=0.002, max_seconds=4, seed=seed)
         assert all("max_seconds=4" in str(w.message) for w in caught), caught[0].message
+
+
+def warned(call, *arguments, **keywords):
+    """The result or None, and the texts of its warnings but those of a run that is too short."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = call(*arguments, **keywords)
+        except fp.TrajectoryError:
+            result = None
+    texts = (str(warning.message) for warning in caught)
+    return result, [text for text in texts if not re.search(OF_MIXING, text)]
+
+
+def test_false_alarms_of_the_coverage_problems(record):
+    """A run is right if it is within three standard errors and 0.02 sd, the bias of its step."""
+
+    def runs(V, observable, x0, exact, options, seed):
+        estimate, texts = warned(fp.estimate, V, observable, x0=x0, seed=seed, **options)
+        yield "`estimate`", abs(estimate.mean - exact) < 2 * estimate.error, texts
+        tuning, doubts = warned(fp.tune, V, observable, x0=x0, seed=seed)
+        plain = {**estimate.tuning, "control": None}
+        for kind, steps, keywords, before in [
+            ("`time_average` at the estimate's step, without control variates", 1, plain, []),
+            ("The same, 30 times as long", 30, plain, []),
+            ("`tune`, and `time_average` with its choices", 3, tuning, doubts),
+        ]:
+            run = {"steps": steps * estimate.steps, "seed": seed, **keywords}
+            found, texts = warned(fp.time_average, V.with_params(), observable, **run)
+            margin = found and 3 * found.stderr + 0.02 * estimate.sd
+            yield kind, bool(found and abs(found.mean - exact) < margin), before + texts
+
+    def measure():
+        counts = {}
+        for case in test_estimate.CASES.keys() - {test_estimate.FUNNEL}:
+            V, *rest = test_estimate.CASES[case]()
+            for seed in range(10):  # A copy of V has forgotten what the checks found.
+                for kind, right, texts in runs(V.with_params(), *rest, seed):
+                    row = counts.setdefault(kind, {"runs": 0, "right": 0, "warned": 0})
+                    row["runs"] += 1
+                    row["right"] += int(right)
+                    row["warned"] += int(right and bool(texts))
+                    if texts:
+                        print(case, seed, kind, right, texts)
+        return counts
+
+    found = record(measure).values()
+    assert 50 * sum(row["warned"] for row in found) <= sum(row["right"] for row in found)

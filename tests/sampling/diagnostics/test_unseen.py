@@ -27,7 +27,8 @@ def test_each_family_of_lines_integrates_a_far_tail(by_gradient):
     """A normal density has the same tail on each axis, and a χ² one along the spokes."""
     V = fp.Potential.from_energy(lambda x: x @ x / 2, dim=3)
     half = np.random.default_rng(0).standard_normal((300, 3))
-    rays = rays_of(fp.Potential(lambda x: x, dim=3) if by_gradient else V, np.vstack([half, -half]), 1200)[1]  # fmt: skip
+    V = fp.Potential(lambda x: x, dim=3) if by_gradient else V
+    rays = rays_of(V, np.vstack([half, -half]), 1200)[1]
     z = rays.origin[:, None, None] + rays.offset[..., None] * rays.direction[:, None, None]
     for family, beyond, exact in [
         (1, z[..., 1] > 6, stats.norm.sf(6)),
