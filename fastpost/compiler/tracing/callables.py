@@ -14,7 +14,7 @@ def as_function(given: Any) -> Any:
     target: Any = given
     fixed: list[Any] = []
     named: dict[str, Any] = {}
-    while not isinstance(target := python_function(target), types.FunctionType):
+    while not isinstance(python_function(target), types.FunctionType):
         if isinstance(target, functools.partial):
             fixed, named = [*target.args, *fixed], {**target.keywords, **named}
             target = target.func
@@ -28,7 +28,7 @@ def as_function(given: Any) -> Any:
             return given
     if target is given:
         return given
-    listed = list(inspect.signature(target).parameters.values())
+    listed = list(inspect.signature(python_function(target)).parameters.values())
     if any(p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in listed):
         return given
     scope = {f"_{p.name}_": p.default for p in listed if p.default is not p.empty}

@@ -6,7 +6,7 @@ import inspect
 import math
 import re
 import types
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,8 @@ class PythonFunction(Function):
     """
 
     is_slow = False  # In Python, as far as a comparison has seen.
+    # The points at which the last comparison saw it return NaN or inf, and its values there.
+    undefined: Sequence[tuple[np.ndarray, np.ndarray]] = ()
     integers: Names = frozenset()
     labelled: Names = frozenset()
     _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.
@@ -75,7 +77,7 @@ class PythonFunction(Function):
     def __init__(
         self, role: str, function: Any, dim: int, params: Parameters, band: int | None = None
     ) -> None:
-        function = as_function(python_function(function))
+        given, function = function, as_function(python_function(function))
         if not isinstance(function, types.FunctionType):
             raise TypeError(
                 f"{role}={checks.shown(function)} is not a Python or @njit function; "
@@ -85,7 +87,7 @@ class PythonFunction(Function):
         name = function.__name__
         label = f"the {role}" + ("" if name == "<lambda>" else f" `{name}`")
         super().__init__(role, label, dim, shape, band)
-        self.snapshot = Snapshot(function)
+        self.snapshot = Snapshot(given if python_function(given) is function else function)
         self._read_signature(params)
         self._find_forms(params)
 
@@ -117,7 +119,7 @@ class PythonFunction(Function):
         values, out = self._in_forms(params, integers, labelled), self.blank()
         try:
             with quietly():
-                result = self.call(self.snapshot.function, generic_point(self.dim), values, out)
+                result = self.call(self.snapshot.run, generic_point(self.dim), values, out)
         except Exception as error:
             return None if isinstance(error, TypeError | LookupError | AttributeError) else np.nan
         with contextlib.suppress(TypeError, ValueError):
@@ -214,7 +216,7 @@ class PythonFunction(Function):
         point.flags.writeable = False
         try:
             with quietly():
-                result = self.call(self.snapshot.function, point, values, out)
+                result = self.call(self.snapshot.run, point, values, out)
         except Exception as error:
             lenient = isinstance(error, ZeroDivisionError | OverflowError) or _DOMAIN.match(
                 str(error)

@@ -19,7 +19,9 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numba.core.dispatcher import Dispatcher
+from numba.core.errors import NumbaError
 from numba.core.typing.templates import builtin_registry
 
 from ..simd.cache import VOLATILE
@@ -29,6 +31,7 @@ _LIBRARIES = {"numpy", "numba", "scipy", "fastpost", *sys.stdlib_module_names}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
 # Objects known only by their address, which must therefore never be reused.
 _opaque: dict[int, Any] = {}
+_JITTED = "was_jitted"  # An attribute of the copy of a function that its author had numba compile.
 
 
 def python_function(function: Any) -> Any:
@@ -77,6 +80,7 @@ class _Copier:
 
     def __init__(self, wrap: Callable[[Any], Any], replace: Callable[[Any], Any] | None) -> None:
         self.wrap, self.replace = wrap, replace
+        self.uses_numba = False  # Whether it has met code that numba compiles from another body.
         self.built_in = vars(builtins) if replace is None else _built_in(replace)
         self.seen: dict[Any, Any] = {}
         self.modules: dict[int, Any] = {}
@@ -85,7 +89,8 @@ class _Copier:
         self.elements = 0
         self.objects: list[Any] = []  # That it cannot describe.
 
-    def function(self, original: types.FunctionType) -> Any:
+    def function(self, given: Any) -> Any:
+        original = python_function(given)
         if original in self.seen:
             self.words.append(("again", list(self.seen).index(original)))
             return self.seen[original]
@@ -99,6 +104,8 @@ class _Copier:
         copy.__defaults__ = self.value(original.__defaults__)
         if original.__kwdefaults__:
             copy.__kwdefaults__ = {k: self.value(v) for k, v in original.__kwdefaults__.items()}
+        if given is not original or _JITTED in vars(original):
+            vars(copy)[_JITTED] = True
         self.seen[original] = self.wrap(copy)
         for name in loads:
             if name in original.__globals__:
@@ -110,7 +117,7 @@ class _Copier:
         return self.seen[original]
 
     def value(self, value: Any) -> Any:
-        value = python_function(value)
+        given, value = value, python_function(value)
         if self.replace is not None and (found := self.replaced(value, self.replace)) is not value:
             return found
         if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject:
@@ -133,10 +140,13 @@ class _Copier:
         elif isinstance(value, types.ModuleType):
             self.words.append("module")
             return self.modules.setdefault(id(value), (value, types.ModuleType("frozen")))[1]
-        elif isinstance(value, types.FunctionType) and not _is_overloaded(value):
-            return self.function(value)
+        elif isinstance(value, types.FunctionType) and (self.replace or not _is_overloaded(value)):
+            # A copy with replacements runs in Python, so it must not keep an overload's own body.
+            # That may call a function which numba compiled for itself only, and Python would crash.
+            return self.function(given)
         elif isinstance(value, types.FunctionType) or type(value).__module__.startswith("numba"):
             _opaque[id(value)] = value  # Compiled elsewhere, and fixed.
+            self.uses_numba |= isinstance(value, types.FunctionType) or hasattr(value, "_defn")
             self.words.append(f"{VOLATILE}{id(value)}")
         else:  # An object whose state we cannot read. Nothing compiled for it is used again.
             self.words.append(f"{VOLATILE}{secrets.token_hex()}")
@@ -217,20 +227,46 @@ def _is_overloaded(function: Any) -> bool:
     return any(value is function for value, _ in builtin_registry.globals)
 
 
+def _same(value: Any) -> Any:
+    return value
+
+
 class Snapshot:
     """A frozen copy of a function, its `digest`, and the count of array `elements` it refers to."""
 
     def __init__(self, function: Any) -> None:
         copier = _Copier(lambda copy: copy, None)
-        self.function = copier.function(python_function(function))
+        self.function = copier.function(function)
         copier.fill_modules()
         self.elements, self._objects = copier.elements, copier.objects
+        self._uses_numba = copier.uses_numba
         text = repr(copier.words)
         self.digest = VOLATILE * (VOLATILE in text) + hashlib.sha256(text.encode()).hexdigest()
 
     @functools.cached_property
     def generators(self) -> list[Any]:
         return generators_in(self._objects)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return self.rebuild(lambda f: njit(boundscheck=True)(f) if _JITTED in vars(f) else f)
+
+    @functools.cached_property
+    def _interpreted(self) -> Any:
+        return self.rebuild(replace=_same)
+
+    def run(self, *arguments: Any, **keywords: Any) -> Any:
+        """Call it from Python.
+
+        The Python body of an overload or an intrinsic may be a stub. So if it has one, the
+        functions that were jitted are compiled, as they are when its author calls it.
+        """
+        if not self._uses_numba:
+            return self.function(*arguments, **keywords)
+        try:
+            return self._compiled(*arguments, **keywords)
+        except NumbaError:
+            return self._interpreted(*arguments, **keywords)
 
     def rebuild(
         self, wrap: Callable[[Any], Any] = lambda f: f, replace: Callable[[Any], Any] | None = None
