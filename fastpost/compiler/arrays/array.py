@@ -20,13 +20,14 @@ from ..graph.values import Value, constant
 from .cell import Cell, Content, Known, View, tensor_of
 from .limits import TooLarge, Untraceable, spend
 from .tensor import Shape, Tensor, elementwise
-from .ufuncs import BITWISE, ON_BOOLEANS, TESTS, UFUNCS
+from .ufuncs import BITWISE, ON_BOOLEANS, TESTS, UFUNCS, keeps_booleans
 
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 ALWAYS: set[str] = set()  # Rules that apply to known numbers too: they give views, or change one.
 _signature = functools.cache(inspect.signature)
 _BY_ENTRY = 20_000  # Entries, up to which a function without a rule is run on single ones.
+_TRIED = 40  # The longest axis on which a function is tried, to learn the type of its result.
 _INSTEAD = {
     **dict.fromkeys(("sort", "argsort", "median", "partition"), "np.min, np.max and np.where"),
     **dict.fromkeys(("argmax", "argmin", "nonzero", "searchsorted"), "np.where and np.max"),
@@ -182,9 +183,8 @@ def ufunc(name: str, *operands: Any) -> Any:
     if name in BITWISE and not booleans:
         raise Untraceable("&, |, ^ and ~ can be applied to comparisons, but not to coordinates")
     name = ON_BOOLEANS.get(name, name) if booleans else name
-    return Array(
-        elementwise(UFUNCS[name], tensors, name in TESTS or (booleans and name == "where"))
-    )
+    logical = name in TESTS or (booleans and (name == "where" or keeps_booleans(name)))
+    return Array(elementwise(UFUNCS[name], tensors, logical))
 
 
 def _by_entry(function: Any, arguments: Any, keywords: Any) -> Any:
@@ -219,6 +219,31 @@ def _takes(function: Rule, arguments: Any, keywords: Any) -> bool:
     return True
 
 
+def _gives_booleans(function: Any, arguments: Any, keywords: Any) -> bool:
+    """Whether NumPy's result is boolean, as that of a product or a maximum of booleans is.
+
+    NumPy itself is asked, with arrays of the same types that hold only ones.
+    """
+    operands: list[Any] = []
+    _mapped(operands.append, (arguments, keywords))
+    contents = (a.traced_cell.read() for a in operands if isinstance(a, Array))
+    if not any(isinstance(content, Tensor) and content.boolean for content in contents):
+        return False
+
+    def blank(a: Any) -> Any:
+        if not isinstance(a, Array | np.ndarray):
+            return getattr(a, "stands_for", a) if callable(a) else a
+        if (found := known(a)) is not None and max(a.shape, default=0) <= _TRIED:
+            return found[0]
+        return np.ones([min(n, _TRIED) for n in a.shape], a.dtype)
+
+    try:
+        result = function(*_mapped(blank, arguments), **_mapped(blank, keywords))
+    except Exception:
+        return False
+    return bool(getattr(result, "dtype", None) == np.bool_)
+
+
 def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     name, out = name_of(function), keywords.pop("out", None)
     if isinstance(function, np.ufunc) and len(arguments) == function.nin + 1:
@@ -239,7 +264,9 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return ufunc(name, *arguments)
     if name in RULES and _takes(RULES[name], arguments, keywords):
         if (result := RULES[name](*arguments, **keywords)) is not NotImplemented:
-            return result
+            counts = isinstance(result, Array) and result.dtype != np.bool_
+            logical = counts and _gives_booleans(function, arguments, keywords)
+            return result.astype(bool) if logical else result
     why = " with these arguments" if name in RULES or name in UFUNCS else ""
     try:
         return _by_entry(function, arguments, keywords)

@@ -53,8 +53,21 @@ def _polyval(p: Any, x: Any) -> Any:
 rule("numpy.polynomial.polyval")(lambda x, c: _polyval(array(c)[::-1], x))
 rule("numpy.i0")(functools.partial(ufunc, "i0"))
 rule("scipy.special.softplus")(lambda x: np.logaddexp(0.0, array(x)))
-rule("scipy.special.factorial")(lambda n: ufunc("gamma", array(n) + 1))
-rule("scipy.special.comb")(lambda N, k: ufunc("binom", N, k))
+
+
+@rule("scipy.special.factorial")
+def _factorial(n: Any) -> Any:
+    return np.where(array(n) < 0, 0.0, ufunc("gamma", array(n) + 1))
+
+
+@rule("scipy.special.comb")
+def _comb(N: Any, k: Any, *, exact: bool = False, repetition: bool = False) -> Any:
+    if exact:
+        raise Untraceable("comb needs exact=False, to be used on coordinates")
+    N, k = array(N).astype(float), array(k).astype(float)
+    if repetition:
+        return np.where((k == 0) & (N >= 0), 1.0, ufunc("binom", N + k - 1, k))
+    return np.where((k <= N) & (N >= 0) & (k >= 0), ufunc("binom", N, k), 0.0)
 
 
 @rule("scipy.special.polygamma")
@@ -97,7 +110,7 @@ def _interval(knots: Any, x: Any) -> Any:
 def _interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
-    x, xp, fp = array(x), array(xp), array(fp)
+    x, xp, fp = (array(a).astype(float) for a in (x, xp, fp))
     if period is not None:
         order = np.argsort(plain(xp, "with a period, xp") % period)
         around = np.concatenate([order[-1:], order, order[:1]])

@@ -12,17 +12,45 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .array import call
+from ..graph.values import times, walled
+from .array import call, each, known
+from .ufuncs import bare_xlog1py, bare_xlogy
 
 Formula = Callable[..., Any]
 log, log1p, exp, where, logaddexp = (
     functools.partial(call, f) for f in (np.log, np.log1p, np.exp, np.where, np.logaddexp)
 )
-gammaln, betaln, xlogy, xlog1py, log_ndtr = (
-    functools.partial(call, getattr(special, name))
-    for name in ("gammaln", "betaln", "xlogy", "xlog1py", "log_ndtr")
+gammaln, betaln, log_ndtr = (
+    functools.partial(call, f) for f in (special.gammaln, special.betaln, special.log_ndtr)
 )
 INF, LOG_2, LOG_PI, LOG_ROOT_2PI = math.inf, math.log(2), math.log(math.pi), math.log(math.tau) / 2
+_NEARLY_NORMAL = 1e100  # With these degrees of freedom, Student's t is normal to the last digit.
+
+
+def _without_tests(function: Formula, bare: Formula) -> Formula:
+    """The tests of the support and of the shapes already find any NaN."""
+    return lambda *operands: (
+        each(bare, *operands) if known(operands) is None else call(function, *operands)
+    )
+
+
+xlogy = _without_tests(special.xlogy, bare_xlogy)
+xlog1py = _without_tests(special.xlog1py, bare_xlog1py)
+
+
+def finite_freedom(df: Any) -> Any:
+    return where(df == INF, _NEARLY_NORMAL, df)
+
+
+def always(condition: Any) -> bool:
+    return (found := known(condition)) is not None and bool(np.all(found[0]))
+
+
+def within(value: Any, inside: Any, outside: Any, *causes: Any) -> Any:
+    """The value where `inside`. Elsewhere it is `outside`, and has no finite derivative."""
+    if known(inside) is not None:
+        return value if always(inside) else where(inside, value, outside)
+    return each(walled, value, inside, outside, sum(causes))
 
 
 def _positive(*shapes: Any) -> Any:
@@ -42,6 +70,11 @@ class Distribution(NamedTuple):
 def log1mexp(a: Any) -> Any:
     """log(1 − exp a), for a ≤ 0 (Mächler, 2012)."""
     return where(a > -LOG_2, log(-call(np.expm1, a)), log1p(-exp(a)))
+
+
+def _log_hazard_cdf(t: Any) -> Any:
+    """log(1 − exp(−exp t)), which is t long before exp t underflows."""
+    return where(t < -40, t, log1mexp(-exp(t)))
 
 
 def _symmetric(log_density: Formula, logcdf: Formula) -> Distribution:
@@ -64,6 +97,7 @@ def _normal_mass(a: Any, b: Any) -> Any:
 
 
 def _student(z: Any, df: Any) -> Any:
+    df = finite_freedom(df)
     return -(df + 1) / 2 * log1p(z**2 / df) - (log(df) / 2 + betaln(df / 2, 0.5))
 
 
@@ -78,6 +112,15 @@ def _gamma(z: Any, a: Any) -> Any:
 
 def _log_choose(n: Any, k: Any) -> Any:
     return -log(n + 1) - betaln(n - k + 1, k + 1)
+
+
+def _times(a: Any, b: Any) -> Any:
+    """A product in which 0 beats the infinity at the end of a support."""
+    return each(times, a, b)
+
+
+def _is_count(n: Any) -> Any:
+    return (n >= 0) & (n == call(np.floor, n))
 
 
 def _is_chance(p: Any) -> Any:
@@ -102,7 +145,7 @@ def _reduced_tail(z: Any, c: Any) -> Any:
 
 def _extreme_value(z: Any, c: Any) -> Any:
     t = _reduced_tail(z, -c)
-    return -(1 - c) * t - exp(-t)
+    return -_times(1 - c, t) - exp(-t)
 
 
 HALF_LINE, POSITIVE, UNIT = (0, INF), (math.ulp(0), INF), (0, 1)
@@ -119,9 +162,9 @@ CONTINUOUS = {
     ),
     "gennorm": Distribution(lambda z, beta: log(beta / 2) - gammaln(1 / beta) - abs(z) ** beta),
     "gumbel_r": Distribution(
-        lambda z: -z - exp(-z), (-INF, INF), lambda z: -exp(-z), lambda z: log1mexp(-exp(-z))
+        lambda z: -z - exp(-z), (-INF, INF), lambda z: -exp(-z), lambda z: _log_hazard_cdf(-z)
     ),
-    "gumbel_l": _by_tail(lambda z: z - exp(z), (-INF, INF), lambda z: -exp(z)),
+    "gumbel_l": Distribution(lambda z: z - exp(z), (-INF, INF), _log_hazard_cdf, lambda z: -exp(z)),
     "vonmises": Distribution(
         lambda z, kappa: kappa * (call(np.cos, z) - 1) - log(math.tau * call(special.i0e, kappa)),
         valid=lambda kappa: kappa >= 0,
@@ -152,9 +195,9 @@ CONTINUOUS = {
         lambda z, mu: -((z / mu - 1) ** 2) / (2 * z) - 1.5 * log(z) - LOG_ROOT_2PI,
         POSITIVE, _inverse_gaussian_logcdf, _inverse_gaussian_logsf,
     ),
-    "weibull_min": _by_tail(
+    "weibull_min": Distribution(
         lambda z, c: log(c) + xlogy(c - 1, z) - exp(c * log(z)), HALF_LINE,
-        lambda z, c: -exp(c * log(z)),
+        lambda z, c: _log_hazard_cdf(c * log(z)), lambda z, c: -exp(c * log(z)),
     ),
     "rayleigh": _by_tail(lambda z: log(z) - z**2 / 2, HALF_LINE, lambda z: -(z**2) / 2),
     "pareto": _by_tail(lambda z, b: log(b) - (b + 1) * log(z), (1, INF), lambda z, b: -b * log(z)),
@@ -166,7 +209,7 @@ CONTINUOUS = {
         lambda z, c: -logaddexp(0.0, -c * log(z)), lambda z, c: -logaddexp(0.0, c * log(z)),
     ),
     "genpareto": _by_tail(
-        lambda z, c: -(1 + c) * _reduced_tail(z, c),
+        lambda z, c: -_times(1 + c, _reduced_tail(z, c)),
         lambda c: (0, where(c < 0, call(np.divide, -1.0, c), INF)),
         lambda z, c: -_reduced_tail(z, c), valid=lambda c: True,
     ),
@@ -174,7 +217,7 @@ CONTINUOUS = {
         _extreme_value,
         lambda c: tuple(where(s * c > 0, call(np.divide, 1.0, c), s * INF) for s in (-1, 1)),
         lambda z, c: -exp(-_reduced_tail(z, -c)),
-        lambda z, c: log1mexp(-exp(-_reduced_tail(z, -c))), lambda c: True,
+        lambda z, c: _log_hazard_cdf(-_reduced_tail(z, -c)), lambda c: True,
     ),
     "uniform": Distribution(lambda z: 0.0 * z, UNIT, log, lambda z: log1p(-z)),
     "loguniform": Distribution(
@@ -190,7 +233,7 @@ DISCRETE = {
     ),
     "binom": Distribution(
         lambda k, n, p: xlogy(k, p) + xlog1py(n - k, -p) + _log_choose(n, k), lambda n, p: (0, n),
-        valid=lambda n, p: (n >= 0) & _is_chance(p),
+        valid=lambda n, p: _is_count(n) & _is_chance(p),
     ),
     "poisson": Distribution(
         lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), HALF_LINE, valid=lambda mu: mu >= 0
@@ -205,6 +248,6 @@ DISCRETE = {
     ),
     "betabinom": Distribution(
         lambda k, n, a, b: betaln(k + a, n - k + b) - betaln(a, b) + _log_choose(n, k),
-        lambda n, a, b: (0, n), valid=lambda n, a, b: (n >= 0) & _positive(a, b),
+        lambda n, a, b: (0, n), valid=lambda n, a, b: _is_count(n) & _positive(a, b),
     ),
 }  # fmt: skip

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..graph.recurrences import accumulated
 from ..graph.squares import summed
-from ..graph.stable import shift_for
-from ..graph.values import Value, apply, largest
+from ..graph.stable import log_of_sum, shift_for
+from ..graph.values import Value, apply, largest, times
 from .array import RULES, Array, array, call, each, plain, rule, tensor
 from .limits import Untraceable
 from .tensor import SHORT, Tensor, reduced
-from .ufuncs import UFUNCS
+from .ufuncs import TESTS, UFUNCS
 
 
 def _axes(a: Any, axis: Any) -> list[int]:
@@ -71,14 +71,15 @@ def _nansum(a: Any, *arguments: Any, **keywords: Any) -> Any:
 
 def _accumulate(pair: str, a: Any, axis: int | None = None, dtype: Any = None) -> Any:
     a = array(a).ravel() if axis is None else np.moveaxis(array(a), axis, 0)
-    a = a.astype(float)
+    logical = pair in TESTS
+    a = (a != 0 if logical else a).astype(float)
     if len(a) <= SHORT:
         result = call(np.stack, list(itertools.accumulate(a, getattr(np, pair)))) if len(a) else a
     else:
         rows = tensor(a.reshape(len(a), -1))
         buffer = accumulated(lambda *place: rows.at(place), len(a), rows.shape[1], UFUNCS[pair])
         result = Array(Tensor.of_buffer(buffer, a.shape))
-    return np.moveaxis(result, 0, axis or 0)
+    return np.moveaxis(result != 0 if logical else result, 0, axis or 0)
 
 
 rule("numpy.cumsum")(functools.partial(_accumulate, "add"))
@@ -95,20 +96,38 @@ def _prod(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
     return _without(a, axes, keepdims)
 
 
+def _count(a: Any, axis: Any, keepdims: bool, where: Any) -> Any:
+    """How many entries each value of a reduction takes in."""
+    if where is True:
+        return math.prod(a.shape[k] for k in _axes(a, axis))
+    return call(np.sum, call(np.broadcast_to, where, a.shape), axis, keepdims=keepdims)
+
+
 @rule("numpy.mean")
-def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+def _mean(
+    a: Any, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False, *,
+    where: Any = True,
+) -> Any:  # fmt: skip
     a = array(a)
-    return _sum(a, axis, keepdims=keepdims) / math.prod(a.shape[k] for k in _axes(a, axis))
+    return _sum(a, axis, keepdims=keepdims, where=where) / _count(a, axis, keepdims, where)
 
 
 @rule("numpy.var")
-def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+def _var(
+    a: Any, axis: Any = None, dtype: Any = None, out: None = None, ddof: Any = 0,
+    keepdims: bool = False, *, where: Any = True, mean: Any = None, correction: Any = None,
+) -> Any:  # fmt: skip
     a = array(a)
-    squares = _sum((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
-    return squares / (math.prod(a.shape[k] for k in _axes(a, axis)) - ddof)
+    mean = _mean(a, axis, keepdims=True, where=where) if mean is None else mean
+    squares = _sum((a - mean) ** 2, axis, keepdims=keepdims, where=where)
+    freedom = _count(a, axis, keepdims, where) - (ddof if correction is None else correction)
+    return squares / call(np.maximum, freedom, 0)
 
 
-rule("numpy.std")(lambda *arguments, **keywords: np.sqrt(_var(*arguments, **keywords)))
+@rule("numpy.std")
+@functools.wraps(_var)
+def _std(*arguments: Any, **keywords: Any) -> Any:
+    return np.sqrt(_var(*arguments, **keywords))
 
 
 @rule("numpy.average")
@@ -146,6 +165,10 @@ def _shifted(a: Any, axis: Any) -> tuple[Any, Any]:
     return a - shift, shift
 
 
+def _log_of_sum(terms: Any, causes: Any, axis: Any) -> Any:
+    return each(log_of_sum, *(_sum(a, axis, keepdims=True) for a in (terms, causes)))
+
+
 @rule("scipy.special.logsumexp")
 def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
     a = array(a)
@@ -153,23 +176,26 @@ def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) 
         a, b = np.broadcast_arrays(a, array(b))
     axes = _axes(a, axis)
     if b is None and [a.shape[k] for k in axes] == [2]:  # One exponential will do.
-        result = np.logaddexp(*np.split(a, 2, axes[0]))
-    else:
-        a, shift = _shifted(a, axis)
-        terms = np.exp(a) if b is None else b * np.exp(a)
-        result = shift + each(functools.partial(apply, "log"), _sum(terms, axis, keepdims=True))
-    return _without(result, axes, keepdims)
+        return _without(np.logaddexp(*np.split(a, 2, axes[0])), axes, keepdims)
+    if b is None:
+        shifted, shift = _shifted(a, axis)
+        return _without(shift + _log_of_sum(np.exp(shifted), a, axis), axes, keepdims)
+    # A term with the weight 0 must not set the shift, or all the others could underflow.
+    shift = _shifted(np.where(b == 0, -math.inf, a), axis)[1]
+    terms = each(times, b, np.exp(a - shift))
+    return _without(shift + _log_of_sum(terms, a + b, axis), axes, keepdims)
 
 
 @rule("scipy.special.log_softmax")
 def _log_softmax(x: Any, axis: Any = None) -> Any:
     x, _ = _shifted(array(x), axis)
-    return x - each(functools.partial(apply, "log"), _sum(np.exp(x), axis, keepdims=True))
+    return x - _log_of_sum(np.exp(x), x, axis)
 
 
 @rule("scipy.special.softmax")
 def _softmax(x: Any, axis: Any = None) -> Any:
-    powers = np.exp(_shifted(array(x), axis)[0])
+    highest = each(functools.partial(apply, "fixed"), _max(x, axis, keepdims=True))
+    powers = np.exp(array(x) - highest)
     return powers / _sum(powers, axis, keepdims=True)
 
 
@@ -179,6 +205,8 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     if ord not in (None, "fro") and len(_axes(x, axis)) > 1:
         raise Untraceable("of the matrix norms, only Frobenius's can be applied to coordinates")
     order = 2 if ord in (None, "fro") else ord
+    if order == 0:
+        return _sum(x != 0, axis, keepdims=keepdims)
     if abs(order) == math.inf:
         return (_max if order > 0 else _min)(abs(x), axis, keepdims=keepdims)
     powers = _sum(x * x if order == 2 else abs(x) ** order, axis, keepdims=keepdims)
@@ -190,8 +218,18 @@ def _outer(name: str, a: Any, b: Any) -> Any:
     return getattr(np, name)(a[(..., *[None] * b.ndim)], b)
 
 
+def _skipping_nan(reduce: Callable[..., Any], neutral: float) -> Callable[..., Any]:
+    def skipping(a: Any, axis: Any, keepdims: bool = False) -> Any:
+        missing = np.isnan(array(a))
+        found = reduce(np.where(missing, neutral, a), axis, keepdims=keepdims)
+        return np.where(np.all(missing, axis, keepdims=keepdims), math.nan, found)
+
+    return skipping
+
+
 _REDUCTIONS = {
-    "add": _sum, "multiply": _prod, "maximum": _max, "minimum": _min, "fmax": _max, "fmin": _min,
+    "add": _sum, "multiply": _prod, "maximum": _max, "minimum": _min,
+    "fmax": _skipping_nan(_max, -math.inf), "fmin": _skipping_nan(_min, math.inf),
     "logaddexp": _logsumexp, "logical_or": RULES["numpy.any"], "logical_and": RULES["numpy.all"],
 }  # fmt: skip
 for _name, _rule in _REDUCTIONS.items():

@@ -118,6 +118,7 @@ for _name, _function in {"zeros": np.zeros, "empty": np.zeros, "ones": np.ones}.
 
 @rule("numpy.full")
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    fill_value = fill_value if dtype is None else _astype(fill_value, dtype)
     return Array(broadcast(tensor(fill_value), np.broadcast_shapes(plain(shape, "a shape"))))
 
 

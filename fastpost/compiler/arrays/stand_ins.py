@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ..graph.nodes import ROUGH
 from . import curves, linalg, products, reductions, shapes  # noqa: F401  (They register rules.)
-from .array import Array, array, call, is_sparse, is_table, known, rule, ufunc, wrapped
+from .array import Array, array, call, is_sparse, is_table, known, rule, tensor, ufunc, wrapped
 from .limits import Untraceable
 from .ufuncs import UFUNCS
 
@@ -97,7 +98,15 @@ class _ArrayType(type):
         return lambda a, *arguments, **keywords: getattr(a, name)(*arguments, **keywords)
 
 
-def _extreme(name: str, builtin: Any) -> Any:
+def _extreme(name: str, skipping: str, builtin: Any) -> Any:
+    def pair(a: Any, b: Any) -> Any:
+        """Python keeps a NaN that comes first, and skips any later one."""
+        first, second = (bool(tensor(v).items.flat[0].flags & ROUGH) for v in (a, b))
+        if not second:
+            return ufunc(name, a, b)
+        found = ufunc(skipping, a, b)
+        return ufunc("where", ufunc("isnan", a), a, found) if first else found
+
     def extreme(*values: Any, **keywords: Any) -> Any:
         if len(values) == 1 and isinstance(values[0], Array) and not keywords:
             return call(getattr(np, builtin.__name__), values[0], axis=0)
@@ -106,7 +115,7 @@ def _extreme(name: str, builtin: Any) -> Any:
             return wrapped(builtin(found[0], **keywords), found[1])
         if keywords.get("key") is not None:
             raise Untraceable("min and max with a key branch on a coordinate; use fp.where")
-        return functools.reduce(functools.partial(ufunc, name), items)
+        return functools.reduce(pair, items)
 
     return extreme
 
@@ -128,7 +137,8 @@ def _import(name: str, *arguments: Any, **keywords: Any) -> Any:
 
 
 _BUILT_IN = {
-    id(min): _extreme("fmin", min), id(max): _extreme("fmax", max), id(sum): _sum,
+    id(min): _extreme("minimum", "fmin", min), id(max): _extreme("maximum", "fmax", max),
+    id(sum): _sum,
     id(float): _float_type(float), id(np.float64): _float_type(np.float64),
     id(builtins.__import__): _import, id(isinstance): _isinstance,
     id(np.ndarray): _ArrayType("ndarray", (), {"stands_for": np.ndarray}),

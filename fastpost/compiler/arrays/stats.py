@@ -3,37 +3,32 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...support import checks
-from ..graph.values import apply
-from .array import array, call, each, known, wrapped
-from .distributions import CONTINUOUS, DISCRETE, INF, Distribution, exp, gammaln, log, where, xlogy
+from ..graph.nodes import STEEP
+from ..graph.stable import underflowing
+from .array import array, call, known, tensor, wrapped
+from .distributions import CONTINUOUS, DISCRETE, INF, Distribution, always, exp, log, where, within
 from .limits import Untraceable
-from .linalg import solve_triangular
+from .multivariate import MULTIVARIATE
 
 _LOGS = {"pdf": "logpdf", "pmf": "logpmf", "cdf": "logcdf", "sf": "logsf"}
+# Below these, SciPy may give −inf, since it takes the log of a density or of 1 less a probability.
+_UNDERFLOW = {"logpdf": -700, "logpmf": -700, "logcdf": -36, "logsf": -36}
 
 
-def _always(condition: Any) -> bool:
-    return (found := known(condition)) is not None and bool(np.all(found[0]))
-
-
-def _within(value: Any, inside: Any, outside: float, *causes: Any) -> Any:
-    """The value where `inside`. Elsewhere it is `outside`, and has no finite derivative."""
-    if known(inside) is not None:
-        return value if _always(inside) else where(inside, value, outside)
-    wall = each(functools.partial(apply, "wall"), inside, sum(causes), outside)
-    return value + wall if math.isnan(outside) else where(inside, value, 0.0) + wall
+def _may_be_infinite(z: Any) -> bool:
+    """By an infinite datum or parameter, as an open end of a censored interval is."""
+    return any(item.flags & STEEP for item in tensor(z).items.flat)
 
 
 def _compared(z: Any, end: Any, relation: Any, loc: Any, scale: Any, x: Any) -> Any:
     """relation(z, end). At an end of 0 the scale is left out, so that data alone may decide."""
     if (found := known(end)) is not None:
-        if np.all(np.isinf(found[0])):
+        if np.all(np.isinf(found[0])) and not _may_be_infinite(z):
             return np.broadcast_to(relation(0, found[0]), np.shape(end))
         if np.all(abs(np.asarray(found[0])) <= math.ulp(0)):
             return call(relation, x - loc, end)
@@ -41,7 +36,7 @@ def _compared(z: Any, end: Any, relation: Any, loc: Any, scale: Any, x: Any) -> 
 
 
 def _both(a: Any, b: Any) -> Any:
-    return b if _always(a) else a if _always(b) else call(np.logical_and, a, b)
+    return b if always(a) else a if always(b) else call(np.logical_and, a, b)
 
 
 def _univariate(
@@ -59,81 +54,26 @@ def _univariate(
     def holds(relation: Any, end: Any) -> Any:
         return _compared(z, end, relation, loc, scale, x)
 
+    nothing = call(np.minimum, z, -INF)  # The log of the chance 0, but NaN where z is.
     if method in ("logpdf", "logpmf"):
         inside = _both(holds(np.greater_equal, low), holds(np.less_equal, high))
+        if _may_be_infinite(z):
+            inside = _both(inside, call(np.isfinite, z))
         if discrete:
             inside = _both(inside, call(np.floor, z) == z)
-        value = _within(rules.log_density(z, *shapes), inside, -INF, z, *shapes) - log(scale)
+        value = within(rules.log_density(z, *shapes), inside, nothing, z, *shapes) - log(scale)
     else:
         value = getattr(rules, method)(call(np.floor, z) if discrete else z, *shapes)
-        ends = (-INF, 0.0) if method == "logcdf" else (0.0, -INF)
-        above = holds(np.greater_equal if discrete else np.greater, low)
-        for inside, end in zip((above, holds(np.less, high)), ends, strict=True):
-            value = value if _always(inside) else where(inside, value, end)
-        value = _within(value, scale > 0, math.nan, scale)
-    return _within(value, rules.valid(*shapes), math.nan, *shapes)
-
-
-def _mahalanobis(x: Any, mean: Any, cov: Any) -> tuple[Any, Any, int]:
-    """The squared distance of each point, half the log of the determinant, and the dimension."""
-    cov = array(1.0 if cov is None else cov)
-    dim = (len(cov) if cov.ndim else 1) if mean is None else array(mean).size
-    x = array(x)
-    x = x[..., None] if dim == 1 and x.shape[-1:] != (1,) else x
-    x = x - (0.0 if mean is None else mean)
-    if cov.ndim < 2:
-        squares, half = np.sum(x**2 / cov, axis=-1), np.sum(log(cov) + np.zeros(dim)) / 2
-    else:
-        L = np.linalg.cholesky(cov)
-        z = solve_triangular(L, x.reshape(-1, dim).T, lower=True)
-        squares, half = np.sum(z**2, axis=0).reshape(x.shape[:-1]), log(np.diagonal(L)).sum()
-    return call(np.squeeze, squares), half, dim
-
-
-def _multivariate_normal(
-    x: Any, mean: Any = None, cov: Any = 1, allow_singular: bool = False, seed: Any = None
-) -> Any:
-    squares, half, dim = _mahalanobis(x, mean, cov)
-    return -squares / 2 - (half + dim / 2 * math.log(math.tau))
-
-
-def _multivariate_t(x: Any, loc: Any = None, shape: Any = 1, df: Any = 1) -> Any:
-    squares, half, dim = _mahalanobis(x, loc, shape)
-    scaling = gammaln((df + dim) / 2) - gammaln(df / 2) - dim / 2 * log(df * math.pi) - half
-    return scaling - (df + dim) / 2 * call(np.log1p, squares / df)
-
-
-def _dirichlet(x: Any, alpha: Any) -> Any:
-    x, alpha = array(x), array(alpha)
-    if len(x) == len(alpha) - 1:
-        x = call(np.concatenate, [x, 1 - np.sum(x, axis=0, keepdims=True)])
-    value = xlogy(alpha - 1, x.T).sum(axis=-1).T + gammaln(alpha.sum()) - gammaln(alpha).sum()
-    on_simplex = (abs(x.sum(axis=0) - 1) < 1e-9) & np.all(x >= 0, axis=0)
-    return _within(
-        _within(value, on_simplex, math.nan, x.sum(axis=0)),
-        np.all(alpha > 0),
-        math.nan,
-        alpha.sum(),
-    )
-
-
-def _multinomial(x: Any, n: Any, p: Any) -> Any:
-    """As in SciPy, the last chance is what the others leave."""
-    x, p = array(x), array(p)
-    left = 1 - np.sum(p[..., :-1], axis=-1)
-    last = where(abs(left - p[..., -1]) > 1e-15, left, p[..., -1])
-    value = xlogy(x[..., :-1], p[..., :-1]).sum(axis=-1) + xlogy(x[..., -1], last)
-    value = value + gammaln(array(n) + 1) - gammaln(x + 1).sum(axis=-1)
-    return _within(value, x.sum(axis=-1) == n, -INF, x.sum(axis=-1))
-
-
-# The log density of each, and where a frozen one keeps its arguments.
-_MULTIVARIATE: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
-    "multivariate_normal": (_multivariate_normal, ("mean", "cov")),
-    "multivariate_t": (_multivariate_t, ("loc", "shape", "df")),
-    "dirichlet": (_dirichlet, ("alpha",)),
-    "multinomial": (_multinomial, ("n", "p")),
-}
+        if method == "logcdf":
+            certain = holds(np.greater_equal, high)
+            possible = holds(np.greater_equal if discrete else np.greater, low)
+        else:
+            certain = holds(np.less if discrete else np.less_equal, low)
+            possible = holds(np.less, high)
+        value = value if always(call(np.logical_not, certain)) else where(certain, 0.0, value)
+        value = within(value, possible, nothing, z, *shapes)
+        value = within(value, scale > 0, math.nan, scale)
+    return within(value, rules.valid(*shapes), math.nan, *shapes)
 
 
 class StandIn:
@@ -157,14 +97,15 @@ class StandIn:
             return wrapped(getattr(family, method)(*arguments, **keywords), fixed)
         if method in _LOGS:
             return exp(self._logarithm(_LOGS[method], *arguments, **keywords))
-        return self._logarithm(method, *arguments, **keywords)
+        value = self._logarithm(method, *arguments, **keywords)
+        return where(value < _UNDERFLOW[method], -INF, value) if underflowing.get() else value
 
     def _logarithm(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
         name, discrete = self._name, self._name in DISCRETE
         arguments, keywords = (*arguments, *self._frozen), {**keywords, **self._keywords}
         rules = CONTINUOUS.get(name) or DISCRETE.get(name)
-        if rules is None and name not in _MULTIVARIATE:
-            nearest = checks.nearest(name, [*CONTINUOUS, *DISCRETE, *_MULTIVARIATE])
+        if rules is None and name not in MULTIVARIATE:
+            nearest = checks.nearest(name, [*CONTINUOUS, *DISCRETE, *MULTIVARIATE])
             raise Untraceable(
                 f"scipy.stats.{name} cannot be applied to coordinates. {nearest[:-1]}"
             )
@@ -174,7 +115,7 @@ class StandIn:
             listed = ", ".join(f"{m}, {m[3:]}" for m in offered)
             raise Untraceable(f"of scipy.stats.{name}, only {listed} can be applied to coordinates")
         if rules is None:
-            return _MULTIVARIATE[name][0](*arguments, **keywords)
+            return MULTIVARIATE[name][0](*arguments, **keywords)
         shapes = (self._family.shapes or "").replace(",", " ").split()
         defaults = {"loc": 0.0} if discrete else {"loc": 0.0, "scale": 1.0}
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -201,7 +142,7 @@ def stand_in_for(value: Any) -> StandIn | None:
     name, _, kind = type(value).__name__.rpartition("_")
     if kind == "gen":
         return StandIn(name, value)
-    if kind == "frozen" and name in _MULTIVARIATE:
-        frozen = [wrapped(getattr(value, member)) for member in _MULTIVARIATE[name][1]]
+    if kind == "frozen" and name in MULTIVARIATE:
+        frozen = [wrapped(getattr(value, member)) for member in MULTIVARIATE[name][1]]
         return StandIn(name, getattr(stats, name), *frozen)
     return None

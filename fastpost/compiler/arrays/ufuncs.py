@@ -4,16 +4,19 @@ import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from ..graph.nodes import ACTIVE, PARAMETER, ROUGH, STEEP
 from ..graph.stable import stably
-from ..graph.values import ONE, Value, apply, exp, log, sqrt, square, times, where
+from ..graph.values import ONE, Value, apply, exp, log, marked, square, times, walled, where
 from ..simd.special import LARGE, STIRLING
 
 _AS_THEY_ARE = """add subtract multiply divide power negative square absolute sign sqrt cbrt exp
     expm1 log log1p sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh
     floor ceil trunc rint fmod copysign maximum minimum fmax fmin logaddexp logical_and logical_or
-    logical_not erf erfc erfcx ndtr log_ndtr expit i0e i1e"""
+    logical_not hypot erf erfc erfcx ndtr log_ndtr expit i0e i1e"""
 _RENAMED = {
-    "fabs": "absolute", "float_power": "power", "gammaln": "lgamma", "loggamma": "lgamma",
+    "fabs": "absolute", "float_power": "power", "gammaln": "lgamma",
     "psi": "polygamma0", "less": "lt", "less_equal": "le", "equal": "eq", "not_equal": "ne",
     "bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not",
 }  # fmt: skip
@@ -36,19 +39,87 @@ def _betaln(a: Value, b: Value) -> Value:
     big, small = where(a > b, a, b), where(a > b, b, a)
     far = small * (1 - log(a + b)) - (big - 0.5) * log1p(small / big)
     far += _stirling(big) - _stirling(a + b)
-    return lgamma(small) + where((big > LARGE) & (small > 0), far, lgamma(big) - lgamma(a + b))
+    return lgamma(small) + where((big > LARGE) & (a + b > LARGE), far, lgamma(big) - lgamma(a + b))
 
 
 def _gamma_sign(a: Value) -> Value:
     return where((a < 0) & differ(floor(a), 2 * floor(a / 2)), -1, 1)
 
 
+def _signed_gamma(a: Value) -> Value:
+    """The sign of Γ, which has none at a negative pole."""
+    sign = where(equal(a, 0), apply("copysign", 1, a), _gamma_sign(a))
+    return apply("guard", (a >= 0) | (a > floor(a)), sign)
+
+
 def _gamma(a: Value) -> Value:
     return _gamma_sign(a) * exp(lgamma(a))
 
 
-def _xlogy(a: Value, b: Value) -> Value:
+def _sin_pi(a: Value) -> Value:
+    """sin πa, which is exactly 0 at whole numbers."""
+    whole = apply("rint", a)
+    return where(equal(whole, 2 * floor(whole / 2)), 1, -1) * apply("sin", math.pi * (a - whole))
+
+
+def _binom(n: Value, k: Value) -> Value:
+    """Γ(n + 1)/(Γ(a) Γ(b)), by logarithms. Where 1/Γ has zeros, the reflection formula gives it."""
+    a, b = n - k + 1, k + 1
+    size, factor = lgamma(n + 1), _gamma_sign(n + 1)
+    for c in (a, b):
+        size += where(c < 0.5, 1, -1) * lgamma(where(c < 0.5, 1 - c, c))
+        factor *= where(c < 0.5, _sin_pi(c) / math.pi, 1)
+    usual = (a >= 0.5) & (b >= 0.5) & (n > -1)
+    value = where(usual, exp(-_betaln(a, b) - log1p(n)), factor * exp(size))
+    return walled(value, (n >= 0) | differ(n, floor(n)), math.nan, n + k)
+
+
+def bare_xlogy(a: Value, b: Value) -> Value:
+    """For operands that are known not to be NaN."""
     return times(a, stably("log", b))
+
+
+def bare_xlog1py(a: Value, b: Value) -> Value:
+    return times(a, log1p(b))
+
+
+def _unless_nan(function: Callable[..., Value]) -> Callable[..., Value]:
+    """The function, but NaN where an operand is, as SciPy's functions are."""
+
+    def checked(*operands: Value) -> Value:
+        value = function(*operands)
+        for a in operands:
+            if a.flags & ROUGH:
+                value = walled(value, equal(a, a), math.nan, a)
+            elif a.flags & ACTIVE:  # No trajectory makes it NaN, so the gradient is spared a test.
+                value = apply("guard", equal(a, a), value)
+        return value
+
+    return checked
+
+
+def _weighted(bare: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
+    """`xlogy` or its like, in which a weight of 0 beats the logarithm, but not the reverse."""
+
+    def function(a: Value, b: Value) -> Value:
+        if not a.flags & (ACTIVE | PARAMETER | ROUGH):
+            return bare(a, b)
+        plain = a * bare(ONE, b)
+        return apply("guard", equal(a, 0) | equal(plain, plain), bare(marked(a, STEEP), b))
+
+    return _unless_nan(function)
+
+
+def _relative_entropy(a: Value, b: Value) -> Value:
+    ratio = a / b
+    in_range = (ratio > 1e-300) & (ratio < 1e300)
+    value = times(a, where(in_range, log(ratio), log(a) - log(b)))
+    return walled(value, (a >= 0) & (b >= 0), math.inf, a + b)
+
+
+def _huber(delta: Value, r: Value) -> Value:
+    value = where(abs(r) <= delta, 0.5 * square(r), delta * (abs(r) - 0.5 * delta))
+    return walled(value, delta >= 0, math.inf, delta + r)
 
 
 def _logit(a: Value) -> Value:
@@ -62,7 +133,8 @@ def _not_both(a: Value, b: Value) -> Value:
 
 def _box_cox(logarithm: Value, power: Value) -> Value:
     z = power * logarithm
-    return where(abs(z) < 1e-5, logarithm * (1 + z * (0.5 + z / 6)), apply("expm1", z) / power)
+    plain = where(abs(power) < 1e-19, logarithm, apply("expm1", z) / power)
+    return where(abs(z) < 1e-5, logarithm * (1 + z * (0.5 + z / 6)), plain)
 
 
 UFUNCS: dict[str, Callable[..., Value]] = {
@@ -79,9 +151,8 @@ UFUNCS: dict[str, Callable[..., Value]] = {
     "log10": lambda a: stably("log", a) / math.log(10),
     "exp2": lambda a: exp(a * math.log(2)),
     "exp10": lambda a: exp(a * math.log(10)),
-    "hypot": lambda a, b: sqrt(square(a) + square(b)),
-    "floor_divide": lambda a, b: floor(a / b),
-    "remainder": lambda a, b: a - b * floor(a / b),
+    "floor_divide": lambda a, b: floor(apply("quotient", a, b)),
+    "remainder": lambda a, b: apply("modulus", a - b * floor(a / b), a, b),
     "clip": lambda a, low, high: apply("minimum", apply("maximum", a, low), high),
     "heaviside": lambda a, middle: where(equal(a, 0), middle, 0.5 + 0.5 * apply("sign", a)),
     "isnan": lambda a: differ(a, a),
@@ -91,17 +162,18 @@ UFUNCS: dict[str, Callable[..., Value]] = {
     "log_expit": lambda a: -apply("softplus", -a),
     "logit": _logit,
     "gamma": _gamma,
-    "gammasgn": _gamma_sign,
+    "gammasgn": _signed_gamma,
     "betaln": _betaln,
     "beta": lambda a, b: exp(_betaln(a, b)) * _gamma_sign(a) * _gamma_sign(b) * _gamma_sign(a + b),
-    "binom": lambda n, k: _gamma(n + 1) / (_gamma(k + 1) * _gamma(n - k + 1)),
-    "xlogy": _xlogy,
-    "xlog1py": lambda a, b: times(a, log1p(b)),
-    "entr": lambda a: where(a < 0, -math.inf, -_xlogy(a, a)),
-    "rel_entr": lambda a, b: _xlogy(a, a / b),
+    "binom": _binom,
+    "loggamma": lambda a: walled(lgamma(a), a >= 0, math.nan, a),
+    "xlogy": _weighted(bare_xlogy),
+    "xlog1py": _weighted(bare_xlog1py),
+    "entr": lambda a: walled(-bare_xlogy(a, a), a >= 0, apply("minimum", a, -math.inf), a),
+    "rel_entr": _unless_nan(_relative_entropy),
     "i0": lambda a: apply("i0e", a) * exp(abs(a)),
     "i1": lambda a: apply("i1e", a) * exp(abs(a)),
-    "huber": lambda d, r: where(abs(r) <= d, 0.5 * square(r), d * (abs(r) - 0.5 * d)),
+    "huber": _huber,
     "boxcox": lambda a, power: _box_cox(log(a), power),
     "boxcox1p": lambda a, power: _box_cox(log1p(a), power),
 }  # fmt: skip
@@ -114,6 +186,11 @@ TESTS = frozenset(
 )
 # What these mean if all their operands are booleans.
 ON_BOOLEANS = {
-    "add": "logical_or", "maximum": "logical_or", "multiply": "logical_and",
-    "minimum": "logical_and",
-}  # fmt: skip
+    **dict.fromkeys(("add", "maximum", "fmax"), "logical_or"),
+    **dict.fromkeys(("multiply", "minimum", "fmin"), "logical_and"),
+}
+
+
+def keeps_booleans(name: str) -> bool:
+    """Whether NumPy's ufunc gives booleans for booleans, as `abs` does."""
+    return any(not kinds.strip("?->") for kinds in getattr(getattr(np, name, None), "types", ()))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .indices import Index, Position, as_index, as_position
-from .nodes import ACTIVE, DATA, EXTREME, ROUGH, Loop, Node, make
+from .nodes import ACTIVE, DATA, EXTREME, ROUGH, STEEP, Loop, Node, make
 from .values import ZERO, Value, constant
 
 Term = tuple[Position, Value]
@@ -32,7 +32,7 @@ def coordinates(dim: int) -> Node:
 def data(array: np.ndarray, fixed: bool) -> Node:
     """A flat array of float64 or int64. A `fixed` one does not change with the parameters."""
     rough = array.size and not np.isfinite([array.min(), array.max()]).all()
-    return Node("constants" if fixed else "data", (), array, DATA | (ROUGH if rough else 0))
+    return Node("constants" if fixed else "data", (), array, DATA | (ROUGH | STEEP) * bool(rough))
 
 
 def terms_of(buffer: Node) -> list[Term]:

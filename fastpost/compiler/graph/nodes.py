@@ -21,7 +21,7 @@ PARAMETER = 2  # It depends on a parameter that may differ between lanes.
 DATA = 4  # It depends on data.
 ROUGH = 8  # It may be NaN or infinite.
 EXTREME = 16  # It may be exactly 0, or infinite, over a whole region.
-STEEP = 32  # It may be infinite wherever the data are 0.
+STEEP = 32  # It may be infinite where the result is finite, so in the chain rule 0 must beat it.
 
 N = TypeVar("N", bound="Node")
 _known: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()

@@ -85,8 +85,11 @@ def accumulated(a: Matrix, rows: int, columns: int, pair: Callable[..., Value]) 
     )
 
 
-def cholesky(A: Matrix, n: int) -> Node:
-    """The lower triangular L with LLᵀ = A, column by column."""
+def cholesky(A: Matrix, n: int, negligible: Value | None = None) -> Node:
+    """The lower triangular L with LLᵀ = A, column by column.
+
+    A may be singular if a `negligible` size is given. A pivot within that has a column of zeros.
+    """
 
     def step(s: _Step) -> Entries:
         j, L = s.at, s.matrix
@@ -94,8 +97,9 @@ def cholesky(A: Matrix, n: int) -> Node:
         def rest(i: Position) -> Value:
             return A(i, j) - s.sum(j, lambda k: L(i, k) * L(j, k))
 
-        root = sqrt(rest(j))
-        return [(j, j, root), *s.each(n - 1 - j, lambda i: (j + 1 + i, j, rest(j + 1 + i) / root))]
+        root, null = sqrt(rest(j)), ZERO if negligible is None else abs(rest(j)) <= negligible
+        below = s.each(n - 1 - j, lambda i: (j + 1 + i, j, where(null, 0, rest(j + 1 + i) / root)))
+        return [(j, j, where(null, 0, root)), *below]
 
     return _filled(n, n, n, step)
 
@@ -112,11 +116,12 @@ def substituted(L: Matrix, B: Matrix, n: int, columns: int) -> Node:
     return _filled(n, columns, n, step)
 
 
-def pivoted_lu(A: Matrix, n: int) -> Node:
+def pivoted_lu(A: Matrix, n: int, least: Value = ZERO) -> Node:
     """P, Lᵀ and U, one below the other, with A = LU, and with PL unit lower triangular.
 
     Lanes choose different pivots, so rows are never swapped. Row k of P has a 1 at the row that
-    step k chose, and a product with that picks the row out.
+    step k chose, and a product with that picks the row out. In L, `least` takes the place of a
+    pivot of 0.
     """
 
     def step(s: _Step) -> Entries:
@@ -139,6 +144,7 @@ def pivoted_lu(A: Matrix, n: int) -> Node:
             return picked(lambda i: A(i, j)) - done
 
         pivot = picked(rest)
+        pivot += where(apply("eq", pivot, 0), least, 0)
         return [
             *s.each(n, lambda i: (k, i, apply("eq", real(i), chosen))),
             *s.each(n, lambda i: (n + k, i, where(size(i) < 0, 0, rest(i) / pivot))),

@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+from .nodes import STEEP
 from .values import ONE, Value, apply, exp, largest, log, number_of, total, where
 
 # While this is set, nothing is rewritten, and an expression rounds and overflows as Python's does.
 as_written: ContextVar[bool] = ContextVar("as_written", default=False)
+# While this is set, a log density or log probability is −inf wherever SciPy's may have underflowed.
+underflowing: ContextVar[bool] = ContextVar("underflowing", default=False)
 _MAX_TERMS = 64
 
 
@@ -21,6 +24,12 @@ def logaddexp(a: Value, b: Value) -> Value:
 def shift_for(highest: Value) -> Value:
     """What to take from the exponents of a sum, given the highest of them."""
     return apply("fixed", where(abs(highest) < math.inf, highest, 0))
+
+
+def log_of_sum(powers: Value, cause: Value) -> Value:
+    """The log of a sum of shifted exponentials, which is 0 only if an exponent is infinite."""
+    value = apply("log_of_sum", powers)
+    return value + apply("wall", powers > 0, cause, 0) if powers.flags & STEEP else value
 
 
 def _exponent(value: Value, budget: Iterator[int]) -> Value | None:
@@ -43,8 +52,8 @@ def _exponent(value: Value, budget: Iterator[int]) -> Value | None:
             return None
         logs.append(found)
     if op == "sum":
-        shift = shift_for(largest(logs[0], [value.detail]))
-        return shift + log(total(exp(logs[0] - shift), [value.detail]))
+        shift = shift_for(largest(logs[0], loops := [value.detail]))
+        return shift + log_of_sum(total(exp(logs[0] - shift), loops), total(logs[0], loops))
     if op == "add":
         return logaddexp(*logs)
     return logs[0] + logs[1] if op == "multiply" else logs[0] - logs[1]
@@ -64,7 +73,7 @@ def stably(op: str, *args: Value) -> Value:
         return logaddexp(*args)
     if as_written.get():
         return apply(op, *args)
-    if op in ("log", "log1p"):
+    if op in ("log", "log1p") and args[0].op != "constant":
         whole = args[0] if op == "log" else stably("subtract", ONE, -args[0])
         if (found := _exponent(whole, iter(range(_MAX_TERMS, 0, -1)))) is not None:
             return found

@@ -7,6 +7,10 @@ Operations have NumPy's names. Those that NumPy lacks are:
 - `wall(condition, a, outside)`: 0 where the condition holds. Elsewhere it is `outside`, and its
   derivative by a is NaN, so that a trajectory which gets there fails.
 - `fixed(a)`: a, with no derivative.
+- `log_of_sum(a)`: log a, for a sum of exponentials whose largest is 1.
+- `pseudoinverse(a)`: 1/a, but 0 at 0.
+- `quotient(a, b)`: a/b, kept below any whole number that the exact quotient falls short of.
+- `modulus(rest, a, b)`: a % b, given the estimate `rest`, whose derivatives it has.
 """
 
 from __future__ import annotations
@@ -21,6 +25,7 @@ import numpy as np
 
 from .indices import Index, Position, length
 from .nodes import DATA, EXTREME, PARAMETER, ROUGH, STEEP, Loop, Node, make
+from .zeros import POLES, may_vanish
 
 RELATIONS = ("lt", "le", "eq", "ne")
 LOGIC = ("logical_and", "logical_or", "logical_not")
@@ -28,7 +33,7 @@ STEPWISE = (*RELATIONS, "sign", "floor", "ceil", "trunc", "rint")
 _TAME = """add subtract multiply negative square absolute times sin cos tanh arctan erf erfc ndtr
     expit softplus copysign fixed"""
 _GATES = (*RELATIONS, *LOGIC, "sign", "where", "maximum", "minimum", "fmax", "fmin")
-_BOUNDED = "sin cos tanh arctan erf erfc ndtr expit log log1p lgamma"
+_BOUNDED = "sin cos tanh arctan erf erfc ndtr expit log log_of_sum log1p lgamma"
 _GROWING = "exp expm1 sinh cosh erfcx inverse_mills power wall"
 _BELOW_ONE = 1 - 2.0**-53  # A product with it is the next float towards 0.
 # The flags that each operation sets and clears. Any other sets ROUGH.
@@ -64,9 +69,13 @@ class Value(Node):
     __neg__, __abs__, __pow__ = _operator("negative"), _operator("absolute"), _operator("power")
 
 
+def _flags_of(number: float) -> int:
+    return 0 if math.isfinite(number) else ROUGH | STEEP * math.isinf(number)
+
+
 def constant(number: float) -> Value:
     number = float(number)
-    return make(Value, "constant", (), number.hex(), sets=0 if math.isfinite(number) else ROUGH)
+    return make(Value, "constant", (), number.hex(), sets=_flags_of(number))
 
 
 ZERO, ONE = constant(0), constant(1)
@@ -78,11 +87,13 @@ def number_of(value: Node) -> float | None:
 
 def datum(number: float) -> Value:
     """A number that compiled code reads from its table, so that it can change."""
-    return Value("datum", (), float(number), DATA | (0 if math.isfinite(number) else ROUGH))
+    return Value("datum", (), float(number), DATA | _flags_of(number))
 
 
-def parameter(name: str) -> Value:
-    return make(Value, "parameter", (), name, sets=PARAMETER)
+def parameter(name: str, singular: bool = False) -> Value:
+    """It is `singular` if it is infinite, or is 0 where that makes something else infinite."""
+    value = make(Value, "parameter", (), name, sets=PARAMETER)
+    return marked(value, ROUGH | STEEP) if singular else value
 
 
 def real(position: Position) -> Value:
@@ -111,12 +122,22 @@ def apply(op: str, *operands: Value | float) -> Value:
     sets, clears = _FLAGS.get(op, (ROUGH, 0))
     if op == "divide" and not args[0].flags & EXTREME:
         clears = EXTREME
+    if op in POLES and may_vanish(args[-1]):
+        sets |= STEEP
     return make(Value, op, args, sets=sets, clears=clears)
 
 
 where, times, sqrt, exp, log, square = (
     functools.partial(apply, op) for op in ("where", "times", "sqrt", "exp", "log", "square")
 )
+
+
+def walled(value: Value, inside: Value, outside: Value | float, cause: Value) -> Value:
+    """The value where `inside`. Elsewhere it is `outside`, and its slope by `cause` is NaN."""
+    wall = apply("wall", inside, cause, outside)
+    if wall is ZERO or math.isnan(number_of(ONE * outside) or 0):
+        return value + wall
+    return where(inside, value, 0) + wall
 
 
 def is_gated(value: Value) -> bool:
@@ -184,11 +205,13 @@ def _divide(a: Value, b: Value) -> Value | None:
 def _square(a: Value) -> Value | None:
     if a.op in ("negative", "absolute"):
         return square(a.args[0])
-    return _under_root(a) if a.op == "sqrt" else None
+    return _under_root(a) if a.op in ("sqrt", "hypot") else None
 
 
 def _under_root(a: Value) -> Value | None:
     """a², if a is a square root or has one as its divisor, as distances and their powers do."""
+    if a.op == "hypot":
+        return square(a.args[0]) + square(a.args[1])
     if a.op == "divide" and a.args[1].op == "sqrt" and never_negative(a.args[1].args[0]):
         return square(a.args[0]) / a.args[1].args[0]
     return a.args[0] if a.op == "sqrt" and never_negative(a.args[0]) else None

@@ -88,6 +88,13 @@ def declare(function: Any, infer: Callable[..., Any]) -> None:
     infer_global(function, types.Function(Template))
 
 
+# As in NumPy, the sum of two booleans is their "or", and not a count.
+_ON_MASKS = {
+    **dict.fromkeys((operator.add, operator.iadd, np.add, np.maximum), operator.or_),
+    **dict.fromkeys((operator.mul, operator.imul, np.multiply, np.minimum), operator.and_),
+}
+
+
 def _define(
     function: Any,
     emit: Callable[..., Vector],
@@ -100,6 +107,8 @@ def _define(
     def infer(*arguments: types.Type) -> Any:
         width = _width(arguments, (operand, *operand.accepts))
         if not width or len(arguments) != arity:
+            return None
+        if operand is Lane and function in _ON_MASKS and _width(arguments, (Mask, *Mask.accepts)):
             return None
         return result(width)(*[operand(width)] * arity)
 
@@ -141,6 +150,8 @@ def _register() -> None:
         emit = getattr(operator, f"__{name}__")
         for function in (emit, getattr(operator, f"i{name}"), getattr(np, f"logical_{name}")):
             _define(function, emit, 2, Mask, Mask)
+    for function, emit in _ON_MASKS.items():
+        _define(function, emit, 2, Mask, Mask)
     for function in (operator.invert, operator.not_, np.logical_not):
         _define(function, operator.invert, 1, Mask, Mask)
     _define(fma, Vector.fma, 3)

@@ -197,9 +197,32 @@ def _add(a: Vector, b: Vector, sign: int = 1) -> Vector:
     return a + b if sign > 0 else a - b
 
 
+def _overshoots(rest: Vector, b: Vector) -> Vector:
+    return ((rest < 0.0) & (b > 0.0)) | ((rest > 0.0) & (b < 0.0))
+
+
 def _remainder(a: Vector, b: Vector) -> Vector:
     r = a.libm("fmod", b)
-    return (r.compare("!=", 0.0) & ((r < 0.0) ^ (b < 0.0))).select(r + b, r)
+    return _overshoots(r, b).select(r + b, r)
+
+
+def modulus(rest: Vector, a: Vector, b: Vector) -> Vector:
+    """a % b. The estimate a − b floor(a/b) is right if it lies strictly between 0 and b."""
+    between = ((rest > 0.0) & (rest < b)) | ((rest < 0.0) & (rest > b))
+    return rest.unless(~between, lambda: _remainder(a, b))
+
+
+def quotient(a: Vector, b: Vector) -> Vector:
+    """a/b, with the floor of the exact quotient: 5/0.1 rounds up to 50, but 5 // 0.1 is 49."""
+    q = a / b
+    rest = q.compare("==", 0.0).select(a, (-q).fma(b, a))
+    return (q.compare("==", q.intrinsic("floor")) & _overshoots(rest, b)).select(q - 1.0, q)
+
+
+def _hypot(a: Vector, b: Vector) -> Vector:
+    squares = a.fma(a, b * b)
+    in_range = (squares > 1e-290) & (squares < math.inf)
+    return squares.intrinsic("sqrt").unless(~in_range, lambda: a.libm("hypot", b))
 
 
 def _logaddexp(a: Vector, b: Vector) -> Vector:
@@ -242,7 +265,7 @@ BINARY: dict[str, Callable[..., Vector]] = {
     "remainder": _remainder,
     "fmod": _libm("fmod"),
     "arctan2": arctan2,
-    "hypot": _libm("hypot"),
+    "hypot": _hypot,
     "copysign": _intrinsic("copysign"),
     "logaddexp": _logaddexp,
     "minimum": lambda a, b: ((a < b) | a.compare("!=", a)).select(a, b),

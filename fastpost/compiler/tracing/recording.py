@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import math
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..arrays.tensor import Tensor, row_strides
 from ..graph import buffers
 from ..graph.nodes import ACTIVE, PARAMETER, Node, ordered
 from ..graph.values import parameter
+from ..graph.zeros import POLES, may_vanish
 from .parameters import Parameters
 
 _LEAVES = ("datum", "parameter", "data", "constants")
@@ -39,9 +41,17 @@ class Source(Protocol):
         """Its value, in stored order."""
 
 
-def _run(source: Source, x: Any, params: Parameters, free: Iterable[str], limit: int) -> Tensor:
+def _run(
+    source: Source,
+    x: Any,
+    params: Parameters,
+    free: Iterable[str],
+    limit: int,
+    singular: Collection[str] = (),
+) -> Tensor:
     values = {name: wrapped(value, fixed=False) for name, value in source.given(params).items()}
-    values |= {name: Array(Tensor.of_items(parameter(name))) for name in free}
+    for name in free:
+        values[name] = Array(Tensor.of_items(parameter(name, name in singular)))
     with limits.budget(limit), clock.compiling(), quietly():
         return tensor(source.traced(x, values))
 
@@ -54,12 +64,21 @@ class Recording:
     """
 
     def __init__(
-        self, source: Source, dim: int, params: Parameters, free: frozenset[str], limit: int
+        self,
+        source: Source,
+        dim: int,
+        params: Parameters,
+        free: frozenset[str],
+        limit: int,
+        singular: Collection[str] = (),
     ) -> None:
         self.dim, self.free, self.x = dim, free, buffers.coordinates(dim)
         self.used = {name: params[name] for name in source.names if name not in free}
+        self.singular = set(singular)
         with declarations.collecting() as self.geometries:
-            value = _run(source, Array(Tensor.of_buffer(self.x, (dim,))), params, free, limit)
+            value = _run(
+                source, Array(Tensor.of_buffer(self.x, (dim,))), params, free, limit, singular
+            )
         self.shape = value.shape
         self.out = buffers.scatter(value.size, value.terms(row_strides(value.shape)), whole=True)
         self.nodes: list[Node] = ordered([self.out])
@@ -83,8 +102,21 @@ class Recording:
         """What its leaves stand for: words 1, 2 and so on of its table."""
         return [float(params[n.detail]) if n.op == "parameter" else n.detail for n in self.leaves]
 
+    def singular_at(self, params: Parameters) -> set[str]:
+        """The free parameters that are infinite, or are zeros in a logarithm or a divisor."""
+        zeros = {name for name in self.free if not params[name]}
+        return {name for name in self.free if math.isinf(params[name])} | (
+            zeros and zeros & self._at_poles
+        )
+
+    @functools.cached_property
+    def _at_poles(self) -> set[str]:
+        poles = [node.args[-1] for node in self.nodes if node.op in POLES]
+        poles = [node for node in poles if node.flags & PARAMETER and not may_vanish(node)]
+        return {name for name in self.free if any(may_vanish(node, [name]) for node in poles)}
+
     def fits(self, params: Parameters) -> bool:
-        return all(
+        return self.singular_at(params) <= self.singular and all(
             value is params[name] or (not np.ndim(value) and value == params[name])
             for name, value in self.used.items()
         )
@@ -121,6 +153,8 @@ def record(
             pass
     if found is None or found.works_on_parameters():
         found = Recording(source, dim, params, needed, limit)
+    if singular := found.singular_at(params):
+        found = Recording(source, dim, params, found.free, limit, singular)
     earlier[:] = [*earlier[1 - _KEPT :], (found, needed)]
     return found
 

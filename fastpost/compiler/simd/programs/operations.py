@@ -28,9 +28,11 @@ _LOGIC: dict[str, Callable[..., Vector]] = {
 _ARITHMETIC: dict[str, Callable[..., Vector]] = {
     **vmath.UNARY, **vmath.BINARY, **vmath.RELATIONS, **special.FUNCTIONS,
     "times": lambda a, b: (a.compare("==", 0.0) | b.compare("==", 0.0)).select(0.0, a * b),
+    "pseudoinverse": lambda a: a.compare("==", 0.0).select(0.0, 1.0 / a),
+    "log_of_sum": vmath.log, "modulus": vmath.modulus, "quotient": vmath.quotient,
 }  # fmt: skip
 _SHORT = """add subtract multiply divide times negative square sqrt absolute sign floor ceil trunc
-    rint copysign maximum minimum fmax fmin"""
+    rint copysign maximum minimum fmax fmin pseudoinverse quotient"""
 # What a `Put` does to the value that is there, in each mode.
 PUT = {"set": "fixed", "add": "add", "max": "maximum"}
 OPERATIONS = frozenset((*_LOGIC, *_ARITHMETIC))
