@@ -28,11 +28,36 @@ _WHY = (
 
 
 def _close(expected: np.ndarray, found: np.ndarray, floor: float = 0.0) -> np.ndarray:
-    """Where Python has no finite value, any will do: a stable formula may have found one."""
+    """It judges only Python's finite values. `invented` judges the others."""
     size = np.where(np.isfinite(expected), abs(expected), 0)
     allowed = 1e-6 * size + 1e-12 * size.max(axis=-1, keepdims=True) + floor
     with np.errstate(all="ignore"):
         return ~np.isfinite(expected) | (abs(found - expected) <= allowed)
+
+
+def invented(source: PythonFunction, *versions: Values) -> str | None:
+    """Where Python gave NaN or inf in its last comparison, and all compiled versions a number.
+
+    One version must overflow as Python does, since a stable formula may rightly have a value.
+    """
+    if not source.undefined:
+        return None
+    points, expected = map(np.array, zip(*source.undefined, strict=True))
+    wrong, found = ~np.isfinite(expected), []
+    for version in versions:
+        if wrong.any():
+            found.append(version(points))
+            wrong &= np.isfinite(found[-1])
+    if not wrong.any():
+        return None
+    k, i = np.argwhere(wrong)[0]
+    entry = f" in entry {i}" * (expected.shape[1] > 1)
+    return (
+        f"gives {expected[k, i]} in Python, but {found[0][k, i]:.9g} when it is compiled{entry}, "
+        f"at x={checks.shown(points[k])}, so a trajectory may go where it is not defined. Compiled "
+        "code takes 0*a, 0/a and a - a for 0, even where a is not finite. Give bounds=, or say "
+        "with np.where what the value is there"
+    )
 
 
 class Comparison:
@@ -41,10 +66,12 @@ class Comparison:
     def __init__(self, source: PythonFunction, params: Parameters, points: np.ndarray) -> None:
         self.source, self.params, self.random = source, params, False
         self._calls, self._draws, self._quickest = 0, 0, math.inf
+        self._undefined: list[tuple[np.ndarray, np.ndarray]] = []
         rows: list[np.ndarray] = []
         while len(rows) < len(points) and self._has_time():
             rows.append(self._python(points[len(rows)]))
         self.points, self.expected = points[: len(rows)], np.array(rows)
+        source.undefined = list(self._undefined)
         for x, row in zip(self.points[:_REPEATED], rows, strict=False):
             if self._has_time():
                 self._call_again(x, row)
@@ -60,7 +87,10 @@ class Comparison:
         began = time.perf_counter()
         try:
             with clock.compiling():
-                return self.source.interpret(x, self.params, as_given)
+                value = self.source.interpret(x, self.params, as_given)
+            if not np.isfinite(value).all():
+                self._undefined.append((x, value))
+            return value
         except (ValueError, TypeError):
             if as_given and self.source.converted(self.params):
                 return self._python(x, as_given=False)
@@ -101,6 +131,8 @@ class Comparison:
             pairs = (expected, [*map(self._python, nudged)]), (found[0][k], versions[0](nudged))
             with np.errstate(all="ignore"):
                 noise = sum(np.nan_to_num(abs(others - own).max(axis=0)) for own, others in pairs)
+                for other in found[1:]:  # It also shows between versions that round differently.
+                    noise += np.nan_to_num(abs(other[k] - found[0][k]), posinf=0)
                 real = wrong[k] & ~(abs(found[0][k] - expected) <= 30 * noise)
             if (faint := abs(found[0][k] - expected) < _FAINT)[real].any():
                 real &= ~faint | self._differs_all_around(x, versions[-1])

@@ -84,6 +84,10 @@ class Function(ABC):
         """How it differs from that Python function, by more than rounding and an energy `floor`."""
         return None
 
+    def invention(self, params: Parameters) -> str | None:
+        """Where it is finite and that Python function is not, among the points last compared."""
+        return None
+
     def verify(
         self, params: Parameters, points: np.ndarray, varying: tuple[str, ...] = (),
         floor: float = 0.0,

@@ -26,7 +26,7 @@ from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, length, work
 from ..simd.records import Table
 from ..simd.views import address_of
-from .comparison import Comparison, Values
+from .comparison import Comparison, Values, invented
 from .formula import Formula
 from .function import Function, Lanes, Routine, generic_point
 from .parameters import Parameters
@@ -231,23 +231,30 @@ class TracedFunction(_Recorded):
     def written(self) -> list[Function]:
         return [self] if not self.order and isinstance(self.source, Function) else []
 
-    def _as_written(self, params: Parameters, points: np.ndarray) -> np.ndarray:
+    def _as_written(
+        self, params: Parameters, points: np.ndarray, underflowing: bool = False
+    ) -> np.ndarray:
         """Where a formula was made stable, it may be Python that has lost the digits."""
-        token = stable.as_written.set(True)
+        tokens = stable.as_written.set(True), stable.underflowing.set(underflowing)
         try:
             raw = Recording(self.source, self.dim, params, frozenset(), MAX_OPERATIONS)
         finally:
-            stable.as_written.reset(token)
+            for token in tokens:
+                token.var.reset(token)
         with clock.compiling():
             compiled = Compiled(raw, self.dim, raw.out, raw.digest)
         return compiled.values(self.label, raw.words(params), points)
 
-    def versions(self, params: Parameters) -> list[Values]:
-        return [functools.partial(f, params) for f in (self.values, self._as_written)]
+    def versions(self, params: Parameters, underflowing: bool = False) -> list[Values]:
+        as_written = functools.partial(self._as_written, params, underflowing=underflowing)
+        return [functools.partial(self.values, params), as_written]
 
     def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
         floor *= self.role == "energy"
         return Comparison(self.source, params, points).fault(*self.versions(params), floor=floor)
+
+    def invention(self, params: Parameters) -> str | None:
+        return invented(self.source, *self.versions(params, underflowing=True))
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""

@@ -16,7 +16,7 @@ from ..simd.compiler import outlined
 from ..simd.records import Table
 from ..simd.views import view_at
 from . import routines
-from .comparison import Comparison
+from .comparison import Comparison, invented
 from .function import RAISED, Caller, Differs, Function, Lanes, OnlyInPython, Routine, generic_point
 from .parameters import Parameters
 from .python import PythonFunction
@@ -195,6 +195,13 @@ class UserFunction(PythonFunction):
 
     def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
         return self._fault_in(Comparison(self, params, points), self._lanes())
+
+    def invention(self, params: Parameters) -> str | None:
+        if not self.undefined:  # Then nothing need be compiled.
+            return None
+        if isinstance(traced := self._traced(params, self._lanes()), TracedFunction):
+            return invented(self, *traced.versions(params, underflowing=True))
+        return invented(self, lambda points: self._run(params, points, self._lanes())[0])
 
     def verify(
         self, params: Parameters, points: np.ndarray, varying: tuple[str, ...] = (),

@@ -36,6 +36,25 @@ def _around_x0(settings: Settings) -> np.ndarray:
     return settings.problem.to_user(settings.x0[0] + moves)
 
 
+def _verified(
+    function: Function, settings: Settings, varying: tuple[str, ...]
+) -> tuple[str | None, list[str]]:
+    """The way to compile it, and a warning if it then has a value where Python's has none."""
+    params, points, floor = settings.problem.given.params, _around_x0(settings), 1e-9 * settings.kT
+    reach = len(points) if isinstance(function, UserFunction) else _NEAR
+    try:
+        way = function.verify(params, points[:reach], varying, floor)
+    except Differs:
+        if reach == _NEAR:
+            raise
+        way = function.verify(params, points[:_NEAR], varying, floor)
+    source = function.sources()[0]
+    near = {point.tobytes() for point in points[:_NEAR]}
+    source.undefined = [(x, value) for x, value in source.undefined if x.tobytes() in near]
+    invention = None if source.is_random else function.invention(params)
+    return way, [f"{source.label} {invention}"] if invention else []
+
+
 def check_compiled(
     settings: Settings, phi: Function | None = None, varying: tuple[str, ...] = ()
 ) -> list[str]:
@@ -44,16 +63,11 @@ def check_compiled(
     for number, function in enumerate(_stepping(settings) + (phi.written() if phi else [])):
         source = function.sources()[0]
 
-        def verify(function: Function = function) -> str | None:
-            points, floor = _around_x0(settings), 1e-9 * settings.kT
-            if isinstance(function, UserFunction):
-                with contextlib.suppress(Differs):
-                    return function.verify(V.params, points, varying, floor)
-            return function.verify(V.params, points[:_NEAR], varying, floor)
-
         # An observable is made anew for each call, so it is known by its code.
         key = (source.snapshot.digest, settings.start_key, varying)
-        way = remember(V, f"compiled {number} {function.role}", key, verify)
+        verify = functools.partial(_verified, function, settings, varying)
+        way, warnings = remember(V, f"compiled {number} {function.role}", key, verify)
+        found += warnings
         if V.params.lists:
             found += remember(V, "lists", key, functools.partial(_as_lists, source, settings))
         if isinstance(function, UserFunction):
@@ -77,7 +91,7 @@ def _as_lists(source: UserFunction, settings: Settings) -> list[str]:
         return []
     values, out = source.given(params) | {n: params[n].tolist() for n in names}, source.blank()
     with contextlib.suppress(Exception), quietly():  # Most such functions need their arrays.
-        result = source.call(source.snapshot.function, x.copy(), values, out)
+        result = source.call(source.snapshot.run, x.copy(), values, out)
         found = source.flattened(out if source.output else result)
         expected = source.interpret(x, params)
         if not np.allclose(found, expected, 1e-6, 1e-9 * abs(expected).max(), equal_nan=True):
@@ -100,6 +114,7 @@ def later_differences(settings: Settings, phi: Function | None, x: np.ndarray) -
     for function in _stepping(settings) + (phi.written() if phi else []):
         source = function.sources()[0]
         if not (source.is_slow or source.is_random):
-            if fault := function.fault(params, points, 1e-9 * settings.kT):
+            fault = function.fault(params, points, 1e-9 * settings.kT)
+            if fault := fault or function.invention(params):
                 return [f"where trajectories ended, {source.label} {fault}"]
     return []

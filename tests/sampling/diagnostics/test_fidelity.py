@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import fastpost as fp
 from fastpost.compiler.tracing.python import PythonFunction
@@ -248,3 +249,37 @@ def test_probing_silences_no_other_thread():
         thread = threading.Thread(target=warnings.warn, args=["heard"])
         thread.start()
         thread.join()
+
+
+def test_a_number_where_python_has_none_is_warned_of():
+    V = from_energy(lambda x: x[0] ** 2 / 2 + 0 * np.log(x[0]))
+    _, text = warnings_of(fp.time_average, V, "x", x0=0.1, **RUN)
+    assert "the energy gives nan in Python, but" in text and "Give bounds=" in text
+
+
+def test_the_same_only_where_trajectories_ended():
+    V = from_energy(lambda x: (x[0] + 9) ** 2 / 2 + 0 * np.log(x[0]))
+    _, text = warnings_of(fp.time_average, V, "x", x0=9, **RUN)
+    assert "where trajectories ended, the energy gives nan in Python" in text
+
+
+def test_the_same_in_an_observable():
+    def by_tracing(x):
+        return np.sum(np.array([0, 1]) * np.r_[np.sqrt(x), x])
+
+    _, text = warnings_of(fp.time_average, OU, by_tracing, x0=0.1, **RUN)
+    assert "gives nan in Python" in text
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda t: np.log(1 + np.exp(800 + t)),
+        lambda t: -stats.laplace.logpdf(800, -t),
+        lambda t: t + fp.where(t > 99, math.sqrt(t - 99), 0),
+    ],
+    ids=["overflow", "underflow in SciPy", "an error in a branch that is not taken"],
+)
+def test_a_value_that_only_python_loses_is_not_warned_of(term):
+    V = from_energy(lambda x: x[0] ** 2 / 2 + term(x[0]))
+    assert_within(fp.time_average(V, "x", x0=0, **RUN), -1)
