@@ -30,6 +30,11 @@ THOROUGH = re.compile(
     r"|test_post_thermal_on_the_stiff_valley\[100-"
     r"|test_it_meets_the_tolerance\[funnel"
     r"|test_a_free_energy_matches_quadrature\[an angle"
+    r"|test_on_coordinates\[(ufuncs-looped|distributions-written)"
+    r"|test_beside_data\[(ufuncs-written|distributions)"
+    r"|test_edges_of_rules.py.*(looped|\[int-|data\[[1-3])"
+    r"|test_ill_conditioned_data\[.*-40"
+    r"|test_an_estimate_keeps_to_the_chances"
 )
 # These take none of the shortcuts of tests/shortcuts.py, but for having no forked helpers.
 NO_SHORTCUTS = re.compile(r"tests/(compiler/simd/(?!test_cache)|released/|potentials/)")
