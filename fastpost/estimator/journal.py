@@ -72,10 +72,9 @@ class Journal:
     def reason(self, *causes: str) -> str:
         """Why the work has failed: any divergences, and then these causes."""
         count = self.divergences
-        diverged = (
-            f"trajectories diverged at {count} step size{'s' * (count > 1)}, as they do in a "
-            "funnel, which other coordinates would mend"
-        )
+        diverged = f"trajectories diverged at {count} step size{'s' * (count > 1)}"
+        if not self.doubts:  # A doubt has named a likelier cause.
+            diverged += ", as they do in a funnel, which other coordinates would mend"
         return "; ".join(filter(None, (diverged * bool(count), *causes)))
 
     def text(self) -> str:

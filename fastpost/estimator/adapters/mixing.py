@@ -102,6 +102,12 @@ def obstacle(state: State) -> str:
         return other
     if found.enough:
         return "the umbrella has not settled"
+    unmixed = (
+        f"the trajectories have not mixed: after {found.steps:,} steps, rhat is {found.rhat:.3g} "
+        f"for {found.worst}"
+    )
+    if state.doubts:  # They have named a likelier cause.
+        return unmixed
     causes = 'deep wells, which umbrella="V" may cross'
     if "energy" not in known_functions(state.problem.given):
         causes = "deep wells (tempering needs the energy, so give Potential(..., energy=...))"
@@ -109,7 +115,5 @@ def obstacle(state: State) -> str:
         causes = "a barrier that heat does not lower"
         if not umbrella.hottest:
             causes = f"a barrier that {umbrella.variable} misses, which needs another umbrella"
-    return (
-        f"the trajectories have not mixed: after {found.steps:,} steps, rhat is {found.rhat:.3g} "
-        f"for {found.worst}. V may have {causes}, or {state.symmetry.wandering}"
-    ) + f", or {other}" * bool(other)
+    guesses = filter(None, (causes, state.symmetry.wandering, other))
+    return f"{unmixed}. V may have {', or '.join(guesses)}"

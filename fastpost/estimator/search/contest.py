@@ -52,7 +52,7 @@ def warm_up(request: Request, pilots: Pilots) -> State:
         journal.obstacle = "" if hot else "tempering did not make them mix"
         state = hot or run_schedule(WARM_UP, replace(again, request=request), pilots)
     if not has_mixed(state):
-        raise GiveUp("give max_seconds to wait longer")
+        raise GiveUp("" if journal.doubts else "give max_seconds to wait longer")
     journal.obstacle = ""
     journal.reach(state)
     return state

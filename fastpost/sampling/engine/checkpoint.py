@@ -164,8 +164,11 @@ class Checkpoint(CheckpointFile):
         for before, now in zip(old["points"], new["points"], strict=True):
             before.setdefault("noise", "double")  # Release 0.1.0 had no other.
             self.compare_settings(before, now, (*_REPLACED[kept], *["bandwidth"] * retraced))
+        comparable = self.header["dialect"] == identity.dialect()
+        exact = comparable or not identity.is_traced(run.plan)
+        usual = identity.alike if exact else identity.alike_where_finite
         # A mobility that was recovered from the draws has lost its last digits.
-        alike = identity.mostly_alike if retraced or kept is Kept.PATH else identity.alike
+        alike = identity.mostly_alike if retraced or kept is Kept.PATH else usual
         for name, function in identity.functions_of(run.plan).items():
             key = f"{i}/probed_{name}"
             if kept is Kept.SUMS:  # The probes were taken in coordinates that are lost.
@@ -175,7 +178,6 @@ class Checkpoint(CheckpointFile):
                     self.refuse(f"is from another {name}: its formula differs")
             elif not alike(self.arrays[key], self.fixed_arrays[key]):
                 self.refuse(f"is from another {name}: its values differ")
-        comparable = self.header["dialect"] == identity.dialect()
         for name, code in new["code"].items():
             if comparable and code and old["code"][name] not in (None, code):
                 self.refuse(f"is from another {name}: its code or constants differ")

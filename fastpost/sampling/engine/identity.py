@@ -118,6 +118,14 @@ def alike(a: np.ndarray, b: np.ndarray, tolerance: float = 1e-11) -> bool:
     return bool(np.isclose(a, b, rtol=tolerance, atol=tolerance * scale, equal_nan=True).all())
 
 
+def alike_where_finite(old: np.ndarray, new: np.ndarray) -> bool:
+    """Releases differ in where a derived gradient is NaN, as beyond a function's domain."""
+    if old.shape != new.shape:
+        return False
+    rows = np.isfinite(old).all(axis=1) & np.isfinite(new).all(axis=1)
+    return alike(old[rows], new[rows]) if rows.any() else alike(old, new)
+
+
 def mostly_alike(old: np.ndarray, new: np.ndarray) -> bool:
     """For the probes of release 0.1.0, whose derivatives overflowed or cancelled far out."""
     if old.shape != new.shape:
