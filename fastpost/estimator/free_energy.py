@@ -29,6 +29,10 @@ from .umbrellas.learner import draws_for
 
 # Bins are limited to this many, as each trajectory of each run stores its own histogram.
 MAX_BINS = 2**16
+_HEAVY_TAIL = (
+    "the density's tail falls only like a power, and an umbrella sends trajectories far out along "
+    "it. Unless there is a barrier to cross, give umbrella=False"
+)
 
 
 def free_energy(
@@ -106,7 +110,7 @@ def free_energy(
     ranges = None if range is None else checks.ranges("range", range, phi.size)
     if ranges is not None:
         phi = into_ranges(phi, request.base.V, request.base.x0[0], ranges)
-    request = replace(request, phi=phi, may_temper=False, draws=draws_for(phi.size))
+    request = replace(request, phi=phi, averages=False, may_temper=False, draws=draws_for(phi.size))
     if flattened := umbrella is None or (request.variable is not None and umbrella == along):
         variable = Variable.of("along", along, V, start)
         request = replace(request, variable=variable, cover=ranges, tempers=umbrella is not None)
@@ -116,7 +120,14 @@ def free_energy(
     )
     search = Search(request, profile, tolerance, max_seconds, "free energy")
     names = names_of(along, phi.size)
-    return search.run(lambda found: _result(found, profile, names))
+
+    def result(found: Estimate) -> FreeEnergy:
+        state = search.journal.state
+        if flattened and state and state.heavy_tails and not found.converged:
+            warn(_HEAVY_TAIL)
+        return _result(found, profile, names)
+
+    return search.run(result)
 
 
 def _result(found: Estimate, profile: Profile, names: tuple[str, ...]) -> FreeEnergy:

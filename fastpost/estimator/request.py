@@ -54,6 +54,7 @@ class Request:
         may_be_implicit: Whether tuning may choose an implicit method.
         may_temper: Whether an estimate may temper without being asked to.
         cover: A box of the variable, which the umbrella must flatten.
+        averages: Whether `phi` is averaged. If it is only counted in bins, its size is no matter.
         tempers: Whether an umbrella on the energy is tempering, or flattens it as any other does.
         hottest: A kT that tempering must reach.
         draws: The least number of draws of each trajectory, in a window that waits for mixing.
@@ -76,6 +77,7 @@ class Request:
     may_be_implicit: bool
     may_temper: bool
     cover: np.ndarray | None = None
+    averages: bool = True
     tempers: bool = True
     hottest: float = 0.0
     draws: int = DRAWS

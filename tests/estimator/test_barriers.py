@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fastpost as fp
 from fastpost import potentials
@@ -107,6 +108,20 @@ def test_a_range_beyond_what_the_variable_can_be():
 def test_the_range_of_an_angle_may_lie_across_the_end_of_its_period():
     V, along, x0, density = PROFILES["a periodic coordinate"]
     assert_profile(fp.free_energy(V, along, x0=x0, range=(0, 5), bins=20, seed=0), density)
+
+
+STUDENT = fp.Potential.from_energy("(n + 1)/2*log(1 + x^2/n)", params={"n": 5.0})
+
+
+@pytest.mark.parametrize("ends", [(-3, 3), None])
+def test_a_tail_that_falls_like_a_power_is_not_followed_far(ends):
+    assert_profile(fp.free_energy(STUDENT, "x", x0=0, range=ends, seed=0), stats.t(5).pdf)
+
+
+def test_a_tail_too_heavy_for_an_umbrella_is_named(monkeypatch):
+    monkeypatch.setattr(loop, "_PATIENCE", 2**10)
+    found, text = warnings_of(fp.free_energy, STUDENT.with_params(n=1), "x", x0=0, seed=0)
+    assert not found.converged and "give umbrella=False" in text
 
 
 def test_a_variable_that_misses_the_barrier(monkeypatch):

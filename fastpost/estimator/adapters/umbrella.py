@@ -48,7 +48,9 @@ def _first_learner(state: State, window: Window) -> Learner:
             "one end of its period to the other. Make it continuous, or write an angle a as "
             "atan2(sin(a), cos(a))"
         )
-    return Flattening(variable, periods=tuple(periods), cover=request.cover)
+    return Flattening(
+        variable, periods=tuple(periods), cover=request.cover, averages=request.averages
+    )
 
 
 def learn_umbrella(state: State, window: Window) -> tuple[State, str]:

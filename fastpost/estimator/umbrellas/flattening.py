@@ -74,6 +74,7 @@ class Flattening(Learner):
     Attributes:
         periods: That of each component, or None.
         cover: A box that must be flat too, with a row (low, high) for each component.
+        averages: Whether the observable is averaged, so that where it is large must be flat too.
         landscape: The free energy so far.
         level: The height up to which the last umbrella was flat.
         height: The greatest that has been reached, and `volume` the most that has been covered.
@@ -82,6 +83,7 @@ class Flattening(Learner):
 
     periods: Sequence[Period] = ()
     cover: np.ndarray | None = None
+    averages: bool = True
     landscape: Landscape | None = None
     level: float = 0.0
     height: float = 0.0
@@ -114,7 +116,8 @@ class Flattening(Learner):
     ) -> tuple[Learner, Umbrella | None]:
         if (land := self.landscape or self._begin(window, s)) is None:
             return self, None
-        rows, log_weights = late(s), late(observed.log_weights)[:, 0]
+        near = land.within_reach(late(s), self.cover)
+        rows, log_weights = late(s)[near], late(observed.log_weights)[near, 0]
         land, at_centres = land.covering(rows), log_weights
         if umbrella := window.problem.umbrella:  # On a slope, a cell's mean is not its centre's.
             B = umbrella.spline.derivatives(0).values(window.problem.V.params, land.centred(rows))
@@ -123,8 +126,8 @@ class Flattening(Learner):
         new = self._searched(land)
         searching = new.quiet < _QUIET
         level = max(land.ceiling(), HIGHEST * searching)
-        if size := observed.values.shape[2]:
-            values = late(observed.values[..., spread(size, WATCHED)])
+        if self.averages and (size := observed.values.shape[2]):
+            values = late(observed.values[..., spread(size, WATCHED)])[near]
             level = max(level, _height_of(values, log_weights, land.F.flat[land.cells(rows)]))
         if self.cover is not None:
             level = max(level, min(land.highest_within(self.cover), HIGHEST_BIN))

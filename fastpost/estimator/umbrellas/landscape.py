@@ -96,6 +96,22 @@ class Landscape:
         spacing, margin = (high - low) / count, 0 if period else _MARGIN
         return Axis(low - margin * spacing, spacing, count + 2 * margin, bool(period))
 
+    def within_reach(self, s: np.ndarray, cover: np.ndarray | None) -> np.ndarray:
+        """The mask of the rows of s that lie near the wells and passes, or near the box `cover`.
+
+        A tail that falls like a power reaches `HIGHEST` only far away. A grid that followed it
+        there would have cells wider than the wells, and its umbrella would confine nothing.
+        """
+        if not self.draws.any():
+            return np.ones(len(s), dtype=bool)
+        cells = np.nonzero(self.seen & (self.ceiling() >= self.F))
+        near = np.ones(len(s), dtype=bool)
+        for k, axis in enumerate(self.axes):
+            core = np.append(axis.centres[cells[k]], [] if cover is None else cover[k])
+            reach = math.inf if axis.periodic else _CELLS[len(self.axes)][1] / 2 * self.widths[k]
+            near &= (s[:, k] >= core.min() - reach) & (s[:, k] <= core.max() + reach)
+        return near if near.any() else ~near
+
     def covering(self, s: np.ndarray) -> Landscape:
         """On a grid that has room for these rows of s."""
         ends = np.stack(
@@ -200,6 +216,8 @@ class Landscape:
 
     def box_below(self, level: float, s: np.ndarray) -> np.ndarray:
         """A row (low, high) for each axis, around those rows of s at which F is so low."""
+        for k, axis in enumerate(self.axes):
+            s = s if axis.periodic else s[(axis.low <= s[:, k]) & (s[:, k] < axis.high)]
         low = s[self.seen.flat[self.cells(s)] & (self.F.flat[self.cells(s)] <= level)]
         box = np.stack([low.min(axis=0), low.max(axis=0)], axis=1)
         for ends, axis, period in zip(box, self.axes, self.periods, strict=True):
