@@ -9,16 +9,24 @@ from typing import Any
 import numpy as np
 
 from ..compiler.tracing.function import Function
+from ..model.observable import labels_of
 from ..model.potential import Potential, check_potential, function_of, space_of
 from ..model.transforms.problem import Problem
 from ..support import checks
+from ..support.errors import warn
 from ..support.integers import arange
+from .bounds import HIGHEST, extrapolated
+from .escapes import escape
 from .panels import Axis, Profile, integrate
+from .switches import Switches, corners
 
 ACCURACY = 1e-8
 MAX_DIM = 3
 _MAX_EVALUATIONS = 3e8
 _BATCH = 2048
+# By the dimension: the share of an axis down to which switches are followed, and the panels that
+# are added to each axis if some switches are unknown.
+_FINEST, _BLIND = {1: 1e-12, 2: 1e-9, 3: 1e-4}, {1: 4096, 2: 32, 3: 1}
 
 
 def _limits(V: Potential, box: Any) -> np.ndarray:
@@ -40,8 +48,9 @@ class Gibbs:
     """The density exp(−V/kT), within `limits`. It integrates last to first in `order`."""
 
     def __init__(
-        self, V: Potential, kT: float, limits: np.ndarray, order: Sequence[int] = ()
+        self, problem: Problem, kT: float, limits: np.ndarray, order: Sequence[int] = ()
     ) -> None:
+        V, self._change = problem.V, problem.domain
         if V.dim > MAX_DIM:
             raise ValueError(f"dim={V.dim} is too large for quadrature; its limit is {MAX_DIM}")
         if kT == 0:
@@ -49,19 +58,30 @@ class Gibbs:
         self.V, self.kT = V, kT
         self.order = [*order, *(i for i in range(V.dim) if i not in order)]
         self.limits = limits
-        self.evaluations = 0
+        self.evaluations, self._secant = 0, 1.0
+        self.doubts: list[str] = []
         self.inside, low, high = self._survey()
-        self.axes = [Axis((low[i], high[i]), tuple(self.limits[i])) for i in self.order]
+        finest = _FINEST[V.dim]
+        self.axes = [Axis((low[i], high[i]), tuple(self.limits[i]), finest) for i in self.order]
+        self._switches, self._blind = Switches([], V.params), 0
+        self._followed = np.zeros((V.dim, 0), dtype=bool)
 
-    def _energy(self, x: np.ndarray) -> np.ndarray:
+    def _values(self, x: np.ndarray, phi: Function | None = None) -> np.ndarray:
+        """The rows V/kT and any φ, with a column for each point."""
         self.evaluations += len(x)
         if self.evaluations > _MAX_EVALUATIONS:
             raise ValueError(
                 f"the quadrature does not converge in {_MAX_EVALUATIONS:.0e} evaluations; "
                 "give a smoother observable, or a box"
             )
-        F = function_of(self.V, "energy").values(self.V.params, x)[:, 0] / self.kT
-        return np.where(np.isnan(F), np.inf, F)  # Outside the domain of V.
+
+        def f(x: np.ndarray) -> np.ndarray:
+            F = function_of(self.V, "energy").values(self.V.params, x) / self.kT
+            return F if phi is None else np.hstack([F, phi.values(self.V.params, x)])
+
+        rows = (extrapolated(f, self._change, x, self._secant) if self._change else f(x)).T
+        rows[0, np.isnan(rows[0])] = np.inf  # Outside the domain of V.
+        return rows
 
     def _survey(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Look along rays, at every scale, for the points that are low and those in a dip."""
@@ -70,17 +90,21 @@ class Gibbs:
         rays = np.array([r for r in itertools.product((-1, 0, 1), repeat=self.V.dim) if any(r)])
         radii = 1.0123 * 2.0 ** (arange(-70 * 4, 50 * 4) / 4)
         x = np.clip(origin + rays[:, None] * radii[:, None], low, high)
-        F = self._energy(x.reshape(-1, self.V.dim)).reshape(x.shape[:2])
+        F = self._values(x.reshape(-1, self.V.dim))[0].reshape(x.shape[:2])
         if not np.isfinite(F.min()):
             raise ValueError(
                 "the density cannot be normalised: V is unbounded below, or never finite"
             )
         keep = F.min() + 30 >= F
-        if keep[:, -1][(abs(x[:, -1] - origin) > radii[-2]).any(axis=1)].any():
-            raise ValueError("the density cannot be normalised; give a confining V, or a box")
+        endless = (abs(x[:, -1] - origin) > radii[-2]).any(axis=1)
+        if keep[endless, -1].any():
+            raise ValueError(
+                "the density cannot be normalised, as V does not confine; give a confining V, or "
+                "a box"
+            )
         slack = 1e-9 * (1 + abs(F[:, 1:-1]))
         keep[:, 1:-1] |= (F[:, 1:-1] + slack < np.minimum(F[:, :-2], F[:, 2:])) & (
-            F[:, 1:-1] < 1e12
+            F[:, 1:-1] < HIGHEST
         )
         # Long tails are left to grow panels of their own.
         keep &= radii < 1e3 * radii[(keep & (F.min() + 3 >= F)).any(axis=0)].max()
@@ -88,18 +112,61 @@ class Gibbs:
         pad = 0.3 * np.maximum(last - first, np.maximum(abs(first), abs(last)) / 4)
         pad = np.where(pad > 0, pad, pad.max())
         best = x.reshape(-1, self.V.dim)[F.argmin()]
+        if endless.any():
+            self._check_confinement(best, F.min(), (last - first + pad).max(), rays[endless])
         return best, np.maximum(first - pad, low), np.minimum(last + 1.07 * pad, high)
+
+    def _check_confinement(
+        self, centre: np.ndarray, least: float, size: float, rays: np.ndarray
+    ) -> None:
+        def energy(moves: np.ndarray) -> np.ndarray:
+            x, (low, high) = centre + size * moves, self.limits.T
+            allowed = np.clip(x, low, high)
+            too_near = abs(allowed - centre).max(axis=1) < size * abs(moves).max(axis=1) / 2
+            return np.where(too_near, np.inf, self._values(allowed)[0] - least)
+
+        if found := escape(energy, rays):
+            self.doubts.append(
+                f"V does not confine: in the direction {found[1]} it levels off, {found[0]:.3g} kT "
+                "above the well. So the density has no finite mass, and the result is that of the "
+                "well alone. Give a confining V, or a box"
+            )
+
+    def watch(self, phi: Function) -> None:
+        """From now on, follow the switches of φ and of V to their narrow features."""
+        self._switches = Switches([phi, function_of(self.V, "energy")], self.V.params)
+        self._blind = 0 if self._switches.is_whole else _BLIND[self.V.dim]
+        low, high = np.array([axis.start for axis in self.axes])[np.argsort(self.order)].T
+        starts = np.vstack(
+            [corners(low, high), corners(*(np.array([low, high]) + self.inside) / 2)]
+        )
+        # Each axis follows the switches that no later axis changes. Cuts stand in for the others.
+        changes = self._switches.depend_on(starts)[self.order]
+        self._followed = np.array([~changes[k + 1 :].any(axis=0) for k in range(self.V.dim)])
+        if self.V.dim > 1:
+            cuts = self._switches.cuts(starts, high - low)
+            for axis, i in zip(self.axes[:-1], self.order, strict=False):
+                axis.cuts = cuts[i].tolist()
+        for axis in self.axes:
+            axis.pieces += self._blind
+
+    def _distances(self, given: np.ndarray) -> np.ndarray:
+        """From the switches that the last of the given coordinates follows."""
+        count = given.shape[1]
+        if not count or not self._followed[count - 1].any():
+            return np.empty((0, len(given)))
+        x = np.tile(self.inside, (len(given), 1))
+        x[:, self.order[:count]] = given
+        return self._switches.distances(x)[self._followed[count - 1]]
 
     def profile(self, given: np.ndarray, phi: Function | None = None) -> Profile:
         """Integrate over all coordinates but the first in `order`, whose values are given."""
         level = given.shape[1]
         if level == self.V.dim:
-            x = given[:, np.argsort(self.order)]
-            F = self._energy(x)
-            if F.min() == -np.inf:
+            rows = self._values(given[:, np.argsort(self.order)], phi)
+            if rows[0].min() == -np.inf:
                 raise ValueError("the density cannot be normalised: V is unbounded below")
-            values = np.empty((0, len(x))) if phi is None else phi.values(self.V.params, x).T
-            return Profile(F, values, abs(values))
+            return Profile(rows[0], rows[1:], abs(rows[1:]), self._distances(given))
 
         def integral(batch: np.ndarray) -> Profile:
             def inner(problem: np.ndarray, t: np.ndarray) -> Profile:
@@ -107,20 +174,33 @@ class Gibbs:
 
             return integrate(inner, len(batch), self.axes[level])
 
-        parts = map(integral, np.split(given, range(_BATCH, len(given), _BATCH)))
-        return Profile(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+        size = -(-_BATCH // self.axes[level].pieces)
+        parts = map(integral, np.split(given, range(size, len(given), size)))
+        whole = Profile(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+        return whole._replace(switches=self._distances(given))
 
     def total(self, phi: Function | None = None) -> Profile:
         return self.profile(np.empty((1, 0)), phi)
 
     def move_on(self, pieces: int) -> None:
         """Start the next pass from where this one found mass, and a little more, on other nodes."""
+        self._secant += 0.6
         for axis in self.axes:
             low, high = axis.seen if axis.seen[0] < axis.seen[1] else axis.start
             start = np.clip([low - 0.23 * (high - low), high + 0.19 * (high - low)], *axis.limits)
             if high - low < 1e3 * (axis.start[1] - axis.start[0]):
                 axis.start = start[0], start[1]
-            axis.pieces = pieces + (tuple(start) == axis.limits)
+            axis.pieces = pieces + self._blind + (tuple(start) == axis.limits)
+
+
+def never_seen(observable: Any, sizes: np.ndarray) -> list[str]:
+    """A warning, if the mean size of any of the observable's values has come out as 0."""
+    return [
+        f"{labels_of(observable, sizes.size, 'observable')[k]} is 0 at every node. If it is not 0 "
+        "everywhere, it lies too far out in a tail or is too narrow to be found; give it a wider "
+        "form, or give quadrature a box around that place"
+        for k in np.flatnonzero(sizes == 0)[:1]
+    ]
 
 
 def quadrature(
@@ -134,8 +214,9 @@ def quadrature(
     """Compute the exact Gibbs average of an observable, by numerical integration.
 
     It finds the region that matters by itself. Two passes on different nodes must agree to 1e-8
-    of the average of the observable's size. Like any quadrature, it can miss a narrow well of
-    which there is no sign nearby.
+    of the average of the observable's size. It finds narrow features, such as a thin interval or
+    a spike, from the comparisons and exponentials in a formula. In a function that cannot be traced
+    it can only try many nodes, and may miss one.
 
     Args:
         V: A potential with an energy and at most 3 coordinates.
@@ -150,21 +231,32 @@ def quadrature(
 
     Raises:
         ValueError: The density cannot be normalised, or that accuracy is not reached.
+
+    Warns:
+        AccuracyWarning: V does not confine beyond a deep well, or the observable is 0 at all nodes.
     """
     with np.errstate(all="ignore"):
         kT = checks.temperature(kT, sigma)[0]
         problem = Problem.of(check_potential(V), kT)
-        gibbs = Gibbs(problem.V, kT, _free_limits(problem, box))
+        gibbs = Gibbs(problem, kT, _free_limits(problem, box))
         phi = problem.observable(observable, gibbs.inside)
+        gibbs.watch(phi)
         last = gibbs.total(phi)
         for pieces in (1, 3, 7):
             gibbs.move_on(pieces)
             result, gibbs.evaluations = gibbs.total(phi), 0
             close = abs(result.mean - last.mean) <= ACCURACY / 2 * result.size
             if close.all() and abs(result.F - last.F) < ACCURACY + 1e-14 * abs(result.F):
+                warn(*gibbs.doubts, *never_seen(observable, result.size))
                 return result.mean.reshape(phi.shape) if phi.shape else float(result.mean[0, 0])
             last = result
-    raise ValueError(f"the quadrature does not converge to {ACCURACY:g}; give a tighter box")
+    remedy = "give a tighter box"
+    if V.bounds:
+        remedy += (
+            ". If much of the mass lies within a float of a bound, write V in the logarithm of the "
+            "distance to that bound"
+        )
+    raise ValueError(f"the quadrature does not converge to {ACCURACY:g}; {remedy}")
 
 
 class Marginal:
@@ -177,8 +269,9 @@ class Marginal:
         self._chosen, self._problem = list(coordinates), Problem.of(check_potential(V), kT)
         self.limits = _limits(V, None)[self._chosen]
         with np.errstate(all="ignore"):
-            self._gibbs = Gibbs(self._problem.V, kT, _free_limits(self._problem, None), coordinates)
+            self._gibbs = Gibbs(self._problem, kT, _free_limits(self._problem, None), coordinates)
             self._total = self._gibbs.total().F[0]
+        warn(*self._gibbs.doubts)
         seen = np.transpose([axis.seen for axis in self._gibbs.axes[: len(coordinates)]])
         self.bounds = np.sort(self._changed(self._problem.to_user, seen).T)
         circles = [i in V.periodic for i in coordinates]

@@ -4,7 +4,7 @@ F stays smooth and finite far from its minimum, where exp(−F) has long underfl
 any narrowness shows as a dip in F, and can be closed in on. Panels carry Clenshaw–Curtis rules.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,21 +24,32 @@ _FARTHEST = 1e14  # In units of the first interval.
 
 
 class Profile(NamedTuple):
-    """F at some points, and [value, point] the conditional means of φ and of |φ| there."""
+    """F at some points, and [value, point] the conditional means of φ and of |φ| there.
+
+    `switches` are [switch, point] distances, which come near 0 wherever a narrow feature may lie.
+    """
 
     F: np.ndarray
     mean: np.ndarray
     size: np.ndarray
+    switches: np.ndarray
 
 
 @dataclass
 class Axis:
-    """Where to start along one coordinate, its hard limits, and what has been seen on it."""
+    """Where to start along one coordinate, its hard limits, and what has been seen on it.
+
+    The first panels are so many even `pieces`, which are cut again at `cuts`. A switch is followed
+    down to panels of the share `finest` of the start.
+    """
 
     start: tuple[float, float]
     limits: tuple[float, float]
+    finest: float
     pieces: int = 1
+    cuts: Sequence[float] = ()
     least: float = np.inf
+    heaviest: np.ndarray | float = -np.inf
     seen: tuple[float, float] = (np.inf, -np.inf)
 
 
@@ -58,12 +69,25 @@ def _dips(t: np.ndarray, F: np.ndarray, depth: np.ndarray, noise: np.ndarray) ->
     return gaps
 
 
-def _children(owner: np.ndarray, t: np.ndarray, gaps: np.ndarray) -> list[np.ndarray]:
+def _near_zeros(switches: np.ndarray) -> np.ndarray:
+    """The gaps between nodes in which any of the distances [switch, panel, node] may vanish."""
+    left, middle, right = switches[..., :-2], switches[..., 1:-1], switches[..., 2:]
+    dips = (middle <= np.minimum(left, right)) & (4 * middle < 3 * np.maximum(left, right))
+    # At an end, the third node lies four times as far as the second.
+    first, second, third = (switches[..., [k, -1 - k]] for k in range(3))
+    ends = ((first <= second) & (4 * first < third)).any(axis=0)
+    nodes = np.column_stack([ends[:, 0], dips.any(axis=0), ends[:, 1]])
+    return nodes[:, 1:] | nodes[:, :-1]
+
+
+def _children(
+    owner: np.ndarray, t: np.ndarray, gaps: np.ndarray, may_halve: np.ndarray
+) -> list[np.ndarray]:
     """A panel for each run of marked gaps, or two if it would be nearly as wide as its parent."""
     change = np.diff(gaps.astype(np.int8), prepend=0, append=0, axis=1)
     (row, first), last = np.nonzero(change == 1), np.nonzero(change == -1)[1]
     a, b = t[row, first], t[row, last]
-    wide = b - a > 0.3 * (t[row, -1] - t[row, 0])
+    wide = may_halve[row] & (b - a > 0.3 * (t[row, -1] - t[row, 0]))
     middle = np.where(wide, a + 0.4973 * (b - a), b)  # Not a round point, where 0/0 may lie.
     parts = ((owner[row], owner[row][wide]), (a, middle[wide]), (middle, b[wide]))
     return [np.concatenate(pair) for pair in parts]
@@ -73,7 +97,8 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
     """−log ∫exp(−F) and the means under it, for `count` problems. `f(problem, t)` is a Profile."""
     cuts = np.linspace(*axis.start, axis.pieces + 1)
     centre, unit = cuts.mean(), cuts[-1] - cuts[0]
-    owner = np.repeat(arange(count), axis.pieces)
+    cuts = np.union1d(cuts, np.clip(axis.cuts, *axis.limits))
+    owner = np.repeat(arange(count), len(cuts) - 1)
     a, b = np.tile(cuts[:-1], count), np.tile(cuts[1:], count)
     ends = np.repeat(cuts[[0, -1], None], count, axis=1)
     least = np.full(count, 1e300)
@@ -81,7 +106,7 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
     while len(owner):
         t = (a + b)[:, None] / 2 + (b - a)[:, None] / 2 * _NODES
         t[:, 0], t[:, -1] = a, b
-        F, mean, size = f(np.repeat(owner, _N + 1), t.ravel())
+        F, mean, size, switches = f(np.repeat(owner, _N + 1), t.ravel())
         F, values = np.minimum(F, 1e300).reshape(t.shape), len(mean)
         if totals is None or peaks is None:
             totals, peaks = np.zeros((1 + 2 * values, count)), np.full((1 + values, count), -np.inf)
@@ -112,19 +137,33 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
         # Problems that weigh nothing in the whole need no digits, and rounding denies them any.
         tolerance = _TOLERANCE * np.exp(np.clip(excess[:, 0] - 6, 0, 24))
         errors = np.concatenate([error[:1], error[1 + values :]])
-        converged = (errors <= tolerance * scale[: 1 + values, owner]).all(axis=0)
+        allowed = tolerance * scale[: 1 + values, owner]
+        converged = (errors <= allowed).all(axis=0)
         dips = _dips(t, F, depth, 2 + 1e-3 * excess + 1e-12 * abs(least[owner, None]))
         matters = depth < _NEGLIGIBLE
         tiny = b - a < 1e-14 * (abs(a) + abs(b) + 1e-6 * unit)
-        if (tiny & ~converged & matters.any(axis=1) & (excess[:, 0] < _NEGLIGIBLE)).any():
-            raise ValueError("the quadrature does not converge: the integrand is too singular")
-        accepted = (converged & ~dips.any(axis=1)) | tiny
+        # Floats cannot resolve the tip of an island, which matters only beside the whole of it.
+        heaviest = (np.log(scale[: 1 + values]) - least).max(axis=1, keepdims=True)
+        axis.heaviest = np.fmax(axis.heaviest, heaviest)
+        allowed = np.fmax(allowed, _TOLERANCE * np.exp(axis.heaviest + least[owner]))
+        stuck = tiny & ~(errors <= 10 * allowed).all(axis=0)
+        if (stuck & matters.any(axis=1) & (excess[:, 0] < _NEGLIGIBLE)).any():
+            raise ValueError(
+                "the quadrature does not converge: the integrand is too singular, or has a feature "
+                "too narrow for floats to resolve. Give a pole as one of the potential's bounds, "
+                "or move the feature to 0"
+            )
+        gaps = matters[:, 1:] | matters[:, :-1] | dips
+        hidden = _near_zeros(switches.reshape(-1, *t.shape)) & gaps
+        hidden &= ((b - a > axis.finest * unit) & (excess[:, 0] < _NEGLIGIBLE))[:, None]
+        accepted = (converged & ~(dips | hidden).any(axis=1)) | tiny
         totals += [np.bincount(owner[accepted], row[accepted], count) for row in integral]
         if len(heavy := t[(F - axis.least < 20) & accepted[:, None]]):
             axis.seen = min(axis.seen[0], heavy.min()), max(axis.seen[1], heavy.max())
 
-        gaps = (matters[:, 1:] | matters[:, :-1] | dips) & ~accepted[:, None]
-        panels = [_children(owner, t, gaps)]
+        gaps &= ~accepted[:, None]
+        panels = [_children(owner, t, gaps & ~hidden, ~hidden.any(axis=1))]
+        panels.append(_children(owner, t, gaps & hidden, np.ones(len(t), dtype=bool)))
         for side, (end, inside, sign) in enumerate(((0, 1, -1), (-1, -2, 1))):
             outermost = (t[:, end] == ends[side, owner]) & (t[:, end] != axis.limits[side])
             falling = F[:, end] < F[:, inside]
@@ -134,7 +173,8 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
                 if (least[grow[far]] - axis.least < _NEGLIGIBLE).any():
                     raise ValueError(
                         "the density cannot be normalised, or the average is infinite: the "
-                        "integrand does not die out far away. Give a confining V, or a box"
+                        "integrand does not die out far away, as when V does not confine. Give a "
+                        "confining V, or a box"
                     )
                 grow, old = grow[~far], old[~far]
             ends[side, grow] = new = np.clip(centre + 6 * (old - centre), *axis.limits)
@@ -143,4 +183,4 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
     assert totals is not None
     F = np.where(least < 1e300, least - np.log(np.maximum(totals[0], 1e-300)), np.inf)
     means = np.nan_to_num(totals[1:] / totals[0])
-    return Profile(F, means[len(means) // 2 :], means[: len(means) // 2])
+    return Profile(F, means[len(means) // 2 :], means[: len(means) // 2], means[:0])

@@ -18,7 +18,9 @@ from ..methods.theta import Theta
 from ..model.potential import Potential, check_potential
 from ..model.transforms.problem import Problem
 from ..support import checks
+from ..support.errors import warn
 from ..support.integers import arange
+from .gibbs import never_seen
 
 _STENCIL = 8
 _ACCURACY = 1e-8
@@ -147,6 +149,7 @@ def stationary_average(
         for points, nodes in ((500, 80), (1000, 160), (2000, 300)):
             mean, size, _ = attempt(low, high, points, nodes)
             if (abs(mean - last) <= _ACCURACY * size).all():
+                warn(*never_seen(observable, size))
                 return mean.reshape(phi.shape) if phi.shape else float(mean[0])
             last = mean
     raise ValueError(f"the stationary average does not converge to {_ACCURACY:g}; is φ smooth?")

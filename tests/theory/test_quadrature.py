@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import fastpost as fp
 from fastpost import potentials
@@ -64,3 +65,76 @@ def test_limits():
         fp.quadrature(potentials.spring(), "x")
     with pytest.raises(ValueError, match="no energy"):
         fp.quadrature(fp.Potential(lambda x: x, dim=1), "x")
+
+
+def between(low, high):
+    return stats.norm.sf(low) - stats.norm.sf(high)
+
+
+def spike(centre, sd):
+    """The mean of exp(−(x − centre)²/2sd²) under a standard normal density."""
+    return sd * math.sqrt(2 * math.pi) * stats.norm.pdf(centre, scale=math.hypot(1, sd))
+
+
+def untraceable(x):
+    return 1.0 if 0.3 < x[0] < 0.301 else 0.0
+
+
+LINE, PLANE, ROOT2 = "x^2/2", "(x^2 + y^2)/2", math.sqrt(2)
+
+
+@pytest.mark.parametrize(
+    ("energy", "observable", "expected"),
+    [
+        (LINE, "0.3 < x < 0.35", between(0.3, 0.35)),
+        (LINE, "x^2 + 1e5*(abs(x - 1.3) < 1e-5)", 1 + 1e5 * between(1.3 - 1e-5, 1.3 + 1e-5)),
+        (LINE, "1 + 1e6*exp(-(x - 0.7)^2/2e-12)", 1 + 1e6 * spike(0.7, 1e-6)),
+        (LINE, "0.3 < V < 0.301", 2 * between(0.6**0.5, 0.602**0.5)),
+        (LINE, lambda x: np.floor(1000 * x[0]) == 300, between(0.3, 0.301)),
+        (LINE, untraceable, between(0.3, 0.301)),
+        ("-log(exp(-x^2/2) + 1e4*exp(-(x - 3.3)^2/2e-8))", "x", 1.65),
+        (PLANE, "abs(x - 1) < 1e-4", between(1 - 1e-4, 1 + 1e-4)),
+        (PLANE, "0.3 < x + y < 0.301", between(0.3 / ROOT2, 0.301 / ROOT2)),
+        (PLANE, "(x - 1)^2 + (y - 0.5)^2 < 1e-4", stats.ncx2.cdf(1e-4, 2, 1.25)),
+        (PLANE, "1 + 1e6*exp(-((x - 1)^2 + y^2)/2e-6)", 1 + 1e6 * spike(1, 1e-3) * spike(0, 1e-3)),
+    ],
+)
+def test_narrow_features(energy, observable, expected):
+    assert fp.quadrature(from_energy(energy), observable) == pytest.approx(expected, 1e-8, 0)
+
+
+def test_features_that_are_out_of_reach():
+    with pytest.raises(ValueError, match="too narrow for floats"):
+        fp.quadrature(from_energy(LINE), "abs(x - 1.3) < 1e-9")
+    with pytest.warns(fp.AccuracyWarning, match="x > 50 is 0 at every node"):
+        fp.quadrature(from_energy(LINE), ["x", "x > 50"])
+
+
+@pytest.mark.parametrize(
+    ("energy", "bounds", "observable", "expected"),
+    [
+        ("0.999*log(x) + x", (0, None), ["x", "log(x)"], [0.001, special.digamma(0.001)]),
+        ("0.99*log(-3 - x) - x", (None, -3), "log(-3 - x)", special.digamma(0.01)),
+        ("0.9*log(1 - x)", (0, 1), "log(1 - x)", -10),
+        ("0.999*log(x) + 0.998*log(1 - x)", (0, 1), "x", 1 / 3),
+        ("1.001*log(x) + 1/x", (0, None), "1/x", 0.001),
+        ("0.999*log(x) + x + 0.99*log(y) + y", (0, None), "x*y", 1e-5),
+    ],
+)
+def test_mass_within_a_float_of_a_bound(energy, bounds, observable, expected):
+    found = fp.quadrature(from_energy(energy, bounds=bounds), observable)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_an_observable_that_cannot_be_extrapolated_to_a_bound():
+    with pytest.raises(ValueError, match="within a float of a bound"):
+        fp.quadrature(from_energy("0.999*log(x) + x", bounds=(0, None)), "log(x)^2")
+
+
+@pytest.mark.parametrize(
+    "energy",
+    ["50*(1 - exp(-x))^2", "400*(x^-12 - x^-6)", "90*(1 - exp(0.3*y - x))^2 + (y + x/3)^2"],
+)
+def test_a_deep_well_that_does_not_confine(energy):
+    with pytest.warns(fp.AccuracyWarning, match="V does not confine"):
+        fp.quadrature(from_energy(energy), "x^2")
