@@ -2,41 +2,19 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numba import njit
+from typing import Any
 
-from fastpost.model.potential import Potential
+import numpy as np
+
+from fastpost.model.potential import Potential, known_functions
 from fastpost.support import checks
 
 Array = np.ndarray
 
 
-@njit
-def _gradient(x: Array, kappa: float, dx: float, out: Array) -> None:
-    n, coupling = len(x), kappa / dx
-    for i in range(n):
-        left = x[i - 1] if i > 0 else 0.0
-        right = x[i + 1] if i < n - 1 else 0.0
-        out[i] = coupling * (2 * x[i] - left - right) + dx * (x[i] ** 3 - x[i])
-
-
-@njit
-def _hessian(x: Array, kappa: float, dx: float, out: Array) -> None:
-    coupling = kappa / dx
-    for i in range(len(x)):
-        out[i, i] = 2 * coupling + dx * (3 * x[i] ** 2 - 1)
-        if i > 0:
-            out[i, i - 1] = out[i - 1, i] = -coupling
-
-
-@njit
-def _energy(x: Array, kappa: float, dx: float) -> float:
-    slopes, wells = x[0] ** 2 + x[-1] ** 2, 0.0
-    for i in range(len(x)):
-        wells += (x[i] ** 2 - 1) ** 2 / 4
-        if i > 0:
-            slopes += (x[i] - x[i - 1]) ** 2
-    return kappa * slopes / (2 * dx) + dx * wells
+def _energy(x: Array, kappa: float, dx: float) -> Any:
+    slopes = x[0] ** 2 + x[-1] ** 2 + np.sum(np.diff(x) ** 2)
+    return kappa * slopes / (2 * dx) + dx * np.sum((x**2 - 1) ** 2) / 4
 
 
 def allen_cahn(points: int = 100, kappa: float = 1.0, dx: float = 0.1) -> Potential:
@@ -49,12 +27,6 @@ def allen_cahn(points: int = 100, kappa: float = 1.0, dx: float = 0.1) -> Potent
         kappa: The weight of the field's slope.
         dx: The distance between grid points.
     """
-    return Potential(
-        _gradient,
-        _hessian,
-        _energy,
-        dim=checks.whole("points", points, 1, 2**20),
-        params={"kappa": kappa, "dx": dx},
-        bandwidth=1,
-        name="allen-cahn",
-    )
+    points, params = checks.whole("points", points, 1, 2**20), {"kappa": kappa, "dx": dx}
+    derived: Any = known_functions(Potential.from_energy(_energy, dim=points, params=params))
+    return Potential(**derived, dim=points, params=params, bandwidth=1, name="allen-cahn")

@@ -2,64 +2,26 @@
 
 from __future__ import annotations
 
-import math
+from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
-from fastpost.model.potential import Potential
+from fastpost.model.potential import Potential, known_functions
 from fastpost.support import checks
 
 Array = np.ndarray
 
 
-@njit
-def _score(x: Array, X: Array, n: int) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += X[n, i] * x[i]
-    return total
+def _energy(x: Array, X: Array, y: Array, prior: float) -> Any:
+    score = X @ x
+    return np.sum(np.logaddexp(0.0, score) - y * score) + np.sum((x / prior) ** 2) / 2
 
 
-@njit
-def _chance(score: float) -> float:
-    return 0.5 + 0.5 * math.tanh(score / 2)
-
-
-@njit
-def _gradient(x: Array, X: Array, y: Array, prior: float, out: Array) -> None:
-    for i in range(len(x)):
-        out[i] = x[i] / prior**2
-    for n in range(len(X)):
-        residual = _chance(_score(x, X, n)) - y[n]
-        for i in range(len(x)):
-            out[i] += residual * X[n, i]
-
-
-@njit
-def _hessian(x: Array, X: Array, prior: float, out: Array) -> None:
-    for n in range(len(X)):
-        p = _chance(_score(x, X, n))
-        for i in range(len(x)):
-            weight = p * (1 - p) * X[n, i]
-            for j in range(i + 1):
-                out[i, j] += weight * X[n, j]
-    for i in range(len(x)):
-        out[i, i] += 1 / prior**2
-        for j in range(i):
-            out[j, i] = out[i, j]
-
-
-@njit
-def _energy(x: Array, X: Array, y: Array, prior: float) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += (x[i] / prior) ** 2 / 2
-    for n in range(len(X)):
-        score = _score(x, X, n)
-        total += np.logaddexp(0.0, score) - y[n] * score
-    return total
+def _hessian(x: Array, X: Array, prior: float) -> Any:
+    """It takes half the work of the derived one."""
+    variance = (1 - np.tanh(X @ x / 2) ** 2) / 4
+    return (X.T * variance) @ X + np.eye(len(x)) / prior**2
 
 
 def logistic_regression(X: ArrayLike, y: ArrayLike, prior: float = 10.0) -> Potential:
@@ -79,6 +41,8 @@ def logistic_regression(X: ArrayLike, y: ArrayLike, prior: float = 10.0) -> Pote
     if not np.isin(outcomes, (0, 1)).all():
         raise checks.refusal("y", outcomes, "give only 0 and 1")
     params = {"X": cases, "y": outcomes, "prior": checks.real("prior", prior, above=0)}
+    V = Potential.from_energy(_energy, dim=cases.shape[1], params=params)
+    derived: Any = known_functions(V)
     return Potential(
-        _gradient, _hessian, _energy, dim=cases.shape[1], params=params, name="logistic-regression"
+        **derived, hessian=_hessian, dim=V.dim, params=V.params, name="logistic-regression"
     )

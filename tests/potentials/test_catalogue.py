@@ -1,10 +1,13 @@
+import sys
+
 import numpy as np
 import pytest
 from fastpost.potentials import PROBLEMS
 from scipy.spatial.distance import pdist
 
+import fastpost as fp
 from fastpost import particles, potentials
-from tests.common import assert_derivatives
+from tests.common import assert_derivatives, unwarned
 
 
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if len(PROBLEMS[name].x0) <= 100])
@@ -105,3 +108,29 @@ def test_exact_values(name, params, values):
 def test_bad_arguments(make):
     with pytest.raises(ValueError, match="give"):
         make()
+
+
+@unwarned
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: potentials.logistic_regression(np.ones((n, 2)), np.arange(n) % 2),
+        potentials.allen_cahn,
+    ],
+    ids=["logistic-regression", "allen-cahn"],
+)
+def test_python_runs_no_loop_over_the_data(make):
+    lines = []
+
+    def note(frame, event, argument):
+        lines.append(event)
+        return note
+
+    folder, before = potentials.__path__[0], sys.gettrace()
+    sys.settrace(lambda frame, *_: note if frame.f_code.co_filename.startswith(folder) else None)
+    try:
+        V = make(5000)
+        fp.sample(V, x0=np.zeros(V.dim), h=1e-5, steps=2, seed=0)
+    finally:
+        sys.settrace(before)
+    assert 0 < len(lines) < 1000
