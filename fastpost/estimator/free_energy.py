@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..methods.base import Method
 from ..model.potential import Potential
 from ..model.variable import Variable, check_form, names_of
-from ..model.wraps import into_ranges
+from ..model.wraps import into_ranges, periods_of
 from ..results.estimate import Estimate
 from ..results.free_energy import FreeEnergy
 from ..sampling.runs.histograms import check_bins
@@ -109,7 +109,8 @@ def free_energy(
     phi = request.base.problem.of_user(check_form("along", along, V, start))
     ranges = None if range is None else checks.ranges("range", range, phi.size)
     if ranges is not None:
-        phi = into_ranges(phi, request.base.V, request.base.x0[0], ranges)
+        periods = periods_of(phi, request.base.V, request.base.x0[0])[0]
+        phi = into_ranges(phi, request.base.V, periods, ranges)
     request = replace(request, phi=phi, averages=False, may_temper=False, draws=draws_for(phi.size))
     if flattened := umbrella is None or (request.variable is not None and umbrella == along):
         variable = Variable.of("along", along, V, start)

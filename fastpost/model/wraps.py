@@ -5,6 +5,7 @@ space on many scales, and the greatest change on each is halved until it has van
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -81,15 +82,22 @@ def _turned(lows: np.ndarray, periods: np.ndarray, s: Any) -> Any:
     return s - periods * np.floor((s - lows) / np.where(periods > 0, periods, 1.0))
 
 
-def into_ranges(function: Function, V: Potential, x: np.ndarray, ranges: np.ndarray) -> Function:
-    """With whole turns added to any angle whose range lies across the end of its period."""
-    periods = np.zeros(function.size)
-    for k, (period, (low, high)) in enumerate(
-        zip(periods_of(function, V, x)[0], ranges, strict=True)
-    ):
-        if period and high - low < (1 + _SAME) * (length := period[1] - period[0]):
-            periods[k] = length * (max(period[0] - low, high - period[1]) > _SAME * length)
-    if not periods.any():
+def into_ranges(
+    function: Function, V: Potential, periods: Sequence[Period], ranges: np.ndarray
+) -> Function:
+    """With whole turns added to any angle whose range lies across one end of its period.
+
+    A range that is longer than the period has the one turn in its middle filled.
+    """
+    lows, turns = ranges[:, 0].copy(), np.zeros(function.size)
+    for k, (period, (low, high)) in enumerate(zip(periods, ranges, strict=True)):
+        if period:
+            length, below, above = period[1] - period[0], period[0] - low, high - period[1]
+            if high - low < (1 + _SAME) * length:
+                turns[k] = length * (max(below, above) > _SAME * length)
+            elif min(below, above) < -_SAME * length:
+                lows[k], turns[k] = (low + high - length) / 2, length
+    if not turns.any():
         return function
-    turned = Own(functools.partial(_turned, ranges[:, 0].copy(), periods))
+    turned = Own(functools.partial(_turned, lows, turns))
     return composed(turned.of(function.size, V.params, function.label), function)

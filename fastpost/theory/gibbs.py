@@ -30,10 +30,16 @@ _FINEST, _BLIND = {1: 1e-12, 2: 1e-9, 3: 1e-4}, {1: 4096, 2: 32, 3: 1}
 
 
 def _limits(V: Potential, box: Any) -> np.ndarray:
-    """The ends of each coordinate: those of the box, within V's own domain."""
+    """The ends of each coordinate: those of the box, within V's own domain.
+
+    On a circle, a box of up to one period may lie across the end of that period.
+    """
     limits = checks.ranges("box", (-np.inf, np.inf) if box is None else box, V.dim, False)
     if domain := space_of(V).domain:
-        limits = np.clip(limits, domain.low[:, None], domain.high[:, None])
+        periods = domain.high - domain.low
+        arcs = domain.joined & (np.ptp(limits, axis=1) < (1 + 1e-4) * periods)
+        limits[~arcs] = np.clip(limits, domain.low[:, None], domain.high[:, None])[~arcs]
+        limits[arcs, 1] = np.minimum(limits[arcs, 1], limits[arcs, 0] + periods[arcs])
         if (limits[:, 0] == limits[:, 1]).any():
             raise checks.refusal("box", box, "give one that overlaps the potential's bounds")
     return limits
@@ -262,7 +268,8 @@ def quadrature(
 class Marginal:
     """The exact density of some coordinates.
 
-    It is not negligible within `bounds`, and is 0 beyond `limits`. Each has a row for each of them.
+    It is not negligible within `bounds`. Beyond `limits` it is 0, or on a circle it repeats. Each
+    has a row for each of them.
     """
 
     def __init__(self, V: Potential, kT: float, coordinates: Sequence[int]) -> None:
@@ -276,6 +283,7 @@ class Marginal:
         self.bounds = np.sort(self._changed(self._problem.to_user, seen).T)
         circles = [i in V.periodic for i in coordinates]
         self.bounds[circles] = self.limits[circles]
+        self._ends = np.where(circles, [[-np.inf], [np.inf]], self.limits.T)
 
     def _changed(
         self, change: Callable[[np.ndarray], np.ndarray], points: np.ndarray
@@ -287,7 +295,7 @@ class Marginal:
 
     def free_energy(self, points: np.ndarray) -> np.ndarray:
         """−log of the density, at points along the last axis. At a bound, it is just inside."""
-        given, (low, high) = points.reshape(-1, points.shape[-1]), self.limits.T
+        given, (low, high) = points.reshape(-1, points.shape[-1]), self._ends
         gap = 1e-3 * np.ptp(given, axis=0) + 1e-300
         x = np.where(given <= low, low + gap, np.where(given >= high, high - gap, given))
         with np.errstate(all="ignore"):

@@ -38,15 +38,18 @@ class CountSink(Sink):
 
     Each of `axes` is a coordinate or None, its number of bins, and the two ends of its range.
     `counted` gives a value for each axis. Without it, those are the coordinates as they are.
+    Coordinates are `turned` if whole periods are added to them, to bring them into their range.
     """
 
     def __init__(
         self, axes: list[list[Any]], trajectories: int, separate: bool,
         counted: Function | None = None, weight: Function | None = None, every: int = 1,
+        turned: bool = False,
     ) -> None:  # fmt: skip
         self.axes, self.separate, self.weighted = axes, separate, weight is not None
         self.observable, self.every = counted if axes[0][0] is None else None, every
         self._applied = Joined([counted, weight]) if counted and weight else counted
+        self._turned = turned
         self.limit = min(256, max(16, 2**12 // trajectories))
         self.slots = 1 + math.prod(int(axis[1]) for axis in axes)
         self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
@@ -112,4 +115,5 @@ class CountSink(Sink):
             "kind of run": "histogram",
             "coordinates, bins and range": self.axes,
             "on_failure": "reject" if self.separate else "raise",
+            **({"range": "wrapped round the period"} if self._turned else {}),
         }

@@ -121,7 +121,8 @@ def histogram(
             observable is given: a formula, a function, or a list of two.
         bins: The number of bins, or one number for each coordinate.
         range: (low, high), or one such pair for each coordinate. By default it is taken from a
-            short pilot run, within any bounds; for an angle it is the whole period.
+            short pilot run, within any bounds; for an angle it is the whole period. An angle's
+            range may lie across the end of its period.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
             `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `noise`, `control`,
             `umbrella`, `progress`, `checkpoint` and `executor`. `time_average` describes them, and
@@ -151,8 +152,14 @@ def histogram(
         return checks.ranges("range", ends, len(names)).tolist()
 
     given = None if range is None else checked(range)
-    if variable and given:
-        counted = variable = into_ranges(variable, settings.V, settings.x0[0], np.array(given))
+    plain = counted
+    if counted and given:
+        periods = [V.periodic.get(i) for i in chosen]
+        periods = periods or periods_of(counted, settings.V, settings.x0[0])[0]
+        counted = into_ranges(counted, settings.V, periods, np.array(given))
+        variable = variable and counted
+    # A checkpoint knows a variable by its values, but coordinates only by their indices.
+    turned = bool(chosen) and counted is not plain
 
     def sink_for(settings: Settings, checkpoint: Checkpoint) -> CountSink:
         def seen() -> list[list[float]]:
@@ -163,7 +170,9 @@ def histogram(
         ends = given or checkpoint.recall(f"range of {chosen or names}", seen, checked)
         rows = zip(chosen or [None] * len(names), counts, ends, strict=True)
         axes = [[i, n, *pair] for i, n, pair in rows]
-        return CountSink(axes, settings.trajectories, settings.reject, counted, weight)
+        return CountSink(
+            axes, settings.trajectories, settings.reject, counted, weight, turned=turned
+        )
 
     def histogram_of(outcome: Outcome) -> Histogram:
         sink, tally = outcome.sink, outcome.tally
@@ -178,6 +187,11 @@ def histogram(
         if given is None and outside > _MANY_OUTSIDE:
             outcome.warnings.append(
                 f"{outside:.2%} of the points lie beyond the range of a pilot run; give range"
+            )
+        if given and not slots[1:].any():
+            outcome.warnings.append(
+                f"no point lies in range={checks.shown(range)}, so the density is 0 in every bin; "
+                "give another range or none, or an umbrella that leads there"
             )
         return Histogram(
             **outcome.members,

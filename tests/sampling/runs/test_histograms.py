@@ -4,7 +4,7 @@ from fastpost.potentials import PROBLEMS
 from scipy.stats import norm
 
 import fastpost as fp
-from tests.common import OU, unwarned
+from tests.common import OU, unwarned, warnings_of
 
 WELL = PROBLEMS["curved-well"].potential
 RUN = {"x0": [1, 0], "h": 0.01, "steps": 5000, "seed": 1, "trajectories": 5}
@@ -46,3 +46,42 @@ def test_free_energy():
 def test_bad_histograms(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         fp.histogram(WELL, **RUN, **bad)
+
+
+RING = fp.Potential.from_energy("-cos(x) + y^2/2", periodic={0: (0, 2 * np.pi)})
+AROUND = {"x0": [1, 0], "h": 0.1, "steps": 5000, "seed": 1}
+
+
+@unwarned
+@pytest.mark.parametrize("ends", [(-np.pi, np.pi), (-1, 1), (-3.5, 3.5), (10, 14), (-7, 7)])
+@pytest.mark.parametrize("counted", [{"coordinates": (0, 1)}, {"along": ["x", "y"]}], ids=str)
+def test_a_range_across_the_end_of_a_period_wraps(counted, ends):
+    x, y = fp.sample(RING, **AROUND).x[0].T
+    if ends != (-7, 7):  # That holds the period as it is.
+        x = np.mean(ends) + np.angle(np.exp(1j * (x - np.mean(ends))))
+    found = fp.histogram(RING, **counted, bins=9, range=[ends, (-2, 2)], **AROUND)
+    counts = np.histogram2d(x, y, found.edges)[0]
+    np.testing.assert_allclose(found.density * np.ptp(ends) * 4 / 81, counts / len(x))
+
+
+@unwarned
+def test_exact_values_wrap_too():
+    ax = fp.histogram(RING, range=(-np.pi, np.pi), **AROUND).plot(exact=RING)
+    x, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density, np.exp(np.cos(x)) / (2 * np.pi * np.i0(1)), rtol=1e-7)
+    assert fp.quadrature(RING, "sin(x)", box=[(-1, 1), (-9, 9)]) == pytest.approx(0, abs=1e-8)
+
+
+@unwarned
+def test_counts_that_were_not_wrapped_are_not_resumed(tmp_path, monkeypatch):
+    run = {**AROUND, "range": (-1, 1), "checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr("fastpost.sampling.runs.histograms.into_ranges", lambda f, *_: f)
+        fp.histogram(RING, **run)
+    with pytest.raises(ValueError, match="wrapped round the period"):
+        fp.histogram(RING, **run)
+
+
+def test_a_range_that_holds_nothing():
+    result, text = warnings_of(fp.histogram, OU, x0=0, h=0.5, steps=1e4, range=(50, 60), seed=0)
+    assert result.outside == 1 and "no point lies in range=(50, 60)" in text
