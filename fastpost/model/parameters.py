@@ -9,6 +9,7 @@ import numpy as np
 from ..compiler.arrays.array import is_table
 from ..compiler.tracing.parameters import Parameters
 from ..support import checks
+from ..support.units import UnitError
 
 
 def check_params(values: Any) -> Parameters:
@@ -53,6 +54,8 @@ def _copy(name: Any, value: Any, is_column: bool) -> Any:
         value = value.data if np.ma.isMaskedArray(value) else value
         gaps = is_table(value) and value.isna().to_numpy().any()
         array = checks.real_array(label, value.to_numpy(float, na_value=np.nan) if gaps else value)
+    except UnitError:
+        raise
     except (TypeError, ValueError):
         remedy = "give a real number or an array of them. A function can have other things from"
         raise checks.refusal(label, value, f"{remedy} a closure or a default", TypeError) from None

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .units import refuse_other_units
+
 
 def shown(value: Any) -> str:
     if isinstance(value, np.generic):
@@ -59,6 +61,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     """A new C-contiguous array of floats."""
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill them, or leave them out")
+    refuse_other_units(name, value)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biuf" or all(isinstance(v, numbers.Real) for v in array.flat):

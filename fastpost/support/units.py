@@ -1,9 +1,8 @@
 """OpenMM's quantities as plain numbers, in its own units: nm and kJ/mol."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
-
-from . import checks
 
 GAS_CONSTANT = 0.00831446261815324  # In kJ/mol/K.
 HOW_HOT = (
@@ -16,6 +15,30 @@ def _unit_of(value: Any) -> Any:
     """The module `openmm.unit`, if the value is one of its quantities."""
     unit = sys.modules.get("openmm.unit")
     return unit if unit is not None and unit.is_quantity(value) else None
+
+
+class UnitError(ValueError):
+    """A quantity has a unit that would be dropped."""
+
+
+def refuse_other_units(name: str, value: Any) -> None:
+    """NumPy drops a quantity's unit, also within lists. That is right only for OpenMM's own units.
+
+    Others are not converted, since only the user knows in which units their functions work.
+    """
+    if "openmm.unit" not in sys.modules:
+        return
+    if unit := _unit_of(value):
+        own = value.unit.in_unit_system(unit.md_unit_system)
+        if abs(value.unit.conversion_factor_to(own) - 1) > 1e-12:
+            raise UnitError(
+                f"{name} is in {value.unit}, and that unit would be lost; give plain numbers, such "
+                "as .value_in_unit_system(unit.md_unit_system) gives in nm, radians and kJ/mol"
+            )
+    elif isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        for item in value:
+            if not isinstance(item, int | float):
+                refuse_other_units(name, item)
 
 
 def lengths(name: str, value: Any) -> Any:
@@ -36,4 +59,4 @@ def energy(name: str, value: Any) -> Any:
     for scaled in (value, value * unit.AVOGADRO_CONSTANT_NA):
         if unit.is_quantity(scaled) and scaled.unit.is_compatible(unit.kilojoule_per_mole):
             return scaled.value_in_unit(unit.kilojoule_per_mole)
-    raise checks.refusal(name, str(value), f"it is not an energy, so {HOW_HOT}")
+    raise ValueError(f"{name}={str(value)!r} will not do; it is not an energy, so {HOW_HOT}")

@@ -173,3 +173,43 @@ def test_to_mdtraj(monkeypatch):
     monkeypatch.setitem(sys.modules, "mdtraj", None)
     with pytest.raises(ImportError, match=r"fastpost\[mdtraj\]"):
         draws.to_mdtraj(PDB.topology, 1)
+
+
+SPRINGS = fp.Potential.from_energy("(x - c[0])^2 + (y - c[1])^2", params={"c": [0.0, 1.0]})
+STEP = {"x0": [0, 0], **RUN}
+TAKE_ARRAYS = {
+    "params": lambda a: fp.Potential.from_energy("c[0]*x^2", params={"c": a}),
+    "params in a list": lambda a: fp.Potential.from_energy("x^2", params={"c": [(a, a)]}),
+    "with_params": lambda a: SPRINGS.with_params(c=a),
+    "x": SPRINGS.energy,
+    "x0": lambda a: fp.sample(SPRINGS, x0=[a], **RUN),
+    "mobility": lambda a: fp.tune(SPRINGS, x0=[0, 0], mobility=a),
+    "histogram": lambda a: fp.histogram(SPRINGS, range=a, **STEP),
+    "free_energy": lambda a: fp.free_energy(SPRINGS, "x", x0=[0, 0], range=[a]),
+    "tol": lambda a: fp.estimate(SPRINGS, ["x", "y"], x0=[0, 0], tol=a),
+    "over": lambda a: fp.sweep(SPRINGS, "x", {"c": [a]}, **STEP),
+    "exact": lambda a: fp.sweep(SPRINGS, ["x", "y"], {"kT": [1]}, exact=lambda: a, **STEP),
+    "box": lambda a: fp.quadrature(SPRINGS, "x", box=a),
+}
+
+
+@pytest.mark.parametrize("name", TAKE_ARRAYS)
+def test_no_unit_is_dropped_from_an_array(name):
+    for given in (np.array([10.0, 20.0]) * unit.angstrom, unit.Quantity([10, 20], unit.degree)):
+        with pytest.raises(ValueError, match=f"is in {given.unit}.*value_in_unit"):
+            TAKE_ARRAYS[name](given)
+
+
+def test_numbers_and_bounds_take_no_units():
+    ends = np.array([10.0, 20.0]) * unit.angstrom
+    for options in ({"bounds": ends}, {"periodic": {0: tuple(ends)}}, {"params": {"c": ends[0]}}):
+        with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+            fp.Potential.from_energy("cos(x)", **options)
+    for name in ("h", "sigma"):
+        with pytest.raises(TypeError, match="not a number"):
+            fp.sweep(SPRINGS, "x", {name: ends}, **STEP | {"h": None} if name == "h" else STEP)
+
+
+def test_arrays_in_openmms_own_units_pass():
+    V = SPRINGS.with_params(c=np.array([1.0, 2.0]) * unit.nanometer)
+    assert V.energy(unit.Quantity([1, 5], unit.nanometer)) == 9
