@@ -213,3 +213,28 @@ def test_numbers_and_bounds_take_no_units():
 def test_arrays_in_openmms_own_units_pass():
     V = SPRINGS.with_params(c=np.array([1.0, 2.0]) * unit.nanometer)
     assert V.energy(unit.Quantity([1, 5], unit.nanometer)) == 9
+
+
+def with_solvent(*parameters):
+    solvent = openmm.GBSAOBCForce()
+    for _ in range(2):
+        solvent.addParticle(*parameters)
+    return bare(2, solvent)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: changed(lambda s, p, b: [p.setParticleParameters(i, 0, 1, -1) for i in range(22)]),
+        lambda: changed(lambda s, p, b: p.setParticleParameters(0, 0, -0.3, 1)),
+        lambda: changed(lambda s, p, b: p.addException(0, 21, 0, 0.3, -1)),
+        lambda: changed(lambda s, p, b: [p.addException(0, 21, 0, 1, 0), b.addBond(0, 99, 1, 0)]),
+        lambda: changed(lambda s, p, b: b.addBond(0, 1, -0.1, 1)),
+        lambda: with_solvent(0.1, 0.15, -0.8),
+        lambda: with_solvent(0.1, -0.15, 0.8),
+    ],
+    ids=["epsilon", "sigma", "exception", "idle bond", "length", "scale", "radius"],
+)
+def test_what_openmm_refuses_is_refused(make):
+    with pytest.raises(ValueError, match="OpenMM itself refuses"):
+        fp.Potential.from_openmm(make())

@@ -93,9 +93,13 @@ def _nonbonded(force: Any, atoms: int) -> Term:
 
 
 def _generalised_born(force: Any, atoms: int) -> Term:
-    dielectric = 1 / force.getSoluteDielectric() - 1 / force.getSolventDielectric()
+    solute, solvent = 1 / np.array([force.getSoluteDielectric(), force.getSolventDielectric()])
     tension = _table(lambda _: [force.getSurfaceAreaEnergy()], 1, 1).item()
-    return force_field.generalised_born, (*_particles(force, atoms), dielectric, tension)
+    return force_field.generalised_born, (
+        *_particles(force, atoms),
+        float(solute - solvent),
+        tension,
+    )
 
 
 _READERS: dict[str, Callable[[Any, int], Term]] = {
@@ -152,6 +156,16 @@ def _faults(system: Any, forces: list[Any]) -> list[str]:
     return [*dict.fromkeys(found + [fault for force in forces for fault in _faults_of(force)])]
 
 
+def _check_with_openmm(system: Any) -> None:
+    """OpenMM checks a system's parameters only when it makes a context for it."""
+    openmm = checks.optional("openmm", "openmm")
+    platform = openmm.Platform.getPlatformByName("Reference")
+    try:
+        openmm.Context(system, openmm.VerletIntegrator(1.0), platform)
+    except openmm.OpenMMException as error:
+        raise ValueError(f"OpenMM itself refuses this system ({error}); mend that") from None
+
+
 def read_system(system: Any) -> tuple[Callable[[Any], Any], int]:
     """Its energy, as a function that can be traced, and the number of its atoms."""
     if not isinstance(system, checks.optional("openmm", "openmm").System):
@@ -165,12 +179,12 @@ def read_system(system: Any) -> tuple[Callable[[Any], Any], int]:
     forces = [force for force in system.getForces() if type(force).__name__ != "CMMotionRemover"]
     if faults := _faults(system, forces):
         raise ValueError(f"fastpost cannot take this system. It has {'. It has '.join(faults)}")
-    terms = [_READERS[type(force).__name__](force, atoms) for force in forces]
+    with np.errstate(all="ignore"):
+        terms = [_READERS[type(force).__name__](force, atoms) for force in forces]
+    _check_with_openmm(system)
     for force, (_, arguments) in zip(forces, terms, strict=True):
         if not all(np.isfinite(argument).all() for argument in arguments):
-            raise ValueError(
-                f"{type(force).__name__} has a negative ε, or a number that is not finite; mend it"
-            )
+            raise ValueError(f"{type(force).__name__} has a number that is not finite; mend it")
     if not (terms := [term for term in terms if len(term[1][0])]):
         raise ValueError("the system has no forces; add some, or make it with createSystem")
     return force_field.energy_of(terms), atoms
