@@ -38,7 +38,7 @@ class Theta(Method):
         for name in ("theta", "a", "b", "c"):
             object.__setattr__(self, name, checks.real(name, getattr(self, name)))
         for name in ("jacobian", "fresh_noise"):
-            object.__setattr__(self, name, bool(getattr(self, name)))
+            object.__setattr__(self, name, checks.flag(name, getattr(self, name)))
         if not 0 <= self.theta <= 1:
             raise ValueError(f"theta={self.theta:g} will not do; give a number from 0 to 1")
         if self.jacobian and self.theta == 0:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..model.space import coordinate_name
+from ..support import checks
 from . import bins, export
 from .base import Result
 from .plots import runs as plots
@@ -78,6 +79,7 @@ class Histogram(Result):
         """
         if exact is not None and self.along:
             raise ValueError("an exact profile is known only for coordinates; drop exact")
+        free_energy = checks.flag("free_energy", free_energy)
         values = self.free_energy() if free_energy else self.density
         run, edges = (self.method, self.h, self.kT), bins.edges_of(self.edges)
         return plots.histogram(

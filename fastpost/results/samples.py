@@ -85,7 +85,7 @@ class Samples(Result):
             remedy = f"it was rejected, so give one of {checks.shown(np.flatnonzero(kept))}"
             raise checks.refusal("trajectory", trajectory, remedy)
         chosen: Any = slice(None)
-        if self.weights is not None and resample:
+        if checks.flag("resample", resample) and self.weights is not None:
             chosen = _resampled(self.weights[index])
         return export.frames(self.x[index, chosen], self.t[chosen], topology)
 

@@ -57,6 +57,15 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
     return int(number)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, or a number or None for one. Text or a function would pass as true."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if not isinstance(value, numbers.Real | np.bool_ | None):
+        raise refusal(name, value, "give True or False", TypeError)
+    return bool(value)
+
+
 def real_array(name: str, value: Any) -> np.ndarray:
     """A new C-contiguous array of floats."""
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.any(value.mask):

@@ -71,7 +71,10 @@ def sample(
     """
     (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     every = checks.whole("every", every, 1, MAX_STEPS)
-    sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
+    if callable(postprocess):
+        remedy = "give True or False, and apply your function to the result's x"
+        raise checks.refusal("postprocess", postprocess, remedy, TypeError)
+    sink = PathSink(V.dim, settings.steps, every, raw=not checks.flag("postprocess", postprocess))
     umbrella = settings.problem.umbrella
     draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(umbrella)) + 1)
     draw_bytes *= 2 if settings.problem.changes_coordinates else 1  # They are held in both.

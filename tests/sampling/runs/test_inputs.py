@@ -174,3 +174,30 @@ def test_a_forked_pool_after_a_run(layer):
             print(pool.map(run, [1, 2]) == here)
     """
     assert python(script).strip() == "True"
+
+
+STEPS = {"x0": 1, "h": 0.1, "steps": 3, "seed": 0}
+FLAGS = {
+    "postprocess": lambda v: fp.sample(OU, postprocess=v, **STEPS),
+    "progress": lambda v: fp.sample(OU, progress=v, **STEPS),
+    "jacobian": lambda v: fp.Theta(1, jacobian=v),
+    "fresh_noise": lambda v: fp.Theta(1, fresh_noise=v),
+    "resample": lambda v: fp.sample(OU, **STEPS).to_mdtraj(None, resample=v),
+    "free_energy": lambda v: fp.histogram(OU, range=(-9, 9), **STEPS).plot(free_energy=v),
+    "control": lambda v: fp.estimate(OU, square, x0=0, tol=1, control=v),
+}
+
+
+@unwarned
+@pytest.mark.parametrize("name", FLAGS)
+def test_a_flag_takes_no_text_and_no_function(name):
+    for value in ("False", "", np.exp, [False]):
+        with pytest.raises((TypeError, ValueError), match=f"{name}=.* will not do"):
+            FLAGS[name](value)
+
+
+@unwarned
+def test_a_flag_takes_0_and_1():
+    paths = [FLAGS["postprocess"](v).x.tolist() for v in (False, 0, np.False_, True, 1, np.int8(1))]
+    assert paths[0] == paths[1] == paths[2] != paths[3] == paths[4] == paths[5]
+    assert fp.Theta(1, jacobian=1, fresh_noise=0) == fp.Theta(1, jacobian=True)
