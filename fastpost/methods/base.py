@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 RESOLVED = 2.0  # A step resolves a mode of curvature λ if hλ is at most this.
@@ -114,6 +114,24 @@ class Method:
 
 
 NAMES: dict[Method, str] = {}  # names.py fills it in.
+
+
+def as_built_in(method: Method) -> Method | None:
+    """The same method as an instance of one of our classes, which kernels and files know.
+
+    A user's subclass may fix coefficients and add constructors. There is none for one that has
+    code of its own, since no kernel would run that.
+    """
+    kinds = type(method).__mro__
+    own: Any = next(kind for kind in kinds if kind.__module__.startswith(f"{__package__}."))
+    if own is Method:
+        return None
+    if own is type(method):
+        return method
+    members = (item for kind in kinds if kind not in own.__mro__ for item in vars(kind).items())
+    if any(callable(value) and not name.startswith("__") for name, value in members):
+        return None
+    return own(**{field.name: getattr(method, field.name) for field in fields(own)})
 
 
 def traits(method: Method) -> Traits:

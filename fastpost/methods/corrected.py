@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..support import checks
-from .base import Linear, Method, Traits, linear_form, traits
+from .base import Linear, Method, Traits, as_built_in, linear_form, traits
 from .names import name_or_method, resolve
 from .series import TERMS, Z
 from .theta import Theta
@@ -27,7 +27,8 @@ class LinearCorrected(Method):
     order: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "method", resolve(self.method))
+        method = resolve(self.method)
+        object.__setattr__(self, "method", as_built_in(method) or method)
         object.__setattr__(self, "order", checks.whole("order", self.order, 1, MAX_ORDER))
         if not isinstance(self.method, Theta):
             raise ValueError(f"method={self.method} will not do; give a member of the θ family")

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..support import checks
 from .baoab import BAOAB
-from .base import NAMES, Method
+from .base import NAMES, Method, as_built_in
 from .rock import PSKRock
 from .thermal import PostThermal
 from .theta import POST_IMPLICIT, POST_NOISE, Theta
@@ -44,6 +44,17 @@ def resolve(method: Any) -> Method:
             f"method={checks.shown(method)} is unknown. {checks.nearest(name, METHODS)}"
         )
     return METHODS[name]
+
+
+def runnable(given: Any) -> Method:
+    """As `resolve`, for a run."""
+    if (method := as_built_in(resolve(given))) is None:
+        raise TypeError(
+            f"the method's class {type(given).__name__} has code of its own, which no kernel would "
+            "run; give an fp.Theta, fp.BAOAB, fp.PSKRock or fp.LinearCorrected, or a subclass of "
+            "one that only sets its coefficients"
+        )
+    return method
 
 
 def name_or_method(method: Method) -> str | Method:

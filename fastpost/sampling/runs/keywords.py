@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...compiler.simd.noise import PERIODS
 from ...methods.base import Method
-from ...methods.names import DEFAULT, resolve
+from ...methods.names import DEFAULT, runnable
 from ...model.potential import Potential, check_potential, points_of, space_of, temperature_of
 from ...model.transforms.control import check_control
 from ...model.transforms.mobility import check_mobility
@@ -130,7 +130,7 @@ def check_keywords(
     problem = Problem.of(V, kT, mobility, umbrella)
     return Settings(
         problem=problem,
-        method=resolve(DEFAULT if get("method") is None else get("method")),
+        method=runnable(DEFAULT if get("method") is None else get("method")),
         x0=problem.to_free(start),
         given_x0=start,
         h=h,
