@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +37,8 @@ class Sweep:
     """Averages over a grid. Printing it gives a table.
 
     Each array has the axes of the grid. `mean`, `stderr` and `exact` then have those of the
-    observable, if it has several values.
+    observable, if it has several values. In a table or a dataset, a parameter whose name is taken,
+    as "mean" is, gets the suffix "_param".
 
     Attributes:
         axes: The name and the values of each axis of the grid, in order.
@@ -104,6 +105,14 @@ class Sweep:
             ):
                 yield place, label, row, index
 
+    def _names(self, taken: Iterable[str]) -> list[str]:
+        """Those of the axes, in an export that has these others. Any clash gets a suffix."""
+        others, names = set(taken), list(self.axes)
+        for k in (k for k, name in enumerate(self.axes) if name in others):
+            while names[k] in others or names.count(names[k]) > 1:
+                names[k] += "_param"
+        return names
+
     def _attributes(self) -> dict[str, Any]:
         swept = {"kT" if name == "sigma" else name for name in self.axes}
         fixed = {name: _entry(value) for name, value in self._fixed.items() if name not in swept}
@@ -119,20 +128,23 @@ class Sweep:
         """
         attributes = self._attributes()
         columns = ["observable", "mean", "stderr", "exact", "error", "status", "warnings"]
+        columns += attributes
         with replacing(path) as new, new.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
-            writer.writerow(map(cell, [*self.axes, *columns, *attributes]))
+            writer.writerow(map(cell, [*self._names(columns), *columns]))
             for place, label, row, index in self._rows():
                 notes = str(self.status[index]), " | ".join(self.warnings[index])
                 writer.writerow(map(cell, [*place, label, *row, *notes, *attributes.values()]))
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset`, with a dimension for each axis. It needs the extra `xarray`."""
-        grid = tuple(self.axes)
-        full = grid + export.value_axes(self.mean.ndim - len(grid))
+        arrays = "mean", "stderr", "exact", "error"
+        own = export.value_axes(self.mean.ndim - len(self.axes))
+        grid = tuple(self._names([*arrays, "status", *own]))
+        axes = zip(grid, self.axes.values(), strict=True)
         variables = {
-            **{name: ((name,), [_entry(v) for v in values]) for name, values in self.axes.items()},
-            **{name: (full, getattr(self, name)) for name in ("mean", "stderr", "exact", "error")},
+            **{name: ((name,), [_entry(v) for v in values]) for name, values in axes},
+            **{name: (grid + own, getattr(self, name)) for name in arrays},
             "status": (grid, self.status),
         }
         return export.dataset(variables, self._attributes())
@@ -151,7 +163,8 @@ class Sweep:
 
     def __str__(self) -> str:
         several, known = len(self._labels) > 1, not np.isnan(self.exact).all()
-        lines = [[*self.axes, *["observable"] * several, "mean", *["error"] * known, "status"]]
+        columns = [*["observable"] * several, "mean", *["error"] * known, "status"]
+        lines = [[*self._names(columns), *columns]]
         for place, label, (mean, stderr, _, error), index in self._rows():
             status = str(self.status[index])
             lines.append([

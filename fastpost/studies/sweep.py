@@ -46,7 +46,7 @@ def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, li
             raise ValueError(
                 f"the axis {name!r} is a keyword and a parameter; rename the parameter"
             )
-        if run.get(name) is not None:
+        if name in KEYWORDS and run.get(name) is not None:
             raise ValueError(f"{name} is both an axis and a keyword; give it once")
         if isinstance(values, str) or not np.iterable(values):
             raise checks.refusal(f"over[{name!r}]", values, "give a list of values", TypeError)
@@ -58,12 +58,17 @@ def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, li
     return axes
 
 
+def _keywords(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a point's values that are no parameters. A parameter may be named "x0" or "T"."""
+    return {name: value for name, value in values.items() if name in KEYWORDS}
+
+
 def _point(
     V: Potential, values: Mapping[str, Any], run: Mapping[str, Any], ensemble: bool,
     earlier: dict[Any, Potential],
 ) -> Settings:  # fmt: skip
     """`earlier` has the potentials of other points, which remember what was checked of them."""
-    options = {**run, **{name: value for name, value in values.items() if name in KEYWORDS}}
+    options = {**run, **_keywords(values)}
     for name in {"x0", "h"} - options.keys():
         raise TypeError(f"{name} is missing; give {name}=... as a keyword")
     params = {name: value for name, value in values.items() if name not in KEYWORDS}
@@ -76,7 +81,8 @@ def _point(
     point = check_keywords(V, x0, h, count, options, reject=ensemble)
     if point.given_to_tuner is None:
         return point
-    return replace(point, given_to_tuner=point.given_to_tuner.union(values))  # Axes are not tuned.
+    untuned = point.given_to_tuner.union(values.keys() - params.keys())  # Axes are not tuned.
+    return replace(point, given_to_tuner=untuned)
 
 
 def _exact(
@@ -162,7 +168,7 @@ def sweep(
     grid = tuple(map(len, axes.values()))
     places = [dict(zip(axes, index, strict=True)) for index in np.ndindex(grid)]
     values = [{name: axes[name][i] for name, i in place.items()} for place in places]
-    if tempered := TemperedSweep.of(V, run, values):
+    if tempered := TemperedSweep.of(V, run, [*map(_keywords, values)]):
         run = tempered.untuned
     earlier = remember(V, "sweep", None, dict[Any, Potential])
     if len(earlier) > MAX_POINTS:

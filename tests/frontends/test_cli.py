@@ -287,3 +287,12 @@ def test_runs_under_an_umbrella(run):
 def test_a_tempered_sweep_refuses_to_explain(run):
     status, _, err = run(f"sweep {WELLS} --observable x --kT 1,2 --umbrella V --T 10 --explain")
     assert status == 2 and "drop --explain" in err
+
+
+def test_swept_parameters_with_the_names_of_a_column_and_of_an_option(run, tmp_path):
+    swept = "--param mean=1,2 --param seed=3,4 --observable x --x0 0 --out table.csv"
+    status, result, _ = run(f"sweep (x-mean-seed)^2 {swept} {SHORT} --json")
+    assert status == 0 and result["seed"] == 0
+    row = next(csv.DictReader((tmp_path / "table.csv").read_text("utf-8").splitlines()))
+    assert [float(row[name]) for name in ("mean_param", "seed_param", "seed")] == [1, 3, 0]
+    assert abs(float(row["mean"]) - 4) < 4 * float(row["stderr"])

@@ -111,3 +111,29 @@ def test_a_parameter_that_the_gradient_forgets():
         assert "does not match" in fp.sweep(V, square, {"k": [1, 10]}, h=0.1, **RUN).warnings[1][0]
     with pytest.raises(ValueError, match="uses the axis 'a'"):
         fp.sweep(V, square, {"a": [1, 2]}, h=0.1, **RUN)
+
+
+@unwarned
+@pytest.mark.parametrize("name", ["mean", "error", "status", "observable", "seed", "x0", "T"])
+def test_a_parameter_may_have_the_name_of_a_column_or_a_keyword(name, tmp_path):
+    scope = {}
+    exec(f"def energy(x, {name}): return (x[0] - {name})**2 / 2", scope)
+    V = fp.Potential.from_energy(scope["energy"], params={name: 0.0})
+    table = fp.sweep(V, ["x", "x^2"], {name: [1.0, 3.0]}, h=0.5, **RUN)
+    assert_within(table, [[1, 2], [3, 10]])
+    table.to_csv(tmp_path / "table.csv")
+    header, *rows = csv.reader((tmp_path / "table.csv").read_text("utf-8").splitlines())
+    assert len(set(header)) == len(header) and [row[0] for row in rows[::2]] == ["1.0", "3.0"]
+    assert [float(row[header.index("mean")]) for row in rows] == table.mean.ravel().tolist()
+    data = table.to_xarray()
+    assert data[data["mean"].dims[0]].values.tolist() == [1, 3]
+    np.testing.assert_array_equal(data["mean"], table.mean)
+    printed = str(table).splitlines()[0].split()
+    assert len(set(printed)) == len(printed) and table.plot().get_xlabel() == name
+
+
+@unwarned
+def test_a_tempered_sweep_takes_no_parameter_for_a_keyword():
+    V = fp.Potential.from_energy("(x - noise)^2/2", params={"noise": 0.0})
+    table = fp.sweep(V, "x", {"noise": [1.0, 3.0]}, umbrella="V", x0=0, steps=5000, seed=0)
+    assert_within(table, [1, 3])

@@ -67,7 +67,8 @@ def run(arguments: argparse.Namespace) -> Any:
         keywords["exact"] = _exact(arguments, found, "h" in over)
         only = "h" if "h" in keywords else "sigma" if "sigma" in keywords else "kT"
         over = over or {only: [keywords.get(only, 1.0)]}
-        keywords = {name: value for name, value in keywords.items() if name not in over}
+        for name in over.keys() & KEYWORDS:  # Any other axis is a parameter, even "T" or "seed".
+            keywords.pop(name, None)
         keywords["estimator"] = "ensemble" if arguments.ensemble else "time"
         table = options.saving(lambda: sweep(found.V, found.observable, over, **keywords), save)
     if not (table.status == "ok").any():
