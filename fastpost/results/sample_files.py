@@ -1,5 +1,6 @@
 """Saved samples. docs/files.md describes the formats, which share one version number."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,10 @@ def _load_npz(path: Path) -> dict[str, Any]:
 
 
 def _save_netcdf(samples: Any, record: dict[str, Any], path: Path) -> None:
-    samples.to_xarray().assign_attrs(record).to_netcdf(path, engine="h5netcdf")
+    """It is made in memory, since HDF5 crashes the process after a write that fails."""
+    image = io.BytesIO()
+    samples.to_xarray().assign_attrs(record).to_netcdf(image, engine="h5netcdf")
+    path.write_bytes(image.getbuffer())
 
 
 def _load_netcdf(path: Path) -> dict[str, Any]:

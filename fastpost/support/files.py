@@ -4,6 +4,7 @@ import contextlib
 import csv
 import os
 import secrets
+import stat
 import tokenize
 import zipfile
 import zlib
@@ -56,9 +57,21 @@ def _beside(path: Path, tag: str) -> Path:
     return path.with_name(f".{path.name}.{tag}.tmp")
 
 
+def _inherit(new: Path, old: os.stat_result) -> None:
+    """Give it the old file's group, owner and mode, as far as the system allows."""
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(new, *owner)
+    with contextlib.suppress(OSError):
+        new.chmod(stat.S_IMODE(old.st_mode))
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[Path]:
-    """Gives a temporary path, which takes the place of `path` only once it is whole and on disk."""
+    """Gives a temporary path, which takes the place of `path` only once it is whole and on disk.
+
+    A file that is replaced keeps its permissions, and a symbolic link goes on pointing to it.
+    """
     given = Path(path).expanduser()
     if given.exists() and not given.is_file():  # A pipe or a device.
         yield given
@@ -66,12 +79,17 @@ def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[
     target = given.resolve()
     temporary = _beside(target, tag or secrets.token_hex(4))
     try:
+        if old := target.stat() if target.exists() else None:
+            temporary.unlink(missing_ok=True)
+            temporary.touch(0o600)  # It may be private, so others must not read it meanwhile.
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if old:
+            _inherit(temporary, old)
         os.replace(temporary, target)
     except OSError as error:
-        error.filename = error.filename and str(path)
+        error.filename = str(path) if error.errno else None
         raise
     finally:
         with contextlib.suppress(OSError):
