@@ -212,7 +212,7 @@ def test_numbers_and_bounds_take_no_units():
 
 def test_arrays_in_openmms_own_units_pass():
     V = SPRINGS.with_params(c=np.array([1.0, 2.0]) * unit.nanometer)
-    assert V.energy(unit.Quantity([1, 5], unit.nanometer)) == 9
+    assert V.energy(np.array([1, 5]) * unit.nanometer) == 9
 
 
 def with_solvent(*parameters):
