@@ -11,7 +11,7 @@ from typing import Any
 from ..plots import gibbs_density
 from ..sampling.runs.sampling import sample
 from ..support.errors import AccuracyWarning
-from ..support.files import replacing
+from ..support.files import save_figure
 from ..support.integers import arange
 from .sweep import sweep
 
@@ -94,5 +94,4 @@ class Experiments:
                 # These step sizes are meant to be too large. The tables keep each point's warnings.
                 warnings.simplefilter("ignore", AccuracyWarning)
                 experiment(figure.subplots(rows, 2).ravel())
-            with replacing(self._path(f"{experiment.__name__}.png")) as new:
-                figure.savefig(new, format="png", dpi=110)
+            save_figure(figure, self._path(f"{experiment.__name__}.png"), "png", 110)

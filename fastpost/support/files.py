@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import os
 import secrets
 import stat
@@ -94,6 +95,14 @@ def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def save_figure(figure: Any, path: str | os.PathLike[str], kind: str, dpi: int) -> None:
+    """It is drawn in memory, since matplotlib hides a failed write of a PDF behind another error."""
+    image = io.BytesIO()
+    figure.savefig(image, format=kind, dpi=dpi)
+    with replacing(path) as new:
+        new.write_bytes(image.getbuffer())
 
 
 def cell(value: Any) -> Any:

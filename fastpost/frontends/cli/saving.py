@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ...support.files import check_writable, replacing
+from ...support.files import check_writable, save_figure
 
 _KINDS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 
@@ -32,7 +32,6 @@ def saver(arguments: argparse.Namespace, **plotting: Any) -> Callable[[Any], Non
         if plot is not None:
             figure = Figure(layout="constrained")
             result.plot(figure.subplots(), **plotting)
-            with replacing(plot) as new:
-                figure.savefig(new, format=kind, dpi=130)
+            save_figure(figure, plot, kind, 130)
 
     return save
