@@ -56,3 +56,22 @@ def _completed(V: Potential) -> Space:
 def full_space(V: Potential) -> Space:
     """It is found on first use, since a box may be a parameter."""
     return remember(V, "space", None, lambda: _completed(V))
+
+
+def _box(V: Potential) -> np.ndarray | None:
+    traced = [f for f in known_functions(V).values() if type(f) is TracedFunction]
+    declared = {geometry for f in traced for geometry in f.geometries(V.params)}
+    if any(geometry.axes != 3 for geometry in declared):
+        return None
+    boxes = {tuple(np.resize(geometry.sides, 3)) for geometry in declared if geometry.sides}
+    if not boxes and len(periodic := V.periodic) == V.dim:
+        boxes = set(map(tuple, np.ptp([*periodic.values()], axis=1).reshape(-1, 3)))
+    # Nearest images that are taken by hand show the side of a cube, but not which side is which.
+    boxes = boxes or {(side,) * 3 for side in full_space(V).sides if side != 1 and not V.periodic}
+    return np.array(boxes.pop(), dtype=float) if len(boxes) == 1 else None
+
+
+def box_of(V: Potential) -> np.ndarray | None:
+    """The sides along x, y and z, if V is one of particles in one periodic box in space."""
+    box = None if V.dim % 3 else remember(V, "box", None, lambda: _box(V))
+    return None if box is None else box.copy()

@@ -44,7 +44,7 @@ def posterior(x: np.ndarray, attributes: Mapping[str, Any]) -> Any:
     return data
 
 
-def frames(x: np.ndarray, t: np.ndarray, topology: Any) -> Any:
+def frames(x: np.ndarray, t: np.ndarray, topology: Any, box: np.ndarray | None) -> Any:
     """An MDTraj trajectory of the points x [draw, coordinate]."""
     mdtraj = checks.optional("mdtraj", "mdtraj")
     if hasattr(topology, "getNumAtoms"):
@@ -57,4 +57,5 @@ def frames(x: np.ndarray, t: np.ndarray, topology: Any) -> Any:
             f"the topology has {topology.n_atoms} atoms, and the samples have {x.shape[1]} "
             "coordinates, not 3 for each; give the topology that the system was made from"
         )
-    return mdtraj.Trajectory(x.reshape(len(x), -1, 3).astype(np.float32), topology, time=t.copy())
+    cell = () if box is None else (np.tile(box, (len(x), 1)), np.full((len(x), 3), 90.0))
+    return mdtraj.Trajectory(x.reshape(len(x), -1, 3).astype(np.float32), topology, t.copy(), *cell)

@@ -30,7 +30,7 @@ def _columns(dim: int, weighted: bool) -> list[str]:
 
 
 def _is_weighted(notes: dict[str, Any]) -> bool:
-    return notes["format_version"] > 1
+    return bool(notes["weighted"]) if notes["format_version"] > 2 else notes["format_version"] == 2
 
 
 def save(samples: Any, record: dict[str, Any], path: Path) -> None:
@@ -43,6 +43,7 @@ def save(samples: Any, record: dict[str, Any], path: Path) -> None:
 
     last = " ".join(map(repr, np.hstack([column[-1] for column in columns(-1)]).tolist()))
     notes = {**record, "trajectories": count, "draws": draws, "final": final, "last": last}
+    notes |= {} if samples.box is None else {"box": " ".join(map(repr, samples.box.tolist()))}
     with path.open("w", encoding="utf-8", newline="") as file:
         for name, value in notes.items():
             file.write(f"# {name}: " + json.dumps(value).replace(",", r"\u002c") + "\n")
@@ -201,4 +202,7 @@ def load(path: Path) -> dict[str, Any]:
         raise ValueError("some of its cells are empty, or not finite")
     x, t = rows[:, :, 2 : 2 + final.shape[1]].copy(), rows[0, :, 1].copy()
     weights = {"weights": rows[:, :, -1].copy()} if _is_weighted(notes) else {}
-    return {**notes, "x": x, "t": t, "final": final, **weights}
+    box = (
+        {"box": np.array(notes["box"].split(), dtype=float)} if notes["format_version"] > 2 else {}
+    )
+    return {**notes, "x": x, "t": t, "final": final, **weights, **box}

@@ -15,15 +15,18 @@ from ..support.files import DAMAGE, open_archive, replacing
 from ..support.seeds import seed_from
 from . import export, sample_csv
 
-FORMAT, VERSION = "fastpost samples", 2
-# Samples without weights are saved in version 1, which older releases read too.
-_ARRAYS = {1: ("x", "t", "final"), 2: ("x", "t", "final", "weights")}
+FORMAT, VERSION = "fastpost samples", 3
+# The arrays that each version must have. Samples are saved in the first version that holds them,
+# so that older releases read them too. In version 3, the record says whether there are weights.
+_PLAIN = "x", "t", "final"
+_ARRAYS = {1: _PLAIN, 2: (*_PLAIN, "weights"), 3: (*_PLAIN, "box")}
+_ALL = (*_PLAIN, "weights", "box")
 _ROUNDED = 1e-3  # A spreadsheet may round small weights to 0, and their sum then falls short.
 
 
 def _save_npz(samples: Any, record: dict[str, Any], path: Path) -> None:
     with path.open("wb") as file:
-        names = _ARRAYS[record["format_version"]]
+        names = (name for name in _ALL if getattr(samples, name) is not None)
         np.savez(file, **record, **{name: getattr(samples, name) for name in names})
 
 
@@ -41,7 +44,7 @@ def _save_netcdf(samples: Any, record: dict[str, Any], path: Path) -> None:
 
 def _load_netcdf(path: Path) -> dict[str, Any]:
     data = checks.optional("xarray", "netcdf").load_dataset(path, engine="h5netcdf")
-    return {**data.attrs, **{name: data[name].values for name in _ARRAYS[VERSION] if name in data}}
+    return {**data.attrs, **{name: data[name].values for name in _ALL if name in data}}
 
 
 def _load_csv(path: Path) -> dict[str, Any]:
@@ -68,19 +71,23 @@ def check_format(name: str, path: str | os.PathLike[str]) -> str:
 
 def save(samples: Any, path: str | os.PathLike[str]) -> None:
     suffix = check_format("path", path)
-    version = 1 if samples.weights is None else VERSION
+    version = 3 if samples.box is not None else 1 if samples.weights is None else 2
     record = {"format": FORMAT, "format_version": version, **export.metadata(samples)}
+    record |= {"weighted": int(samples.weights is not None)} if version == 3 else {}
     with replacing(path) as temporary:
         _FORMATS[suffix][0](samples, record, temporary)
 
 
 def _check_arrays(
-    x: np.ndarray, t: np.ndarray, final: np.ndarray, weights: np.ndarray | None = None
-) -> None:
+    x: np.ndarray, t: np.ndarray, final: np.ndarray, weights: np.ndarray | None = None,
+    box: np.ndarray | None = None,
+) -> None:  # fmt: skip
     count, draws, dim = x.shape
     numbers = all(array.dtype.kind == "f" for array in (x, t, final))
     if not (numbers and x.size and t.shape == (draws,) and final.shape == (count, dim)):
         raise ValueError("its arrays do not fit each other")
+    if box is not None and not (box.shape == (3,) and ((box > 0) & (box < np.inf)).all()):
+        raise ValueError("its box is not three lengths")
     if weights is not None:
         kept = weights[~np.isnan(final[:, 0])] if weights.shape == (count, draws) else np.zeros(0)
         if not (weights.dtype.kind == "f" and (kept >= 0).all() and abs(kept.sum() - 1) < _ROUNDED):
@@ -97,7 +104,9 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         if stored["format"].lower() != FORMAT:
             raise KeyError("format")
         if stored["format_version"] <= VERSION:
-            arrays = {name: stored[name] for name in _ARRAYS[stored["format_version"]]}
+            names = _ARRAYS[version := stored["format_version"]]
+            names += ("weights",) * bool(version == 3 and stored["weighted"])
+            arrays = {name: stored[name] for name in names}
             _check_arrays(**arrays)
             return {
                 **arrays,

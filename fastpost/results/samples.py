@@ -32,6 +32,7 @@ class Samples(Result):
         t: The time of each draw, counted from the end of the burn-in.
         weights: Under an umbrella, the weight of each draw, indexed [trajectory, draw] and with a
             sum of 1. The points have the true density only with these. Otherwise it is None.
+        box: The three sides of the periodic box that the particles are in, or None.
         steps: N, the number of steps after the burn-in.
         h: The step size.
         method: The method's name, or the method itself if it has none.
@@ -45,11 +46,13 @@ class Samples(Result):
     x: np.ndarray
     t: np.ndarray
     weights: np.ndarray | None = None
+    box: np.ndarray | None = None
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         x = (("trajectory", "draw", "coordinate"), self.x)
         weights = {} if self.weights is None else {"weights": (x[0][:2], self.weights)}
-        return {"x": x, "t": (("draw",), self.t), **weights, **super()._variables()}
+        box = {} if self.box is None else {"box": (("axis",), self.box)}
+        return {"x": x, "t": (("draw",), self.t), **weights, **box, **super()._variables()}
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of `x` and any `weights`, over `t`. It needs the extra `xarray`."""
@@ -73,6 +76,7 @@ class Samples(Result):
         """One trajectory as an `mdtraj.Trajectory`. It needs the extra `mdtraj`.
 
         The coordinates are taken to be in nm. Its `time` is `t`, which is not physical time.
+        Any `box` becomes its unit cell.
 
         Args:
             topology: OpenMM's or MDTraj's, with an atom for each three coordinates.
@@ -87,7 +91,7 @@ class Samples(Result):
         chosen: Any = slice(None)
         if checks.flag("resample", resample) and self.weights is not None:
             chosen = _resampled(self.weights[index])
-        return export.frames(self.x[index, chosen], self.t[chosen], topology)
+        return export.frames(self.x[index, chosen], self.t[chosen], topology, self.box)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the samples to a file, with any weights, and the method, h, kT, seed and version.

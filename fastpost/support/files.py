@@ -98,7 +98,7 @@ def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[
 
 
 def save_figure(figure: Any, path: str | os.PathLike[str], kind: str, dpi: int) -> None:
-    """It is drawn in memory, since matplotlib hides a failed write of a PDF behind another error."""
+    """It is drawn in memory, since matplotlib turns a PDF's failed write into another error."""
     image = io.BytesIO()
     figure.savefig(image, format=kind, dpi=dpi)
     with replacing(path) as new:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fastpost as fp
+from fastpost import particles, potentials
 from tests.barriers import TILTED, flattened
 from tests.common import OU, first, square, unwarned
 from tests.molecules import PDB
@@ -16,7 +17,8 @@ DATA = Path(__file__).parent.parent / "data"
 
 
 def assert_equal_samples(a, b):
-    for name in ("x", "t", "weights", "final", "h", "kT", "steps", "burn_in", "rejected", "method"):
+    arrays = "x", "t", "weights", "box", "final"
+    for name in (*arrays, "h", "kT", "steps", "burn_in", "rejected", "method"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
 
 
@@ -112,3 +114,50 @@ def test_frames_are_resampled_by_the_weights():
     samples = replace(fp.Samples.load(DATA / "samples-v2.npz"), x=x, t=x[0, :, 0], weights=weights)
     assert samples.to_mdtraj(PDB.topology).xyz[:, 0, 0].tolist() == [0, 0, 2, 3]
     assert samples.to_mdtraj(PDB.topology, resample=False).time.tolist() == [0, 1, 2, 3]
+
+
+def in_a_box(x, side):
+    return np.sum(particles.distances(x.reshape(-1, 3), box=side * np.array([3, 1, 2])) ** 2)
+
+
+def by_hand(x):
+    d = x[:3] - x[3:]
+    return np.sum((d - 2.5 * np.rint(d / 2.5)) ** 2)
+
+
+def of_two(energy, **options):
+    return fp.Potential.from_energy(energy, dim=6, **options)
+
+
+@unwarned
+@pytest.mark.parametrize(
+    ("make", "sides"),
+    [
+        (lambda: potentials.lennard_jones_fluid(2, 0.25, 1), [2, 2, 2]),
+        (lambda: of_two(in_a_box, params={"side": 1.0}).with_params(side=2), [6, 2, 4]),
+        (lambda: of_two(by_hand), [2.5] * 3),
+        (lambda: of_two("cos(pi*(x1 - x4))", periodic=[(0, 4), (0, 1), (-1, 1)] * 2), [4, 1, 2]),
+        (lambda: potentials.lennard_jones(2, 3), None),
+    ],
+    ids=["fluid", "rectangular", "by hand", "periodic", "none"],
+)
+def test_frames_have_the_unit_cell_of_a_box(make, sides):
+    import mdtraj
+
+    samples = fp.sample(make(), x0=[0, 0, 0, 0.9, 0.6, 0.7], h=1e-4, steps=3, seed=0)
+    frames = samples.to_mdtraj(mdtraj.Topology.from_openmm(PDB.topology).subset([0, 1]))
+    if sides is None:
+        assert frames.unitcell_lengths is None
+    else:
+        np.testing.assert_allclose(frames.unitcell_lengths, [sides] * 4)
+    expected = particles.distances(samples.x[0].reshape(4, 2, 3), box=sides)
+    np.testing.assert_allclose(mdtraj.compute_distances(frames, [[0, 1]]), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv", ".nc"])
+def test_files_keep_a_box(tmp_path, suffix):
+    stored = fp.Samples.load(DATA / f"samples-v3{suffix}")
+    assert stored.box.tolist() == [3, 1.5, 2] and stored.x.shape == (2, 2, 3)
+    for samples in (stored, replace(stored, weights=np.full((2, 2), 0.25))):
+        samples.save(tmp_path / f"path{suffix}")
+        assert_equal_samples(fp.Samples.load(tmp_path / f"path{suffix}"), samples)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...model.geometry import box_of
 from ...model.potential import MAX_DIM, Potential, values_or_nan
 from ...model.transforms.umbrella import Umbrella
 from ...results.samples import Samples
@@ -89,7 +90,7 @@ def sample(
         x[~outcome.alive] = np.nan
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
         t = arange(x.shape[1]) * float(every) * settings.h
-        return Samples(**outcome.members, x=x, t=t, weights=weights)
+        return Samples(**outcome.members, x=x, t=t, weights=weights, box=box_of(V))
 
     return execute(settings, lambda *_: sink, samples_of)
 
