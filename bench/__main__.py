@@ -1,6 +1,8 @@
 """Runs the benchmarks, and rewrites their figures in docs/. Arguments go to pytest.
 
-Results are kept in .benchmarks/, so a partial run such as `-k steps` replaces only its own.
+A partial run such as `-k steps` replaces only the rows that it measured, so the row of a benchmark
+that is gone must be deleted by hand. Some rows need the results of two benchmarks, so results are
+also kept in .benchmarks/.
 """
 
 from __future__ import annotations

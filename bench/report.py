@@ -11,7 +11,7 @@ import fastpost as fp
 from fastpost.results.plots.style import method_style
 
 from . import report_barriers, report_estimates, report_molecules
-from .tables import DOCS, Results, cases_of, write_table
+from .tables import DOCS, MEAN, Results, Rows, cases_of, column, geometric_mean, write_table
 from .workloads import WORKLOADS
 
 _PAPER = list(fp.METHODS)[:8]
@@ -91,7 +91,7 @@ def _steps(results: Results) -> None:
     peers = {name: cases_of(results, f"test_steps.py::test_{name}") for name in ("jax", "numba")}
     times, threads = [], []
     for load, r in ours.items():
-        others = [f"{peer[load]['ns']:,.0f}" if load in peer else "" for peer in peers.values()]
+        others = [f"{peer[load]['ns']:,.0f}" if load in peer else None for peer in peers.values()]
         gains = [f"{r[k]:.3g} (**{r['yardstick'] / r[k]:.1f}×**)" for k in ("256 on 1", "1 on 1")]
         times.append([load, *others, f"{r['yardstick']:,.0f}", *gains])
         threads.append([load, *(f"{r[f'{m} on 1'] / r[f'{m} on 2']:.2f}×" for m in (256, 1))])
@@ -114,24 +114,18 @@ def _accuracy(results: Results) -> None:
     }
     if not found:
         return
-    order = sorted(found, key=lambda name: found[name]["seconds"])
-    seconds = np.array([found[name]["seconds"] for name in order])
-    rows = [
-        [
-            name,
-            f"{found[name]['ns']:.3g}",
-            f"{found[name]['h']:.2g}",
-            f"{t:.3g}",
-            f"{t / seconds[0]:,.1f}×",
-        ]
-        for name, t in zip(order, seconds, strict=True)
-    ]
-    write_table(
-        "performance.md",
-        "accuracy",
-        ["sampler", "ns a step", "best h", "seconds", "over the best"],
-        rows,
+
+    def ranked(rows: Rows) -> Rows:
+        seconds = column(rows, 3)
+        return [[*rows[k][:4], f"{seconds[k] / seconds.min():,.1f}×"] for k in seconds.argsort()]
+
+    header = ["sampler", "ns a step", "best h", "seconds", "over the best"]
+    measured = (
+        [name, f"{r['ns']:.3g}", f"{r['h']:.2g}", f"{r['seconds']:.3g}", ""]
+        for name, r in found.items()
     )
+    rows = write_table("performance.md", "accuracy", header, measured, ranked)
+    order, seconds = [row[0] for row in rows], column(rows, 3)
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     ax = figure.subplots()
     colours = [method_style(n[9:])["color"] if n.startswith("fastpost") else "0.8" for n in order]
@@ -198,31 +192,27 @@ def _stiff(results: Results) -> None:
     figure.axes[0].set_ylabel("relative error in the mean of $x_1^2$")
     figure.axes[3].set_ylabel("root-mean-square error at the best $h$")
     figure.legend(*figure.axes[3].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    figure.savefig(DOCS / "figures" / "stiff.png", dpi=100)
-    write_table(
-        "stiff.md",
-        "soonest",
-        ["K", "`post-thermal`", "the paper's best, at the least", "ratio"],
-        rows,
-    )
+    header = ["K", "`post-thermal`", "the paper's best, at the least", "ratio"]
+    if len(write_table("stiff.md", "soonest", header, rows)) == len(rows):  # It has every K.
+        figure.savefig(DOCS / "figures" / "stiff.png", dpi=100)
 
 
 def _models(results: Results) -> None:
     found = cases_of(results, "test_models.py::test_posterior")
-    gains = {k: [r["jax"] / r[k] for r in found.values()] for k in ("ours", "rows")}
     rows = [
         [
             f"`{name}`", f"{r['jax']:,.0f}",
-            *(f"{r[k]:,.0f} (**{r['jax'] / r[k]:.1f}×**)" for k in gains),
+            *(f"{r[k]:,.0f} (**{r['jax'] / r[k]:.1f}×**)" for k in ("ours", "rows")),
             f"{r['step']:,.0f}", f"{r['cold']:.1f} s",
         ]
         for name, r in found.items()
     ]  # fmt: skip
-    if rows:
-        means = (f"**{np.exp(np.log(gain).mean()):.1f}×**" for gain in gains.values())
-        rows.append(["geometric mean", "", *means, "", ""])
+
+    def with_mean(rows: Rows) -> Rows:
+        return [*rows, [MEAN, "", *(f"**{geometric_mean(rows, k):.1f}×**" for k in (2, 3)), "", ""]]
+
     header = ["posterior", "JAX", "fastpost", "every row", "step", "cold"]
-    write_table("performance.md", "posteriors", header, rows)
+    write_table("performance.md", "posteriors", header, rows, with_mean)
     first = cases_of(results, "test_models.py::test_first_result_against_rows")
     rows = [
         [

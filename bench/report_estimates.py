@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .tables import Results, cases_of, write_table
+from .tables import ALL, MEAN, Results, Rows, cases_of, column, geometric_mean, write_table
 
 
 def _rounded(value: float) -> str:
@@ -21,10 +21,13 @@ def _posteriors(marker: str, header: list[str], found: dict[str, list[Any]]) -> 
         [f"`{name}`", *(_rounded(t) if t else "" for t in times), f"**{_rounded(gain)}×**"]
         for (name, times), gain in zip(found.items(), gains, strict=True)
     ]
-    if rows:
-        mean = _rounded(np.exp(np.log(gains).mean()))
-        rows.append(["geometric mean", *[""] * (len(header) + 1), f"**{mean}×**"])
-    write_table("performance.md", marker, ["posterior", *header, "fastpost", "sooner"], rows)
+
+    def with_mean(rows: Rows) -> Rows:
+        mean = _rounded(geometric_mean(rows, -1))
+        return [*rows, [MEAN, *[""] * (len(header) + 1), f"**{mean}×**"]]
+
+    columns = ["posterior", *header, "fastpost", "sooner"]
+    write_table("performance.md", marker, columns, rows, with_mean)
 
 
 def _soonest(results: Results) -> None:
@@ -83,12 +86,18 @@ def write(results: Results) -> None:
         ]
         for r in found.values()
     ]  # fmt: skip
-    if rows:
-        totals = (sum(r[k] for r in found.values()) for k in ("converged", "within"))
+
+    def with_totals(rows: Rows) -> Rows:
+        """The median of all runs is known only if all were measured."""
         shares = [share for r in found.values() for share in r["shares"]]
-        rows.append(["all", "", "", *totals, *_calibration(shares), ""])
+        median = _calibration(shares)[1] if len(rows) == len(found) else ""
+        return [
+            *rows,
+            [ALL, "", "", *(f"{column(rows, k).sum():.0f}" for k in (3, 4, 5)), median, ""],
+        ]
+
     header = [
         "problem", "tolerance", "method chosen", "converged", "within the tolerance",
         "within `error`", "true error over `error`, median", "seconds: median, longest",
     ]  # fmt: skip
-    write_table("estimate.md", "coverage", header, rows)
+    write_table("estimate.md", "coverage", header, rows, with_totals)

@@ -30,12 +30,12 @@ def _steps(results: Results) -> None:
 
 def write(results: Results) -> None:
     _steps(results)
-    first: dict[int, list[str]] = {}
+    first: dict[int, dict[str, str]] = {}
     for medium in _MEDIA:
         for case, r in cases_of(results, _TESTS + "first_result").items():
             if medium in case:
-                first.setdefault(r["atoms"], []).append(f"{r['seconds']:.1f} s")
-    rows = [[f"{atoms:,}", *times] for atoms, times in sorted(first.items())]
+                first.setdefault(r["atoms"], {})[medium] = f"{r['seconds']:.1f} s"
+    rows = [[f"{atoms:,}", *map(times.get, _MEDIA)] for atoms, times in sorted(first.items())]
     write_table("molecules.md", "first", ["atoms", *_MEDIA.values()], rows)
     memory = cases_of(results, _TESTS + "memory_of_the_liquid")
     if memory and (nist := results.get(_TESTS + "nist_liquid")):
