@@ -35,8 +35,8 @@ def write(results: Results) -> None:
         for case, r in cases_of(results, _TESTS + "first_result").items():
             if medium in case:
                 first.setdefault(r["atoms"], {})[medium] = f"{r['seconds']:.1f} s"
-    rows = [[f"{atoms:,}", *map(times.get, _MEDIA)] for atoms, times in sorted(first.items())]
-    write_table("molecules.md", "first", ["atoms", *_MEDIA.values()], rows)
+    cells = [[f"{atoms:,}", *map(times.get, _MEDIA)] for atoms, times in sorted(first.items())]
+    write_table("molecules.md", "first", ["atoms", *_MEDIA.values()], cells)
     memory = cases_of(results, _TESTS + "memory_of_the_liquid")
     if memory and (nist := results.get(_TESTS + "nist_liquid")):
         rows = [
