@@ -13,6 +13,7 @@ from ..model.transforms.domain import Coordinates
 HIGHEST = 1e12  # Rounding leaves an energy of more kT than this no slope that can be trusted.
 _ROUNDED = 1e-11  # A point is corrected if rounding x to a float moves its u by more than this.
 _LARGEST = 690.0  # A little beyond this u, x overflows. That end is a bound like any other.
+_LONGER = 4.0  # A secant is so many times as long as the correction that it gives, up to a limit.
 _NEAR = 8.0  # Only where |u| is above this is a point near a bound.
 
 
@@ -45,7 +46,12 @@ def extrapolated(
         rounded &= values[:, -1] < HIGHEST
         if rounded.any():
             near, far = near[rounded], near[rounded]
-            far[:, i] -= length * np.sign(far[:, i]) * np.maximum(1, abs(far[:, i]) / _NEAR**2)
+            x = change.to_user(near)
+            rounding = abs(np.spacing(x) / change.slopes(x)[0])[:, i]
+            # A short secant serves a small correction better, as f may be curved.
+            short = _LONGER * np.maximum(rounding, abs(u[rounded, i] - near[:, i]))
+            longest = np.maximum(1, abs(near[:, i]) / _NEAR**2)
+            far[:, i] -= length * np.sign(near[:, i]) * np.minimum(short, longest)
             far = exact(far, i)
             reach = (u[rounded, i] - near[:, i]) / (near[:, i] - far[:, i])
             gain = (values[rounded] - along(far, others)) * reach[:, None]

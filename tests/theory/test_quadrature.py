@@ -115,6 +115,7 @@ def test_features_that_are_out_of_reach():
     [
         ("0.999*log(x) + x", (0, None), ["x", "log(x)"], [0.001, special.digamma(0.001)]),
         ("0.99*log(-3 - x) - x", (None, -3), "log(-3 - x)", special.digamma(0.01)),
+        ("1e20*(x - 1 - 1e-9)^2", (1, None), "x - 1", 1e-9),
         ("0.9*log(1 - x)", (0, 1), "log(1 - x)", -10),
         ("0.999*log(x) + 0.998*log(1 - x)", (0, 1), "x", 1 / 3),
         ("1.001*log(x) + 1/x", (0, None), "1/x", 0.001),
