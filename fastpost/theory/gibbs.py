@@ -27,6 +27,7 @@ _BATCH = 2048
 # By the dimension: the share of an axis down to which switches are followed, and the panels that
 # are added to each axis if some switches are unknown.
 _FINEST, _BLIND = {1: 1e-12, 2: 1e-9, 3: 1e-4}, {1: 4096, 2: 32, 3: 1}
+_CHEAP = 200  # An integrand of more operations than this gets fewer of those panels.
 
 
 def _limits(V: Potential, box: Any) -> np.ndarray:
@@ -140,8 +141,11 @@ class Gibbs:
 
     def watch(self, phi: Function) -> None:
         """From now on, follow the switches of φ and of V to their narrow features."""
-        self._switches = Switches([phi, function_of(self.V, "energy")], self.V.params)
-        self._blind = 0 if self._switches.is_whole else _BLIND[self.V.dim]
+        functions = [phi, function_of(self.V, "energy")]
+        self._switches = Switches(functions, self.V.params)
+        if not self._switches.is_whole:
+            cost = max(1.0, sum(f.work(self.V.params) for f in functions) / _CHEAP)
+            self._blind = int(_BLIND[self.V.dim] / cost ** (1 / self.V.dim))
         low, high = np.array([axis.start for axis in self.axes])[np.argsort(self.order)].T
         starts = np.vstack(
             [corners(low, high), corners(*(np.array([low, high]) + self.inside) / 2)]

@@ -39,10 +39,10 @@ _NARROW = 0.02  # The nodes would find a feature that is wider than this share o
 
 
 def _switches_in(value: Any) -> list[tuple[Node, bool]]:
-    """Each switch of a traced value, and whether it is sharp. Long loops are not searched."""
+    """Each switch of a traced value, and whether it is sharp."""
     found: dict[Node, bool] = {}
     for node in ordered(tensor(value).items.flat):
-        if node.op in _SHARP | _SMOOTH and node.flags & ACTIVE and not node.loops:
+        if node.op in _SHARP | _SMOOTH and node.flags & ACTIVE:
             switch = node.args[0] - node.args[1] if len(node.args) == 2 else node.args[0]
             found[switch] = found.get(switch, False) or node.op in _SHARP
     return list(found.items())
@@ -65,15 +65,17 @@ class _Source:
 
     def traced(self, x: Any, values: dict[str, Any]) -> Any:
         found = _switches_in(self.source.traced(x, values))
-        self.sharp, self.is_whole = [sharp for _, sharp in found[:_MOST]], len(found) <= _MOST
-        return Array(Tensor.of_items([switch for switch, _ in found[:_MOST]])) if found else x
+        kept = [(switch, sharp) for switch, sharp in found if not switch.loops][:_MOST]
+        self.sharp, self.is_whole = [sharp for _, sharp in kept], len(kept) == len(found)
+        return Array(Tensor.of_items([switch for switch, _ in kept])) if kept else x
 
 
 class Switches:
     """Those of some functions of the same coordinates.
 
     Attributes:
-        is_whole: Whether all were found. They are not, in a function that cannot be traced.
+        is_whole: Whether all were found. They are not in a long sum, or in a function that cannot
+            be traced.
     """
 
     def __init__(self, functions: Sequence[Function], params: Parameters) -> None:

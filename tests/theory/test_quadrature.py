@@ -91,6 +91,7 @@ LINE, PLANE, ROOT2 = "x^2/2", "(x^2 + y^2)/2", math.sqrt(2)
         (LINE, "1 + 1e6*exp(-(x - 0.7)^2/2e-12)", 1 + 1e6 * spike(0.7, 1e-6)),
         (LINE, "0.3 < V < 0.301", 2 * between(0.6**0.5, 0.602**0.5)),
         (LINE, lambda x: np.floor(1000 * x[0]) == 300, between(0.3, 0.301)),
+        (LINE, lambda x: np.sum(abs(x[0] - 0.3 - 9 * np.arange(40)) < 5e-3), between(0.295, 0.305)),
         (LINE, untraceable, between(0.3, 0.301)),
         ("-log(exp(-x^2/2) + 1e4*exp(-(x - 3.3)^2/2e-8))", "x", 1.65),
         (PLANE, "abs(x - 1) < 1e-4", between(1 - 1e-4, 1 + 1e-4)),
