@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..methods.base import Method
 from ..model.potential import Potential
 from ..model.variable import Variable, check_form, names_of
-from ..model.wraps import into_ranges
+from ..model.wraps import into_ranges, periods_of
 from ..results.estimate import Estimate
 from ..results.free_energy import FreeEnergy
 from ..sampling.runs.histograms import check_bins
@@ -29,6 +29,10 @@ from .umbrellas.learner import draws_for
 
 # Bins are limited to this many, as each trajectory of each run stores its own histogram.
 MAX_BINS = 2**16
+_HEAVY_TAIL = (
+    "the density's tail falls only like a power, and an umbrella sends trajectories far out along "
+    "it. Unless there is a barrier to cross, give umbrella=False"
+)
 
 
 def free_energy(
@@ -105,8 +109,9 @@ def free_energy(
     phi = request.base.problem.of_user(check_form("along", along, V, start))
     ranges = None if range is None else checks.ranges("range", range, phi.size)
     if ranges is not None:
-        phi = into_ranges(phi, request.base.V, request.base.x0[0], ranges)
-    request = replace(request, phi=phi, may_temper=False, draws=draws_for(phi.size))
+        periods = periods_of(phi, request.base.V, request.base.x0[0])[0]
+        phi = into_ranges(phi, request.base.V, periods, ranges)
+    request = replace(request, phi=phi, averages=False, may_temper=False, draws=draws_for(phi.size))
     if flattened := umbrella is None or (request.variable is not None and umbrella == along):
         variable = Variable.of("along", along, V, start)
         request = replace(request, variable=variable, cover=ranges, tempers=umbrella is not None)
@@ -116,7 +121,14 @@ def free_energy(
     )
     search = Search(request, profile, tolerance, max_seconds, "free energy")
     names = names_of(along, phi.size)
-    return search.run(lambda found: _result(found, profile, names))
+
+    def result(found: Estimate) -> FreeEnergy:
+        state = search.journal.state
+        if flattened and state and state.heavy_tails and not found.converged:
+            warn(_HEAVY_TAIL)
+        return _result(found, profile, names)
+
+    return search.run(result)
 
 
 def _result(found: Estimate, profile: Profile, names: tuple[str, ...]) -> FreeEnergy:

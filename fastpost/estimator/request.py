@@ -55,6 +55,7 @@ class Request:
         may_temper: Whether an estimate may temper without being asked to.
         is_gibbs: Whether the drift is a gradient, so that the density is known.
         cover: A box of the variable, which the umbrella must flatten.
+        averages: Whether `phi` is averaged. If it is only counted in bins, its size is no matter.
         tempers: Whether an umbrella on the energy is tempering, or flattens it as any other does.
         hottest: A kT that tempering must reach.
         draws: The least number of draws of each trajectory, in a window that waits for mixing.
@@ -78,6 +79,7 @@ class Request:
     may_temper: bool
     is_gibbs: bool = True
     cover: np.ndarray | None = None
+    averages: bool = True
     tempers: bool = True
     hottest: float = 0.0
     draws: int = DRAWS

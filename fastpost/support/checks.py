@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .units import refuse_other_units
+
 
 def shown(value: Any) -> str:
     if isinstance(value, np.generic):
@@ -55,10 +57,20 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
     return int(number)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, or a number or None for one. Text or a function would pass as true."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if not isinstance(value, numbers.Real | np.bool_ | None):
+        raise refusal(name, value, "give True or False", TypeError)
+    return bool(value)
+
+
 def real_array(name: str, value: Any) -> np.ndarray:
     """A new C-contiguous array of floats."""
     if isinstance(value, np.ndarray) and hasattr(value, "mask") and np.any(value.mask):
         raise ValueError(f"{name} has masked entries; fill them, or leave them out")
+    refuse_other_units(name, value)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biuf" or all(isinstance(v, numbers.Real) for v in array.flat):

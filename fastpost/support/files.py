@@ -2,8 +2,10 @@
 
 import contextlib
 import csv
+import io
 import os
 import secrets
+import stat
 import tokenize
 import zipfile
 import zlib
@@ -56,9 +58,21 @@ def _beside(path: Path, tag: str) -> Path:
     return path.with_name(f".{path.name}.{tag}.tmp")
 
 
+def _inherit(new: Path, old: os.stat_result) -> None:
+    """Give it the old file's group, owner and mode, as far as the system allows."""
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(new, *owner)
+    with contextlib.suppress(OSError):
+        new.chmod(stat.S_IMODE(old.st_mode))
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[Path]:
-    """Gives a temporary path, which takes the place of `path` only once it is whole and on disk."""
+    """Gives a temporary path, which takes the place of `path` only once it is whole and on disk.
+
+    A file that is replaced keeps its permissions, and a symbolic link goes on pointing to it.
+    """
     given = Path(path).expanduser()
     if given.exists() and not given.is_file():  # A pipe or a device.
         yield given
@@ -66,16 +80,29 @@ def replacing(path: str | os.PathLike[str], tag: str | None = None) -> Iterator[
     target = given.resolve()
     temporary = _beside(target, tag or secrets.token_hex(4))
     try:
+        if old := target.stat() if target.exists() else None:
+            temporary.unlink(missing_ok=True)
+            temporary.touch(0o600)  # It may be private, so others must not read it meanwhile.
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if old:
+            _inherit(temporary, old)
         os.replace(temporary, target)
     except OSError as error:
-        error.filename = error.filename and str(path)
+        error.filename = str(path) if error.errno else None
         raise
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def save_figure(figure: Any, path: str | os.PathLike[str], kind: str, dpi: int) -> None:
+    """It is drawn in memory, since matplotlib turns a PDF's failed write into another error."""
+    image = io.BytesIO()
+    figure.savefig(image, format=kind, dpi=dpi)
+    with replacing(path) as new:
+        new.write_bytes(image.getbuffer())
 
 
 def cell(value: Any) -> Any:

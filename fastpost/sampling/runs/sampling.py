@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...model.geometry import box_of
 from ...model.potential import MAX_DIM, Potential, values_or_nan
 from ...model.transforms.umbrella import Umbrella
 from ...results.samples import Samples
@@ -71,7 +72,10 @@ def sample(
     """
     (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     every = checks.whole("every", every, 1, MAX_STEPS)
-    sink = PathSink(V.dim, settings.steps, every, raw=not postprocess)
+    if callable(postprocess):
+        remedy = "give True or False, and apply your function to the result's x"
+        raise checks.refusal("postprocess", postprocess, remedy, TypeError)
+    sink = PathSink(V.dim, settings.steps, every, raw=not checks.flag("postprocess", postprocess))
     umbrella = settings.problem.umbrella
     draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(umbrella)) + 1)
     draw_bytes *= 2 if settings.problem.changes_coordinates else 1  # They are held in both.
@@ -87,7 +91,7 @@ def sample(
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
         outcome.warnings += outcome.examination.of_sample() if outcome.examination else []
         t = arange(x.shape[1]) * float(every) * settings.h
-        return Samples(**outcome.members, x=x, t=t, weights=weights)
+        return Samples(**outcome.members, x=x, t=t, weights=weights, box=box_of(V))
 
     return execute(settings, lambda *_: sink, samples_of)
 
