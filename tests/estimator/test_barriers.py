@@ -118,6 +118,11 @@ def test_a_tail_that_falls_like_a_power_is_not_followed_far(ends):
     assert_profile(fp.free_energy(STUDENT, "x", x0=0, range=ends, seed=0), stats.t(5).pdf)
 
 
+def test_a_variable_that_is_only_counted_needs_no_variance():
+    found = fp.free_energy(STUDENT.with_params(n=2), "x", x0=0, range=(-3, 3), seed=0)
+    assert_profile(found, stats.t(2).pdf)
+
+
 def test_a_tail_too_heavy_for_an_umbrella_is_named(monkeypatch):
     monkeypatch.setattr(loop, "_PATIENCE", 2**10)
     found, text = warnings_of(fp.free_energy, STUDENT.with_params(n=1), "x", x0=0, seed=0)

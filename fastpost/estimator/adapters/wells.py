@@ -61,7 +61,7 @@ def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
 
 def _infinite_average(state: State) -> list[str]:
     """It is looked for now, since such an observable would never be seen to mix."""
-    if state.request.phi is None:
+    if state.request.phi is None or not state.request.averages:
         return []
     settings, phi = state.settings(control=None), state.problem.mobile(state.request.phi)
     values = summary_of(values_or_nan(phi, settings.V, settings.x0)[:, None])
