@@ -146,6 +146,11 @@ class Checkpoint(CheckpointFile):
             **record_of(point, self.fixed_arrays),
         }
 
+    def lacks_setting(self, name: str) -> bool:
+        """Whether there is a stored run, and it has no setting of this name."""
+        with self.trusting_nothing():
+            return any(name not in run["points"][0] for run in self.header.get("runs", ()))
+
     def compare_settings(
         self, before: Mapping[str, Any], now: Mapping[str, Any], free: Sequence[str] = ()
     ) -> None:

@@ -19,6 +19,7 @@ from ...model.variable import check_form, names_of
 from ...model.wraps import into_ranges, periods_of, reach_of
 from ...results.histogram import Histogram
 from ...support import checks
+from ...support.errors import warn
 from ..diagnostics.mixing import histogram_warnings
 from ..engine.checkpoint import Checkpoint
 from ..engine.counts import CountSink
@@ -36,6 +37,10 @@ if TYPE_CHECKING:
 
 MAX_BINS = 2**22
 _MANY_OUTSIDE = 1e-3
+_UNWRAPPED = (
+    "the checkpoint's counts, from an earlier release, are not wrapped into a range that lies "
+    "across the end of the period, and the run goes on so. Give another file to count all points"
+)
 _FIRST = (0,)
 
 
@@ -170,9 +175,12 @@ def histogram(
         ends = given or checkpoint.recall(f"range of {chosen or names}", seen, checked)
         rows = zip(chosen or [None] * len(names), counts, ends, strict=True)
         axes = [[i, n, *pair] for i, n, pair in rows]
+        unwrapped = turned and checkpoint.lacks_setting("range")
+        warn(*[_UNWRAPPED] * unwrapped)
         return CountSink(
-            axes, settings.trajectories, settings.reject, counted, weight, turned=turned
-        )
+            axes, settings.trajectories, settings.reject, plain if unwrapped else counted, weight,
+            turned=turned and not unwrapped,
+        )  # fmt: skip
 
     def histogram_of(outcome: Outcome) -> Histogram:
         sink, tally = outcome.sink, outcome.tally

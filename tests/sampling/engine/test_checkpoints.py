@@ -240,3 +240,21 @@ def test_ctrl_c_is_tested_even_where_the_shell_ignores_it():
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN),
     )  # fmt: skip
     assert done.returncode == 0 and " passed" in done.stdout, done.stdout
+
+
+def test_another_release_may_have_had_no_value_at_a_far_probe(path):
+    V = fp.Potential.from_energy("x^2/2")
+    fp.time_average(V, square, steps=100, checkpoint=path, **RUN)
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    header = json.loads(arrays["header"].item())
+    arrays["0/probed_potential"][-1] = np.nan
+
+    def resumed(dialect):
+        with path.open("wb") as file:
+            np.savez(file, **arrays | {"header": json.dumps(header | {"dialect": dialect})})
+        return fp.time_average(V, square, steps=200, checkpoint=path, **RUN)
+
+    with pytest.raises(ValueError, match="its values differ"):
+        resumed(header["dialect"])
+    assert_same(resumed("another"), fp.time_average(V, square, steps=200, **RUN))

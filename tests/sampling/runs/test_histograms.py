@@ -73,13 +73,15 @@ def test_exact_values_wrap_too():
 
 
 @unwarned
-def test_counts_that_were_not_wrapped_are_not_resumed(tmp_path, monkeypatch):
+def test_counts_that_were_not_wrapped_go_on_so_with_a_warning(tmp_path, monkeypatch):
     run = {**AROUND, "range": (-1, 1), "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
         patch.setattr("fastpost.sampling.runs.histograms.into_ranges", lambda f, *_: f)
-        fp.histogram(RING, **run)
-    with pytest.raises(ValueError, match="wrapped round the period"):
-        fp.histogram(RING, **run)
+        fp.histogram(RING, **run | {"steps": 2000})
+        whole = fp.histogram(RING, **run | {"checkpoint": None})
+    for _ in range(2):
+        resumed, text = warnings_of(fp.histogram, RING, **run)
+        assert "are not wrapped" in text and resumed.outside == whole.outside
 
 
 def test_a_range_that_holds_nothing():
