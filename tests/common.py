@@ -43,19 +43,6 @@ FLAT = OU.with_params(k=0)
 SKEWED = fp.Potential.from_energy("exp(x) - 4*x + (y - 3*x)^2/50")
 SKEWED_MEAN = special.digamma(4) * np.array([1, 3])
 SKEWED_SD = np.sqrt(special.polygamma(1, 4) * np.array([1, 9]) + [0, 25])
-# 0.9999 N(0, 1) + 0.0001 N(0, 100²).
-WIDE = fp.Potential.from_energy(
-    lambda x: -np.logaddexp(np.log(0.9999) - x[0] ** 2 / 2, np.log(1e-6) - x[0] ** 2 / 2e4)
-)
-# A shear flow, which is no gradient. It has ⟨x²⟩ = 3, ⟨xy⟩ = 1 and ⟨y²⟩ = 1.
-SHEAR = fp.Potential(lambda x: np.array([x[0] - 2 * x[1], x[1]]), dim=2)
-CHAIN = fp.Potential.from_energy(
-    lambda x: -5 * np.cos(0.2 * np.pi * np.diff(x)).sum(), dim=6, periodic=(0, 10)
-)
-
-
-def gyration(x):
-    return ((x - x.mean()) ** 2).mean()
 
 
 def square(x):

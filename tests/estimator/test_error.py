@@ -119,7 +119,7 @@ def test_results_explain_themselves(ticks):
     text = " ".join(result.explain().split())
     assert "limited by stability" in text and f"After {result.steps:,} steps" in text
     assert f"at h={result.h:.3g}" in text
-    assert phases(fp.tune(SKEWED, x0=[0, 0], seed=0))[-1] == "equilibrium"
+    assert phases(fp.tune(SKEWED, x0=[0, 0], seed=0))[-2:] == ["equilibrium", "bias"]
     assert "Learned the umbrella" in fp.free_energy(TILTED, "x", x0=-1, tol=1, seed=0).explain()
     late = warnings_of(fp.estimate, SKEWED, x0=[0, 0], tol=1e-9, max_seconds=1, seed=0)[0]
     assert "ran out of time" in " ".join(late.explain().split())

@@ -180,7 +180,8 @@ def test_alanine_dipeptide():
     assert isinstance(tuning["method"], fp.BAOAB) and tuning["mobility"].shape == (66,)
     by_atom = tuning["mobility"].reshape(POSITIONS.shape)
     assert np.ptp(by_atom, axis=1).max() == 0 and by_atom[1, 0] > 2 * by_atom[4, 0]
-    x = fp.sample(V, steps=80_000, every=40, seed=1, **tuning).x
+    with pytest.warns(fp.AccuracyWarning, match="bias of the tuned step is unknown"):
+        x = fp.sample(V, steps=80_000, every=40, seed=1, **tuning).x
     centred = x - np.tile(x.reshape(*x.shape[:2], 22, 3).mean(axis=2), 22)
     virial = (centred * V.gradient(x)).sum(axis=2).mean(axis=1) / tuning["kT"]
     assert abs(virial.mean() - 63) < 4 * virial.std(ddof=1) / np.sqrt(len(virial))

@@ -14,18 +14,8 @@ from fastpost.estimator.tolerance import Tolerance
 from fastpost.sampling.diagnostics.error_bars import summarise
 from fastpost.sampling.engine.cells import Cells
 from tests import posteriors
-from tests.common import (
-    CHAIN,
-    OU,
-    SHEAR,
-    SKEWED,
-    WIDE,
-    assert_within,
-    bytes_in_cycles,
-    gyration,
-    unwarned,
-    warnings_of,
-)
+from tests.common import OU, SKEWED, assert_within, bytes_in_cycles, unwarned, warnings_of
+from tests.traps import CHAIN, SHEAR, WIDE, gyration
 
 from_energy = fp.Potential.from_energy
 BETA = from_energy("0.9*log(1 - x)", bounds=(0, 1))
@@ -157,7 +147,11 @@ def test_a_long_run_is_told_if_the_bias_could_not_be_measured(monkeypatch):
 @unwarned
 @pytest.mark.parametrize("seconds", [0.01, 0.1, 1.0])
 def test_an_estimate_that_runs_out_of_time_leaves_no_array_in_a_cycle(ticks, seconds):
-    def run():
-        assert not fp.estimate(SKEWED, x0=[0, 0], tol=1e-12, seed=0, max_seconds=seconds).converged
+    """A window has 32 × 33 × 100 doubles. A few small arrays may be left by the compiler."""
+    V = from_energy(lambda x: x @ x / 2, dim=100)
 
-    assert bytes_in_cycles(run) == 0
+    def run():
+        options = {"tol": 1e-12, "control": False, "seed": 0, "max_seconds": seconds}
+        assert not fp.estimate(V, x0=np.zeros(100), **options).converged
+
+    assert bytes_in_cycles(run) < 20_000

@@ -94,7 +94,9 @@ def test_sweep(run, tmp_path):
 def test_estimate(run):
     status, result, _ = run("estimate harmonic --tol 0.01 --seed 0 --json")
     assert status == 0 and result["converged"] and result["error"] <= 0.01
-    status, result, _ = run("estimate harmonic --tol 1e-9 --max-seconds 1 --json")
+    status, result, _ = run(
+        "estimate harmonic --observable abs(x) --tol 1e-9 --max-seconds 1 --json"
+    )
     assert status == 1 and not result["converged"]
 
 

@@ -145,6 +145,14 @@ def dot(context: Any, u: Any, v: Any) -> Any:
 
 
 @intrinsic
+def squared_distance(context: Any, u: Any, v: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        return _reduce(builder, u, values, lambda total, a, b: (a - b).fma(a - b, total))
+
+    return u.lane(u, v), lower
+
+
+@intrinsic
 def norm1(context: Any, u: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         return _reduce(builder, u, values, lambda total, a: total + abs(a))

@@ -59,7 +59,7 @@ def variation(function: Function, point: Settings) -> np.ndarray:
     The points lie in all directions from x0, at distances that fill a logarithmic scale.
     """
     V, rng = point.V, np.random.default_rng(0)
-    count = int(np.clip(affordable(point, more_work=function.size * 100), *_PROBES))
+    count = int(np.clip(affordable(point, values=function.size), *_PROBES))
     distances = point.length * 3.0 ** np.linspace(*_SCALES, count)[:, None]
     moves = distances * rng.standard_normal((count, V.dim))
     moves[1::8], moves[2::8] = abs(moves[1::8]), -abs(moves[2::8])  # Many events need one sign.

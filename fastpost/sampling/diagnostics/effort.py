@@ -4,7 +4,7 @@ from ...model.potential import function_of
 from ..engine.settings import Settings
 
 _FLOOR = 1e8  # A check may always take this many operations, which is about 10 ms.
-_SHARE = 0.002  # It may take this share of its run's.
+SHARE = 0.002  # It may take this share of its run's.
 _CALL_WORK = 100  # From Python, each number that goes into a function or comes out costs this much.
 
 
@@ -13,9 +13,9 @@ def run_steps(settings: Settings) -> int:
     return settings.trajectories * (settings.burn_steps + settings.steps)
 
 
-def affordable(settings: Settings, share: float = _SHARE, more_work: float = 0.0) -> int:
-    """The points at which a check may evaluate V or its gradient, and do `more_work`."""
+def affordable(settings: Settings, share: float = SHARE, values: int = 0) -> int:
+    """The points at which a check may evaluate V or its gradient, and so many more values."""
     V = settings.V
     work = function_of(V, "gradient").work(V.params)
     operations = max(_FLOOR, share * run_steps(settings) * work)
-    return int(operations / (work + _CALL_WORK * V.dim + more_work))
+    return int(operations / (work + _CALL_WORK * (V.dim + values)))

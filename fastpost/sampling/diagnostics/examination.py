@@ -89,8 +89,8 @@ class Examination:
     def of_average(self, sink: SumSink, found: Summary, j: int, trusted: bool) -> list[str]:
         """Of the mean with weight j. Unless its error bar is `trusted`, only its tail is judged."""
         settings = self.settings
-        steps = settings.trajectories * (settings.steps + 1)
-        draws = settings.trajectories if sink.last_only else steps // sink.every
+        steps = run_steps(settings)
+        draws = settings.trajectories * (1 if sink.last_only else settings.steps // sink.every + 1)
         if not settings.kT or draws < _FEW_DRAWS:
             return []
 
@@ -100,7 +100,10 @@ class Examination:
             allowed = _MATTERS * found.stderr + 1e-12 * (abs(found.mean) + found.sd)
             if lost := self.of_bounds(found.sd, allowed):
                 return lost
-            if (seen := survey(settings, sink, self._draws[:, -1], found, j)) is None:
+            # Trajectories with a start each, as from a tuning, are taken to be in equilibrium.
+            z, spread_out = self._draws[:, -1], len(settings.x0) > 1
+            seen = survey(settings, sink, z, found, j, starts_in_equilibrium=spread_out)
+            if seen is None:
                 return []
             if seen.too_heavy or not trusted:
                 return [seen.too_heavy] * bool(seen.too_heavy)

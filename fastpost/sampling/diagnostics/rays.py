@@ -59,11 +59,16 @@ class Rays:
         line = chosen.nonzero()[0]
         return self.origin[line] + self.offset[chosen][:, None] * self.direction[line]
 
-    def steps_to_reach(self, settings: Settings, draws_per_step: float) -> np.ndarray:
+    def steps_to_reach(self, settings: Settings, draws: float, starts: float = 0.0) -> np.ndarray:
         """The steps after which a run has drawn one point beyond each node, on average.
 
         It must diffuse there, which takes the mean time of first passage, ∫ dr / (kT p(r)). A
         barrier on the ray does not count, since the run may find a way round it.
+
+        Args:
+            settings: The run's.
+            draws: The number that it takes for each step.
+            starts: The number of its trajectories that start in equilibrium, for each step.
         """
         c = traits(settings.method).persistence
         spread_per_step = settings.kT * settings.h * (1 + c) / (1 - c)  # Half the variance.
@@ -74,7 +79,7 @@ class Rays:
         mean_inverse = np.where(rise > 1e-9, -np.expm1(-rise) / rise, 1.0) / density
         passage = np.cumsum(lengths * mean_inverse, axis=2) / spread_per_step
         beyond = np.cumsum(self.mass[..., ::-1], axis=2)[..., ::-1]
-        return np.fmax(passage, 1 / (draws_per_step * beyond))
+        return np.fmin(np.fmax(passage, 1 / (draws * beyond)), 1 / (starts * beyond))
 
 
 def _periods(settings: Settings) -> np.ndarray:

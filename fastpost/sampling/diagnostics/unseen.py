@@ -14,7 +14,7 @@ from ...support import checks
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
-from .effort import affordable
+from .effort import SHARE, affordable, run_steps
 from .error_bars import Summary
 from .rays import USUAL_NODES, Rays, rays_from
 
@@ -22,7 +22,6 @@ _LINES = 2, 96  # With fewer lines there is no survey, and more would add little
 _LINES_EACH = 24  # It takes at most this many for each coordinate.
 _CORRECTED = 1e-20  # Control variates are costly, and are left out at nodes of less mass.
 _NUMBERS = 2**22  # The nodes' coordinates and values may take this many numbers.
-_VALUE_WORK = 100  # The operations that each value of the observable takes, at each node.
 _SEEN = 30.0  # A node that is reached this many times in the run is left out.
 _TREND = 5  # Whether an integral diverges is judged by this many last nodes of a ray.
 _LEVEL = 0.99  # It does if each of their terms is at least this share of the one before.
@@ -121,19 +120,24 @@ def _too_heavy(settings: Settings, rays: Rays, sizes: np.ndarray, sd: np.ndarray
 
 
 def survey(
-    settings: Settings, sink: SumSink, z: np.ndarray, found: Summary, j: int = 0, **effort: float
-) -> Survey | None:
-    """From draws z of a run with this summary. None if it would cost too much, or finds nothing."""
+    settings: Settings, sink: SumSink, z: np.ndarray, found: Summary, j: int = 0,
+    share: float = SHARE, starts_in_equilibrium: bool = False,
+) -> Survey | None:  # fmt: skip
+    """From draws z of a run with this summary. None if it would cost too much, or finds nothing.
+
+    It is of the run's weight j, and may take this share of its work.
+    """
     V, size, count = settings.V, sink.observable.size, sink.applied.size
-    nodes = affordable(settings, more_work=_VALUE_WORK * count, **effort)
+    nodes = affordable(settings, share, count)
     nodes = min(nodes, _NUMBERS // (V.dim + 4 * count))
     lines = min(_LINES[1], _LINES_EACH * V.dim, nodes // USUAL_NODES)
     if lines < _LINES[0] or not len(z):
         return None
     rays = rays_from(settings, sink.observable, z, lines)
-    steps = settings.steps + 1
-    needed = rays.steps_to_reach(settings, 1 / (steps if sink.last_only else sink.every))
-    chosen = (rays.mass > 0) & (needed > settings.trajectories * steps / _SEEN)
+    steps = settings.burn_steps + settings.steps
+    draws = 1 if sink.last_only else settings.steps // sink.every + 1
+    needed = rays.steps_to_reach(settings, draws / steps, starts_in_equilibrium / steps)
+    chosen = (rays.mass > 0) & (needed > run_steps(settings) / _SEEN)
     if not chosen.any():
         return None
     points = rays.points(chosen)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.simd.algebra import dot
+from ...compiler.simd.algebra import dot, squared_distance
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, kernel, outlined
-from ...compiler.simd.lanes import any_lane, fma, where
+from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.memory import call_stage
 from ...compiler.simd.parts import splitter
 from ...compiler.simd.records import record_at
@@ -80,14 +80,6 @@ def _survivors(job: Any, rows: Any, n: int, new: Any, alive: Any, failed: Any) -
     return alive
 
 
-@kernel
-def _squared_distance(x: Any, y: Any) -> Any:
-    total = (x[0] - y[0]) * (x[0] - y[0])
-    for i in range(1, len(x)):
-        total = fma(x[i] - y[i], x[i] - y[i], total)
-    return total
-
-
 def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
     """Its team is one block, whose state stays in registers."""
     dim = V.dim
@@ -124,7 +116,7 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
                     point_at(points, count * stride + dim)[:] = g
                 due += job.every
                 count += 1
-            leaps = alive & ~(_squared_distance(new, x) <= leap2)
+            leaps = alive & ~(squared_distance(new, x) <= leap2)
             if any_lane(leaps) or has_radius:  # No trajectory overflows without a leap.
                 rows[LEAPS] += leaps
                 rows[LAST_LEAP] = where(leaps, n, rows[LAST_LEAP])

@@ -179,11 +179,12 @@ def average_of(outcome: Outcome, j: int = 0) -> Average:
     """The mean, with any weight j. Doubts about it are added to the outcome's warnings."""
     settings, sink, cells = outcome.settings, outcome.sink, outcome.kept(outcome.tally)
     phi, (summary, plain) = sink.observable, summarise_sums(sink, cells, j)
-    summary = quieter(summary, plain)
     if settings.sigma == 0 and not sink.last_only:  # Nothing is random.
         summary.stderr[:] = 0
     found = average_warnings(sink.plain(cells), plain, phi, settings, sink.every)
-    found = found or control_warnings(summary, plain)
+    if not found:  # The plain error bar can then be trusted.
+        summary = quieter(summary, plain)
+        found = control_warnings(summary, plain)
     if outcome.examination:
         found = outcome.examination.of_average(sink, summary, j, trusted=not found) + found
     outcome.warnings += found

@@ -128,9 +128,9 @@ def test_a_divergence_that_comes_back_is_counted_across_a_checkpoint(tmp_path):
 def test_a_failed_run_leaves_no_cycle_that_holds_it():
     def fail():
         with pytest.raises(fp.TrajectoryError):
-            fp.sample(QUARTIC, x0=3, h=0.5, steps=1000, seed=0)
+            fp.sample(QUARTIC, x0=3, h=0.5, steps=1e6, seed=0)
 
-    assert bytes_in_cycles(fail) == 0
+    assert bytes_in_cycles(fail) < 100_000  # Its draws take 8 MB.
 
 
 def test_mass_beyond_a_bound_in_a_plain_run():

@@ -9,7 +9,8 @@ from scipy import stats
 import fastpost as fp
 from fastpost.sampling.diagnostics.rays import rays_from
 from fastpost.sampling.runs.keywords import check_keywords
-from tests.common import CHAIN, OU, SHEAR, WIDE, assert_within, gyration, square, warnings_of
+from tests.common import OU, assert_within, square, warnings_of
+from tests.traps import CHAIN, SHEAR, WIDE, gyration
 
 RUN = {"h": 0.2, "T": 1e4, "seed": 0}
 NORMAL = fp.Potential.from_energy(lambda x: x @ x / 2, dim=100)
@@ -139,3 +140,12 @@ def test_a_matrix_that_is_symmetric_only_to_rounding_gives_a_gradient():
     V = fp.Potential(lambda x, A: A @ x, dim=20, params={"A": A})
     assert (A != A.T).any()
     assert fp.sample(V, x0=np.zeros(20), h=1e-4, steps=10, method="baoab", seed=0).rejected == 0
+
+
+def test_an_ensemble_has_seen_what_its_start_or_its_burn_in_gave_it():
+    x0 = np.random.default_rng(0).standard_normal(4096)
+    run = {"h": 1e-4, "steps": 1, "trajectories": len(x0), "seed": 0}
+    assert_within(fp.ensemble_average(OU, square, x0=x0, **run), 1)
+    assert_within(fp.ensemble_average(OU, square, x0=0, **run | {"h": 0.01, "burn_in": 10}), 1)
+    rare = "x^2 + 1e7*max(x - 5, 0)"
+    assert "rare region" in warnings_of(fp.ensemble_average, OU, rare, x0=x0, **run)[1]
