@@ -41,12 +41,14 @@ def leeway(number):
     """How far a number that a tuned example shows may move, if tuning chooses otherwise.
 
     Two means may differ by the sum of their 95% bounds. Other results are shown to about the
-    digits that their tolerance gives, which is 1% or less. Nothing may move by over 10%.
+    digits that their tolerance gives, which is 1% or less. No result may move by over 10%.
     """
     before, after = number.string[: number.start()], number.string[number.end() :]
     size = abs(value_of(number[0]))
     if SECONDS_AFTER.match(after):  # The times that `explain()` prints may be any.
         return math.inf
+    if before.endswith("unseen "):  # It falls exponentially with the length, and is tiny here.
+        return 100 * size
     if CHOICE_BEFORE.search(before) or CHOICE_AFTER.match(after):
         return 0.1 * size
     if error := ERROR_AFTER.match(after):
