@@ -14,10 +14,11 @@ from ...compiler.simd.blocks import aligned, from_blocks, to_blocks
 from ...compiler.simd.records import pack
 from ...compiler.tracing.function import ROLES
 from ...support import clock
-from ..kernels.block import SPARE, STATUS
+from ..kernels.block import HUGE, LENGTH, SPARE, STATUS
 from ..kernels.descent import descent_stage
 from ..kernels.job import Job
 from ..kernels.loop import loop_stage, parallel_stage
+from ..kernels.stepping import squared_leap
 from . import machine
 from .plan import Plan, raised_error
 from .sinks import Buffers, DrawRange
@@ -70,13 +71,15 @@ def run_chunk(
     blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
     buffers = sink.buffers(draws, len(blocks), width) if draws else Buffers(None, blocks)
     settings, out = buffers.settings, buffers.out
+    # No trajectory overflows without a leap, but any step may leave a ball.
+    calm2 = squared_leap(plan.V.dim) * rows[:, LENGTH].min() ** 2 if plan.radius2 == HUGE else -1.0
     job = Job(
         **plan.stages[width],
         blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
         x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
-        key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
+        calm2=calm2, key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
         sink=pack(settings) if draws else blocks, team=min(plan.team, len(blocks)),
     )  # fmt: skip
     packed, owned = pack(job), (plan, job, settings)

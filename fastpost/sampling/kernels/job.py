@@ -40,6 +40,7 @@ class Job:
         raw: Observe X in place of X̄.
         last_point: Only X̄ is wanted, so a lane does not fail for where its step lands.
         radius2: A lane fails once |X|² passes this.
+        calm2: An explicit step whose squared move is within this needs no test, in any lane.
         key: That of the noise.
         batch: The steps in a batch.
         normals: The normals that one step takes.
@@ -79,6 +80,7 @@ class Job:
     raw: bool
     last_point: bool
     radius2: float
+    calm2: float
     key: int
     batch: int
     normals: int

@@ -44,7 +44,12 @@ from .scheme import Inputs, Scheme
 SMALL_PIVOT = 0.1
 # In equilibrium, a stable step moves each coordinate by about σ√h, or by twice that near its limit.
 # A leap is a move that exceeds that by this many σ√h. The force behind it does 200 kT of work.
-LEAP = 10.0
+_LEAP = 10.0
+
+
+def squared_leap(dim: int) -> float:
+    """In units of σ²h."""
+    return 4 * dim + _LEAP**2
 
 
 def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
@@ -82,7 +87,7 @@ def _survivors(job: Any, rows: Any, n: int, new: Any, alive: Any, failed: Any) -
 
 def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
     """Its team is one block, whose state stays in registers."""
-    dim = V.dim
+    dim, leap2 = V.dim, squared_leap(V.dim)
     bind, coefficients_at = binder(*scheme.roles), record_at(type(scheme.coefficients))
     step = scheme.build(*scheme.structure)
     split = splitter(width, list(state_shapes(V, scheme).values()))
@@ -103,7 +108,6 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
         g, new = empty_like(x), empty_like(x)
         scale, length, alive = rows[NOISE_SCALE], rows[LENGTH], rows[STATUS] == ALIVE
         count, stride, points = 0, job.stride, room + job.points_at
-        leap2, has_radius = (4 * dim + LEAP**2) * length * length, job.radius2 < HUGE
         for n in range(start, stop):
             noise = room + noise_at(job, start, n)
             q, eta = point_at(noise, 0), point_at(noise, dim)
@@ -116,8 +120,8 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
                     point_at(points, count * stride + dim)[:] = g
                 due += job.every
                 count += 1
-            leaps = alive & ~(squared_distance(new, x) <= leap2)
-            if any_lane(leaps) or has_radius:  # No trajectory overflows without a leap.
+            if any_lane(alive & ~(squared_distance(new, x) <= job.calm2)):
+                leaps = alive & ~(squared_distance(new, x) <= leap2 * length * length)
                 rows[LEAPS] += leaps
                 rows[LAST_LEAP] = where(leaps, n, rows[LAST_LEAP])
                 alive = _survivors(job, rows, n, new, alive, alive & False)
