@@ -28,7 +28,7 @@ OF_MIXING = "too short|have not mixed|start dominates"
 CHECKS = [
     (execute, "check_start"), (sweep_checks, "check_start"), (outcome, "path_warnings"),
     (sampling, "sample_warnings"), (histograms, "histogram_warnings"),
-    (Examination, "_remembered"),
+    (Examination, "of_dynamics"), (Examination, "of_average"), (Examination, "of_sample"),
 ]  # fmt: skip
 
 

@@ -73,8 +73,8 @@ class Journal:
         """Why the work has failed: any divergences, and then these causes."""
         count = self.divergences
         diverged = f"trajectories diverged at {count} step size{'s' * (count > 1)}"
-        if not self.doubts:  # A doubt has named a likelier cause.
-            diverged += ", as they do in a funnel, which other coordinates would mend"
+        if not self.doubts:  # Any doubt would have named a likelier cause.
+            diverged += ", as they do in a funnel, so try to reparametrise the model"
         return "; ".join(filter(None, (diverged * bool(count), *causes)))
 
     def text(self) -> str:

@@ -45,7 +45,7 @@ _BURN_IN = 8  # Each run first discards this many correlation times, to forget t
 _LEAST_BURN = 8  # It discards this many coarse steps more, for velocities and stiff modes.
 # Each trajectory keeps at most this many batch means, since more would be slow to summarise.
 _CELLS = 64
-_UNSEEN = 3.0  # An event that is due this many times is still missed by one run in 20.
+_VISITS = 3.0  # An event that is due this many times is still missed by one run in 20.
 
 
 def for_search(state: State) -> State:
@@ -188,7 +188,7 @@ class CoupledRuns:
 
     def _missed(self, found: Summary) -> Missed:
         """What the means owe to events that the runs have not seen."""
-        steps = len(self.state.u) * self.steps * (1 + self.lengths.longer) / _UNSEEN
+        steps = len(self.state.u) * self.steps * (1 + self.lengths.longer) / _VISITS
         size, change = np.zeros_like(found.sd), np.zeros_like(found.sd)
         if survey := self._survey(found):
             size = survey.beyond(found, steps)

@@ -15,7 +15,7 @@ from ..state import State
 from ..window import Observed
 
 FINEST = 2  # The run with the smallest h has this index, among those that are summarised.
-_SURVEY_SHARE = 0.25  # Of the work of one run in the first round, which takes about four.
+_SURVEY_SHARE = 0.25  # A survey may take this share of the work of one run in the first round.
 
 
 class Quantity(ABC):

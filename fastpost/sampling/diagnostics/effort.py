@@ -1,6 +1,7 @@
 """How much work a check may take. It is counted in operations, so the clock changes no verdict."""
 
-from ...model.potential import function_of
+from ...methods.base import step_cost, traits
+from ...model.potential import function_of, stored_band
 from ..engine.settings import Settings
 
 _FLOOR = 1e8  # A check may always take this many operations, which is about 10 ms.
@@ -13,9 +14,26 @@ def run_steps(settings: Settings) -> int:
     return settings.trajectories * (settings.burn_steps + settings.steps)
 
 
+def _step_work(settings: Settings) -> float:
+    """An implicit step also takes the Hessian, and factors it."""
+    V, method = settings.V, settings.method
+    work = function_of(V, "gradient").work(V.params)
+    if method.implicit:
+        work += function_of(V, "hessian").work(V.params) + V.dim * stored_band(V) ** 2 / 8
+    return work * max(step_cost(method, V.dim), traits(method).stages or 0)
+
+
+def _operations(settings: Settings, share: float) -> float:
+    return max(_FLOOR, share * run_steps(settings) * _step_work(settings))
+
+
 def affordable(settings: Settings, share: float = SHARE, values: int = 0) -> int:
     """The points at which a check may evaluate V or its gradient, and so many more values."""
     V = settings.V
-    work = function_of(V, "gradient").work(V.params)
-    operations = max(_FLOOR, share * run_steps(settings) * work)
-    return int(operations / (work + _CALL_WORK * (V.dim + values)))
+    work = function_of(V, "gradient").work(V.params) + _CALL_WORK * (V.dim + values)
+    return int(_operations(settings, share) / work)
+
+
+def affordable_steps(settings: Settings) -> int:
+    """Those that a check's pilot may take, in all its lanes."""
+    return int(_operations(settings, SHARE) / (_step_work(settings) + _CALL_WORK * settings.V.dim))

@@ -9,6 +9,7 @@ kernel counts *leaps*: steps that move far more than they can in equilibrium.
 import numpy as np
 
 from ...methods.base import traits
+from ...model.curvature import curvatures
 from ...model.potential import function_of, values_or_nan
 from ...support.integers import arange
 from ..engine.settings import Settings
@@ -25,8 +26,11 @@ _STILL = 1e-6  # A force that moves X by less than this share of a step's length
 
 
 def diverged(settings: Settings, rows: np.ndarray, steps: int) -> np.ndarray:
-    """The mask of trajectories that leapt in a run of so many steps, unless to fall from x0."""
-    count, last = rows[:, LEAPS], rows[:, LAST_LEAP]
+    """The mask of trajectories that leapt in a run of so many steps, unless to fall from x0.
+
+    Without noise, a step has no length by which to tell a leap.
+    """
+    count, last = rows[:, LEAPS] * bool(settings.sigma), rows[:, LAST_LEAP]
     return (count > 0) & (count <= last) & (last >= max(settings.burn_steps, _START * steps))
 
 
@@ -39,6 +43,18 @@ def divergence_warning(settings: Settings, rows: np.ndarray, mask: np.ndarray) -
         f"{leaps:,} step{'s' * (leaps > 1)} moved far more than a step can in equilibrium. "
         f"{smaller_step(settings)}"
     )
+
+
+def explosion_warnings(settings: Settings, ends: np.ndarray) -> list[str]:
+    """Of a run whose pilot has exploded. That is no fault of h if V falls without end."""
+    z = ends[abs(ends).max(axis=1).argmax()]
+    limit = traits(settings.method).stability_limit
+    if limit == np.inf or not settings.h * curvatures(settings.V, z, settings.length)[1] > limit:
+        return []
+    return [
+        f"h={settings.h:g} is unstable where the run ends, and more steps would overflow. "
+        f"{smaller_step(settings)}"
+    ]
 
 
 def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np.ndarray) -> float:
@@ -59,13 +75,13 @@ def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np
     # The difference spans half of the thermal width, so that it feels a kink as a curvature.
     step = max(kT / size / 2, 1e-3 * h * size)
     change = values_or_nan(function_of(V, "gradient"), V, z + step * v) - g
-    curvatures = (change * v).sum(axis=2).mean(axis=1) / step
-    excess = squares - _HOT * kT * curvatures
+    bends = (change * v).sum(axis=2).mean(axis=1) / step
+    excess = squares - _HOT * kT * bends
     # A few overlaps of particles can make up all of the mean, so the test is on typical lanes.
     typical = np.clip(excess, None, np.median(abs(excess)))
     if not typical.mean() > _SURE * typical.std(ddof=1) / np.sqrt(len(z)):
         return 0.0
-    return float(squares.mean() / curvatures.mean()) if curvatures.mean() > 0 else np.inf
+    return float(squares.mean() / bends.mean()) if bends.mean() > 0 else np.inf
 
 
 def _temperature(settings: Settings, z: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,108 +16,122 @@ from ..engine.walk import Walk
 from .averages import NEVER_CHANGED
 from .bounds import CutOff, cut_offs
 from .drift import drift_warnings, is_gradient
-from .effort import affordable, run_steps
-from .equilibrium import heat_warnings
+from .effort import affordable_steps, run_steps
+from .equilibrium import explosion_warnings, heat_warnings
 from .error_bars import Summary
 from .seams import seam_warnings
-from .unseen import survey
+from .unseen import Survey, draws_of, survey
 
+T = TypeVar("T")
 _SHIFT = 0.02  # Mass beyond a bound may shift the other coordinates by this many sd.
 _SHARE = 0.01  # A sample may have this share of its points cut off at a bound.
 _MATTERS = 2.0  # What an average has missed matters from this many standard errors on.
 _FEW_DRAWS = 64  # An average of fewer draws is not surveyed. It is warned of as too short.
+_SMALL = 64  # A survey is remembered if it has up to this many coordinates and values.
 
 
 class Examination:
-    """That of one run. A repeated call, with any seed, gets the same warnings at no cost.
+    """Checks one run. A repeated call, with any seed, reuses what its pilot has shown.
 
     Attributes:
-        has_warned: Whether any of its checks has.
+        has_warned: Whether its check of an average has.
     """
 
     def __init__(self, settings: Settings, phi: Function | None, walk: Walk) -> None:
         self.settings, self.phi, self._walk = settings, phi, walk
         self.has_warned = False
 
+    def _remembered(self, topic: Hashable, examine: Callable[[], T]) -> T:
+        s, code = self.settings, tuple(digests_of(self.phi)) if self.phi else ()
+        key = topic, s.start_key, s.h, s.kT, s.method, s.trajectories, s.burn_steps, s.steps, code
+        with quietly():
+            return remember(s.V, "pilot's draws", key, examine)
+
     @functools.cached_property
     def _draws(self) -> np.ndarray:
-        return self._walk.draws(affordable(self.settings))
+        """Consecutive ones as [lane, step, i], of the lanes that have stayed within reach."""
+        z = self._walk.draws(affordable_steps(self.settings))
+        return z[(abs(z) < self.settings.far).all(axis=(1, 2))]
 
-    @functools.cached_property
+    @property
+    def _points(self) -> np.ndarray:
+        """The pilot's last draws. If it has none, the run's own last points serve."""
+        return self._draws[:, -1] if len(self._draws) else self._walk.positions
+
     def _is_gibbs(self) -> bool:
-        """Without a gradient, neither the identities nor the density are known."""
-        return is_gradient(self.settings) and is_gradient(self.settings, self._draws[:2, -1])
-
-    @functools.cached_property
-    def _cut_offs(self) -> list[CutOff]:
-        return cut_offs(self.settings, self.phi, self._draws[:, -1])
-
-    def _remembered(self, topic: Hashable, examine: Callable[[], list[str]]) -> list[str]:
+        """If the drift is no gradient, neither the density nor its identities are known."""
         s = self.settings
-        code = tuple(digests_of(self.phi)) if self.phi else ()
-        key = topic, s.start_key, s.h, s.kT, s.method, run_steps(s), code
-        with quietly():
-            found = list(remember(s.V, "pilot's draws", key, examine))
-        self.has_warned |= bool(found)
-        return found
+        return self._remembered(
+            "Gibbs", lambda: is_gradient(s) and is_gradient(s, self._points[:2])
+        )
+
+    def _cut_offs(self) -> list[CutOff]:
+        return self._remembered("bounds", lambda: cut_offs(self.settings, self.phi, self._points))
 
     def of_dynamics(self) -> list[str]:
         """The warnings that every kind of run shares."""
 
         def examine() -> list[str]:
-            settings, z = self.settings, self._draws
-            if not len(z):
-                return []
-            if not self._is_gibbs:
-                return drift_warnings(settings, z[:2, -1])
-            found = heat_warnings(settings, z)
-            found = found or [cut.warning for cut in self._cut_offs if cut.shift > _SHIFT][:1]
-            return found + (seam_warnings(settings, self.phi, z[0, -1]) if self.phi else [])
+            settings, z = self.settings, self._points
+            if not len(self._draws) and (found := explosion_warnings(settings, z)):
+                return found
+            if not self._is_gibbs():
+                return drift_warnings(settings, z[:2])
+            found = heat_warnings(settings, self._draws)
+            found = found or [cut.warning for cut in self._cut_offs() if cut.shift > _SHIFT][:1]
+            return found + (seam_warnings(settings, self.phi, z[0]) if self.phi else [])
 
-        return self._remembered("dynamics", examine)
+        return list(self._remembered("dynamics", examine))
 
     def of_sample(self) -> list[str]:
-        return self._remembered(
-            "sample", lambda: [cut.warning for cut in self._cut_offs if cut.share > _SHARE][:1]
-        )
+        return [cut.warning for cut in self._cut_offs() if cut.share > _SHARE][:1]
 
     def of_bounds(self, sd: np.ndarray, allowed: np.ndarray) -> list[str]:
         """For means with this sd, if the mass beyond a bound moves any by more than is allowed."""
-        with quietly():
-            cuts = [cut for cut in self._cut_offs if (cut.error + cut.shift * sd > allowed).any()]
+        cuts = [cut for cut in self._cut_offs() if (cut.error + cut.shift * sd > allowed).any()]
         return [cut.warning for cut in cuts[:1]]
+
+    def _survey(self, sink: SumSink, found: Summary, j: int) -> Survey | None:
+        """Trajectories with different starts, as from a tuning, are taken to be in equilibrium."""
+        settings = self.settings
+        spread_out = bool((settings.x0 != settings.x0[0]).any())
+
+        def surveyed() -> Survey | None:
+            with quietly():
+                return survey(settings, sink, self._points, found, j, in_equilibrium=spread_out)
+
+        kT = sink.weighted.temperatures[j : j + 1] if sink.weighted else []
+        controlled = sink.control, np.asarray(found.controlled).tobytes()
+        topic = (*kT, *controlled, sink.last_only, sink.every, spread_out)
+        if settings.V.dim + len(found.mean) > _SMALL:
+            return surveyed()
+        return self._remembered(topic, surveyed)
+
+    def _of_average(self, sink: SumSink, found: Summary, j: int, trusted: bool) -> list[str]:
+        allowed = _MATTERS * found.stderr + 1e-12 * (abs(found.mean) + found.sd)
+        if lost := self.of_bounds(found.sd, allowed):
+            return lost
+        if (seen := self._survey(sink, found, j)) is None:
+            return []
+        if seen.too_heavy or not trusted:
+            return [seen.too_heavy] * bool(seen.too_heavy)
+        missed = seen.beyond(found, steps := run_steps(self.settings))
+        if not missed[k := int((missed - allowed).argmax())] > allowed[k]:
+            return []
+        if not found.sd[k]:
+            return [NEVER_CHANGED]
+        name = f"observable {k}" if len(missed) > 1 else "the observable"
+        return [
+            f"the run has not seen a rare region that adds about {missed[k]:.1g} to {name}, which "
+            f"is more than its error bar. It lies around {seen.place(found, steps, k)}. Give a far "
+            "larger T, or use `estimate`, which tempers to get there"
+        ]
 
     def of_average(self, sink: SumSink, found: Summary, j: int, trusted: bool) -> list[str]:
         """Of the mean with weight j. Unless its error bar is `trusted`, only its tail is judged."""
         settings = self.settings
-        steps = run_steps(settings)
-        draws = settings.trajectories * (1 if sink.last_only else settings.steps // sink.every + 1)
-        if not settings.kT or draws < _FEW_DRAWS:
+        if not settings.kT or settings.trajectories * draws_of(settings, sink) < _FEW_DRAWS:
             return []
-
-        def examine() -> list[str]:
-            if not self._is_gibbs:
-                return []
-            allowed = _MATTERS * found.stderr + 1e-12 * (abs(found.mean) + found.sd)
-            if lost := self.of_bounds(found.sd, allowed):
-                return lost
-            # Trajectories with a start each, as from a tuning, are taken to be in equilibrium.
-            z, spread_out = self._draws[:, -1], len(settings.x0) > 1
-            seen = survey(settings, sink, z, found, j, starts_in_equilibrium=spread_out)
-            if seen is None:
-                return []
-            if seen.too_heavy or not trusted:
-                return [seen.too_heavy] * bool(seen.too_heavy)
-            missed = seen.beyond(found, steps)
-            if not missed[k := int((missed - allowed).argmax())] > allowed[k]:
-                return []
-            if not found.sd[k]:
-                return [NEVER_CHANGED]
-            name = f"observable {k}" if len(missed) > 1 else "the observable"
-            return [
-                f"the run has not seen a rare region that adds about {missed[k]:.1g} to {name}, "
-                f"which is more than its error bar. It lies around {seen.place(found, steps, k)}. "
-                "Give a far larger T, or use `estimate`, which tempers to get there"
-            ]
-
-        return self._remembered((j, trusted, sink.last_only, sink.every, sink.control), examine)
+        warnings = self._of_average(sink, found, j, trusted) if self._is_gibbs() else []
+        self.has_warned |= bool(warnings)
+        return warnings

@@ -13,7 +13,7 @@ from ...support.errors import quietly
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..engine.walk import Walk
-from .effort import run_steps
+from .effort import SHARE, run_steps
 from .fidelity import later_differences
 from .jumps import LEAST_JUMP, energies, find_jump, outward
 from .step_size import CHEAP, DOMAIN_ADVICE
@@ -21,8 +21,7 @@ from .step_size import CHEAP, DOMAIN_ADVICE
 _REACH = 20.0  # In kT above the usual energy. What lies higher has no weight.
 _DISTANCES = np.append(0.0, 3.0 ** arange(-1, 10))[:, None]  # Along a ray, in lengths of a step.
 _AXES = 64
-_SECONDS = 0.03  # After this long, and `_SHARE` of its run's time, a check tries no more paths.
-_SHARE = 0.002
+_SECONDS = 0.03  # After this long, and `SHARE` of its run's time, a check tries no more paths.
 _LONG = 2**18  # Steps of all trajectories. A shorter run of a heavy model is checked only after it.
 _STOPS = 4  # Of the pilot, on each of its paths.
 _UNDEFINED = f"trajectories go where the energy is undefined. {DOMAIN_ADVICE}"
@@ -85,7 +84,7 @@ def _pilot_paths(settings: Settings, walk: Walk) -> Iterator[np.ndarray]:
 def _search(
     settings: Settings, ends: np.ndarray, walk: Walk, share: float, jump: float
 ) -> list[str]:
-    deadline = clock.now() + share * (_SECONDS + _SHARE * walk.run_seconds)
+    deadline = clock.now() + share * (_SECONDS + SHARE * walk.run_seconds)
     # Two ends that lie on two sides of a jump show it, however far apart they are.
     tour = np.concatenate([settings.x0[:1] + 1e-3 * (ends[:1] - settings.x0[:1]), ends])[None]
     usual = (energy := energies(settings, tour))[0, 1:]

@@ -39,8 +39,8 @@ class Rays:
     Attributes:
         family: For each line, the number of its coordinate among those chosen, or −1 if it is
             radial. The lines of each family make one estimate of any integral.
-        origin: Each line's draw, in free coordinates.
-        direction: Each line's, with a length of 1.
+        origin: The draw that each line passes through, in free coordinates.
+        direction: The direction of each line, with a length of 1.
         offset: The position of each node along its line.
         width: The length of line that each node stands for.
         mass: The conditional probability of each node. It is 0 beyond the end of a ray, and on a
@@ -55,7 +55,7 @@ class Rays:
     mass: np.ndarray
 
     def points(self, chosen: np.ndarray) -> np.ndarray:
-        """Those of the nodes in this mask."""
+        """The free coordinates of the nodes in this mask."""
         line = chosen.nonzero()[0]
         return self.origin[line] + self.offset[chosen][:, None] * self.direction[line]
 

@@ -12,8 +12,8 @@ from ...model.potential import function_of, known_functions, values_or_nan
 from ...support.integers import spread
 from ..engine.settings import Settings
 
-_GAPS = 16  # So many stretches between two wraps are looked at.
-_MARGIN = 1e-6  # Each is tried this share of its length from its ends.
+_WRAPS = 512  # Up to this many wraps are looked at, each with the stretch up to the next one.
+_MARGIN = 1e-6  # The observable is tried this share of a stretch from its ends.
 _SAME = 1e-9  # Values are equal if they differ by less than this share.
 _REACH = 20.0  # In kT above the point. A wrap that lies higher is never made.
 
@@ -30,21 +30,26 @@ def seam_warnings(settings: Settings, phi: Function, z: np.ndarray) -> list[str]
     wraps = (high - problem.to_user(z)[chosen]) / (high - low)
     starts = np.sort(wraps)
     gaps = np.diff(starts, append=starts[0] + 1)
-    tried = spread(len(gaps), _GAPS)
-    turns = starts[tried, None] + gaps[tried, None] * np.array([_MARGIN, 0.5, 1 - _MARGIN])
+    tried = spread(len(gaps), min(_WRAPS, max(2, _WRAPS**2 // (V.dim + phi.size))))
+    before = starts[tried] - _MARGIN * gaps[tried - 1]
+    after = starts[tried, None] + gaps[tried, None] * np.array([_MARGIN, 0.5, 1 - _MARGIN])
+    turns = np.column_stack([before, after])
     u = np.tile(problem.to_unbounded(z), (*turns.shape, 1))
     u[..., chosen] += turns[..., None] * (high - low)
     shifted = problem.from_unbounded(u)
-    values, here = values_or_nan(phi, V, shifted), values_or_nan(phi, V, z)
+    values = values_or_nan(phi, V, shifted)
     margin = _SAME * abs(values).max(axis=(0, 1))
-    torn = (abs(values - here) > 1e3 * margin) & (np.ptp(values, axis=1) <= margin).all(axis=0)
+    jumps = abs(values[:, 1] - values[:, 0]) > 1e3 * margin
+    level = (np.ptp(values[:, 1:], axis=1) <= margin).all(axis=0)
+    # A difference has two coordinates, and jumps when either wraps.
+    torn = (jumps & level & (jumps.sum(axis=0) > 1)).any(axis=1)
     if torn.any() and "energy" in known_functions(V):
         energy = function_of(V, "energy")
-        rise = values_or_nan(energy, V, shifted) - values_or_nan(energy, V, z)
-        torn &= rise < _REACH * settings.kT
+        rise = values_or_nan(energy, V, shifted[:, 0]) - values_or_nan(energy, V, z)
+        torn &= rise[:, 0] < _REACH * settings.kT
     if not torn.any():
         return []
-    i = chosen[int(np.argsort(wraps)[tried[torn.any(axis=(1, 2)).argmax()]])]
+    i = chosen[int(np.argsort(wraps)[tried[torn.argmax()]])]
     return [
         "the observable jumps at the period's end: it depends on differences of coordinates, and "
         f"sees each of them wrapped, as {indexed_name(i)} is into [{periodic[i][0]:g}, "

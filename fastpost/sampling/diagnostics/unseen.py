@@ -119,13 +119,19 @@ def _too_heavy(settings: Settings, rays: Rays, sizes: np.ndarray, sd: np.ndarray
     return ""
 
 
+def draws_of(settings: Settings, sink: SumSink) -> int:
+    """The number that each trajectory gives."""
+    return 1 if sink.last_only else settings.steps // sink.every + 1
+
+
 def survey(
     settings: Settings, sink: SumSink, z: np.ndarray, found: Summary, j: int = 0,
-    share: float = SHARE, starts_in_equilibrium: bool = False,
+    share: float = SHARE, in_equilibrium: bool = False,
 ) -> Survey | None:  # fmt: skip
     """From draws z of a run with this summary. None if it would cost too much, or finds nothing.
 
-    It is of the run's weight j, and may take this share of its work.
+    It is of the run's weight j, and may take this share of its work. If its trajectories start
+    `in_equilibrium`, each is a draw from all of the density, however short it is.
     """
     V, size, count = settings.V, sink.observable.size, sink.applied.size
     nodes = affordable(settings, share, count)
@@ -135,8 +141,7 @@ def survey(
         return None
     rays = rays_from(settings, sink.observable, z, lines)
     steps = settings.burn_steps + settings.steps
-    draws = 1 if sink.last_only else settings.steps // sink.every + 1
-    needed = rays.steps_to_reach(settings, draws / steps, starts_in_equilibrium / steps)
+    needed = rays.steps_to_reach(settings, draws_of(settings, sink) / steps, in_equilibrium / steps)
     chosen = (rays.mass > 0) & (needed > run_steps(settings) / _SEEN)
     if not chosen.any():
         return None

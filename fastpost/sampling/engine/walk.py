@@ -42,20 +42,22 @@ class Walk:
     def _rows(self) -> np.ndarray:
         return self._copies()
 
-    def draws(self, points: int) -> np.ndarray:
-        """Consecutive draws [lane, step, i] of those that survive, from so many points in all.
+    def draws(self, steps: int) -> np.ndarray:
+        """Consecutive draws [lane, step, i] of the lanes that survive, for so many steps in all.
 
-        The points that are not drawn go before them, to part the copies of a trajectory.
+        The steps that are not recorded come first, to decorrelate the copies of a trajectory.
         """
-        run, each = self._run, points // self._count
+        run, each = self._run, steps // self._count
         count = int(np.clip(each // 4, *_DRAWS))
+        if each < count and run.plan.method.implicit:  # Even a few such steps may take long.
+            return np.empty((0, count, run.plan.V.dim))
         start, first = run.state.step, run.state.step + int(np.clip(each - count, 0, _PARTING))
         sink = PathSink(run.plan.V.dim, count, 1)
         plan, drawn = replace(run.plan, sink=sink, first_observed=first), DrawRange(0, count)
         width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
         try:
-            steps = range(start, first + count)
-            rows, out = run_chunk(plan, self._copies(), steps, width, 1, Timing(), drawn)
+            taken = range(start, first + count)
+            rows, out = run_chunk(plan, self._copies(), taken, width, 1, Timing(), drawn)
         except ValueError:  # A user's function has raised, where the run itself never went.
             return np.empty((0, count, sink.dim))
         return sink.tally(out, drawn, self._count, 1).path[alive(rows)]

@@ -14,7 +14,15 @@ from fastpost.sampling.engine.run import Run
 from fastpost.sampling.engine.sinks import PathSink
 from fastpost.sampling.kernels.block import LAST_LEAP, LEAPS
 from fastpost.sampling.runs.keywords import check_keywords
-from tests.common import OU, QUARTIC, assert_within, bytes_in_cycles, square, warnings_of
+from tests.common import (
+    DOUBLE_WELL,
+    OU,
+    QUARTIC,
+    assert_within,
+    bytes_in_cycles,
+    square,
+    warnings_of,
+)
 
 ANGLE = fp.Potential.from_energy("-A*cos(x)", params={"A": 20.0}, periodic=(-np.pi, np.pi))
 BETA = fp.Potential.from_energy(
@@ -147,3 +155,15 @@ def test_bounds_so_far_away_that_x_has_no_digits_left(bounds):
     for call in (fp.tune, lambda *a, **k: fp.time_average(*a, h=0.1, T=1, **k)):
         with pytest.raises(ValueError, match=r"the bounds \(.*\) of x\[0\].*give None"):
             call(V, "x", x0=0)
+
+
+@pytest.mark.parametrize(("h", "method"), [(2.05, "euler"), (2.5, "euler"), (9, fp.PSKRock(2))])
+@pytest.mark.parametrize("kT", [1, 0])
+def test_an_explosion_from_a_far_start_is_no_fall(h, method, kT):
+    run = {"x0": 100, "h": h, "method": method, "steps": 5, "kT": kT, "seed": 0}
+    assert "unstable" in warnings_of(fp.sample, OU, **run)[1]
+
+
+def test_a_short_path_down_a_hill_is_no_divergence():
+    assert fp.sample(OU.with_params(k=-1), x0=1, h=0.5, steps=5, seed=0).rejected == 0
+    assert fp.sample(DOUBLE_WELL, x0=1e-3, h=0.1, steps=200, kT=0).final == pytest.approx(1)

@@ -123,7 +123,7 @@ def test_an_observable_that_is_torn_at_the_end_of_a_period():
     run = {"x0": np.full(CHAIN.dim, 5.0), "h": 0.05, "T": 1e4, "seed": 0}
     for torn in (gyration, "x - y", "abs(x - y) < 1"):
         assert "jumps at the period's end" in warnings_of(fp.time_average, CHAIN, torn, **run)[1]
-    whole = ["x", "x > 3", "x*y", "cos(0.2*pi*(x - y))"]
+    whole = ["x", "x > 3", "abs(x - 5) < 1", "(x > 3)*(y > 4)", "x*y", "cos(0.2*pi*(x - y))"]
     assert fp.time_average(CHAIN, whole, **run | {"T": 1e5}).rejected == 0  # And no warning.
 
 
@@ -149,3 +149,12 @@ def test_an_ensemble_has_seen_what_its_start_or_its_burn_in_gave_it():
     assert_within(fp.ensemble_average(OU, square, x0=0, **run | {"h": 0.01, "burn_in": 10}), 1)
     rare = "x^2 + 1e7*max(x - 5, 0)"
     assert "rare region" in warnings_of(fp.ensemble_average, OU, rare, x0=x0, **run)[1]
+
+
+def test_each_seed_is_judged_by_its_own_error_bar():
+    """About one run in three meets the rare region, and then has an error bar to match."""
+    V, rare = OU.with_params(), "x^2 + 1e5*max(x - 4.2, 0)"
+    exact = 1 + 1e5 * (stats.norm.pdf(4.2) - 4.2 * stats.norm.sf(4.2))
+    for seed in range(12):
+        result, text = warnings_of(fp.time_average, V, rare, x0=0, h=0.2, T=5e3, seed=seed)
+        assert text or abs(result.mean - exact) < 4 * result.stderr
