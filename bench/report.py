@@ -240,6 +240,9 @@ def _checks(results: Results) -> None:
     ]  # fmt: skip
     header = ["run", "its time", "checks", "share", "in a repeated call"]
     write_table("performance.md", "checks", header, rows)
+    alarms = results.get("test_checks.py::test_false_alarms_of_the_coverage_problems", {})
+    rows = [[kind, r["runs"], r["right"], r["warned"]] for kind, r in alarms.items()]
+    write_table("performance.md", "alarms", ["run", "runs", "right", "right, and warned"], rows)
     cells = results.get("test_checks.py::test_cells_of_a_histogram")
     rows = (
         [["A histogram with its cells, over one without", f"{cells['ratio']:.3f}×"]]

@@ -96,7 +96,7 @@ class CoupledRuns:
     Attributes:
         runs: The three, with the coarsest first, as that is likeliest to fail. Then the fourth.
         rows: The last ones of the reported run.
-        divergence: A warning, if trajectories of the last round diverged without overflowing.
+        divergence: A warning, if trajectories of the reported run diverged without overflowing.
     """
 
     def __init__(
@@ -168,15 +168,16 @@ class CoupledRuns:
         """Run to the `lengths`, and call `watch` on the way. None if a trajectory diverges."""
         runs = self.runs if self.lengths.longer else self.runs[:-1]
         ends = self.pilots.finish(runs, watch)
-        for run, end in zip(runs, ends or (), strict=False):
-            # They start in equilibrium, so any leap is a divergence.
-            if self.state.request.is_gibbs and (leapt := end.rows[:, LEAPS] > 0).any():
-                self.divergence = divergence_warning(run.points[0], end.rows, leapt)
+        # They start in equilibrium, so any leap is a divergence.
+        leapt = [(end.rows[:, LEAPS] > 0) & self.state.request.is_gibbs for end in ends or ()]
+        if ends and (own := leapt[self._reported]).any():
+            self.divergence = divergence_warning(self.run.points[0], ends[self._reported].rows, own)
         if ends is None or self.divergence:
             self.rows = self._first_rows  # A trajectory may have been thrown before it failed.
             return None
         self.rows = ends[self._reported].rows
-        return self._measurement([run.plan.sink for run in runs], ends)
+        found = self._measurement([run.plan.sink for run in runs], ends)
+        return replace(found, diverged=bool(np.any(leapt)))
 
     def _survey(self, found: Summary) -> Survey | None:
         """It is made once, from the points at which the runs started."""

@@ -115,7 +115,7 @@ class Search:
         with self.deadline.measuring():
             found = runs.measure(self.checkpoint.save_if_due)
         if found is None:
-            return self._after_failure(runs)
+            return self._after_failure(runs, overflowed=not runs.divergence)
         if not np.isfinite(found.error).all():
             raise GiveUp("the observable is too large for its variance to be computed")
         self.reading = Reading(runs.now, found, runs.steps, runs.burn_steps)
@@ -126,6 +126,9 @@ class Search:
             return Restart(replace(runs.now, control=None))
         fixed_h = runs.state.h if self.request.step_is_fixed else None
         verdict = verdict_on(found, self.tolerance, fixed_h)
+        if found.diverged and not fixed_h and not isinstance(verdict, Done):
+            # Longer runs would only meet more such outliers.
+            return self._after_failure(runs, overflowed=False)
         self.journal.obstacle = verdict.obstacle if isinstance(verdict, Longer) else ""
         if not isinstance(verdict, Longer):
             return verdict
@@ -139,17 +142,14 @@ class Search:
         self.deadline.spent = 0.0
         return CoupledRuns(self.pilots, for_search(state), self.quantity)
 
-    def _after_failure(self, runs: CoupledRuns) -> Shrink:
+    def _after_failure(self, runs: CoupledRuns, overflowed: bool) -> Shrink:
         self.progress = replace(self.progress, failures=self.progress.failures + 1)
         fixed, failure = self.request.step_is_fixed, self.pilots.last_failure
         if fixed:
-            raise GiveUp(runs.divergence) if runs.divergence else failure()
+            raise failure() if overflowed else GiveUp(runs.divergence)
         self.journal.divergences += 1
         if self.progress.failures == _MAX_FAILURES:
-            if not runs.divergence and getattr(failure(), "reason", "") not in (
-                "diverged",
-                "newton",
-            ):
+            if overflowed and getattr(failure(), "reason", "") not in ("diverged", "newton"):
                 raise failure()
             raise GiveUp("long runs fail at every step size that was tried")
         return Shrink(2.0, "a trajectory diverged")

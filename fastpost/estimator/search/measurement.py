@@ -55,6 +55,7 @@ class Measurement:
         controlled: Whether any control variates have left the mean alone, and added no noise.
         is_mean: Whether the values are means, whose bias cannot exceed their sd by chance.
         missed: What the runs have not seen.
+        diverged: Whether a trajectory has diverged in a run other than the reported one.
     """
 
     mean: np.ndarray
@@ -69,6 +70,7 @@ class Measurement:
     controlled: bool = True
     is_mean: bool = True
     missed: Missed = Missed()
+    diverged: bool = False
 
     @property
     def error(self) -> np.ndarray:

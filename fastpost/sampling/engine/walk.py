@@ -17,7 +17,8 @@ from .sinks import DrawRange, PathSink
 
 _LANES = 32
 _DRAWS = 4, 16  # Each lane gives between so many consecutive draws.
-_PARTING = 1024  # It takes up to this many steps before them.
+_PARTING = 1024  # Copies of a trajectory take up to this many steps before them.
+_SETTLING = 48  # Lanes that differ already take this many, in which fast modes forget their start.
 _LAST_TRAJECTORY = 2**39  # The pilot's noise is that of the numbers below it.
 
 
@@ -51,7 +52,8 @@ class Walk:
         count = int(np.clip(each // 4, *_DRAWS))
         if each < count and run.plan.method.implicit:  # Even a few such steps may take long.
             return np.empty((0, count, run.plan.V.dim))
-        start, first = run.state.step, run.state.step + int(np.clip(each - count, 0, _PARTING))
+        most = _PARTING if len(self._ends) < self._count else _SETTLING
+        start, first = run.state.step, run.state.step + int(np.clip(each - count, 0, most))
         sink = PathSink(run.plan.V.dim, count, 1)
         plan, drawn = replace(run.plan, sink=sink, first_observed=first), DrawRange(0, count)
         width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
