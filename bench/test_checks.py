@@ -82,9 +82,9 @@ def timed_checks(case, steps):
     spent = []
 
     def timing(check, sign=1):
-        def timed(*arguments):
+        def timed(*arguments, **keywords):
             began = time.perf_counter()
-            found = check(*arguments)
+            found = check(*arguments, **keywords)
             spent.append(sign * (time.perf_counter() - began))
             return found
 

@@ -1,7 +1,7 @@
 """How much work a check may take. It is counted in operations, so the clock changes no verdict."""
 
 from ...methods.base import step_cost, traits
-from ...model.potential import function_of, stored_band
+from ...model.potential import function_of, known_functions, stored_band
 from ..engine.settings import Settings
 
 _FLOOR = 1e8  # A check may always take this many operations, which is about 10 ms.
@@ -28,10 +28,10 @@ def _operations(settings: Settings, share: float) -> float:
 
 
 def affordable(settings: Settings, share: float = SHARE, values: int = 0) -> int:
-    """The points at which a check may evaluate V or its gradient, and so many more values."""
+    """The points at which a check may evaluate V and its gradient, and so many more values."""
     V = settings.V
-    work = function_of(V, "gradient").work(V.params) + _CALL_WORK * (V.dim + values)
-    return int(_operations(settings, share) / work)
+    work = sum(f.work(V.params) for role, f in known_functions(V).items() if role != "hessian")
+    return int(_operations(settings, share) / (work + _CALL_WORK * (V.dim + values)))
 
 
 def affordable_steps(settings: Settings) -> int:

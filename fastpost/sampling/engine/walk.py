@@ -48,7 +48,9 @@ class Walk:
 
         The steps that are not recorded come first, to decorrelate the copies of a trajectory.
         """
-        run, each = self._run, steps // self._count
+        run = self._run
+        width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
+        each = steps // max(self._count, width)  # A block takes as long with lanes to spare.
         count = int(np.clip(each // 4, *_DRAWS))
         if each < count and run.plan.method.implicit:  # Even a few such steps may take long.
             return np.empty((0, count, run.plan.V.dim))
@@ -56,7 +58,6 @@ class Walk:
         start, first = run.state.step, run.state.step + int(np.clip(each - count, 0, most))
         sink = PathSink(run.plan.V.dim, count, 1)
         plan, drawn = replace(run.plan, sink=sink, first_observed=first), DrawRange(0, count)
-        width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
         try:
             taken = range(start, first + count)
             rows, out = run_chunk(plan, self._copies(), taken, width, 1, Timing(), drawn)
