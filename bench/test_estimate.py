@@ -99,4 +99,4 @@ def test_coverage_of_the_error_itself(record):
         return {"runs": len(shares), "held": (shares <= 1).mean(), "median": np.median(shares)}
 
     found = record(measure)
-    assert found["held"] >= 0.93 and found["median"] >= 0.2
+    assert found["held"] >= 0.93 and found["median"] >= 0.25
