@@ -9,12 +9,12 @@ kernel counts *leaps*: steps that move far more than they can in equilibrium.
 import numpy as np
 
 from ...methods.base import traits
-from ...model.curvature import curvatures
+from ...model.curvature import curvatures, largest_curvatures
 from ...model.potential import function_of, values_or_nan
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..kernels.block import LAST_LEAP, LEAPS
-from .step_size import smaller_step
+from .step_size import curvature_at_start, smaller_step
 
 _START = 1 / 8  # Leaps in this first share of a run may be the fall from a far start.
 _HOT = 2.0  # A configurational temperature over this many kT is warned of.
@@ -102,11 +102,19 @@ def _temperature(settings: Settings, z: np.ndarray) -> float:
 
 
 def heat_warnings(settings: Settings, z: np.ndarray) -> list[str]:
-    """Of consecutive draws [lane, step, i]. Other methods change stiff modes knowingly."""
-    if not traits(settings.method).must_resolve or len(z) < 2:
+    """Of consecutive draws [lane, step, i].
+
+    A method that passes over stiff modes may heat them knowingly, so it must also be unstable.
+    """
+    method = traits(settings.method)
+    if method.stability_limit == np.inf or len(z) < 2:
         return []
     if not (temperature := _temperature(settings, z)):
         return []
+    if not method.must_resolve:
+        met = largest_curvatures(settings.V, z[:, -2:], 1e-3 * settings.length).max()
+        if not settings.h * max(met, curvature_at_start(settings)) > method.stability_limit:
+            return []
     measured = f"{temperature / settings.kT:.3g} kT" if settings.kT else f"{temperature:.3g}"
     return [
         f"h={settings.h:g} is unstable or nearly so, although nothing has overflowed: the draws "

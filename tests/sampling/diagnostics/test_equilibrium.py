@@ -66,6 +66,12 @@ def test_every_kind_of_run_has_its_temperature_taken(kind):
     assert "configurational temperature" in warnings_of(kind, ANGLE, *observable, **run)[1]
 
 
+def test_a_stabilised_method_with_too_few_stages():
+    V, run = ANGLE.with_params(A=200), {"x0": 1.2, "h": 0.05, "T": 100, "seed": 0}
+    assert "unstable" in warnings_of(fp.time_average, V, "cos(x)", method=fp.PSKRock(2), **run)[1]
+    assert "unstable" not in warnings_of(fp.time_average, V, "cos(x)", method="psk-rock", **run)[1]
+
+
 def test_the_temperature_is_that_of_theory():
     """Euler's method gives a parabola the variance 1 / (1 − h/2), which is 5 here."""
     run = {"x0": 0, "steps": 1000, "method": "euler", "seed": 0}
