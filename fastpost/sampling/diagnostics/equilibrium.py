@@ -8,13 +8,13 @@ kernel counts *leaps*: steps that move far more than they can in equilibrium.
 
 import numpy as np
 
-from ...methods.base import traits
-from ...model.curvature import curvatures, largest_curvatures
+from ...methods.base import linear_form, traits
+from ...model.curvature import curvatures
 from ...model.potential import function_of, values_or_nan
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..kernels.block import LAST_LEAP, LEAPS
-from .step_size import curvature_at_start, smaller_step
+from .step_size import smaller_step
 
 _START = 1 / 8  # Leaps in this first share of a run may be the fall from a far start.
 _HOT = 2.0  # A configurational temperature over this many kT is warned of.
@@ -22,6 +22,7 @@ _SURE = 4.0  # The excess must be this many standard errors.
 # The force is renewed at each step if its correlation with the last one is below this. A force that
 # lasts belongs to a slow mode or to a fall from the start, where the identity need not hold yet.
 _RENEWED = 0.5
+_FOLLOWED = 0.1  # X is stuck if it moves by less than this share of what such a force asks for.
 _STILL = 1e-6  # A force that moves X by less than this share of a step's length is only rounding.
 
 
@@ -57,6 +58,20 @@ def explosion_warnings(settings: Settings, ends: np.ndarray) -> list[str]:
     ]
 
 
+def _inflation(settings: Settings) -> float:
+    """The most by which a stable step that passes over a stiff mode widens its variance."""
+    method = traits(settings.method)
+    added = 2 * method.stability_limit * linear_form(settings.method, 0.0).D2
+    return 1.0 if method.must_resolve else 1 + float(added)
+
+
+def _is_stuck(settings: Settings, z: np.ndarray, g: np.ndarray) -> bool:
+    """Whether X does not follow a lasting force. The stages of an unstable step may cancel so."""
+    force = -settings.h * g[:, :-1].sum(axis=1)
+    followed = ((z[:, -1] - z[:, 0]) * force).sum() / (force * force).sum()
+    return not traits(settings.method).must_resolve and bool(followed < _FOLLOWED)
+
+
 def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np.ndarray) -> float:
     """The configurational temperature if it is surely too high, and else 0.
 
@@ -70,13 +85,15 @@ def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np
     V, kT, h = settings.V, settings.kT, settings.h
     squares, size = (f * f).sum(axis=2).mean(axis=1), np.sqrt((f * f).mean())
     lasting = (f[:, 1:] * f[:, :-1]).sum(axis=2).mean() / squares.mean()
-    if not (lasting < _RENEWED and h * size > _STILL * settings.length):
+    if not (
+        (lasting < _RENEWED or _is_stuck(settings, z, g)) and h * size > _STILL * settings.length
+    ):
         return 0.0
     # The difference spans half of the thermal width, so that it feels a kink as a curvature.
     step = max(kT / size / 2, 1e-3 * h * size)
     change = values_or_nan(function_of(V, "gradient"), V, z + step * v) - g
     bends = (change * v).sum(axis=2).mean(axis=1) / step
-    excess = squares - _HOT * kT * bends
+    excess = squares - _HOT * _inflation(settings) * kT * bends
     # A few overlaps of particles can make up all of the mean, so the test is on typical lanes.
     typical = np.clip(excess, None, np.median(abs(excess)))
     if not typical.mean() > _SURE * typical.std(ddof=1) / np.sqrt(len(z)):
@@ -102,19 +119,11 @@ def _temperature(settings: Settings, z: np.ndarray) -> float:
 
 
 def heat_warnings(settings: Settings, z: np.ndarray) -> list[str]:
-    """Of consecutive draws [lane, step, i].
-
-    A method that passes over stiff modes may heat them knowingly, so it must also be unstable.
-    """
-    method = traits(settings.method)
-    if method.stability_limit == np.inf or len(z) < 2:
+    """Of consecutive draws [lane, step, i]. A method that is stable at any h is not tested."""
+    if traits(settings.method).stability_limit == np.inf or len(z) < 2:
         return []
     if not (temperature := _temperature(settings, z)):
         return []
-    if not method.must_resolve:
-        met = largest_curvatures(settings.V, z[:, -2:], 1e-3 * settings.length).max()
-        if not settings.h * max(met, curvature_at_start(settings)) > method.stability_limit:
-            return []
     measured = f"{temperature / settings.kT:.3g} kT" if settings.kT else f"{temperature:.3g}"
     return [
         f"h={settings.h:g} is unstable or nearly so, although nothing has overflowed: the draws "
