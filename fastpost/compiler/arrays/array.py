@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ...support import checks
+from ...support.units import refuse_other_units
 from ..graph.values import Value, constant
 from .cell import Cell, Content, Known, View, tensor_of
 from .limits import TooLarge, Untraceable, spend
@@ -143,6 +144,7 @@ def content_of(value: Any) -> Content:
     if isinstance(value, float | int):
         return Known(np.asarray(value if abs(value) < 2**62 else float(value))[()], True)
     if (found := known(value)) is not None:
+        refuse_other_units("an array that it uses", found[0])
         return Known(np.array(found[0]), found[1])
     items = value.tolist() if isinstance(value, np.ndarray) else value
     return content_of(RULES["numpy.stack"](items) if isinstance(items, list | tuple) else items)
