@@ -68,7 +68,8 @@ def _cut_off_at(
     if not (near := slopes * gaps < _REMOTE).any():
         return None
     rise = outward(V, (u + _WAY[:, None, None] * (at_edge - u)).swapaxes(0, 1), np.inf)
-    shares = np.where(gaps > 0, np.exp(-np.maximum(rise[:, -1] - rise[:, 0], 0) / kT), 1.0)
+    # The rise counts from the lowest point of the way, since a draw may lie high at the other end.
+    shares = np.where(gaps > 0, np.exp((np.fmin.reduce(rise, axis=1) - rise[:, -1]) / kT), 1.0)
     shares = np.nan_to_num(shares) * near
     # How far a draw lies beyond the edge on average, over the distance of the differences.
     beyond = np.nan_to_num(shares / slopes / _INSIDE)[:, None]

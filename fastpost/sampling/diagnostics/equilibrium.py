@@ -40,7 +40,7 @@ def divergence_warning(settings: Settings, rows: np.ndarray, mask: np.ndarray) -
     count, leaps = np.count_nonzero(mask), int(rows[mask, LEAPS].sum())
     who = f"{count:,} of {len(rows):,} trajectories" if len(rows) > 1 else "the trajectory"
     return (
-        f"{who} diverged without overflowing: h={settings.h:g} is unstable where they went, and "
+        f"{who} diverged without overflowing: h={settings.h:g} is unstable in places, and "
         f"{leaps:,} step{'s' * (leaps > 1)} moved far more than a step can in equilibrium. "
         f"{smaller_step(settings)}"
     )

@@ -155,6 +155,13 @@ def test_mass_beyond_a_bound_in_a_plain_run():
     assert "cut off at a bound" in warnings_of(fp.sample, V, T=2e3, every=100, **run)[1]
 
 
+def test_mass_beyond_one_bound_is_not_laid_to_the_other():
+    """Floats reach far nearer to 0 than to 1, so log x loses nothing."""
+    V, run = BETA.with_params(a=0.05, b=0.05), {"x0": 0.5, "h": 0.5, "trajectories": 32, "seed": 0}
+    result = fp.time_average(V, "log(x)", T=2e5, burn_in=1e4, **run)
+    assert_within(result, special.digamma(0.05) - special.digamma(0.1))
+
+
 @pytest.mark.parametrize("bounds", [(-1e20, 1e20), (-1e18, None), (None, 1e17)])
 def test_bounds_so_far_away_that_x_has_no_digits_left(bounds):
     V = fp.Potential.from_energy("(x - 0.3)^2/2", bounds=bounds)
