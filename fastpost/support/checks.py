@@ -21,6 +21,12 @@ def shown(value: Any) -> str:
     return reprlib.repr(value)
 
 
+def roughly(point: np.ndarray) -> str:
+    """With two digits in each coordinate."""
+    digits: Any = {"all": lambda value: f"{float(f'{value:.2g}'):g}"}
+    return np.array2string(point, 10**3, threshold=8, separator=", ", formatter=digits)
+
+
 def refusal(name: str, value: Any, remedy: str, kind: type[Exception] = ValueError) -> Exception:
     return kind(f"{name}={shown(value)} will not do; {remedy}")
 

@@ -75,6 +75,19 @@ def test_it_says_what_it_cannot_get_to(ticks):
     assert abs(result.mean - (1 + 1e10 * 1.5636e-10)) < 2 * result.error
 
 
+def test_a_rare_term_in_a_sum_of_many_coordinates(ticks):
+    V = from_energy(lambda x: x @ x / 2, dim=16)
+    run = {"x0": np.zeros(16), "rtol": 0.02, "seed": 0, "umbrella": False, "max_seconds": 1}
+    result = warnings_of(fp.estimate, V, lambda x: x[0] ** 2 + 1e9 * (x.sum() > 24), **run)[0]
+    assert not result.converged and "rare region" in result.reason
+
+
+def test_a_ratio_has_no_mean_if_its_divisor_may_be_zero(ticks):
+    V = from_energy("(x - 1)^2/2 + (y - 2)^2/2")
+    result = warnings_of(fp.estimate, V, "x/y", x0=[1, 2], tol=0.3, seed=0, max_seconds=1)[0]
+    assert not result.converged and "has a pole of order 1" in result.reason
+
+
 @pytest.mark.parametrize(
     ("V", "observable", "x0", "rtol"),
     [

@@ -213,7 +213,7 @@ def test_numbers_and_bounds_take_no_units():
 def test_no_unit_is_dropped_from_an_array_that_an_energy_refers_to():
     r = np.array([10.0, 20.0]) * unit.angstrom
     for energy in (lambda x: np.sum((x - r) ** 2), lambda x: x @ r, lambda x: x[0] / r[0]):
-        with pytest.raises(ValueError, match="is in angstrom.*value_in_unit"):
+        with pytest.raises(ValueError, match=r"is in angstrom.*value_in_unit"):
             fp.Potential.from_energy(energy, dim=2).gradient([1, 1])
     converted = fp.Potential.from_energy(lambda x: x @ (r / unit.nanometer), dim=2)
     np.testing.assert_allclose(converted.gradient([1, 1]), [1, 2])

@@ -8,6 +8,7 @@ far tails at once.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,7 @@ _BLOCK = 12  # Nodes are evaluated so many at a time, which is enough for a norm
 USUAL_NODES = 3 * _BLOCK  # Those of a usual line, on both sides.
 _HIGHEST = 700.0  # In kT. The density there is below the inverse of any float.
 _AXES = 32  # Lines run along up to this many coordinates.
+_AIMED = 2  # An aim gets one more line for every so many others.
 _PROBED = 1024  # They are those that change the observable most, out of up to this many.
 _PROBE = 30.0  # That change is measured so many thermal widths away.
 _OPEN = 1e-6  # A ray has no finite mass if its last node holds more than this share.
@@ -37,7 +39,7 @@ class Rays:
     """Each line has two rays, one to each side of its draw. Arrays are [line, side, node].
 
     Attributes:
-        family: For each line, the number of its coordinate among those chosen, or −1 if it is
+        family: For each line, the number of its direction among those chosen, or −1 if it is
             radial. The lines of each family make one estimate of any integral.
         origin: The draw that each line passes through, in free coordinates.
         direction: The direction of each line, with a length of 1.
@@ -155,8 +157,13 @@ def _log_densities(
     return found
 
 
-def rays_from(settings: Settings, phi: Function, z: np.ndarray, lines: int) -> Rays:
-    """About so many lines through these draws: along coordinates, and from their centre."""
+def rays_from(
+    settings: Settings, phi: Function, z: np.ndarray, lines: int, aims: Iterable[np.ndarray] = ()
+) -> Rays:
+    """About so many lines through these draws: along coordinates, and from their centre.
+
+    Each of the `aims` is a direction that gets a further family of lines.
+    """
     problem, V, periods = settings.problem, settings.V, _periods(settings)
     g = np.nan_to_num(values_or_nan(function_of(V, "gradient"), V, z))
     u, straight = problem.to_unbounded(z), np.isinf(periods)
@@ -168,6 +175,13 @@ def rays_from(settings: Settings, phi: Function, z: np.ndarray, lines: int) -> R
     draws = np.concatenate([arange(len(family)) * len(z) // len(family), radial])
     directions = np.concatenate([axes[family], _unit(spokes[radial])])
     family = np.concatenate([family, np.full(len(radial), -1)])
+    for aim in aims:
+        if (aim := problem.from_unbounded(problem.to_unbounded(aim) * straight)).any():
+            aimed = spread(len(z), lines // _AIMED)
+            draws = np.concatenate([draws, aimed])
+            directions = np.concatenate([directions, np.tile(_unit(aim), (len(aimed), 1))])
+            family = np.concatenate([family, np.full(len(aimed), family.max() + 1)])
+    lines = len(family)
 
     # Each line has its nodes shifted by another fraction, so together they resolve narrow events.
     shifts = (0.5 + _GOLDEN * arange(lines)) % 1

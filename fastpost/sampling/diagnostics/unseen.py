@@ -14,15 +14,17 @@ from ...support import checks
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
+from .aim import important_directions
 from .effort import SHARE, affordable, run_steps
 from .error_bars import Summary
+from .poles import pole_warning
 from .rays import USUAL_NODES, Rays, rays_from
 
 _LINES = 2, 96  # With fewer lines there is no survey, and more would add little.
 _LINES_EACH = 24  # It takes at most this many for each coordinate.
 _CORRECTED = 1e-20  # Control variates are costly, and are left out at nodes of less mass.
 _NUMBERS = 2**22  # The nodes' coordinates and values may take this many numbers.
-_SEEN = 30.0  # A node that is reached this many times in the run is left out.
+_SEEN = 30.0  # A node that is reached this many times in the run is left out, but for one.
 _TREND = 5  # Whether an integral diverges is judged by this many last nodes of a ray.
 _LEVEL = 0.99  # It does if each of their terms is at least this share of the one before.
 _SLIGHT = 1e-3  # The last term must also be over this share of the observable's own scale.
@@ -40,7 +42,7 @@ class Survey:
         weights: The weight that it would give that, which is 1 without an umbrella.
         heads: The first node of each family.
         points: The nodes, in the user's coordinates.
-        too_heavy: A warning that the tail leaves the average or its variance infinite, or "".
+        too_heavy: A warning that a tail or a pole leaves the average or its variance infinite.
     """
 
     steps: np.ndarray
@@ -62,8 +64,7 @@ class Survey:
 
     def place(self, found: Summary, steps: float, k: int) -> str:
         """Where mean k owes the most."""
-        x = self.points[self._missed(found, steps)[:, k].argmax()]
-        return f"x={checks.shown(np.array([float(f'{value:.2g}') for value in x]))}"
+        return f"x={checks.roughly(self.points[self._missed(found, steps)[:, k].argmax()])}"
 
 
 def _weighted(settings: Settings, sink: SumSink, z: np.ndarray, j: int) -> tuple[np.ndarray, ...]:
@@ -128,7 +129,7 @@ def survey(
     settings: Settings, sink: SumSink, z: np.ndarray, found: Summary, j: int = 0,
     share: float = SHARE, in_equilibrium: bool = False,
 ) -> Survey | None:  # fmt: skip
-    """From draws z of a run with this summary. None if it would cost too much, or finds nothing.
+    """From draws z of a run with this summary. None if it would cost too much, or has no mass.
 
     It is of the run's weight j, and may take this share of its work. If its trajectories start
     `in_equilibrium`, each is a draw from all of the density, however short it is.
@@ -139,12 +140,13 @@ def survey(
     lines = min(_LINES[1], _LINES_EACH * V.dim, nodes // USUAL_NODES)
     if lines < _LINES[0] or not len(z):
         return None
-    rays = rays_from(settings, sink.observable, z, lines)
-    steps = settings.burn_steps + settings.steps
-    needed = rays.steps_to_reach(settings, draws_of(settings, sink) / steps, in_equilibrium / steps)
-    chosen = (rays.mass > 0) & (needed > run_steps(settings) / _SEEN)
-    if not chosen.any():
+    aims = important_directions(settings, sink.observable, z, found, nodes)
+    rays = rays_from(settings, sink.observable, z, lines, aims)
+    steps, draws = settings.burn_steps + settings.steps, draws_of(settings, sink)
+    needed = rays.steps_to_reach(settings, draws / steps, in_equilibrium / steps)
+    if not (held := rays.mass > 0).any():
         return None
+    chosen = held & (needed >= min(run_steps(settings) / _SEEN, np.nanmax(needed[held])))
     points = rays.points(chosen)
     values, w = _weighted(settings, sink, points, j)
     sizes = np.zeros((*chosen.shape, size))
@@ -158,5 +160,6 @@ def survey(
     return Survey(
         needed[chosen][order], mass[order], values[order], w[order],
         np.unique(family[order], return_index=True)[1], settings.problem.to_user(points[order]),
-        _too_heavy(settings, rays, sizes, found.sd),
+        pole_warning(settings, sink.observable, rays, settings.trajectories * draws)
+        or _too_heavy(settings, rays, sizes, found.sd),
     )  # fmt: skip

@@ -14,6 +14,7 @@ from tests.traps import CHAIN, SHEAR, WIDE, gyration
 
 RUN = {"h": 0.2, "T": 1e4, "seed": 0}
 NORMAL = fp.Potential.from_energy(lambda x: x @ x / 2, dim=100)
+CIRCLE = fp.Potential.from_energy("-cos(x)", periodic=(-np.pi, np.pi))
 STUDENT = fp.Potential.from_energy("(nu + 1)/2*log(1 + x^2/nu)", params={"nu": 3.0})
 
 
@@ -63,6 +64,45 @@ def test_a_rare_region_that_matters_is_measured(V, observable, missed):
     text = warnings_of(fp.time_average, V, observable, x0=np.zeros(V.dim), **RUN)[1]
     size = float(re.search(r"has not seen a rare region that adds about (\S+)", text)[1])
     assert missed / 3 < size < 3 * missed
+
+
+@pytest.mark.parametrize(
+    ("dim", "term", "missed"),
+    [
+        (100, lambda x: 1e7 * np.maximum(x.sum() / 10 - 5, 0), 0.5346),
+        (16, lambda x: 1e6 * (abs(x[::2].sum() - x[1::2].sum()) > 20), 2e6 * stats.norm.sf(5)),
+        (16, lambda x: 1e7 * (x[3] > 3.5) * (x[8] < -3.5), 1e7 * stats.norm.sf(3.5) ** 2),
+    ],
+    ids=["sum", "both sides", "corner"],
+)
+def test_a_rare_term_that_no_axis_leads_to(dim, term, missed):
+    """A few lines carry most of a corner's mass, so its size is known only roughly."""
+    V = fp.Potential.from_energy(lambda x: x @ x / 2, dim=dim)
+    text = warnings_of(fp.time_average, V, lambda x: x[0] ** 2 + term(x), x0=[0] * dim, **RUN)[1]
+    size = float(re.search(r"has not seen a rare region that adds about (\S+)", text)[1])
+    assert missed / 10 < size < 10 * missed
+
+
+@pytest.mark.parametrize(
+    ("V", "observable", "text"),
+    [
+        (OU, "1/x^2", "does not exist: the observable has a pole of order 2 at x=[0]"),
+        (OU, ["x", "1/(x - 2.5)"], "has a pole of order 1 at x=[2.5]"),
+        (OU, "abs(x)^-0.7", "can be trusted: the observable has a pole of order 0.7 "),
+        (CIRCLE, "tan(x)", "does not exist: the observable has a pole of order 1 "),
+        (OU, ["log(abs(x))", "1/(x - 7)", "1/(1e-3 + x^2)", "(x - sin(x))/x^3"], ""),
+    ],
+)
+def test_poles_of_the_observable(V, observable, text):
+    found = warnings_of(fp.time_average, V, observable, x0=1, **RUN)[1]
+    assert text in found and bool(found) == bool(text)
+
+
+def test_a_pole_at_which_the_density_vanishes_does_no_harm():
+    """x² has the χ² distribution with 7 degrees."""
+    V = fp.Potential.from_energy("x^2/2 - 3*log(x^2)")
+    run = {"x0": 2, "h": 0.01, "T": 2e3, "seed": 0}
+    assert_within(fp.time_average(V, "1/x^2", **run), 1 / 5)
 
 
 def test_the_same_region_does_no_harm_if_it_is_small_or_seen():
