@@ -25,6 +25,7 @@ _LINES_EACH = 24  # It takes at most this many for each coordinate.
 _CORRECTED = 1e-20  # Control variates are costly, and are left out at nodes of less mass.
 _NUMBERS = 2**22  # The nodes' coordinates and values may take this many numbers.
 _SEEN = 30.0  # A node that is reached this many times in the run is left out, but for one.
+_SURELY = 10.0  # A run may have taken up to this many times the steps that it is judged by.
 _TREND = 5  # Whether an integral diverges is judged by this many last nodes of a ray.
 _LEVEL = 0.99  # It does if each of their terms is at least this share of the one before.
 _SLIGHT = 1e-3  # The last term must also be over this share of the observable's own scale.
@@ -39,6 +40,7 @@ class Survey:
         steps: For each node, those after which a run has reached it once, on average.
         mass: Its probability, among all the nodes of its family of lines.
         values: What the run would add up there, as [node, value].
+        plain: The same without control variates.
         weights: The weight that it would give that, which is 1 without an umbrella.
         heads: The first node of each family.
         points: The nodes, in the user's coordinates.
@@ -48,15 +50,20 @@ class Survey:
     steps: np.ndarray
     mass: np.ndarray
     values: np.ndarray
+    plain: np.ndarray
     weights: np.ndarray
     heads: np.ndarray
     points: np.ndarray
     too_heavy: str = ""
 
     def _missed(self, found: Summary, steps: float) -> np.ndarray:
-        chance = self.mass * np.exp(-steps / self.steps)  # That it is not reached is Poisson's.
+        # The chance that a node was not reached is Poisson's. It is 1 if a single draw there would
+        # have made the run's sum of squares far larger than it is.
+        squares = (self.plain - found.mean * self.weights) ** 2 / self.weights / found.weight
+        surely = squares > _SURELY * steps * found.sd**2
+        chance = np.where(surely, 1.0, np.exp(-steps / self.steps)[:, None])
         residuals = abs(self.values - found.mean * self.weights) / found.weight
-        return np.nan_to_num(chance[:, None] * residuals, posinf=0.0)
+        return np.nan_to_num(self.mass[:, None] * chance * residuals, posinf=0.0)
 
     def beyond(self, found: Summary, steps: float) -> np.ndarray:
         """What each mean owes to the regions that so many steps of all trajectories miss."""
@@ -148,9 +155,9 @@ def survey(
         return None
     chosen = held & (needed >= min(run_steps(settings) / _SEEN, np.nanmax(needed[held])))
     points = rays.points(chosen)
-    values, w = _weighted(settings, sink, points, j)
-    sizes = np.zeros((*chosen.shape, size))
-    sizes[chosen] = abs(values - found.mean * w) / found.weight
+    plain, w = _weighted(settings, sink, points, j)
+    sizes, values = np.zeros((*chosen.shape, size)), plain.copy()
+    sizes[chosen] = abs(plain - found.mean * w) / found.weight
     if sink.corrected and (near := rays.mass[chosen] > _CORRECTED).any():
         corrected = _corrected(settings, sink, points[near])
         values[near] = np.where(found.controlled, corrected, values[near])
@@ -158,7 +165,7 @@ def survey(
     mass = rays.mass[chosen] / np.bincount(rays.family[rays.mass.any(axis=(1, 2))] + 1)[family + 1]
     order = np.argsort(family, kind="stable")
     return Survey(
-        needed[chosen][order], mass[order], values[order], w[order],
+        needed[chosen][order], mass[order], values[order], plain[order], w[order],
         np.unique(family[order], return_index=True)[1], settings.problem.to_user(points[order]),
         pole_warning(settings, sink.observable, rays, settings.trajectories * draws)
         or _too_heavy(settings, rays, sizes, found.sd),

@@ -1,13 +1,16 @@
 """What a plain run has not seen, and observables and drifts that are not what they seem."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import fastpost as fp
+from fastpost.estimator.mixing import summary_of
 from fastpost.sampling.diagnostics.rays import rays_from
+from fastpost.sampling.diagnostics.unseen import Survey
 from fastpost.sampling.runs.keywords import check_keywords
 from tests.common import OU, assert_within, square, warnings_of
 from tests.traps import CHAIN, SHEAR, WIDE, gyration
@@ -103,6 +106,15 @@ def test_a_pole_at_which_the_density_vanishes_does_no_harm():
     V = fp.Potential.from_energy("x^2/2 - 3*log(x^2)")
     run = {"x0": 2, "h": 0.01, "T": 2e3, "seed": 0}
     assert_within(fp.time_average(V, "1/x^2", **run), 1 / 5)
+
+
+def test_a_region_that_was_due_is_still_missed_if_the_sd_shows_no_visit():
+    """It has the mass 1e-7 and the value 1e7, and a run should reach it every 1e5 steps."""
+    one, size = np.ones((1, 1)), np.full((1, 1), 1e7)
+    seen = Survey(1e5 * one[0], 1e-7 * one[0], size, size, one, np.array([0]), one)
+    quiet = summary_of(np.random.default_rng(0).standard_normal((1000, 1, 1)))
+    assert seen.beyond(quiet, 1e7) == pytest.approx(1)
+    assert seen.beyond(replace(quiet, sd=size[0] / 1e7**0.5), 1e7) < 1e-40
 
 
 def test_the_same_region_does_no_harm_if_it_is_small_or_seen():
