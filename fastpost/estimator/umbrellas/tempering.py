@@ -18,6 +18,7 @@ import numpy as np
 
 from ...model.transforms.spline import Axis, Spline
 from ...model.transforms.umbrella import Umbrella
+from ...support.integers import arange
 from ..mixing import TRAPPED_TIMES, Mixing, has_relaxed
 from ..window import Observed, Window
 from .learner import Learner, late
@@ -59,8 +60,8 @@ class Tempering(Learner):
     deepest: float = math.nan
 
     def _temperatures(self, count: int) -> np.ndarray:
-        """Those of the first rungs."""
-        return np.logspace(0, (count - 1) / math.ceil(_RUNGS * self.spread), count, base=2)
+        """Those of the first rungs. Each is the same for any count, and a power of 2 is exact."""
+        return 2.0 ** (arange(count) / math.ceil(_RUNGS * self.spread))
 
     def _begun(self, energy: np.ndarray, dim: int) -> Tempering:
         origin = float(np.median(energy))
