@@ -291,8 +291,10 @@ def test_a_given_step_is_kept_and_doubted_if_it_is_unstable():
 @pytest.mark.parametrize("per_doubling", [5, 10, 11, 13])
 def test_a_ladder_ends_at_its_goal_however_it_is_climbed(per_doubling):
     """With these numbers of rungs, rounding could put the last one on either side of the goal."""
-    learner = Tempering(Variable.energy(DOUBLE_WELL), goal=16, spread=(per_doubling - 0.5) / 1.5)
+    first = Tempering(Variable.energy(DOUBLE_WELL), goal=16, spread=(per_doubling - 0.5) / 1.5)
     energy = np.random.default_rng(0).exponential(0.1, 1000)
-    for _ in range(8):
-        learner = learner.climbed(energy, np.zeros(1000))
-    assert len(learner.g) == 4 * per_doubling + 1 and learner.settled
+    for known in range(1, 4 * per_doubling + 1):
+        learner = replace(first, g=np.zeros(known))
+        for _ in range(6):
+            learner = learner.climbed(energy, np.zeros(1000))
+        assert len(learner.g) == 4 * per_doubling + 1 and learner.settled

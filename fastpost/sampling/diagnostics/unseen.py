@@ -14,7 +14,7 @@ from ...support import checks
 from ...support.integers import arange
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
-from .aim import important_directions
+from .aims import aims_of
 from .effort import SHARE, affordable, run_steps
 from .error_bars import Summary
 from .poles import pole_warning
@@ -147,7 +147,7 @@ def survey(
     lines = min(_LINES[1], _LINES_EACH * V.dim, nodes // USUAL_NODES)
     if lines < _LINES[0] or not len(z):
         return None
-    aims = important_directions(settings, sink.observable, z, found, nodes)
+    aims = aims_of(settings, sink.observable, z, found, nodes)
     rays = rays_from(settings, sink.observable, z, lines, aims)
     steps, draws = settings.burn_steps + settings.steps, draws_of(settings, sink)
     needed = rays.steps_to_reach(settings, draws / steps, in_equilibrium / steps)

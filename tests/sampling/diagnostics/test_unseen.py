@@ -86,6 +86,30 @@ def test_a_rare_term_that_no_axis_leads_to(dim, term, missed):
     assert missed / 10 < size < 10 * missed
 
 
+def correlated(x):
+    """An autoregression whose every coordinate has the variance 1."""
+    return x[0] ** 2 / 2 + np.sum((x[1:] - 0.8 * x[:-1]) ** 2) / 0.72
+
+
+def wide_on_the_diagonal(x):
+    t2 = x.sum() ** 2 / len(x)
+    return (x @ x - t2) / 2 - np.logaddexp(np.log(0.9999) - t2 / 2, np.log(1e-6) - t2 / 2e4)
+
+
+@pytest.mark.parametrize(
+    ("energy", "observable", "missed"),
+    [
+        (correlated, lambda x: x[0] ** 2 + 1e7 * np.maximum(x[6] - 5, 0), 0.5346),
+        (wide_on_the_diagonal, lambda x: x.sum() ** 2 / len(x), 1.0),
+    ],
+)
+def test_a_rare_region_that_the_density_reaches_along_no_axis(energy, observable, missed):
+    V = fp.Potential.from_energy(energy, dim=16)
+    text = warnings_of(fp.time_average, V, observable, x0=np.zeros(16), **RUN | {"h": 0.1})[1]
+    size = float(re.search(r"has not seen a rare region that adds about (\S+)", text)[1])
+    assert missed / 3 < size < 3 * missed
+
+
 @pytest.mark.parametrize(
     ("V", "observable", "text"),
     [
