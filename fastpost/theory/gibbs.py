@@ -18,7 +18,8 @@ from ..support.integers import arange
 from .bounds import HIGHEST, extrapolated
 from .escapes import escape
 from .panels import Axis, Profile, integrate
-from .switches import Switches, corners
+from .switches import NARROW, Switches, corners
+from .wells import dips, ends_within, wells
 
 ACCURACY = 1e-8
 MAX_DIM = 3
@@ -27,7 +28,10 @@ _BATCH = 2048
 # By the dimension: the share of an axis down to which switches are followed, and the panels that
 # are added to each axis if some switches are unknown.
 _FINEST, _BLIND = {1: 1e-12, 2: 1e-9, 3: 1e-4}, {1: 4096, 2: 32, 3: 1}
-_CHEAP = 200  # An integrand of more operations than this gets fewer of those panels.
+# Likewise: the points of a grid that looks for wells, and the narrow wells that get a node.
+_GRID, _WELLS = {1: 2**16, 2: 2**18, 3: 2**18}, {1: 128, 2: 16, 3: 3}
+_CHEAP = 200  # An integrand of more operations than this gets fewer of those panels and points.
+_DEEP = 30  # What lies more kT than this above the lowest point has no weight.
 
 
 def _limits(V: Potential, box: Any) -> np.ndarray:
@@ -70,6 +74,7 @@ class Gibbs:
         self.inside, low, high = self._survey()
         finest = _FINEST[V.dim]
         self.axes = [Axis((low[i], high[i]), tuple(self.limits[i]), finest) for i in self.order]
+        self._cut_at_wells(low, high)
         self._switches, self._blind = Switches([], V.params), 0
         self._followed = np.zeros((V.dim, 0), dtype=bool)
 
@@ -98,11 +103,14 @@ class Gibbs:
         radii = 1.0123 * 2.0 ** (arange(-70 * 4, 50 * 4) / 4)
         x = np.clip(origin + rays[:, None] * radii[:, None], low, high)
         F = self._values(x.reshape(-1, self.V.dim))[0].reshape(x.shape[:2])
-        if not np.isfinite(F.min()):
+        if F.min() == -np.inf:
+            raise ValueError("the density cannot be normalised: V is unbounded below")
+        if F.min() == np.inf:
             raise ValueError(
-                "the density cannot be normalised: V is unbounded below, or never finite"
+                "V is not finite at any point that was tried, so the density cannot be normalised; "
+                "if it is finite only in a small region, give a box around that"
             )
-        keep = F.min() + 30 >= F
+        keep = F.min() + _DEEP >= F
         endless = (abs(x[:, -1] - origin) > radii[-2]).any(axis=1)
         if keep[endless, -1].any():
             raise ValueError(
@@ -139,6 +147,28 @@ class Gibbs:
                 "well alone. Give a confining V, or a box"
             )
 
+    def _cut_at_wells(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Put a node into each well that is narrow, or lies beyond what the survey has found."""
+        V, (first, last), span = self.V, self.limits.T, high - low
+        function = function_of(V, "energy")
+
+        def energy(x: np.ndarray) -> np.ndarray:
+            F = self._values(np.clip(x, first, last).reshape(-1, V.dim))[0].reshape(x.shape[:-1])
+            return np.where(((x < first) | (x > last)).any(axis=-1), np.inf, F)
+
+        points = _GRID[V.dim] / max(1.0, function.work(V.params) / _CHEAP)
+        whole = np.where(np.isfinite(last - first), last - first, 1.0)
+        grids = (self.inside, span), (np.clip(0, first, last), whole)
+        starts = [dips(energy, *grid, self.limits, points) for grid in grids]
+        starts.append(Switches([function], V.params).near_zeros(corners(low, high), span))
+        places, widths = wells(energy, starts, span, energy(self.inside) + _DEEP)
+        if not len(places):
+            return
+        hidden = ends_within(energy, places, NARROW * span) | (places < low) | (places > high)
+        places += 0.0123 * widths  # The very bottom may be a round point, where 0/0 lies.
+        for axis, i in zip(self.axes, self.order, strict=True):
+            axis.cuts = places[hidden[:, i], i][: _WELLS[V.dim]].tolist()
+
     def watch(self, phi: Function) -> None:
         """From now on, follow the switches of φ and of V to their narrow features."""
         functions = [phi, function_of(self.V, "energy")]
@@ -156,7 +186,7 @@ class Gibbs:
         if self.V.dim > 1:
             cuts = self._switches.cuts(starts, high - low)
             for axis, i in zip(self.axes[:-1], self.order, strict=False):
-                axis.cuts = cuts[i].tolist()
+                axis.cuts = [*axis.cuts, *cuts[i]]
         for axis in self.axes:
             axis.pieces += self._blind
 

@@ -172,9 +172,9 @@ def integrate(f: Callable[[np.ndarray, np.ndarray], Profile], count: int, axis: 
             if (far := abs(old - centre) > _FARTHEST * unit).any():
                 if (least[grow[far]] - axis.least < _NEGLIGIBLE).any():
                     raise ValueError(
-                        "the density cannot be normalised, or the average is infinite: the "
-                        "integrand does not die out far away, as when V does not confine. Give a "
-                        "confining V, or a box"
+                        "the integrand dies out too slowly far away, if at all: the density cannot "
+                        "be normalised, or the average is infinite, or a finite tail is too heavy "
+                        "for this accuracy. Give a confining V, or a box"
                     )
                 grow, old = grow[~far], old[~far]
             ends[side, grow] = new = np.clip(centre + 6 * (old - centre), *axis.limits)

@@ -23,6 +23,7 @@ from ..compiler.tracing.own import Own
 from ..compiler.tracing.parameters import Parameters
 from ..compiler.tracing.pipeline import Joined, Pipeline
 from ..compiler.tracing.traced import TracedFunction
+from ..support.integers import arange
 
 # These operations have a jump or a kink where their argument, or the difference of two, is 0.
 _SHARP = frozenset((*RELATIONS, "sign", "absolute", "maximum", "minimum", "fmax", "fmin"))
@@ -35,7 +36,7 @@ _SOFTNESS = 3.0  # The distance from a smooth switch is taken as at least this.
 _MOST = 32  # Switches of one formula. Any more cost too much to follow.
 _PAIRED = 8  # The corners are found between each two of the first so many sharp switches.
 _ITERATIONS = 100
-_NARROW = 0.02  # The nodes would find a feature that is wider than this share of an axis.
+NARROW = 0.02  # The nodes would find a feature that is wider than this share of an axis.
 
 
 def _switches_in(value: Any) -> list[tuple[Node, bool]]:
@@ -121,6 +122,26 @@ class Switches:
         moved = np.where(np.eye(x.shape[1], dtype=bool)[:, None], np.roll(x, 1, axis=0), x)
         return (abs(self._values(moved) - self._values(x)) > 0).any(axis=1)
 
+    def _residuals(
+        self, chosen: np.ndarray, spans: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """For each problem its chosen switches, at [problem, ..., coordinate] in units of spans."""
+
+        def residuals(z: np.ndarray) -> np.ndarray:
+            index = chosen.reshape(len(chosen), *[1] * (z.ndim - 2), -1)
+            return np.take_along_axis(self._values(z * spans), index, axis=-1)
+
+        return residuals
+
+    def near_zeros(self, starts: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """Points on both sides of where searches from these starts find each switch nearest 0."""
+        if not (count := len(self._sharp)):
+            return starts[:0]
+        residuals = self._residuals(arange(count)[:, None], spans)
+        z = np.vstack(_least_squares(residuals, np.tile(starts / spans, (count, 1, 1))))
+        aside = 1e-7 * (1 + abs(z)) * generic_point(len(spans))
+        return np.vstack([z - aside, z + aside]) * spans
+
     def cuts(self, starts: np.ndarray, spans: np.ndarray) -> list[np.ndarray]:
         """For each axis, the places of small islands, which most lines through space would miss.
 
@@ -130,14 +151,10 @@ class Switches:
         pairs = itertools.combinations(np.flatnonzero(self._sharp)[:_PAIRED], 2)
         if not len(chosen := np.array([*singles, *pairs])):
             return [np.empty(0)] * len(spans)
-
-        def residuals(z: np.ndarray) -> np.ndarray:
-            index = chosen.reshape(len(chosen), *[1] * (z.ndim - 2), 2)
-            return np.take_along_axis(self._values(z * spans), index, axis=-1)
-
+        residuals = self._residuals(chosen, spans)
         z = _least_squares(residuals, np.tile(starts / spans, (len(chosen), 1, 1)))
-        gathered = (abs(z[:, :, None] - z[:, None]) < _NARROW).sum(axis=2) > 1
-        aside = abs(residuals(z[:, :, None] + _NARROW * np.eye(len(spans))))[..., 0]
+        gathered = (abs(z[:, :, None] - z[:, None]) < NARROW).sum(axis=2) > 1
+        aside = abs(residuals(z[:, :, None] + NARROW * np.eye(len(spans))))[..., 0]
         steep = (
             aside > 2 * abs(residuals(z)[..., :1]) + _SOFTNESS * ~self._sharp[chosen[:, :1, None]]
         )

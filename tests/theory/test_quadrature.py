@@ -104,6 +104,37 @@ def test_narrow_features(energy, observable, expected):
     assert fp.quadrature(from_energy(energy), observable) == pytest.approx(expected, 1e-8, 0)
 
 
+TIMES = np.random.default_rng(0).uniform(0, 300, 200)
+
+
+def misfit_of_a_frequency(x):
+    return np.sum((np.sin(7.3 * TIMES) - np.sin(x[0] * TIMES)) ** 2) / 0.18
+
+
+@pytest.mark.parametrize(
+    ("energy", "options", "expected"),
+    [
+        ("-log(exp(-x^2/2) + 10*exp(-50*(x - 100)^2))", {}, 50),
+        ("-log(exp(-x^2/2) + exp(-(x - 1e6)^2/2))", {}, 5e5),
+        ("min(x^2/2, 5000*(x - 70)^2 - log(100))", {}, 35),
+        ("-log(exp(-(x^2 + y^2)/2) + 100*exp(-50*((x - 30)^2 + (y - 17)^2)))", {}, 15),
+        ("min((x^2 + y^2)/2, (x + y - 90)^2/2e-4 + (x - y)^2/2 - log(200))", {}, 22.5),
+        (misfit_of_a_frequency, {"dim": 1, "bounds": (0, 10)}, 7.3),
+    ],
+)
+def test_a_narrow_well_far_from_the_others(energy, options, expected):
+    assert fp.quadrature(from_energy(energy, **options), "x") == pytest.approx(expected, 1e-7)
+
+
+def test_refusals_name_a_heavy_tail_and_a_support_that_was_not_found():
+    with pytest.raises(ValueError, match="tail is too heavy"):
+        fp.quadrature(from_energy("1.75*log(1 + x^2/2.5)"), "x^2")
+    V = from_energy(lambda x: -stats.uniform.logpdf(x[0], 1000, 0.01), dim=1)
+    with pytest.raises(ValueError, match="give a box around that"):
+        fp.quadrature(V, "x")
+    assert fp.quadrature(V, "x", box=(999.99, 1000.02)) == pytest.approx(1000.005, 1e-8)
+
+
 def test_features_that_are_out_of_reach():
     with pytest.raises(ValueError, match="too narrow for floats"):
         fp.quadrature(from_energy(LINE), "abs(x - 1.3) < 1e-9")
