@@ -159,7 +159,7 @@ class Gibbs:
         points = _GRID[V.dim] / max(1.0, function.work(V.params) / _CHEAP)
         whole = np.where(np.isfinite(last - first), last - first, 1.0)
         grids = (self.inside, span), (np.clip(0, first, last), whole)
-        starts = [dips(energy, *grid, self.limits, points) for grid in grids]
+        starts = [dips(energy, centre, scale, self.limits, points) for centre, scale in grids]
         starts.append(Switches([function], V.params).near_zeros(corners(low, high), span))
         places, widths = wells(energy, starts, span, energy(self.inside) + _DEEP)
         if not len(places):

@@ -138,9 +138,9 @@ class Switches:
         if not (count := len(self._sharp)):
             return starts[:0]
         residuals = self._residuals(arange(count)[:, None], spans)
-        z = np.vstack(_least_squares(residuals, np.tile(starts / spans, (count, 1, 1))))
+        z = _least_squares(residuals, np.tile(starts / spans, (count, 1, 1)))
         aside = 1e-7 * (1 + abs(z)) * generic_point(len(spans))
-        return np.vstack([z - aside, z + aside]) * spans
+        return np.reshape([z - aside, z + aside], (-1, len(spans))) * spans
 
     def cuts(self, starts: np.ndarray, spans: np.ndarray) -> list[np.ndarray]:
         """For each axis, the places of small islands, which most lines through space would miss.

@@ -19,8 +19,8 @@ def dips(
     energy: Energy, centre: np.ndarray, scale: np.ndarray, limits: np.ndarray, points: float
 ) -> np.ndarray:
     """The lowest local minima on a grid of so many points, which coarsens away from its centre."""
-    ends = np.clip(np.arcsinh((limits.T - centre) / scale), -_REACH, _REACH)
-    lines = centre + scale * np.sinh(np.linspace(*ends, int(points ** (1 / len(centre))) + 3))
+    low, high = np.clip(np.arcsinh((limits.T - centre) / scale), -_REACH, _REACH)
+    lines = centre + scale * np.sinh(np.linspace(low, high, int(points ** (1 / len(centre))) + 3))
     x = np.stack(np.meshgrid(*lines.T, indexing="ij"), axis=-1)
     F = energy(x)
     lowest = (ndimage.minimum_filter(F, 3) == F) & (ndimage.maximum_filter(F, 3) > F + 1e-6)
