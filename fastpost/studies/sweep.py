@@ -30,6 +30,7 @@ from .sweep_runs import KEYWORDS, grouped_runs
 from .tempered_sweep import TemperedSweep
 
 MAX_POINTS = 10_000
+_NAMED = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 
 
 def _check_axes(V: Potential, over: Any, run: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -85,24 +86,47 @@ def _point(
     return replace(point, given_to_tuner=untuned)
 
 
+def _exact_values(
+    exact: Callable[..., Any], points: Sequence[Settings], swept: Sequence[str]
+) -> list[Any]:
+    """The function gets kT and the swept parameters that it takes, and any others that it needs.
+
+    That of a catalogue problem needs all of its potential's, since they may have been changed.
+    """
+    takes, params = inspect.signature(exact).parameters, points[0].V.params
+    anything = any(p.kind is p.VAR_KEYWORD for p in takes.values())
+    varied = [name for name in ("kT", *swept) if anything or name in takes]
+    needed = {name for name, p in takes.items() if p.default is p.empty and p.kind in _NAMED}
+    for name in needed.difference(varied, params):
+        hint = checks.nearest(name, ["kT", *params])
+        raise TypeError(f"exact takes {name!r}, which is neither kT nor in V.params. {hint}")
+    if isinstance(own := getattr(getattr(exact, "__self__", None), "potential", None), Potential):
+        needed.update(own.params)
+    fixed = {name: params[name] for name in needed.intersection(params).difference(varied)}
+    known: dict[bytes, Any] = {}
+    values = []
+    for point in points:
+        given = {name: point.V.params[name] if name in swept else point.kT for name in varied}
+        key = b"".join(np.asarray(value, dtype=float).tobytes() for value in given.values())
+        if key not in known:
+            known[key] = exact(**fixed, **given)
+        values.append(known[key])
+    return values
+
+
 def _exact(
     exact: Any, points: Sequence[Settings], swept: Sequence[str], shape: tuple[int, ...]
 ) -> Any:
     if isinstance(exact, str | Potential):
         raise TypeError("exact must be a number, an array or a function; fp.quadrature gives one")
     if callable(exact):
-        takes = inspect.signature(exact).parameters
-        anything = any(p.kind is p.VAR_KEYWORD for p in takes.values())
-        known: dict[bytes, Any] = {}
-        values = []
-        for point in points:
-            given = {"kT": point.kT, **{name: point.V.params[name] for name in swept}}
-            given = {name: value for name, value in given.items() if anything or name in takes}
-            key = b"".join(np.asarray(value, dtype=float).tobytes() for value in given.values())
-            if key not in known:
-                known[key] = exact(**given)
-            values.append(known[key])
-        return checks.real_array("the value of exact", values).reshape(shape)
+        values = checks.real_array("the value of exact", _exact_values(exact, points, swept))
+        if values.size != math.prod(shape):
+            raise ValueError(
+                f"exact gives {values[0].size} values, but the observable has "
+                f"{math.prod(shape) // len(points)}; return one for each"
+            )
+        return values.reshape(shape)
     array = checks.real_array("exact", np.nan if exact is None else exact)
     try:
         return np.broadcast_to(array, shape).copy()
@@ -151,7 +175,7 @@ def sweep(
         estimator: "time" for a `time_average` at each point, or "ensemble" for an
             `ensemble_average`.
         exact: The true average, from which the result gets its `error`. Give a number, an array
-            that broadcasts to the grid, or a function that takes `kT` and swept parameters by name.
+            that broadcasts to the grid, or a function that takes `kT` and parameters by name.
         **run: The keywords of `time_average` that are not axes. `x0` is required, and so are `h`
             and one of `T` and `steps`.
 

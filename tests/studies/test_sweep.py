@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fastpost as fp
+from fastpost import potentials
 from tests.common import OU, QUARTIC, assert_within, square, unwarned
 
 RUN = {"x0": 0, "T": 2000, "trajectories": 10, "seed": 0, "burn_in": 10}
@@ -137,3 +138,18 @@ def test_a_tempered_sweep_takes_no_parameter_for_a_keyword():
     V = fp.Potential.from_energy("(x - noise)^2/2", params={"noise": 0.0})
     table = fp.sweep(V, "x", {"noise": [1.0, 3.0]}, umbrella="V", x0=0, steps=5000, seed=0)
     assert_within(table, [1, 3])
+
+
+@unwarned
+def test_exact_gets_the_parameters_that_are_not_swept():
+    run = {"x0": 1, "steps": 1, "seed": 0}
+    table = fp.sweep(OU.with_params(k=4), square, {"h": [0.1]}, exact=lambda kT, k: kT / k, **run)
+    assert table.exact == 0.25
+    problem = potentials.PROBLEMS["double-well"]
+    V = problem.potential.with_params(barrier=3)
+    table = fp.sweep(V, "x^2", {"h": [0.01]}, exact=problem.exact, **run)
+    assert table.exact == fp.quadrature(V, "x^2") != problem.exact()
+    with pytest.raises(TypeError, match="exact takes 'kk', which is neither"):
+        fp.sweep(OU, square, {"h": [0.1]}, exact=lambda kk: kk, **run)
+    with pytest.raises(ValueError, match="exact gives 2 values, but the observable has 1"):
+        fp.sweep(OU, square, {"h": [0.1]}, exact=lambda: [1, 2], **run)
