@@ -44,6 +44,7 @@ def _save_netcdf(samples: Any, record: dict[str, Any], path: Path) -> None:
 
 def _load_netcdf(path: Path) -> dict[str, Any]:
     data = checks.optional("xarray", "netcdf").load_dataset(path, engine="h5netcdf")
+    data = data.transpose("trajectory", "draw", "coordinate", ...)  # It may have been rearranged.
     return {**data.attrs, **{name: data[name].values for name in _ALL if name in data}}
 
 

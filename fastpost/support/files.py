@@ -55,7 +55,9 @@ def open_archive(path: Path) -> Iterator[Any]:
 
 
 def _beside(path: Path, tag: str) -> Path:
-    return path.with_name(f".{path.name}.{tag}.tmp")
+    """A long name gives way to its checksum, since names may have only 255 bytes."""
+    name = os.fsencode(path.name)
+    return path.with_name(f".{path.name if len(name) < 200 else zlib.crc32(name)}.{tag}.tmp")
 
 
 def _inherit(new: Path, old: os.stat_result) -> None:

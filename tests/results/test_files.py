@@ -161,3 +161,21 @@ def test_files_keep_a_box(tmp_path, suffix):
     for samples in (stored, replace(stored, weights=np.full((2, 2), 0.25))):
         samples.save(tmp_path / f"path{suffix}")
         assert_equal_samples(fp.Samples.load(tmp_path / f"path{suffix}"), samples)
+
+
+@unwarned
+def test_a_netcdf_file_is_read_by_the_names_of_its_dimensions(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    V = fp.Potential.from_energy("x^2 + y^2")
+    samples = fp.sample(V, x0=[1, 2], h=0.1, steps=5, trajectories=2, seed=0)
+    samples.save(tmp_path / "a.nc")
+    data = xarray.load_dataset(tmp_path / "a.nc", engine="h5netcdf")
+    data.transpose().to_netcdf(tmp_path / "b.nc", engine="h5netcdf")
+    assert_equal_samples(fp.Samples.load(tmp_path / "b.nc"), samples)
+
+
+@unwarned
+def test_a_file_may_have_the_longest_name(tmp_path):
+    samples, path = fp.sample(OU, x0=0, h=0.1, steps=5, seed=0), tmp_path / ("x" * 251 + ".npz")
+    samples.save(path)
+    assert_equal_samples(fp.Samples.load(path), samples)
