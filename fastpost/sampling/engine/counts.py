@@ -50,6 +50,7 @@ class CountSink(Sink):
         self.observable, self.every = counted if axes[0][0] is None else None, every
         self._applied = Joined([counted, weight]) if counted and weight else counted
         self._turned = turned
+        self.edges = tuple(np.linspace(low, high, int(n) + 1) for _, n, low, high in axes)
         self.limit = min(256, max(16, 2**12 // trajectories))
         self.slots = 1 + math.prod(int(axis[1]) for axis in axes)
         self.doubles_per_trajectory = 3 * self.slots if separate else self.slots // 4
@@ -72,8 +73,8 @@ class CountSink(Sink):
         watched = min(blocks, -(-_WATCHED * draws.segments // width))
         sums, cells = cell_buffer(draws, self.limit, watched, len(table), width)
         settings = CountSettings(
-            self.slots * separate, len(self.axes), len(table), table, self.observable is not None,
-            sums.power, sums.position, watched, cells, cells[0].nbytes,
+            self.slots * separate, len(self.axes), len(table), table, np.concatenate(self.edges),
+            self.observable is not None, sums.power, sums.position, watched, cells, cells[0].nbytes,
         )  # fmt: skip
         shape = blocks, width if separate else 1, self.slots
         return Buffers(settings, np.zeros(shape, dtype=float if self.weighted else np.int64))

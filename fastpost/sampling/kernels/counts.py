@@ -25,6 +25,7 @@ class CountSettings:
     axes: int
     columns: int  # Values that keep cells: the axes', and any weight.
     table: np.ndarray  # For each of those: its place in a point's values, its bins, and its ends.
+    edges: np.ndarray  # Of the bins, for one axis after another.
     observed: bool  # Whether the values are a user's, who is to blame if they are not finite.
     power: int  # These two are as for sums.
     position: int
@@ -83,14 +84,17 @@ def _counter(width: int, weighted: bool) -> Any:
             if rows[STATUS * width + lane] == SPARE:
                 continue
             for k in range(count):
-                slot, inside = 0, True
+                slot, inside, first = 0, True, 0
                 for axis in range(settings.axes):
                     row = doubles_at(settings.table + 32 * axis)
                     i, bins, low, high = int(row[0]), int(row[1]), row[2], row[3]
                     value = x[(k * size + i) * width + lane]
                     if low <= value <= high:
-                        position = int((value - low) * (bins / (high - low)))
-                        slot = slot * bins + min(position, bins - 1)
+                        edges = doubles_at(settings.edges + 8 * first)
+                        n = min(int((value - low) * (bins / (high - low))), bins - 1)
+                        # A value on an edge may have been rounded into the wrong bin.
+                        n += int(value >= edges[n + 1] and n + 1 < bins) - int(value < edges[n])
+                        slot, first = slot * bins + n, first + bins + 1
                         continue
                     inside = False
                     if not abs(value) < math.inf:

@@ -127,7 +127,7 @@ def histogram(
         bins: The number of bins, or one number for each coordinate.
         range: (low, high), or one such pair for each coordinate. By default it is taken from a
             short pilot run, within any bounds; for an angle it is the whole period. An angle's
-            range may lie across the end of its period.
+            range may lie across the end of its period. Of a longer range, one period is filled.
         **options: `T` or `steps`, which is required, and `method`, `kT`, `sigma`, `burn_in`,
             `seed`, `threads`, `on_failure`, `reject_radius`, `mobility`, `noise`, `control`,
             `umbrella`, `progress`, `checkpoint` and `executor`. `time_average` describes them, and
@@ -189,7 +189,6 @@ def histogram(
             cells = tally.cells[outcome.alive[: len(tally.cells.mean)]]
             ends = outcome.kept(outcome.members["final"])
             outcome.warnings += histogram_warnings(cells, names, chosen, settings, ends)
-        edges = tuple(np.linspace(low, high, n + 1) for _, n, low, high in sink.axes)
         volume = math.prod((high - low) / n for _, n, low, high in sink.axes)
         outside = float(slots[0] / slots.sum())
         if given is None and outside > _MANY_OUTSIDE:
@@ -206,7 +205,7 @@ def histogram(
             coordinates=chosen,
             along=names if variable else None,
             density=slots[1:].reshape(counts) / (slots.sum() * volume),
-            edges=edges if len(edges) == 2 else edges[0],
+            edges=sink.edges if len(names) == 2 else sink.edges[0],
             outside=outside,
         )
 

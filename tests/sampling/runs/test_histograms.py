@@ -87,3 +87,13 @@ def test_counts_that_were_not_wrapped_go_on_so_with_a_warning(tmp_path, monkeypa
 def test_a_range_that_holds_nothing():
     result, text = warnings_of(fp.histogram, OU, x0=0, h=0.5, steps=1e4, range=(50, 60), seed=0)
     assert result.outside == 1 and "no point lies in range=(50, 60)" in text
+
+
+@pytest.mark.filterwarnings("ignore::fastpost.AccuracyWarning")
+@pytest.mark.parametrize(("bins", "ends"), [(6, (-0.3, 0.3)), (14, (-0.7, 0.7)), (3, (-0.4, 0.5))])
+def test_values_on_the_edges_of_bins_are_counted_as_numpy_counts_them(bins, ends):
+    V, run = fp.Potential.from_energy("x^2/18"), {"x0": 0, "h": 1, "steps": 2000, "seed": 0}
+    found = fp.histogram(V, along=lambda x: np.floor(x[0]) * 0.1, bins=bins, range=ends, **run)
+    s = np.floor(fp.sample(V, **run).x.ravel()) * 0.1
+    expected = np.histogram(s, bins, ends)[0] / (s.size * np.diff(found.edges))
+    np.testing.assert_allclose(found.density, expected)
