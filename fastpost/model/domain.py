@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support import checks
+from ..support import checks, units
 
 _MAX_END = 1e145  # As for x0.
 _FORMS = "give (low, high), a list with such a pair or None for each coordinate, or {index: pair}"
@@ -75,6 +75,7 @@ def _ends(name: str, given: Any, dim: int) -> np.ndarray:
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if given is None:
         return ends
+    units.refuse_any(name, given)
     if _is_pair(given) and (dim != 2 or list(given) != [None, None]):
         ends[:] = _pair(name, given, periodic)
         return ends

@@ -41,6 +41,17 @@ def refuse_other_units(name: str, value: Any) -> None:
                 refuse_other_units(name, item)
 
 
+def refuse_any(name: str, value: Any) -> None:
+    """For an argument that takes plain numbers only, also within lists and dicts."""
+    if _unit_of(value):
+        raise UnitError(
+            f"{name} is in {value.unit}; give plain numbers, in the coordinates' own units"
+        )
+    if "openmm.unit" in sys.modules and isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            refuse_any(name, item)
+
+
 def lengths(name: str, value: Any) -> Any:
     """In nm, also within lists. What has no unit stays as it is."""
     if isinstance(value, list | tuple) and "openmm.unit" in sys.modules:

@@ -205,6 +205,8 @@ def test_numbers_and_bounds_take_no_units():
     for options in ({"bounds": ends}, {"periodic": {0: tuple(ends)}}, {"params": {"c": ends[0]}}):
         with pytest.raises((TypeError, ValueError), match=next(iter(options))):
             fp.Potential.from_energy("cos(x)", **options)
+    with pytest.raises(ValueError, match="bounds is in angstrom; give plain numbers"):
+        fp.Potential.from_energy("x^2", bounds=[tuple(ends)])
     for name in ("h", "sigma"):
         with pytest.raises(TypeError, match="not a number"):
             fp.sweep(SPRINGS, "x", {name: ends}, **STEP | {"h": None} if name == "h" else STEP)
