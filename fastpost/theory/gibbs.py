@@ -183,6 +183,7 @@ class Gibbs:
         # Each axis follows the switches that no later axis changes. Cuts stand in for the others.
         changes = self._switches.depend_on(starts)[self.order]
         self._followed = np.array([~changes[k + 1 :].any(axis=0) for k in range(self.V.dim)])
+        self._followed &= ~self._switches.are_rounding(starts)
         if self.V.dim > 1:
             cuts = self._switches.cuts(starts, high - low)
             for axis, i in zip(self.axes[:-1], self.order, strict=False):

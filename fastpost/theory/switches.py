@@ -122,6 +122,11 @@ class Switches:
         moved = np.where(np.eye(x.shape[1], dtype=bool)[:, None], np.roll(x, 1, axis=0), x)
         return (abs(self._values(moved) - self._values(x)) > 0).any(axis=1)
 
+    def are_rounding(self, x: np.ndarray) -> np.ndarray:
+        """The mask of those that are 0 but for rounding, as a check that shares sum to 1 is."""
+        sizes = abs(self._values(x))
+        return (sizes.min(axis=0) == 0) & (sizes.max(axis=0) < 1e-14 * abs(x).max())
+
     def _residuals(
         self, chosen: np.ndarray, spans: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:

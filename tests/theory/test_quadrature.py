@@ -171,3 +171,10 @@ def test_an_observable_that_cannot_be_extrapolated_to_a_bound():
 def test_a_deep_well_that_does_not_confine(energy):
     with pytest.warns(fp.AccuracyWarning, match="V does not confine"):
         fp.quadrature(from_energy(energy), "x^2")
+
+
+def test_a_comparison_of_rounding_errors_is_not_taken_for_a_narrow_feature():
+    def energy(x):  # SciPy checks that the shares sum to 1.
+        return -stats.dirichlet.logpdf(np.array([x[0], x[1], 1 - x[0] - x[1]]), [2, 3, 4])
+
+    assert fp.quadrature(from_energy(energy, dim=2), "x") == pytest.approx(2 / 9, 1e-8)
