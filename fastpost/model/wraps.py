@@ -82,6 +82,11 @@ def _turned(lows: np.ndarray, periods: np.ndarray, s: Any) -> Any:
     return s - periods * np.floor((s - lows) / np.where(periods > 0, periods, 1.0))
 
 
+def fits_in(period: tuple[float, float], low: float, high: float) -> bool:
+    """Whether a range is at most one period long."""
+    return high - low < (1 + _SAME) * (period[1] - period[0])
+
+
 def into_ranges(
     function: Function, V: Potential, periods: Sequence[Period], ranges: np.ndarray
 ) -> Function:
@@ -93,7 +98,7 @@ def into_ranges(
     for k, (period, (low, high)) in enumerate(zip(periods, ranges, strict=True)):
         if period:
             length, below, above = period[1] - period[0], period[0] - low, high - period[1]
-            if high - low < (1 + _SAME) * length:
+            if fits_in(period, low, high):
                 turns[k] = length * (max(below, above) > _SAME * length)
             elif min(below, above) < -_SAME * length:
                 lows[k], turns[k] = (low + high - length) / 2, length

@@ -16,7 +16,7 @@ from ...compiler.tracing.own import Own
 from ...model.potential import Potential, values_or_nan
 from ...model.space import coordinate_name
 from ...model.variable import check_form, names_of
-from ...model.wraps import into_ranges, periods_of, reach_of
+from ...model.wraps import fits_in, into_ranges, periods_of, reach_of
 from ...results.histogram import Histogram
 from ...support import checks
 from ...support.errors import warn
@@ -100,6 +100,27 @@ def _range_of_variable(settings: Settings, along: Function) -> list[list[float]]
     return [list(period or pair) for period, pair in zip(periods, ends.tolist(), strict=True)]
 
 
+def _wrapped(
+    counted: Function, settings: Settings, coordinates: tuple[int, ...], ranges: np.ndarray
+) -> tuple[Function, Function]:
+    """With angles brought into their ranges, and as the checkpoints of release 0.2.0 count them.
+
+    That release wrapped no coordinates, and a variable only into a range of up to one period.
+    """
+    V = settings.V
+    if coordinates:
+        periods = [settings.problem.given.periodic.get(i) for i in coordinates]
+        return into_ranges(counted, V, periods, ranges), counted
+    periods = periods_of(counted, V, settings.x0[0])[0]
+    now = into_ranges(counted, V, periods, ranges)
+    short = [
+        p if p and fits_in(p, *ends) else None for p, ends in zip(periods, ranges, strict=True)
+    ]
+    longer = [None if s else p for p, s in zip(periods, short, strict=True)]
+    same = into_ranges(counted, V, longer, ranges) is counted
+    return now, now if same else into_ranges(counted, V, short, ranges)
+
+
 def histogram(
     V: Potential,
     *,
@@ -157,14 +178,11 @@ def histogram(
         return checks.ranges("range", ends, len(names)).tolist()
 
     given = None if range is None else checked(range)
-    plain = counted
+    earlier = counted
     if counted and given:
-        periods = [V.periodic.get(i) for i in chosen]
-        periods = periods or periods_of(counted, settings.V, settings.x0[0])[0]
-        counted = into_ranges(counted, settings.V, periods, np.array(given))
+        counted, earlier = _wrapped(counted, settings, chosen, np.array(given))
         variable = variable and counted
-    # A checkpoint knows a variable by its values, but coordinates only by their indices.
-    turned = bool(chosen) and counted is not plain
+    turned = counted is not earlier
 
     def sink_for(settings: Settings, checkpoint: Checkpoint) -> CountSink:
         def seen() -> list[list[float]]:
@@ -178,8 +196,8 @@ def histogram(
         unwrapped = turned and checkpoint.lacks_setting("range")
         warn(*[_UNWRAPPED] * unwrapped)
         return CountSink(
-            axes, settings.trajectories, settings.reject, plain if unwrapped else counted, weight,
-            turned=turned and not unwrapped,
+            axes, settings.trajectories, settings.reject, earlier if unwrapped else counted,
+            weight, turned=turned and not unwrapped,
         )  # fmt: skip
 
     def histogram_of(outcome: Outcome) -> Histogram:

@@ -73,8 +73,9 @@ def test_exact_values_wrap_too():
 
 
 @unwarned
-def test_counts_that_were_not_wrapped_go_on_so_with_a_warning(tmp_path, monkeypatch):
-    run = {**AROUND, "range": (-1, 1), "checkpoint": tmp_path / "run"}
+@pytest.mark.parametrize("counted", [{"range": (-1, 1)}, {"along": "x", "range": (-4, 4)}], ids=str)
+def test_counts_that_were_not_wrapped_go_on_so_with_a_warning(tmp_path, monkeypatch, counted):
+    run = {**AROUND, **counted, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
         patch.setattr("fastpost.sampling.runs.histograms.into_ranges", lambda f, *_: f)
         fp.histogram(RING, **run | {"steps": 2000})
