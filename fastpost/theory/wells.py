@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from ..support.integers import arange
 
@@ -19,6 +18,8 @@ def dips(
     energy: Energy, centre: np.ndarray, scale: np.ndarray, limits: np.ndarray, points: float
 ) -> np.ndarray:
     """The lowest local minima on a grid of so many points, which coarsens away from its centre."""
+    from scipy import ndimage
+
     low, high = np.clip(np.arcsinh((limits.T - centre) / scale), -_REACH, _REACH)
     lines = centre + scale * np.sinh(np.linspace(low, high, int(points ** (1 / len(centre))) + 3))
     x = np.stack(np.meshgrid(*lines.T, indexing="ij"), axis=-1)
