@@ -82,9 +82,15 @@ def _turned(lows: np.ndarray, periods: np.ndarray, s: Any) -> Any:
     return s - periods * np.floor((s - lows) / np.where(periods > 0, periods, 1.0))
 
 
-def fits_in(period: tuple[float, float], low: float, high: float) -> bool:
+def _fits_in(period: tuple[float, float], low: float, high: float) -> bool:
     """Whether a range is at most one period long."""
     return high - low < (1 + _SAME) * (period[1] - period[0])
+
+
+def is_lopsided(period: tuple[float, float], low: float, high: float) -> bool:
+    """Whether a range is longer than the period, and yet does not hold all of it."""
+    uncovered = max(low - period[0], period[1] - high)
+    return not _fits_in(period, low, high) and uncovered > _SAME * (period[1] - period[0])
 
 
 def into_ranges(
@@ -98,9 +104,9 @@ def into_ranges(
     for k, (period, (low, high)) in enumerate(zip(periods, ranges, strict=True)):
         if period:
             length, below, above = period[1] - period[0], period[0] - low, high - period[1]
-            if fits_in(period, low, high):
+            if _fits_in(period, low, high):
                 turns[k] = length * (max(below, above) > _SAME * length)
-            elif min(below, above) < -_SAME * length:
+            elif is_lopsided(period, low, high):
                 lows[k], turns[k] = (low + high - length) / 2, length
     if not turns.any():
         return function

@@ -16,7 +16,7 @@ from ...compiler.tracing.own import Own
 from ...model.potential import Potential, values_or_nan
 from ...model.space import coordinate_name
 from ...model.variable import check_form, names_of
-from ...model.wraps import fits_in, into_ranges, periods_of, reach_of
+from ...model.wraps import into_ranges, is_lopsided, periods_of, reach_of
 from ...results.histogram import Histogram
 from ...support import checks
 from ...support.errors import warn
@@ -113,12 +113,11 @@ def _wrapped(
         return into_ranges(counted, V, periods, ranges), counted
     periods = periods_of(counted, V, settings.x0[0])[0]
     now = into_ranges(counted, V, periods, ranges)
-    short = [
-        p if p and fits_in(p, *ends) else None for p, ends in zip(periods, ranges, strict=True)
+    earlier = [
+        None if period and is_lopsided(period, *ends) else period
+        for period, ends in zip(periods, ranges, strict=True)
     ]
-    longer = [None if s else p for p, s in zip(periods, short, strict=True)]
-    same = into_ranges(counted, V, longer, ranges) is counted
-    return now, now if same else into_ranges(counted, V, short, ranges)
+    return now, now if earlier == periods else into_ranges(counted, V, earlier, ranges)
 
 
 def histogram(
