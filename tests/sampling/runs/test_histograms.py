@@ -90,7 +90,7 @@ def test_a_range_that_holds_nothing():
     assert result.outside == 1 and "no point lies in range=(50, 60)" in text
 
 
-@pytest.mark.filterwarnings("ignore::fastpost.AccuracyWarning")
+@unwarned
 @pytest.mark.parametrize(("bins", "ends"), [(6, (-0.3, 0.3)), (14, (-0.7, 0.7)), (3, (-0.4, 0.5))])
 def test_values_on_the_edges_of_bins_are_counted_as_numpy_counts_them(bins, ends):
     V, run = fp.Potential.from_energy("x^2/18"), {"x0": 0, "h": 1, "steps": 2000, "seed": 0}
