@@ -12,6 +12,7 @@ from .methods.names import METHODS
 from .methods.rock import PSKRock
 from .methods.theta import Theta
 from .model.potential import Potential
+from .model.transforms.inverse import Inverse
 from .results.average import Average
 from .results.estimate import Estimate
 from .results.free_energy import FreeEnergy
@@ -35,6 +36,7 @@ __all__ = [
     "FreeEnergy",
     "Histogram",
     "Interrupted",
+    "Inverse",
     "LinearCorrected",
     "PSKRock",
     "Potential",

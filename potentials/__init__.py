@@ -1,7 +1,7 @@
 """A catalogue of potentials, written as a user would write them. All run in lanes."""
 
 from .classic import double_well, harmonic, muller_brown, prinz, rosenbrock
-from .fields import allen_cahn
+from .fields import allen_cahn, phi4
 from .molecules import bead_chain, lattice, lennard_jones, lennard_jones_fluid
 from .paper import coupled_quadratic, curved_well, spring, stiff_valley
 from .problems import PROBLEMS, Problem
@@ -21,6 +21,7 @@ __all__ = [
     "lennard_jones_fluid",
     "logistic_regression",
     "muller_brown",
+    "phi4",
     "prinz",
     "rosenbrock",
     "spring",

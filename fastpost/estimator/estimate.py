@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..model.potential import Potential
+from ..model.transforms.inverse import Inverse
 from ..results.estimate import Estimate
 from ..support.seeds import Seed
 from .request import check_request
@@ -34,7 +35,7 @@ def estimate(
     trajectories: int | None = None,
     method: str | Method | None = None,
     h: float | None = None,
-    mobility: ArrayLike | None = None,
+    mobility: ArrayLike | Inverse | None = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,

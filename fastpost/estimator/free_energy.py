@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..model.potential import Potential
+from ..model.transforms.inverse import Inverse
 from ..model.variable import Variable, check_form, names_of
 from ..model.wraps import into_ranges, periods_of
 from ..results.estimate import Estimate
@@ -47,7 +48,7 @@ def free_energy(
     trajectories: int | None = None,
     method: str | Method | None = None,
     h: float | None = None,
-    mobility: ArrayLike | None = None,
+    mobility: ArrayLike | Inverse | None = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,

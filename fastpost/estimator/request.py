@@ -12,6 +12,7 @@ from ..compiler.tracing.function import Function
 from ..methods.base import Method
 from ..model.potential import check_potential, function_of, known_functions, points_of
 from ..model.transforms.control import Control
+from ..model.transforms.mobilities import as_given
 from ..model.transforms.mobility import Mobility
 from ..model.transforms.umbrella import is_to_learn
 from ..model.variable import Variable
@@ -22,12 +23,13 @@ from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_keywords
 from ..support import checks, clock
 from ..support.integers import arange
 from .tolerance import Tolerance
-from .window import DRAWS
+from .window import DRAWS, MOST_NUMBERS
 
 MAX_DENSE = 512  # Up to this many coordinates, a window has enough draws for a full matrix.
 TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
 # Every trajectory must mix, however loose the tolerance. So there are only 8 if V has over
-# `MAX_DENSE` coordinates and its gradient takes over a million operations.
+# `MAX_DENSE` coordinates and its gradient takes over a million operations, or if a window of 32
+# would have too many numbers.
 _FEWER, _COSTLY = 8, 1e6
 # If the user asks for at most this many trajectories, an umbrella is learned with this many, and
 # not with 32.
@@ -119,7 +121,7 @@ def check_request(
     if given.method.implicit:
         check_matrix(given)
     costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
-    unit = _FEWER if costly else TRAJECTORIES
+    unit = _FEWER if costly or TRAJECTORIES * V.dim * DRAWS > 2 * MOST_NUMBERS else TRAJECTORIES
     if trajectories is not None:
         trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
         if variable and trajectories <= _CROSSING:
@@ -133,9 +135,7 @@ def check_request(
         check_controlled(replace(base, control=given.control), phi)
     elif control is True:
         raise ValueError("control variates are fitted to an observable; give one")
-    if mobility is not None:
-        mobility = np.array(mobility.toarray() if hasattr(mobility, "toarray") else mobility, float)
-        mobility = mobility if mobility.ndim else float(mobility)
+    mobility = as_given(mobility)
     method = None if options["method"] is None else given.method
     kept = {"method": method, "h": h, "mobility": mobility, "trajectories": trajectories}
     return Request(

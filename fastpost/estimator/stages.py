@@ -1,6 +1,6 @@
 """The schedule of tuning, as data. docs/tuning.md describes each stage."""
 
-from .adapters import control, flat, given, method, mixing, scales, stiff, umbrella, wells
+from .adapters import control, flat, given, method, mixing, scales, sparse, stiff, umbrella, wells
 from .adapters.curvature import allow_for_tail, measure_curvature
 from .adapters.forms import choose_form
 from .heating import heat_and_cool
@@ -10,7 +10,10 @@ _SCALES = scales.forget_divergence, scales.learn_scales, measure_curvature
 
 # It takes the trajectories from their start to equilibrium.
 WARM_UP = (
-    Stage("first scales", scales.short_window, (flat.find_symmetry, *_SCALES), scales.settled),
+    Stage(
+        "first scales", scales.short_window, (flat.find_symmetry, sparse.find_sparsity, *_SCALES),
+        scales.settled,
+    ),
     Stage(
         "scales", scales.longer_window, _SCALES, scales.settled,
         final=(flat.refuse_drifting_observable, method.choose_method),

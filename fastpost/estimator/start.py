@@ -8,11 +8,11 @@ import numpy as np
 from ..model.curvature import curvatures
 from ..model.geometry import full_space
 from ..model.potential import Potential
+from ..model.transforms.mobility import ArrayMobility
 from ..sampling.diagnostics.drift import is_gradient, may_be_no_gradient
 from ..sampling.diagnostics.start import check_functions
 from ..support.integers import arange
 from .adapters.curvature import least_credible, usable_stiffness
-from .adapters.scales import mobility_from
 from .request import Request
 from .state import PLAIN, Curvature, State
 from .symmetry import Symmetry
@@ -71,7 +71,8 @@ def first_state(request: Request) -> State:
     curvature = max(_first_curvature(problem.V, point, base.kT, longest) for point in z)
     curvature = max(curvature, least_credible(problem, symmetry, base.kT))
     if request.learns_mobility:  # With one from the start, all pilots share their compiled code.
-        problem, curvature = problem.moving(mobility_from(np.full(u.shape[1], curvature**-0.5))), 1
+        uniform = ArrayMobility.of_factor(np.full(u.shape[1], curvature**-0.5))
+        problem, curvature = problem.moving(uniform), 1
     limits = {"stability": usable_stiffness(PLAIN) / curvature / 2}
     return State(
         request, problem, u, symmetry, Curvature(curvature, curvature, curvature), limits,

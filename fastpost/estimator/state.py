@@ -6,10 +6,12 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.sparse.colouring import Colouring
+from ..compiler.sparse.factored import Factored
 from ..methods.baoab import with_persistence
 from ..methods.base import RESOLVED, Method, step_cost, step_time, traits
 from ..methods.names import DEFAULT, METHODS, name_or_method
@@ -52,6 +54,13 @@ class Curvature:
     least: float
 
 
+class Sparsity(NamedTuple):
+    """What a sparse mobility needs of V's Hessian: the layout of its factor, and its colours."""
+
+    layout: Factored
+    colouring: Colouring
+
+
 @dataclass(frozen=True)
 class StepBias:
     """What `tune` has measured of the bias of its step.
@@ -82,6 +91,7 @@ class State:
         friction: That of underdamped Langevin dynamics, whose method is `BAOAB`.
         control: The control variates.
         learns_mobility: Whether the mobility is still being learned.
+        sparsity: That of the Hessian, if the mobility that is learned is sparse.
         trust: The most by which the last window was allowed to lengthen the step. An unstable step
             sets it to 1.
         change: The factor by which the last window changed the step, in the worst direction.
@@ -107,6 +117,7 @@ class State:
     friction: float = math.inf
     control: Control | None = None
     learns_mobility: bool = False
+    sparsity: Sparsity | None = None
     trust: float = math.inf
     change: float = math.inf
     steps: int = 0

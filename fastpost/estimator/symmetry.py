@@ -80,6 +80,11 @@ class Symmetry:
         return Symmetry(np.zeros((V.dim, 0)), periods)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether coordinates keep their directions and neighbours, as particles do not."""
+        return self.axes == 1 and self.fixed_roles
+
+    @property
     def moving(self) -> np.ndarray:
         """The mask of the coordinates that are not flat by themselves."""
         return ~np.isclose((self.flat**2).sum(axis=1), 1, rtol=0, atol=1e-9)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..model.potential import Potential
+from ..model.transforms.inverse import Inverse
 from ..results.tuning import Tuning
 from ..support.blas import one_thread
 from ..support.errors import Interrupted, warn
@@ -48,7 +49,7 @@ def tune(
     trajectories: int | None = None,
     method: str | Method | None = None,
     h: float | None = None,
-    mobility: ArrayLike | None = None,
+    mobility: ArrayLike | Inverse | None = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,

@@ -17,13 +17,13 @@ from ..sampling.engine.run import Run
 from ..sampling.kernels.block import FAILED_AT, NEAR_SINGULAR
 
 DRAWS = 64  # A window keeps this many draws of each trajectory, enough to judge its mixing.
-_MOST_NUMBERS = 2**22  # To save memory, a window with more numbers keeps fewer draws, down to half.
+MOST_NUMBERS = 2**22  # To save memory, a window with more numbers keeps fewer draws, down to half.
 _LEAP = 10.0  # A move this many times as long as force and noise explain is an unstable step.
 
 
 def spacing(shape: tuple[int, ...], steps: int, draws: int = DRAWS) -> int:
     """The steps between draws, for points of this shape [trajectory, i]."""
-    return max(1, steps // max(DRAWS // 2, min(draws, _MOST_NUMBERS // math.prod(shape))))
+    return max(1, steps // max(DRAWS // 2, min(draws, MOST_NUMBERS // math.prod(shape))))
 
 
 def _size(vectors: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ class Window:
     def u(self) -> np.ndarray:
         if (mobility := self.problem.mobility) is None:
             return self.z
-        return self.z @ mobility.factor.T if mobility.dense else self.z * mobility.factor
+        return mobility.of_window(self.z)
 
     def values(self, function: Function) -> np.ndarray:
         """Those of a function of the unbounded coordinates."""
@@ -136,8 +136,7 @@ class Window:
     def z_gradient(self) -> np.ndarray:
         if (mobility := self.problem.mobility) is None:
             return self.u_gradient
-        g = self.u_gradient
-        return g @ mobility.factor if mobility.dense else g * mobility.factor
+        return mobility.of_window(self.u_gradient, slopes=True)
 
     @property
     def _noise_length(self) -> float:

@@ -51,7 +51,7 @@ class Traits:
         needs_quadratic: Whether it reaches its order only if V is quadratic.
         stages: The number of stages of a stabilised method, once that is chosen.
         needs_stages: Whether each run must still choose its number of stages.
-        max_dim: The most coordinates that it takes.
+        max_dim: The most coordinates that it takes, unless the Hessian is sparse and traced.
     """
 
     order: float

@@ -7,6 +7,9 @@ from typing import Any
 from .base import STIFF_STEP_COST, Linear, Method, StiffModes, Traits, linear_form
 from .theta import POST_IMPLICIT
 
+_MAX_DIM = 256  # With more coordinates, its matrices must be sparse.
+_SPARSE_COST = 4  # A step then costs about as much as so many of `post-implicit`.
+
 
 @dataclass(frozen=True)
 class PostThermal(Method):
@@ -20,9 +23,11 @@ class PostThermal(Method):
     def _traits(self) -> Traits:
         return Traits(
             order=2, stability_limit=math.inf, stiff_modes=StiffModes.RESTORED,
-            accuracy_limit=math.inf, quadratic_limit=math.inf, theta=1.0, max_dim=256,
+            accuracy_limit=math.inf, quadratic_limit=math.inf, theta=1.0, max_dim=_MAX_DIM,
         )  # fmt: skip
 
     def _cost(self, dim: int) -> float:
         """Beyond four coordinates, its dense matrices cost more than its evaluations of V."""
+        if dim > _MAX_DIM:
+            return STIFF_STEP_COST * _SPARSE_COST
         return STIFF_STEP_COST * max(1.0, dim / 4) ** 3

@@ -5,24 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.tracing.function import band_entries, generic_point
-from .potential import Potential, function_of, known_functions, stored_band
+from ..compiler.tracing.function import generic_point
+from .potential import Potential, function_of, hessian_layout, known_functions
 
 _DENSE = 64
 
 
 def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
-    """The Hessian at x: an array, or a sparse matrix if it is large and banded."""
-    band = stored_band(V)
-    if band == V.dim - 1:
-        return function_of(V, "hessian").values(V.params, x[None]).reshape(V.dim, V.dim)
-    if V.dim <= _DENSE or band > V.dim // 4:
-        return V.hessian(x)
-    from scipy.sparse import csr_array
-
-    i, j, position = band_entries(V.dim, band)
-    stored = function_of(V, "hessian").values(V.params, x[None])[0]
-    return csr_array((stored[position], (i, j)), shape=(V.dim, V.dim))
+    """The Hessian at x: an array, or a sparse matrix if it is large and mostly zeros."""
+    layout, stored = hessian_layout(V), function_of(V, "hessian").values(V.params, x[None])
+    if V.dim <= _DENSE or layout.size > V.dim**2 // 2:
+        return layout.to_dense(stored)[0]
+    return layout.to_sparse(stored[0])
 
 
 def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float]:
@@ -39,7 +33,7 @@ def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float
         with np.errstate(all="ignore"):
             H = hessian_matrix(V, x) if "hessian" in known_functions(V) else None
             if V.dim > _DENSE:
-                return _lanczos(product if H is None else H.dot, V.dim)
+                return lanczos(product if H is None else H.dot, V.dim)
             H = product(np.eye(V.dim)) if H is None else H
             values = np.linalg.eigvalsh(H) if np.isfinite(H).all() else [math.nan]
     except (ValueError, np.linalg.LinAlgError):  # The user's function may refuse this point.
@@ -47,7 +41,7 @@ def curvatures(V: Potential, x: np.ndarray, length: float) -> tuple[float, float
     return float(values[0]), float(values[-1])
 
 
-def _lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
+def lanczos(product: Any, dim: int, steps: int = 24) -> tuple[float, float]:
     """Extreme Ritz values. ARPACK would iterate far longer, for digits that nothing here needs."""
     v, last, beta = _rough_direction(dim), np.zeros(dim), 0.0
     T = np.zeros((steps + 1, steps + 1))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..compiler.arrays.limits import Untraceable
+from ..compiler.simd.layouts import Layout
 from ..compiler.tracing.formula import Formula
 from ..compiler.tracing.function import Function
 from ..compiler.tracing.parameters import Parameters
@@ -62,12 +63,12 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
         raise _refusal(source, error) from error
 
 
-def hessian(gradient: Function, params: Parameters, band: int | None) -> Function:
+def hessian(gradient: Function, params: Parameters, layout: Layout | None) -> Function:
     source: Any = getattr(gradient, "source", gradient)
     order = getattr(gradient, "order", 0) + 1
     try:
         return TracedFunction(
-            "hessian", "the derived Hessian", source, gradient.dim, params, order, band=band
+            "hessian", "the derived Hessian", source, gradient.dim, params, order, layout=layout
         )
     except Exception as error:
         raise ValueError(

@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiler.simd.compiler import require_jit
-from ..compiler.tracing.function import Function, Lanes, band_entries
+from ..compiler.simd.layouts import Banded, Layout, Sparse
+from ..compiler.tracing.function import Function, Lanes
 from ..compiler.tracing.parameters import Parameters
 from ..compiler.tracing.user import UserFunction
 from ..support import checks, units
@@ -28,10 +29,11 @@ from .domain import check_domain
 from .parameters import check_params
 from .periods import check_periods
 from .space import Space, molecular_space
+from .sparsity import check_sparsity
 
 T = TypeVar("T")
 
-MAX_MATRIX_ENTRIES = 2**25
+MAX_DENSE_ENTRIES = 2**33  # They would take 69 GB.
 _REMEMBERED = 32
 _HOTTEST = 50.0  # In kJ/mol, which is 6,000 K. A greater kT was probably meant as kelvin.
 
@@ -61,7 +63,12 @@ class Potential:
             from index to pair. The density is exp(−V/kT) on that box.
         periodic: Pairs in the same forms. V has the period high − low in each such coordinate,
             which is checked, and observables and results see it in [low, high).
+        sparsity: In place of `bandwidth`: a `scipy.sparse` matrix that stores each entry at which
+            the Hessian may not be zero. One triangle will do, and the diagonal is added. A Hessian
+            that is derived needs none, since its pattern is found.
     """
+
+    _sparsity: Sparse | None = None  # Pickles from before release 0.3.0 have none.
 
     def __init__(
         self,
@@ -75,18 +82,22 @@ class Potential:
         name: str | None = None,
         bounds: Any = None,
         periodic: Any = None,
+        sparsity: Any = None,
     ) -> None:
         self._dim = checks.whole("dim", dim, 1, MAX_DIM)
         self._params = check_params(params)
         self._bandwidth = (
             None if bandwidth is None else checks.whole("bandwidth", bandwidth, 0, MAX_DIM)
         )
-        band = self._dim - 1 if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
+        if bandwidth is not None and sparsity is not None:
+            raise ValueError("bandwidth and sparsity both say where the Hessian is zero; give one")
+        self._sparsity = check_sparsity(sparsity, self._dim)
+        layouts = {"hessian": declared_layout(self) or Banded.dense(self._dim)}
         self._name = None if name is None else str(name)
         given = {"gradient": gradient, "hessian": hessian, "energy": energy}
         self._functions: dict[str, Function] = {
             role: f if isinstance(f, Function)
-            else UserFunction(role, f, self._dim, self._params, band if role == "hessian" else None)
+            else UserFunction(role, f, self._dim, self._params, layouts.get(role))
             for role, f in given.items() if f is not None or role == "gradient"
         }  # fmt: skip
         self._memo: dict[Any, Any] = {}
@@ -98,8 +109,7 @@ class Potential:
             check_periods(domain, self._functions, self._params)
 
     def _derive_hessian(self) -> Function:
-        band = None if self._bandwidth is None else min(self._bandwidth, self._dim - 1)
-        return derivatives.hessian(self._functions["gradient"], self._params, band)
+        return derivatives.hessian(self._functions["gradient"], self._params, declared_layout(self))
 
     @classmethod
     def from_energy(
@@ -179,6 +189,11 @@ class Potential:
         return self._bandwidth
 
     @property
+    def sparsity(self) -> Any:
+        """The pattern of the Hessian as a `scipy.sparse` matrix of ones, if one was given."""
+        return self._sparsity and self._sparsity.pattern()
+
+    @property
     def name(self) -> str | None:
         """Its name in messages and plots, if it has one."""
         return self._name
@@ -234,18 +249,25 @@ class Potential:
         values, stack = self._at("gradient", x)
         return values.reshape(*stack, self._dim)
 
-    def hessian(self, x: ArrayLike) -> np.ndarray:
+    def hessian(self, x: ArrayLike, *, sparse: bool = False) -> Any:
         """The Hessian, as a dense matrix for each point.
 
         Args:
             x: A point, or an array of points with the coordinates along its last axis.
+            sparse: Give a `scipy.sparse.csr_array` instead, for one point.
         """
+        sparse, layout = checks.flag("sparse", sparse), hessian_layout(self)
+        if self._dim**2 > MAX_DENSE_ENTRIES and not sparse and not layout.is_dense:
+            raise ValueError(
+                f"with dim={self._dim:,}, a dense Hessian would take {8e-9 * self._dim**2:.3g} GB; "
+                "give sparse=True"
+            )
         values, stack = self._at("hessian", x)
-        if (band := stored_band(self)) < self._dim - 1:
-            i, j, position = band_entries(self._dim, band)
-            stored, values = values, np.zeros((len(values), self._dim, self._dim))
-            values[:, i, j] = stored[:, position]
-        return values.reshape(*stack, self._dim, self._dim)
+        if not sparse:
+            return layout.to_dense(values).reshape(*stack, self._dim, self._dim)
+        if len(values) != 1:
+            raise ValueError(f"x holds {len(values)} points; with sparse=True give one at a time")
+        return layout.to_sparse(values[0])
 
     def energy(self, x: ArrayLike) -> Any:
         """V, as a number for each point.
@@ -269,6 +291,8 @@ class Potential:
     def __repr__(self) -> str:
         facts = [repr(self._name)] * (self._name is not None) + [f"dim={self._dim}"]
         facts += [f"bandwidth={self._bandwidth}"] * (self._bandwidth is not None)
+        if self._sparsity:
+            facts.append(f"sparsity=<{len(self._sparsity.columns):,} entries>")
         for name, pairs in (("bounds", self.bounds), ("periodic", self.periodic)):
             facts += [f"{name}={checks.shown(pairs)}"] * bool(pairs)
         for name, value in self._params.items():
@@ -338,7 +362,7 @@ def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:
     functions: Any = V._functions
     other = Potential(
         **functions, dim=V.dim, params=V.params, bandwidth=V.bandwidth, name=V.name, bounds=bounds,
-        periodic=periodic,
+        periodic=periodic, sparsity=V.sparsity,
     )  # fmt: skip
     other._space = replace(V._space, domain=other._space.domain)
     return other
@@ -374,9 +398,21 @@ def values_or_nan(function: Function, V: Potential, x: np.ndarray) -> np.ndarray
     return values.reshape(*x.shape[:-1], function.size)
 
 
-def stored_band(V: Potential) -> int:
-    """The bandwidth within which the Hessian is stored. It is dim − 1 for a dense one."""
-    return function_of(V, "hessian").band or 0
+def with_hessian(V: Potential, hessian: Function) -> Potential:
+    """A copy whose Hessian is this function, which must give the same matrices."""
+    other = copy.copy(V)
+    other._functions, other._memo = {**V._functions, "hessian": hessian}, {}
+    return other
+
+
+def declared_layout(V: Potential) -> Layout | None:
+    """That which the user gave as `bandwidth` or `sparsity`."""
+    return V._sparsity if V.bandwidth is None else Banded(V.dim, min(V.bandwidth, V.dim - 1))
+
+
+def hessian_layout(V: Potential) -> Layout:
+    """That in which the Hessian is stored. One that was not given is derived now."""
+    return function_of(V, "hessian").layout or Banded.dense(V.dim)
 
 
 def remember(V: Potential, topic: str, key: Hashable, compute: Callable[[], T]) -> T:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..methods.base import traits
 from ..methods.names import resolve
+from ..model.transforms.operator import Operator
 
 NO_EXPLANATION = "No decisions are recorded. fastpost has recorded them since release 0.3.0."
 # `**tuning` passes only plain values, so a run knows a tuning by the identity of its x0.
@@ -43,7 +44,13 @@ def _frozen(value: Any) -> Any:
     return value
 
 
+def _equal(a: Any, b: Any) -> bool:
+    return a == b if isinstance(a, Operator) or isinstance(b, Operator) else np.array_equal(a, b)
+
+
 def mobility_in_words(M: Any) -> str:
+    if isinstance(M, Operator):
+        return str(M)
     if np.ndim(M) == 0:
         return "none" if M == 1 else f"{M:.3g}"
     diagonal = M.diagonal() if M.ndim == 2 else M
@@ -67,7 +74,7 @@ class Tuning(Mapping[str, Any]):
     | `kT` | The temperature |
     | `method` | Its name, or the method itself if it has none |
     | `h` | The step size, which goes with that mobility |
-    | `mobility` | A matrix, a vector for a diagonal, or a number. It is 1 where none helps. |
+    | `mobility` | A number, a vector for a diagonal, a matrix, or for a large V one that is not stored, such as an `Inverse`. It is 1 where none helps. |
     | `noise` | The precision of the normals |
     | `control` | Control variates for the observable, or None |
     | `umbrella` | An umbrella, or None |
@@ -103,7 +110,7 @@ class Tuning(Mapping[str, Any]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mapping) or other.keys() != self.keys():
             return False
-        return all(np.array_equal(value, other[name]) for name, value in self.items())
+        return all(_equal(value, other[name]) for name, value in self.items())
 
     def __reduce__(self) -> tuple[Any, ...]:
         given, _, trusted_steps = self._origin

@@ -16,7 +16,7 @@ from .values import ZERO, Value, constant
 Term = tuple[Position, Value]
 
 
-class Layout(NamedTuple):
+class Extent(NamedTuple):
     """A computed buffer's `detail`. If it is `whole`, each entry gets exactly one term."""
 
     size: int
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
 
 
 def coordinates(dim: int) -> Node:
-    return Node("x", (), Layout(dim), ACTIVE)
+    return Node("x", (), Extent(dim), ACTIVE)
 
 
 def data(array: np.ndarray, fixed: bool) -> Node:
@@ -51,12 +51,12 @@ def scatter(size: int, terms: Iterable[Term], whole: bool = False) -> Node:
         merged[position] = merged[position] + value if position in merged else value
     kept = [term for term in merged.items() if whole or term[1] is not ZERO]
     flags = 0 if whole else EXTREME
-    return make(Node, "scatter", _flat(kept), Layout(size, whole), sets=flags, loops=())
+    return make(Node, "scatter", _flat(kept), Extent(size, whole), sets=flags, loops=())
 
 
 def so_far(size: int, steps: Loop) -> Node:
     """Stands for a recurrence within its own terms."""
-    return Node("so far", (), Layout(size), ACTIVE | ROUGH, (steps,))
+    return Node("so far", (), Extent(size), ACTIVE | ROUGH, (steps,))
 
 
 def recurrence(itself: Node, start: Node, terms: Iterable[Term], backward: bool = False) -> Node:
@@ -64,9 +64,9 @@ def recurrence(itself: Node, start: Node, terms: Iterable[Term], backward: bool 
 
     A step may load, from `itself`, only entries that neither it nor a later step adds to.
     """
-    layout = Layout(itself.detail.size, False, itself.loops[0], backward)
+    extent = Extent(itself.detail.size, False, itself.loops[0], backward)
     args = (itself, start, *_flat(term for term in terms if term[1] is not ZERO))
-    return make(Node, "recurrence", args, layout, sets=EXTREME, loops=())
+    return make(Node, "recurrence", args, extent, sets=EXTREME, loops=())
 
 
 def load(buffer: Node, position: Position) -> Value:

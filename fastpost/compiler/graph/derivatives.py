@@ -1,4 +1,4 @@
-"""Gradients by reverse mode, and Hessians by forward mode over those (Griewank and Walther, 2008).
+"""Derivatives by reverse mode and by forward mode (Griewank and Walther, 2008).
 
 Both give expressions with the same loops, so a sum over rows has a gradient that is one too.
 """
@@ -6,19 +6,12 @@ Both give expressions with the same loops, so a sum over rows has a gradient tha
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from ..simd.views import layout
 from .buffers import Term, load, recurrence, scatter, so_far, terms_of
-from .indices import TURN, Index, Position, as_index, as_position
+from .indices import Position, as_index, as_position
 from .nodes import ACTIVE, Loop, Node, ordered
 from .partials import FLAT, chained
 from .substitute import with_buffers
-from .values import ONE, ZERO, Value, apply, constant, real, total
-
-# A Hessian is written out, column by column, up to so many nodes: without loops, and with them.
-_WRITTEN_OUT = 30_000, 4000
-_MAX_COLUMNS = 64
-_SCATTERED = 50_000  # Nodes to differentiate, for the entries whose offsets vary.
-Entry = tuple[Position, Position, Value]  # Row, column and value.
+from .values import ONE, ZERO, Value, total
 
 
 def is_smooth(node: Node) -> bool:
@@ -101,7 +94,7 @@ def pullback(out: Node, x: Node) -> Node:
     return scatter(x.detail.size, adjoints.terms[x])
 
 
-def _tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict[Node, Node]:
+def tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict[Node, Node]:
     """The change in each node, where it is not 0, as x[i] changes by direction(i)."""
     found: dict[Node, Node] = {}
 
@@ -133,72 +126,3 @@ def _tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict
         if change is not ZERO:
             found[node] = change
     return found
-
-
-def _stencil(slopes: Node, band: int) -> list[Entry] | None:
-    """A Hessian's entries, if each term of the gradient uses only a few coordinates.
-
-    Where their offsets vary, as between pairs of particles, only a full matrix surely has room.
-    """
-    terms, wanted, room = terms_of(slopes), [], _SCATTERED
-    if len(terms) > _MAX_COLUMNS or not any(isinstance(row, Index) for row, _ in terms):
-        return None
-    for row, value in terms:
-        order = ordered([value], is_smooth)
-        simple = not any(n.op in ("sum", "max", "scatter", "recurrence") for n in order)
-        if not simple or len(order) > _WRITTEN_OUT[1]:
-            return None
-        for column in dict.fromkeys(as_position(n.args[1]) for n in order if n.op == "load"):
-            if isinstance(offset := column - row, Index):
-                if (room := room - len(order)) < 0 or band < slopes.detail.size - 1:
-                    return None
-            elif abs(offset) > band:
-                continue
-            wanted.append((row, column, value, order))
-
-    def entry(row: Position, column: Position, value: Value, order: list[Node]) -> Entry:
-        found = _tangents(order, lambda i: constant(i == column))
-        return row, column, found.get(value, ZERO)  # type: ignore[return-value]
-
-    return [entry(*one) for one in wanted]
-
-
-def hessian(slopes: Node, band: int) -> tuple[Node, int]:
-    """The buffer of the derivatives of a gradient, within a band, and the turns that it takes.
-
-    Columns that are more than two bands apart share no row, so one direction gives them all
-    (Curtis, Powell and Reid, 1974).
-    """
-    dim, order = slopes.detail.size, ordered(slopes.args, is_smooth)
-    stride, offset, size = layout(dim, band)
-    count = min(dim, 2 * band + 1)
-
-    def entries(first: Position) -> list[Entry]:
-        """Those in columns first, first + count and so on."""
-        found = _tangents(order, lambda i: apply("eq", real(i % count), real(first)))
-        rows = [(i, found[value]) for i, value in terms_of(slopes) if value in found]
-        if count == dim:
-            return [(i, first, value) for i, value in rows]  # type: ignore[misc]
-        shift = first + band + dim * count
-        return [(i, i - band + (shift - i) % count, value) for i, value in rows]  # type: ignore[misc]
-
-    def stored(listed: Iterable[Entry]) -> Node:
-        return scatter(size, [(i * stride + j + offset, value) for i, j, value in listed])
-
-    if (near := _stencil(slopes, band)) is not None:
-        return stored(near), 1
-    plain = not any(isinstance(i, Index) for i, _ in terms_of(slopes))
-    room, seen = _WRITTEN_OUT[any(node.loops for node in order)], set(order)
-    written: list[Entry] = []
-    if count > _MAX_COLUMNS or len(order) > room:
-        return stored(entries(TURN)), count
-    for first in range(count):
-        column = entries(first)
-        if plain:  # It is symmetric.
-            column = [(i, j, value) for i, j, value in column if i >= j >= 0]  # type: ignore[operator]
-            column += [(j, i, value) for i, j, value in column if i != j]
-        written += column
-        seen.update(ordered((value for *_, value in column), lambda node: node not in seen))
-        if count > 1 and len(seen) - len(order) > room:
-            return stored(entries(TURN)), count
-    return stored(written), 1

@@ -19,11 +19,12 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import njit, types
-from numba.core import config
+from numba.core import cgutils, config
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 from ...support.errors import quietly, warn
 
@@ -114,6 +115,22 @@ checked_inline: Callable[[Callable[..., Any]], Any] = njit(
     forceinline=True, boundscheck=True, **OPTIONS
 )
 parallel: Callable[[Callable[..., Any]], Any] = njit(parallel=True, boundscheck=False, **OPTIONS)
+
+
+def chosen(choose: Callable[..., Any]) -> Any:
+    """A kernel function that stands for the kernel which `choose` gives for its arguments' types."""
+
+    def typer(context: Any, *arguments: Any) -> Any:
+        dispatcher = types.Dispatcher(choose(*arguments))
+        signature = context.resolve_function_type(dispatcher, arguments, {})
+
+        def call(context: Any, builder: Any, outer: Any, values: list[Any]) -> Any:
+            operands = cgutils.unpack_tuple(builder, values[0])
+            return context.get_function(dispatcher, signature)(builder, operands)
+
+        return signature.return_type(types.StarArgTuple.from_types(signature.args)), call
+
+    return intrinsic(typer)
 
 
 @functools.cache

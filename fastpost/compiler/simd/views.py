@@ -30,12 +30,13 @@ class View(types.Type):
     ) -> None:
         self.width, self.dim, self.band, self.heap, self.frozen = width, dim, band, heap, frozen
         self.shape = (dim,) if band is None else (dim, dim)
-        self.stride, self.offset, self.size = (0, 0, dim) if band is None else layout(dim, band)
+        strides = (0, 0, dim) if band is None else band_strides(dim, band)
+        self.stride, self.offset, self.size = strides
         self.lane = Lane(width)
         super().__init__(f"View{width}({dim}, {band}, {heap}, {frozen})")
 
 
-def layout(dim: int, band: int) -> tuple[int, int, int]:
+def band_strides(dim: int, band: int) -> tuple[int, int, int]:
     """Stride, offset and size of a matrix: entry (i, j) is at i stride + j + offset."""
     if 2 * band + 1 >= dim:
         return dim, 0, dim * dim
@@ -43,7 +44,7 @@ def layout(dim: int, band: int) -> tuple[int, int, int]:
 
 
 def size_of(dim: int, band: int | None) -> int:
-    return dim if band is None else layout(dim, band)[2]
+    return dim if band is None else band_strides(dim, band)[2]
 
 
 @register_model(View)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -15,8 +14,9 @@ from numba import types
 from ...support.integers import arange
 from ..simd import cache
 from ..simd.compiler import Stage, Unit, unit_of
+from ..simd.layouts import Banded, Layout
 from ..simd.records import Table
-from ..simd.views import View, layout, size_of
+from ..simd.views import View, size_of
 from .parameters import Parameters
 
 # The rows of a block that routines know. A lane whose STATUS is not 0 needs no values, and a
@@ -53,12 +53,19 @@ class Routine:
 
 
 class Function(ABC):
-    """A function of x. Its values are flat, and a Hessian's are stored as `band_entries` says."""
+    """A function of x. Its values are flat, and a Hessian's are stored in its `layout`."""
 
     def __init__(
-        self, role: str, label: str, dim: int, shape: tuple[int, ...], band: int | None = None
+        self, role: str, label: str, dim: int, shape: tuple[int, ...], layout: Layout | None = None
     ) -> None:
-        self.role, self.label, self.dim, self.shape, self.band = role, label, dim, shape, band
+        self.role, self.label, self.dim, self.shape, self.layout = role, label, dim, shape, layout
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases 0.1.0 and 0.2.0 stored a bandwidth in place of a layout."""
+        vars(self).update(state)
+        if "band" in state:
+            band = vars(self).pop("band")
+            self.layout = None if band is None else Banded(self.dim, band)
 
     @property
     def size(self) -> int:
@@ -66,7 +73,7 @@ class Function(ABC):
 
     @property
     def out_shape(self) -> tuple[int, int | None]:
-        return (math.prod(self.shape), None) if self.band is None else (self.dim, self.band)
+        return (math.prod(self.shape), None) if self.layout is None else self.layout.view_shape
 
     def signature(self, width: int) -> tuple[Any, ...]:
         x = View(width, self.dim, frozen=True)
@@ -184,16 +191,6 @@ class Caller:
     def cached(self) -> Stage | None:
         """The stage, if that takes no compilation."""
         return cache.cached(self._key())
-
-
-@functools.lru_cache(maxsize=16)
-def band_entries(dim: int, band: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Row, column and stored position of each entry of a matrix that lies within the band."""
-    stride, offset, _ = layout(dim, band)
-    i, j = np.broadcast_arrays(arange(dim)[:, None], arange(-band, band + 1))
-    j = i + j
-    inside = (j >= 0) & (j < dim)
-    return i[inside], j[inside], i[inside] * stride + j[inside] + offset
 
 
 def generic_point(dim: int) -> np.ndarray:

@@ -121,12 +121,11 @@ class Pipeline(_Composite):
     """Each step appends its values to a vector that starts as x. The last step's are the result.
 
     A step is a function, and the place in that vector where its input starts. The pipeline has
-    the role, label and shape of the function that it is `like`. A last step may widen its band.
+    the role, label and shape of the function that it is `like`. A last step may change its layout.
     """
 
     def __init__(self, like: Function, dim: int, steps: Sequence[tuple[Function, int]]) -> None:
-        band = like.band if steps[-1][0].band is None else steps[-1][0].band
-        super().__init__(like.role, like.label, dim, like.shape, band)
+        super().__init__(like.role, like.label, dim, like.shape, steps[-1][0].layout or like.layout)
         self.parts, self.starts = [step[0] for step in steps], [step[1] for step in steps]
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:

@@ -13,11 +13,12 @@ import numpy as np
 
 from ...support import checks, clock
 from ...support.errors import quietly
-from ..arrays.array import array, wrapped
+from ..arrays.array import array, is_sparse, wrapped
 from ..arrays.stand_ins import stand_in
-from ..simd.views import layout
+from ..simd.layouts import Layout
 from .callables import as_function
-from .function import Function, OnlyInPython, band_entries, generic_point
+from .function import Function, OnlyInPython, generic_point
+from .output import MatrixOutput
 from .parameters import Parameters
 from .snapshot import Snapshot, python_function
 from .source import line_of
@@ -35,32 +36,6 @@ def _agrees(found: Any, truth: Any) -> bool:
     )
 
 
-class BandedOutput:
-    """Stands in for `out` where a dense matrix would be too large."""
-
-    def __init__(self, dim: int, band: int, dtype: type = float) -> None:
-        self.shape, self.bandwidth = (dim, dim), band
-        self._stride, self._offset, size = layout(dim, band)
-        self.stored: np.ndarray = np.zeros(size, dtype)
-
-    def _position(self, index: Any) -> int:
-        if not (isinstance(index, tuple) and all(isinstance(i, int | np.integer) for i in index)):
-            raise TypeError("with a bandwidth, write the Hessian entry by entry, as out[i, j]")
-        i, j = (range(self.shape[0])[k] for k in index)
-        if abs(i - j) > self.bandwidth:
-            raise IndexError(f"out[{i}, {j}] is outside bandwidth={self.bandwidth}")
-        return i * self._stride + j + self._offset
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.stored[self._position(index)]
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        self.stored[self._position(index)] = value
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-
 class PythonFunction(Function):
     """The Python side of a user's function. `UserFunction` adds the compiling.
 
@@ -75,7 +50,7 @@ class PythonFunction(Function):
     _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.
 
     def __init__(
-        self, role: str, function: Any, dim: int, params: Parameters, band: int | None = None
+        self, role: str, function: Any, dim: int, params: Parameters, layout: Layout | None = None
     ) -> None:
         given, function = function, as_function(python_function(function))
         if not isinstance(function, types.FunctionType):
@@ -86,7 +61,7 @@ class PythonFunction(Function):
         shape = {"gradient": (dim,), "hessian": (dim, dim)}.get(role, ())
         name = function.__name__
         label = f"the {role}" + ("" if name == "<lambda>" else f" `{name}`")
-        super().__init__(role, label, dim, shape, band)
+        super().__init__(role, label, dim, shape, layout)
         self.snapshot = Snapshot(given if python_function(given) is function else function)
         self._read_signature(params)
         self._find_forms(params)
@@ -184,23 +159,28 @@ class PythonFunction(Function):
         return self
 
     def traced(self, x: Any, values: dict[str, Any]) -> Any:
-        out = wrapped(self.blank(float if self.band in (None, self.dim - 1) else object))
+        out = wrapped(self.blank(object if self._compact else float))
         result = self.call(self.snapshot.rebuild(replace=stand_in), x, values, out)
         result = out if self.output else result
-        if isinstance(result, BandedOutput):
+        if isinstance(result, MatrixOutput):
             return result.stored
         value = array(self._returned(result))
         self._check_shape(value.shape)
-        if self.band in (None, self.dim - 1):
+        if not self._compact:
             return value
-        i, j, position = band_entries(self.dim, self.band)
+        i, j, position = self._compact.entries
         stored = wrapped(np.zeros(self.size))
         stored[position] = value[i, j]
         return stored
 
+    @property
+    def _compact(self) -> Layout | None:
+        """Its layout, if it is a matrix that is not stored whole."""
+        return None if self.layout is None or self.layout.is_dense else self.layout
+
     def blank(self, dtype: type = float) -> Any:
-        if self.band is not None and self.band < self.dim - 1:
-            return BandedOutput(self.dim, self.band, dtype)
+        if self._compact:
+            return MatrixOutput(self._compact, dtype)
         return np.zeros(self.shape or 1, dtype)
 
     def call(self, function: Any, x: Any, values: dict[str, Any], out: Any) -> Any:
@@ -255,6 +235,11 @@ class PythonFunction(Function):
     def _returned(self, result: Any) -> Any:
         if result is None:
             raise ValueError(f"{self.label} returns nothing; return its value")
+        if is_sparse(result):
+            raise ValueError(
+                f"{self.label} returns a sparse matrix, which cannot be compiled. Give its pattern "
+                "as sparsity=, and fill a last argument as out[i, j] = ..., or leave it out"
+            )
         return result
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
@@ -268,17 +253,17 @@ class PythonFunction(Function):
 
     def flattened(self, result: Any) -> np.ndarray:
         """A result in stored order, once its shape has been checked."""
-        if isinstance(result, BandedOutput):
+        if isinstance(result, MatrixOutput):
             return result.stored
         value = checks.real_array(f"the value of {self.label}", self._returned(result))
         self._check_shape(value.shape)
-        if self.band is None or self.band == self.dim - 1:
+        if not self._compact:
             return value.ravel()
-        i, j, position = band_entries(self.dim, self.band)
+        i, j, position = self._compact.entries
         stored = np.zeros(self.size)
         stored[position] = value[i, j]
         if np.count_nonzero(value) > np.count_nonzero(stored):
-            raise ValueError(f"{self.label} is not zero outside bandwidth={self.band}; widen it")
+            raise ValueError(f"{self.label} is not zero outside {self._compact}; widen it")
         return stored
 
     def interpret(self, x: np.ndarray, params: Parameters, as_given: bool = False) -> np.ndarray:

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 
+from ...support.integers import arange
 from ..simd.compiler import checked, checked_inline, kernel, lower, outlined
 from ..simd.fill import assign, clear
 from ..simd.lanes import Lane
+from ..simd.layouts import Sparse
 from ..simd.memory import array_at, doubles_at, unpacker
 from ..simd.scratch import keep, scratch
+from ..simd.sparse_view import sparse_viewer
 from ..simd.views import address_of, view_at
 from .function import RAISED, ROLES, STATUS, Lanes
 from .parameters import Parameters
@@ -33,20 +36,24 @@ def _caller(function: PythonFunction, params: Parameters, lanes: Lanes, wide: bo
             kind = types.Array(kind, ndim, "C", readonly=True)
         entries.append((kind, params.position[name, integer], 0))
     values = {name: f"p[{i}]" for i, name in enumerate(function.names)}
+    # The lists of a sparse layout follow the parameters in the table.
+    sparse = isinstance(function.layout, Sparse)
+    out = f"view(out, table + {params.table.nbytes})" if sparse else "out"
     arguments = "".join(
-        f", {'' if name in function.by_position else name + '='}{values.get(name, 'out')}"
+        f", {'' if name in function.by_position else name + '='}{values.get(name, out)}"
         for name in function.arguments
     )
     call = f"user(x{arguments})"
     if function.output is not None:
         call = f"clear(out); {call}" if wide else call
+    elif wide and sparse:
+        raise TypeError("a matrix that is returned whole cannot be stored in lanes")
     else:
         call = f"assign(out, {call})" if wide else f"return {call}"
     source = f"def f(x, table, rows, out):\n p = unpack(table, rows)\n {call}"
     user = function.snapshot.rebuild(checked_inline if wide else checked)
-    return kernel(
-        generated(source, user=user, unpack=unpacker(entries), clear=clear, assign=assign)
-    )
+    scope = {"clear": clear, "assign": assign, "view": sparse_viewer(function.dim)}
+    return kernel(generated(source, user=user, unpack=unpacker(entries), **scope))
 
 
 def in_lanes(function: PythonFunction, params: Parameters, lanes: Lanes) -> Any:
@@ -58,14 +65,17 @@ def in_lanes(function: PythonFunction, params: Parameters, lanes: Lanes) -> Any:
 def _scalar(function: PythonFunction, params: Parameters, lanes: Lanes) -> Any:
     """A kernel that takes the addresses of one point and of its zeroed, stored value."""
     call = _caller(function, params, lanes, wide=False)
-    dim, size, band = function.dim, function.size, function.band
+    dim, size, layout = function.dim, function.size, function.layout
     point_at, stored_at = array_at((dim,), readonly=True), view_at(1, *function.out_shape)
     shape, count = function.shape or (1,), math.prod(function.shape)
     dense_at, flat_at = array_at(shape), array_at((size,))
-    banded = band is not None and band < dim - 1
+    compact = layout is not None and not layout.is_dense
+    # Where a dense matrix is returned, each entry that is stored is copied from it.
+    i, j, positions = layout.entries if layout and compact else (arange(0),) * 3
+    sources, stored_size = i * dim + j, len(positions)
 
     def fill(x: int, table: int, rows: int, out: int) -> None:
-        if banded:
+        if compact:
             call(point_at(x), table, rows, stored_at(out, 0))
         else:
             call(point_at(x), table, rows, dense_at(out))
@@ -77,13 +87,11 @@ def _scalar(function: PythonFunction, params: Parameters, lanes: Lanes) -> Any:
         value = np.asarray(call(point_at(x), table, rows, 0)).ravel()
         if len(value) != count:
             raise ValueError
-        if banded:
-            stored = stored_at(out, 0)
-            for i in range(dim):
-                for j in range(max(0, i - band), min(dim, i + band + 1)):  # type: ignore[operator]
-                    stored[i, j] = value[i * dim + j]
+        flat = flat_at(out)
+        if compact:
+            for k in range(stored_size):
+                flat[positions[k]] = value[sources[k]]
         else:
-            flat = flat_at(out)
             for i in range(count):
                 flat[i] = value[i]
 

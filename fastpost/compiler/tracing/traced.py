@@ -14,13 +14,13 @@ import numpy as np
 from ...support import clock
 from ..arrays.declarations import Geometry
 from ..arrays.limits import MAX_OPERATIONS, Untraceable
-from ..graph import derivatives, stable
-from ..graph.band import bandwidth
-from ..graph.nodes import Node
+from ..graph import derivatives, hessians, stable
+from ..graph.nodes import Node, ordered
 from ..graph.schedule import schedule
 from ..simd import cache
 from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, outlined, register_width
+from ..simd.layouts import Layout
 from ..simd.memory import call_stage, integers_at
 from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, length, work
@@ -42,10 +42,17 @@ def _calling(x: Any, table: int, rows: int, out: Any) -> None:
 
 
 class Compiled:
-    """A buffer of a recording, as a program. `key` tells it from all others."""
+    """A buffer of a recording, as a program. `key` tells it from all others.
+
+    Its table has the recording's words, and then the `lists` of positions that it has added.
+    """
 
     def __init__(self, recording: Recording, dim: int, out: Node, key: str, turns: int = 1) -> None:
-        self.program: Program = schedule(out, recording.leaves, turns)
+        leaves = recording.leaves
+        added = [n for n in ordered([out]) if n.op == "constants" and n not in leaves]
+        leaves = leaves | {node: len(leaves) + k for k, node in enumerate(added, 1)}
+        self.program: Program = schedule(out, leaves, turns)
+        self.lists = [node.detail for node in added]
         self.key, self.dim, body = key, dim, self.program.body
         plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
         self.inline = plain and length(body) < _INLINE
@@ -68,7 +75,7 @@ class Compiled:
 
     def on_blocks(self, label: str, words: list[Any], lanes: Lanes) -> Callable[..., None]:
         """A function of the addresses of blocks of points and of values, and of their count."""
-        stage, table = self.stage(label, lanes), Table([0, *words])
+        stage, table = self.stage(label, lanes), Table([0, *words, *self.lists])
 
         def run(*blocks: int) -> None:
             if stage(table.address, 0, *blocks) < 0:
@@ -144,13 +151,13 @@ class _Recorded(Function):
     def table(self, params: Parameters, lanes: Lanes) -> Table:
         compiled = self.compiled(params, lanes)
         stage = 0 if compiled.inline else compiled.stage(self.label, lanes)
-        return Table([stage, *self.recording(params, lanes).words(params)])
+        return Table([stage, *self.recording(params, lanes).words(params), *compiled.lists])
 
 
 class TracedFunction(_Recorded):
     """The derivative of `source` of this `order`.
 
-    A derived Hessian is stored within `band`, or by default within the narrowest that holds it.
+    A derived Hessian is stored in the `layout` that is given, or by default in the best.
     """
 
     def __init__(
@@ -158,16 +165,21 @@ class TracedFunction(_Recorded):
         **options: Any,
     ) -> None:  # fmt: skip
         self.source, self.order, self._options = source, order, options
-        super().__init__(role, label, dim, (), getattr(source, "band", None))
+        super().__init__(role, label, dim, (), getattr(source, "layout", None))
         recording = self.recording(params)
         self.shape = (*getattr(source, "shape", recording.shape), *[dim] * order)
         if self._is_matrix:
-            needed = derived(recording, "band", lambda: bandwidth(self._slopes(recording)))
-            self.band = needed if options.get("band") is None else options["band"]
-            if needed > self.band:
-                raise Untraceable(f"its Hessian needs bandwidth={needed}, not {self.band}")
+            self.layout = self._layout_for(recording, options.get("layout"))
         if self.written():
             self._check(params)
+
+    def _layout_for(self, recording: Recording, given: Layout | None) -> Layout:
+        slopes = self._slopes(recording)
+        if given is None:
+            return derived(recording, "layout", lambda: hessians.best_layout(slopes))
+        if lack := derived(recording, given, lambda: hessians.lack_of(given, slopes)):
+            raise Untraceable(f"its Hessian needs {lack}")
+        return given
 
     @property
     def _is_matrix(self) -> bool:
@@ -193,11 +205,11 @@ class TracedFunction(_Recorded):
 
     @property
     def topic(self) -> tuple[Any, ...]:
-        return self.order, self._is_matrix, self.band
+        return self.order, self._is_matrix, self.layout
 
     def expression(self, recording: Recording) -> tuple[Node, int]:
         out = self._slopes(recording)
-        return derivatives.hessian(out, self.band or 0) if self._is_matrix else (out, 1)
+        return hessians.hessian(out, self.layout) if self._is_matrix and self.layout else (out, 1)
 
     def pullback(self, params: Parameters) -> Function:
         return _Pullback(self)
@@ -265,7 +277,9 @@ class TracedFunction(_Recorded):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1.0 also stored its operations, which are now recorded again."""
         outdated = ("tape", "outputs", "_shapes", "_digest")
-        vars(self).update({name: value for name, value in state.items() if name not in outdated})
+        super().__setstate__({name: value for name, value in state.items() if name not in outdated})
+        if self._options.get("band") is not None:
+            self._options = {"layout": self.layout}
 
 
 class _Pullback(_Recorded):

@@ -13,6 +13,7 @@ from ..simd import cache
 from ..simd.blocks import aligned, in_blocks
 from ..simd.bound import binder
 from ..simd.compiler import outlined
+from ..simd.layouts import Sparse
 from ..simd.records import Table
 from ..simd.views import view_at
 from . import routines
@@ -90,8 +91,9 @@ class UserFunction(PythonFunction):
             )
             for name, whole in forms.items()
         ]
+        layout = self.layout, isinstance(self.layout, Sparse) and len(params.table)
         return repr(
-            (self.snapshot.digest, self.role, self.dim, self.shape, self.band, kinds, self.way)
+            (self.snapshot.digest, self.role, self.dim, self.shape, layout, kinds, self.way)
         )
 
     def _compiled(self, build: Any, params: Parameters, lanes: Lanes) -> Any:
@@ -155,7 +157,9 @@ class UserFunction(PythonFunction):
     def table(self, params: Parameters, lanes: Lanes) -> Table:
         if isinstance(traced := self._traced(params, lanes), Function):
             return traced.table(params, lanes)
-        return Table(params.table.tolist(), owner=params)
+        layout = self.layout
+        lists = [layout.starts, layout.columns] if isinstance(layout, Sparse) else []
+        return Table([*params.table.tolist(), *lists], owner=params)
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
         traced = self._traced(params, lanes)

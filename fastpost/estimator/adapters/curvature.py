@@ -32,9 +32,10 @@ def usable_stiffness(method: Method, quadratic: bool = False) -> float:
 
 def least_credible(problem: Problem, symmetry: Symmetry, kT: float) -> float:
     """A floor for the curvature, since however flat V is, a step must be well short of a period."""
-    M = problem.mobility.given if problem.mobility else np.ones(1)
-    radians = 2 * math.pi / symmetry.periods
-    return max(_FLATTEST, kT * float(((M.diagonal() if M.ndim == 2 else M) * radians**2).max()))
+    if not (radians := 2 * math.pi / symmetry.periods).any():
+        return _FLATTEST
+    variances = problem.mobility.variances if problem.mobility else 1.0
+    return max(_FLATTEST, kT * float((variances * radians**2).max()))
 
 
 def tail(curvature: Curvature) -> float:

@@ -1,10 +1,11 @@
-"""Chooses among no mobility, a diagonal and a full matrix."""
+"""Chooses among no mobility, a diagonal, and the one that was learned."""
 
 import math
 
 import numpy as np
 
 from ...model.curvature import largest_curvatures
+from ...model.transforms.mobility import ArrayMobility
 from ...model.transforms.problem import Problem
 from ..rivals import Rival, cheapest
 from ..state import PLAIN, State
@@ -12,7 +13,7 @@ from ..window import Window
 from .curvature import difference_length, usable_stiffness
 from .method import explicit_rivals
 from .mixing import waits_no_longer
-from .scales import diagonal, mobility_from
+from .scales import diagonal
 
 _ALWAYS_DENSE = 12  # With up to this many coordinates, a full matrix costs too little to matter.
 
@@ -23,7 +24,7 @@ def _cost(state: State, window: Window, problem: Problem) -> float:
     greatest = largest_curvatures(problem.V, z, length).max()
     ratio = greatest * state.symmetry.extent(window, problem) / state.kT
     cost = min(rival.cost for rival in explicit_rivals(problem.V, usable_stiffness(PLAIN) / ratio))
-    turning = problem.mobility and problem.mobility.dense and state.friction < math.inf
+    turning = problem.mobility and not problem.mobility.is_diagonal and state.friction < math.inf
     return cost * (state.symmetry.matrix_penalty if turning else 1)
 
 
@@ -36,7 +37,7 @@ def choose_form(state: State, window: Window) -> tuple[State, str]:
     scales = np.where(scales < 1e150, scales, scales.min())  # A flat coordinate has no scale.
     forms = {
         "no mobility": state.problem.moving(None),
-        "a diagonal mobility": state.problem.moving(mobility_from(scales)),
+        "a diagonal mobility": state.problem.moving(ArrayMobility.of_factor(scales)),
         "the learned mobility": state.problem,
     }
     *simple, learned = (Rival(name, _cost(state, window, p), p) for name, p in forms.items())

@@ -9,11 +9,11 @@ from ...methods.base import Method, traits
 from ...methods.names import METHODS
 from ...model.curvature import curvatures
 from ...model.potential import Potential, function_of
+from ...model.transforms.mobility import ArrayMobility
 from ..rivals import Rival, cheapest
 from ..state import PLAIN, State, step_work
 from ..window import Window
 from .curvature import difference_length, measure_curvature, tail, usable_stiffness
-from .scales import mobility_from
 from .stiff import SLOW_SHARE, STAGES
 
 IMPLICIT = METHODS["post-thermal"]
@@ -74,9 +74,10 @@ def _implicit_may_pay(state: State) -> Rival | None:
 def _with_long_steps(state: State, window: Window, method: Method) -> State:
     """It keeps only the scales of a learned mobility, as the method deals with correlations."""
     if state.learns_mobility and (mobility := state.problem.mobility):
-        scales = mobility.given.diagonal() if mobility.dense else mobility.given
+        scales = mobility.variances
         unlike = scales.max() > _ALIKE * scales.min()
-        state = state.moved(state.problem.moving(mobility_from(scales**0.5) if unlike else None))
+        kept = ArrayMobility.of_factor(scales**0.5) if unlike else None
+        state = state.moved(state.problem.moving(kept))
     first = measure_curvature(state, window)[0]
     limits = {"the slowest mode": first.limits["stability"]}
     state = replace(first, integrator=method, friction=math.inf, limits=limits, steps=0)

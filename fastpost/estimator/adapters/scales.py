@@ -11,11 +11,14 @@ along each axis of space, which is learned from all the axes together.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ...model.transforms.mobility import Mobility
+from ...model.transforms.low_rank import MAX_RANK, LowRankMobility
+from ...model.transforms.mobility import ArrayMobility, Mobility
 from ...results.tuning import mobility_in_words
 from ..pilots import Pilots
 from ..request import MAX_DENSE
@@ -23,6 +26,7 @@ from ..state import PLAIN, State
 from ..symmetry import Symmetry, centred
 from ..window import Window
 from .curvature import usable_stiffness
+from .sparse import learn_sparse
 
 _SHORT_STEPS = 32  # A first window has just enough draws for a full matrix.
 LONGER_STEPS = 128  # A later one spans 16 correlation times, if the mobility is right.
@@ -31,6 +35,14 @@ _SETTLED = 4.0  # The scales have settled once a window changes no step by a lar
 _NOISY = 8  # Sampling noise grows with the dimension, so the change is divided by 1 + dim/8.
 _TRUST = 1e4  # One window may lengthen or shorten the step in any direction by at most this factor.
 _FLOOR = 1e-15  # An eigenvalue below this share of the greatest is only rounding.
+_DRAWS_EACH = 8  # A low-rank term has at most one direction for every so many draws that choose it.
+_DISTINCT = 3.0  # It keeps a direction only if the diagonal is off by over this factor there.
+_LAST_DRAWS = 16  # Of each trajectory. They tell the size of the forces well enough to show a kink.
+
+Bounds = tuple[float, float]  # On the factor by which a window changes the mobility.
+Learned = tuple[
+    Mobility, np.ndarray
+]  # The next mobility, and the factors that the window asked for.
 
 
 def short_window(state: State, pilots: Pilots) -> tuple[State, Window]:
@@ -45,23 +57,22 @@ def settled(state: State) -> bool:
     return state.change < _SETTLED or state.windows == _MOST_WINDOWS
 
 
-def mobility_from(factor: np.ndarray) -> Mobility:
-    """LLᵀ, where a vector L stands for a diagonal."""
-    return Mobility(factor, factor @ factor.T if factor.ndim == 2 else factor * factor)
-
-
 def _round_trips(symmetry: Symmetry, kT: float) -> np.ndarray:
     """The least spread of ∇V that counts, in each coordinate. A free angle has none of its own."""
     return 2 * math.pi * kT / symmetry.periods
+
+
+def _forces(symmetry: Symmetry, g: np.ndarray, kT: float, units: Any = 1.0) -> np.ndarray:
+    """The variance of the gradient in each coordinate."""
+    g = centred(g)
+    return np.einsum("ni,ni->i", g, g) / len(g) + (units * _round_trips(symmetry, kT)) ** 2
 
 
 def diagonal(
     symmetry: Symmetry, x: np.ndarray, g: np.ndarray, kT: float, units: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """The best diagonal mobility for draws and gradients whose coordinates have these units."""
-    g = centred(g)
-    forces = np.einsum("ni,ni->i", g, g) / len(g) + (units * _round_trips(symmetry, kT)) ** 2
-    return symmetry.scales(x, forces, kT)
+    return symmetry.scales(x, _forces(symmetry, g, kT, units), kT)
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,10 +92,9 @@ def _geometric_mean(z: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return values * (x_size / g_size), vectors
 
 
-def _learn_diagonal(
-    state: State, window: Window, factor: np.ndarray, bounds: tuple[float, float]
+def _next_scales(
+    state: State, window: Window, factor: np.ndarray, bounds: Bounds
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next factor, and the eigenvalues that the window asked for, relative to the last."""
     symmetry, moving = state.symmetry, state.symmetry.moving
     z = symmetry.confined_in(window, window.problem)
     wanted = diagonal(symmetry, z, window.z_gradient, state.kT, factor)
@@ -93,15 +103,48 @@ def _learn_diagonal(
     return factor * np.sqrt(values), wanted[moving]
 
 
-def _learn_matrix(
-    state: State, window: Window, factor: np.ndarray, bounds: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `_learn_diagonal`. A flat direction gets the median of the other eigenvalues."""
-    symmetry, axes = state.symmetry, state.symmetry.axes
-    factor, floors = (
-        factor if factor.ndim == 2 else np.diag(factor),
-        _round_trips(symmetry, state.kT),
+def _learn_diagonal(state: State, window: Window, last: Any, bounds: Bounds) -> Learned:
+    scales, wanted = _next_scales(state, window, last.factor, bounds)
+    return ArrayMobility.of_factor(scales), wanted
+
+
+def _largest_directions(rows: np.ndarray, count: int) -> np.ndarray:
+    """Orthonormal rows that about span the most of these (Halko, Martinsson and Tropp, 2011)."""
+    weights = np.random.default_rng(0).standard_normal((len(rows), count))
+    weights = np.linalg.qr(rows @ np.linalg.qr(rows.T @ weights)[0])[0]
+    return np.linalg.qr(rows.T @ weights)[0].T
+
+
+def _learn_low_rank(state: State, window: Window, last: Any, bounds: Bounds) -> Learned:
+    """Wherever the scales suffice, a draw about equals its gradient. So their differences show the
+    directions that need more. Half of the trajectories choose those, and the rest measure them.
+    """
+    is_diagonal = isinstance(last, ArrayMobility)
+    scales, wanted = _next_scales(
+        state, window, last.factor if is_diagonal else last.scales, bounds
     )
+    y, g = state.symmetry.confined(window.u) / scales, window.u_gradient * scales
+    misfits = np.nan_to_num(centred(y[::2] - g[::2]), posinf=0, neginf=0)
+    span = _largest_directions(misfits, min(MAX_RANK, len(misfits) // _DRAWS_EACH))
+    along = centred(y[1::2] @ span.T), centred(g[1::2] @ span.T)
+    if state.symmetry.closed.any() or not np.isfinite(along).all():
+        return ArrayMobility.of_factor(scales), wanted
+    ratios, vectors = _geometric_mean(*along)
+    ratios = np.minimum(ratios, state.trust * (1.0 if is_diagonal else max(1.0, last.ratios.max())))
+    if not (kept := abs(np.log(ratios)) > math.log(_DISTINCT)).any():
+        return ArrayMobility.of_factor(scales), wanted
+    return LowRankMobility(scales, vectors.T[kept] @ span, ratios[kept]), wanted
+
+
+def _learn_sparse(state: State, window: Window, last: Any, bounds: Bounds) -> Learned:
+    forces = _forces(state.symmetry, window.u_gradient[:, -_LAST_DRAWS:], state.kT)
+    return learn_sparse(state, window, forces, bounds[1])
+
+
+def _learn_matrix(state: State, window: Window, last: Any, bounds: Bounds) -> Learned:
+    """A flat direction gets the median of the other eigenvalues."""
+    symmetry, axes = state.symmetry, state.symmetry.axes
+    factor, floors = last.matrix_factor(), _round_trips(symmetry, state.kT)
     z, g = centred(symmetry.confined_in(window, window.problem)), centred(window.z_gradient)
     g = np.concatenate([g, math.sqrt(len(z)) * (floors[:, None] * factor)[floors > 0]])
     # Each axis of space gives rows of its own, with a column for each particle.
@@ -116,7 +159,16 @@ def _learn_matrix(
     basis[:, flat:] = basis[:, flat:] @ vectors
     values = np.clip(wanted, *bounds)
     values = np.append(np.full(flat, np.median(values)), values)
-    return np.kron(factor @ np.linalg.cholesky(basis * values @ basis.T), np.eye(axes)), wanted
+    factor = np.kron(factor @ np.linalg.cholesky(basis * values @ basis.T), np.eye(axes))
+    return ArrayMobility.of_factor(factor), wanted
+
+
+def _learner(state: State) -> Callable[[State, Window, Any, Bounds], Learned]:
+    if state.sparsity:
+        return _learn_sparse
+    if state.u.shape[1] <= MAX_DENSE and state.symmetry.fixed_roles:
+        return _learn_matrix
+    return _learn_low_rank if state.symmetry.is_linear else _learn_diagonal
 
 
 def forget_divergence(state: State, window: Window) -> tuple[State, str]:
@@ -133,12 +185,12 @@ def learn_scales(state: State, window: Window) -> tuple[State, str]:
     if not state.learns_mobility:
         return state.limited("growth", state.trust * state.h), ""
     # The mobility makes the curvatures about 1, so it takes over the size of the step.
-    unit, mobility = usable_stiffness(PLAIN), window.problem.mobility
+    unit = usable_stiffness(PLAIN)
+    last = window.problem.mobility or ArrayMobility.of_factor(np.ones(dim))
     bounds = window.h / unit / _TRUST, window.h / unit * state.trust
-    learn = _learn_matrix if dim <= MAX_DENSE and symmetry.fixed_roles else _learn_diagonal
-    factor, wanted = learn(state, window, mobility.factor if mobility else np.ones(dim), bounds)
+    mobility, wanted = _learner(state)(state, window, last, bounds)
     change = max(wanted.max(), 1) / min(wanted.min(), 1) / (1 + min(dim, MAX_DENSE) / _NOISY)
-    problem = state.problem.moving(mobility := mobility_from(factor))
+    problem = state.problem.moving(mobility)
     state = replace(state.limited("growth", unit), problem=problem, change=float(change))
     return (
         state,

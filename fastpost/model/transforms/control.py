@@ -124,7 +124,7 @@ class _Corrected(Function):
         self.control, axes = control, control.axes
         forward, backward = axes.forward, -axes.backward / kT
         if mobility := problem.mobility:
-            forward = np.einsum("ki,ij->kj", forward, mobility.matrix_factor())
+            forward = mobility.to_slopes(forward)
             backward = mobility.to_free(backward)
         self.axes = Axes(forward, backward, axes.centre, axes.scales)
         self.room = max(_LEAST_ROOM, 1 << (len(control.monomials) - 1).bit_length())

@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.tracing.function import Function, band_entries
+from ...compiler.simd.layouts import Layout
+from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import Pipeline, composed
@@ -44,7 +45,7 @@ class Coordinates:
         self.rays = np.flatnonzero(domain.bounded & ~both)
         self.sign = np.where(np.isfinite(self.low), 1.0, -1.0)[self.rays]
         self.end = np.where(np.isfinite(self.low), self.low, self.high)[self.rays]
-        self._last_steps: dict[tuple[str, int | None], Own] = {}
+        self._last_steps: dict[tuple[str, Layout | None], Own] = {}
 
     def to_user(self, u: Any) -> Any:
         x = u.copy()
@@ -91,10 +92,10 @@ class Coordinates:
         slope, first, _ = self.slopes(x_g[: self.dim])
         return slope * x_g[self.dim :] - kT * first
 
-    def _hessian(self, band: int, x_g_H: Any, kT: Any) -> Any:
+    def _hessian(self, layout: Any, x_g_H: Any, kT: Any) -> Any:
         x, g, H = np.split(x_g_H, [self.dim, 2 * self.dim])
         slope, first, second = self.slopes(x)
-        i, j, position = band_entries(self.dim, band)
+        i, j, position = layout.entries
         H = H.copy()
         H[position] = slope[i] * H[position] * slope[j]
         H[position[i == j]] += slope * first * g - kT * second
@@ -105,13 +106,13 @@ class Coordinates:
         """`to_user`, for kernels."""
         return Own(self.to_user).of(self.dim, Parameters({}), _LABEL)
 
-    def _last_step(self, role: str, band: int | None) -> Own:
-        """One source for each role and band, so that all temperatures share its recording."""
-        if (role, band) not in self._last_steps:
-            hessian = functools.partial(self._hessian, band or 0)
+    def _last_step(self, role: str, layout: Layout | None) -> Own:
+        """One source for each role and layout, so that all temperatures share its recording."""
+        if (role, layout) not in self._last_steps:
+            hessian = functools.partial(self._hessian, layout)
             formulas: Any = {"energy": self._energy, "gradient": self._gradient, "hessian": hessian}
-            self._last_steps[role, band] = Own(formulas[role], [KT])
-        return self._last_steps[role, band]
+            self._last_steps[role, layout] = Own(formulas[role], [KT])
+        return self._last_steps[role, layout]
 
     def transformed(self, V: Potential, role: str, params: Parameters) -> Function:
         """The function with this role, in u."""
@@ -119,7 +120,7 @@ class Coordinates:
         if not len(self.rays) + len(self.boxes):
             return composed(own, self.function)
         inner = [function_of(V, "gradient"), own] if role == "hessian" else [own]
-        source = self._last_step(role, own.band)
+        source = self._last_step(role, own.layout)
         start = 0 if role == "energy" else dim
         last = source.of(2 * dim - start + sum(f.size for f in inner), params, _LABEL)
         return Pipeline(own, dim, [(self.function, 0), *((f, dim) for f in inner), (last, start)])

@@ -27,8 +27,9 @@ class _Changed(Potential):
     def __init__(
         self, V: Potential, change: Umbrella | Coordinates | Mobility, params: Parameters
     ) -> None:
-        # Under an umbrella the Hessian is dense, so only a method that needs it gets it.
-        roles = (r for r in known_functions(V) if r != "hessian" or type(change) is not Umbrella)
+        # An umbrella or an operator makes the Hessian dense, so only a method that needs it gets it.
+        fills = type(change) is Umbrella or not getattr(change, "is_array", True)
+        roles = (role for role in known_functions(V) if role != "hessian" or not fills)
         functions: Any = {role: change.transformed(V, role, params) for role in roles}
         super().__init__(**functions, dim=V.dim, params=params, name=V.name)
         self._given, self._change = V, change
@@ -98,7 +99,7 @@ class Problem:
     @property
     def finest(self) -> float:
         """The least distance that a unit of any free coordinate stands for, bounds aside."""
-        return float(self.mobility.diagonal.min()) if self.mobility else 1.0
+        return self.mobility.finest if self.mobility else 1.0
 
     def resolves(self, z: np.ndarray) -> np.ndarray:
         """The mask of points that are not so near a bound that x has lost their digits."""

@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.tracing.function import Function, band_entries
+from ...compiler.simd.layouts import Banded, Layout
+from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import Pipeline, composed
 from ...support import checks
-from ..potential import Potential, function_of
+from ..potential import Potential, function_of, hessian_layout
 from ..variable import Variable
 from .digest import digest_of
 from .spline import Spline
@@ -30,16 +31,16 @@ def _gradient(count: int, blocks: tuple[int, ...], x: Any) -> Any:
     return gradients[0] + sum(slopes[a] * gradients[b] for a, b in enumerate(blocks))
 
 
-def _hessian(dim: int, sizes: tuple[tuple[int, int], ...], blocks: tuple[int, ...], x: Any) -> Any:
-    """x holds B′, B″, the components' gradients, and Hessians of these (size, band) in blocks."""
+def _hessian(dim: int, layouts: tuple[Layout, ...], blocks: tuple[int, ...], x: Any) -> Any:
+    """x holds B′, B″, the components' gradients, and in each block a Hessian in its layout."""
     k = len(blocks)
-    cuts = np.cumsum([k, k * k, k * dim, *(size for size, _ in sizes[:-1])])
+    cuts = np.cumsum([k, k * k, k * dim, *(layout.size for layout in layouts[:-1])])
     slopes, bends, gradients, *hessians = np.split(x, cuts)
     g, bends = gradients.reshape(k, dim), bends.reshape(k, k)
     outer: Any = sum(bends[a, b] * np.outer(g[a], g[b]) for a in range(k) for b in range(k))
     H = outer.ravel().copy()
-    for block, (stored, (_, band)) in enumerate(zip(hessians, sizes, strict=True)):
-        i, j, position = band_entries(dim, band)
+    for block, (stored, layout) in enumerate(zip(hessians, layouts, strict=True)):
+        i, j, position = layout.entries
         factor = (block == 0) + sum(slopes[a] for a in range(k) if blocks[a] == block)
         H[i * dim + j] += factor * stored[position]
     return H
@@ -106,14 +107,14 @@ class Umbrella:
         elif role == "gradient":
             orders, source = (1,), _last_step(_gradient, len(terms), blocks)
         else:
-            sizes = tuple((term.size, term.band or 0) for term in terms)
+            layouts = tuple(map(hessian_layout, distinct))
             terms = [*(function_of(part, "gradient") for part in parts), *terms]
-            orders, source = (1, 2), _last_step(_hessian, dim, sizes, blocks)  # type: ignore[assignment]
+            orders, source = (1, 2), _last_step(_hessian, dim, layouts, blocks)  # type: ignore[assignment]
         B = self.spline.derivatives(*orders)
         last = source.of(B.size + sum(term.size for term in terms), params, "the umbrella")
         steps = [(self.variable.function(V), 0), (B, dim), *((term, 0) for term in terms)]
         found = Pipeline(own, dim, [*steps, (last, dim + k)])
-        found.band = dim - 1 if role == "hessian" else None
+        found.layout = Banded.dense(dim) if role == "hessian" else None
         return found
 
 

@@ -77,10 +77,10 @@ def is_gradient(settings: Settings, points: np.ndarray | None = None) -> bool:
 def _gibbs_only(settings: Settings) -> list[str]:
     """What this run uses that keeps a Gibbs density, and no other."""
     problem, method = settings.problem, traits(settings.method)
-    M = problem.mobility.given if problem.mobility else np.ones(1)
+    mobility = problem.mobility
     uses = {
         "bounds": bool(problem.given.bounds),
-        "a mobility": M.ndim == 2 or np.ptp(M) > 0,
+        "a mobility": mobility and (not mobility.is_diagonal or np.ptp(mobility.variances) > 0),
         "an umbrella": problem.umbrella is not None,
         "control variates": settings.control is not None,
         str(settings.method): bool(method.persistence) or method.stiff_modes is StiffModes.RESTORED,

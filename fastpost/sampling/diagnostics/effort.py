@@ -1,8 +1,9 @@
 """How much work a check may take. It is counted in operations, so the clock changes no verdict."""
 
 from ...methods.base import step_cost, traits
-from ...model.potential import function_of, known_functions, stored_band
+from ...model.potential import function_of, hessian_layout, known_functions
 from ..engine.settings import Settings
+from ..kernels.matrix import as_stepped, factor_work
 
 _FLOOR = 1e8  # A check may always take this many operations, which is about 10 ms.
 SHARE = 0.002  # It may take this share of its run's.
@@ -19,7 +20,8 @@ def _step_work(settings: Settings) -> float:
     V, method = settings.V, settings.method
     work = function_of(V, "gradient").work(V.params)
     if method.implicit:
-        work += function_of(V, "hessian").work(V.params) + V.dim * stored_band(V) ** 2 / 8
+        matrix = hessian_layout(as_stepped(V, method))
+        work += function_of(V, "hessian").work(V.params) + factor_work(matrix) / 2
     return work * max(step_cost(method, V.dim), traits(method).stages or 0)
 
 

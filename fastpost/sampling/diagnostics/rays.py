@@ -101,9 +101,9 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 def _axes(settings: Settings, chosen: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """For each chosen coordinate, the direction in which the mobility moves it."""
     problem, moves = settings.problem, 1.0 * (chosen[:, None] == arange(len(periods)))
-    if problem.mobility and problem.mobility.dense:
+    if (mobility := problem.mobility) and not mobility.is_diagonal:
         straight = np.isinf(periods)  # A line that winds round several circles would never close.
-        columns = problem.mobility.given[chosen] * straight
+        columns = mobility.of_window(mobility.of_window(moves, slopes=True)) * straight
         moves = np.where(straight[chosen, None], columns, moves)
     return _unit(problem.from_unbounded(moves))
 

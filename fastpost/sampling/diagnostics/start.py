@@ -11,10 +11,12 @@ from ...compiler.tracing.function import Function, generic_point
 from ...compiler.tracing.user import UserFunction
 from ...methods.base import traits
 from ...model.curvature import hessian_matrix, is_quadratic
-from ...model.potential import MAX_MATRIX_ENTRIES, Potential, function_of, known_functions, remember
+from ...model.potential import Potential, function_of, known_functions, remember
 from ...support import checks
 from ...support.errors import quietly
 from ..engine.settings import Settings
+from ..kernels.matrix import as_stepped
+from ..kernels.table import scheme_for
 from .bounds import refuse_coarse_bounds
 from .drift import drift_warnings
 from .fidelity import check_compiled
@@ -107,17 +109,8 @@ def _compare_derivatives(settings: Settings) -> list[str]:
 
 
 def check_matrix(settings: Settings) -> None:
-    V, method = settings.V, settings.method
-    if function_of(V, "hessian").size > MAX_MATRIX_ENTRIES:
-        raise ValueError(
-            f"dim={V.dim} gives {method} a matrix of over {MAX_MATRIX_ENTRIES:,} entries; "
-            "give the potential a small bandwidth, or use an explicit method such as 'psk-rock'"
-        )
-    if V.dim > (most := traits(method).max_dim):
-        raise ValueError(
-            f"{method} takes dim Hessians a step, banded or not, and dim={V.dim} is over its "
-            f"limit of {most}; use 'psk-rock'"
-        )
+    """Raises if an implicit method cannot hold its matrix."""
+    scheme_for(settings.method, settings.h, as_stepped(settings.V, settings.method), ())
 
 
 def _directions(dim: int) -> np.ndarray:

@@ -9,9 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...compiler.simd.views import layout
-from ...compiler.tracing.function import band_entries
-from ...model.potential import stored_band
 from ...support import checks
 from ...support.errors import warn
 from ...support.seeds import seed_from, seed_text
@@ -24,7 +21,7 @@ from .settings import Kept, Settings
 from .stored_tuning import record_of
 
 T = TypeVar("T")
-_PLAIN_VERSION = 1  # A run with nothing tuned needs no newer format.
+_PLAIN_VERSION = 1  # A run with nothing tuned and no sparse factor needs no newer format.
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
 _LEAPS = {"leaps": LEAPS, "last_leap": LAST_LEAP}  # Releases before 0.3.0 did not count them.
 # For each way of resuming a tuned run of release 0.2.0, the settings that need not match the file.
@@ -35,14 +32,8 @@ _REPLACED = {
 }
 
 
-def _rebanded(matrices: np.ndarray, dim: int, old: int, new: int) -> np.ndarray:
-    if old == new:
-        return matrices
-    i, j, _ = band_entries(dim, min(old, new))
-    (old_stride, old_offset, _), (stride, offset, size) = layout(dim, old), layout(dim, new)
-    moved = np.zeros((len(matrices), size))
-    moved[:, i * stride + j + offset] = matrices[:, i * old_stride + j + old_offset]
-    return moved
+def _layout_in(entry: Mapping[str, Any]) -> tuple[Any, Any]:
+    return entry["points"][0]["bandwidth"], entry.get("factors")
 
 
 class Checkpoint(CheckpointFile):
@@ -125,6 +116,7 @@ class Checkpoint(CheckpointFile):
                 "points": [identity.settings_of(run.plan, point) for point in run.points],
                 "code": identity.code_of(run.plan),
                 "tuning": self._tuning_of(run.points[0]),
+                "factors": identity.factors_of(run.plan),
             }
             self._entries.append(json.loads(json.dumps(entry)))
             x = self.arrays.get(f"{i}/probes") if run.points[0].kept is not Kept.SUMS else None
@@ -197,9 +189,8 @@ class Checkpoint(CheckpointFile):
         rows = run.state.rows.copy()
         columns: dict[str, Any] = {**_ROWS, **({} if point.kept is Kept.SUMS else plan.columns)}
         columns |= _LEAPS if f"{i}/leaps" in self.arrays else {}
-        if "lu" in columns:
-            bands = entry["points"][0]["bandwidth"], stored_band(plan.V)
-            self.arrays[f"{i}/lu"] = _rebanded(self.arrays[f"{i}/lu"], plan.V.dim, *bands)
+        if _layout_in(entry) != _layout_in(self._entries[i]):
+            columns.pop("lu", None)  # It only gives a first guess, and a step can do without.
         for name, column in columns.items():
             rows[:, column] = self.arrays[f"{i}/{name}"].reshape(rows[:, column].shape)
         prefix = f"{i}/tally_"
@@ -229,7 +220,9 @@ class Checkpoint(CheckpointFile):
             arrays |= {f"{i}/{name}": state.rows[:, column] for name, column in columns.items()}
             if state.tally is not None:
                 arrays |= {f"{i}/tally_{k}": v for k, v in plan.sink.pack(state.tally).items()}
-        plain = not self.search and not any(entry["tuning"] for entry in entries)
+        plain = not self.search and not any(
+            entry["tuning"] or entry["factors"] for entry in entries
+        )
         header = {
             "dialect": identity.dialect(), "choices": self._choices, "runs": entries,
             "search": self.search,

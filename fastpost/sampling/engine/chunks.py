@@ -99,7 +99,7 @@ def run_chunk(
         turns = min(count, team * -(-count // (team * used)))
         busy += _time_loop(packed, rooms, used, owned) * count / turns
         if packed["needs_descent"][0]:
-            plan.stages[width]["descent"] = descent_stage(plan.V, plan.lanes(width))
+            plan.stages[width]["descent"] = descent_stage(plan.stepped, plan.lanes(width))
             return run_chunk(plan, rows, steps, width, threads, timing, draws, last_point)
         if packed["raised"][0]:
             x = rows[min(done * width, len(rows) - 1), plan.columns["x"]]

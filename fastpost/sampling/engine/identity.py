@@ -11,12 +11,14 @@ import numpy as np
 from ..._version import __version__
 from ...compiler.simd.cache import VOLATILE
 from ...compiler.simd.compiler import processor
+from ...compiler.sparse.factored import Factored
 from ...compiler.tracing import snapshot
 from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.function import Function, OnlyInPython, generic_point
 from ...compiler.tracing.traced import TracedFunction, digests_of
-from ...model.potential import Potential, function_of, stored_band, values_or_nan
+from ...model.potential import Potential, function_of, hessian_layout, values_or_nan
 from ...model.transforms.digest import digest_of
+from ...model.transforms.operator import Operator, numbers_of
 from ...support.integers import arange
 from ..kernels.stepping import roles_of
 from .plan import Plan
@@ -25,6 +27,8 @@ from .settings import Settings
 
 def value_of(value: Any) -> Any:
     """A few numbers as they are, and more as a digest."""
+    if isinstance(value, Operator):
+        return f"{type(value).__name__} with the SHA-256 {digest_of(*numbers_of(value))}"
     array = np.asarray(value, dtype="<f8")
     if array.size <= 8:
         return array.tolist()
@@ -69,8 +73,14 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "x0": value_of(point.given_x0),
         "steps of burn_in": point.burn_steps,
         "reject_radius": point.radius,
-        "bandwidth": stored_band(point.V) if point.method.implicit else None,
+        "bandwidth": hessian_layout(point.V).band if point.method.implicit else None,
     }
+
+
+def factors_of(plan: Plan) -> str | None:
+    """Tells the layout of a sparse factor from all others. A band is known by its width."""
+    layout = hessian_layout(plan.stepped) if plan.method.implicit else None
+    return layout.digest if isinstance(layout, Factored) else None
 
 
 def functions_of(plan: Plan) -> dict[str, Function]:

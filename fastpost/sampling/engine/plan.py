@@ -13,6 +13,7 @@ from ...methods.base import Method
 from ...model.potential import Potential, function_of, known_functions
 from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
 from ..kernels.job import TEAM
+from ..kernels.matrix import as_stepped
 from ..kernels.stepping import state_sizes
 from ..kernels.table import scheme_for
 from .sinks import Sink
@@ -55,6 +56,7 @@ class Plan:
         varying: The parameters that differ between trajectories, in a sweep.
         noise: Its precision.
         substeps: Follow the Brownian path of a run whose step is this many times smaller.
+        stepped: V as its steps see it, with the Hessian in the layout of their matrix.
         columns: Where a state's rows hold "x", and what the method remembers.
     """
 
@@ -72,11 +74,12 @@ class Plan:
 
     def __post_init__(self) -> None:
         self.stages: dict[int, Any] = {}  # For each width: the compiled ones, and their tables.
-        self.scheme = scheme_for(self.method, self.h, self.V, self.varying)
+        self.stepped = as_stepped(self.V, self.method)
+        self.scheme = scheme_for(self.method, self.h, self.stepped, self.varying)
         self.coefficients = pack(self.scheme.coefficients)
         self.columns: dict[str, slice] = {}
         self.row_size = FIXED_ROWS + len(self.varying)
-        for name, size in state_sizes(self.V, self.scheme).items():
+        for name, size in state_sizes(self.stepped, self.scheme).items():
             self.columns[name] = slice(self.row_size, self.row_size + size)
             self.row_size += size
 

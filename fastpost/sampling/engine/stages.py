@@ -8,11 +8,13 @@ from typing import Any
 from ...compiler.simd.helpers import helped
 from ...compiler.simd.noise import PERIODS
 from ...compiler.simd.records import Table
-from ...model.potential import function_of
+from ...compiler.sparse.factored import Factored
+from ...model.potential import function_of, hessian_layout
 from ..kernels.descent import cached_descent_stage, descent_stage
 from ..kernels.loop import loop_stage
 from ..kernels.newton import newton_stage
 from ..kernels.noise import batch_counters, batch_steps, noise_stage, planes
+from ..kernels.sparse_lu import solver_for
 from ..kernels.stepping import roles_of, stepping_stage, work_rows
 from .plan import Plan
 
@@ -21,7 +23,7 @@ _LINE = 64  # Bytes, of the cache.
 
 def _builders(plan: Plan, width: int) -> dict[str, Callable[[], Any]]:
     """For the fields of a job that the sink has no part in. Helpers begin with the last."""
-    V, scheme, lanes = plan.V, plan.scheme, plan.lanes(width)
+    V, scheme, lanes = plan.stepped, plan.scheme, plan.lanes(width)
     functions = [function_of(V, role) for role in roles_of(scheme)]
     builders: dict[str, Callable[[], Any]] = {
         "stepping": partial(stepping_stage, V, scheme, lanes),
@@ -30,18 +32,22 @@ def _builders(plan: Plan, width: int) -> dict[str, Callable[[], Any]]:
     }
     if scheme.equations:
         builders["newton"] = partial(newton_stage, V, lanes, scheme.strict)
+        if isinstance(layout := hessian_layout(V), Factored):
+            builders["solver"] = partial(solver_for, layout, width, scheme.inverts)
     return builders
 
 
 def helpers_tasks(plan: Plan, width: int) -> list[Callable[[], Any]]:
     """The careful stage comes last, since most runs never need it."""
-    careful = [partial(descent_stage, plan.V, plan.lanes(width))] * bool(plan.scheme.equations)
+    careful = [partial(descent_stage, plan.stepped, plan.lanes(width))] * bool(
+        plan.scheme.equations
+    )
     return [*reversed(_builders(plan, width).values()), loop_stage, *careful]
 
 
 def job_fields(plan: Plan, width: int, threads: int) -> dict[str, Any]:
     """Those that depend on the width: the stages, their tables, and the layout of a room."""
-    V, scheme, sink, lanes = plan.V, plan.scheme, plan.sink, plan.lanes(width)
+    V, scheme, sink, lanes = plan.stepped, plan.scheme, plan.sink, plan.lanes(width)
     with helped(partial(helpers_tasks, plan, width), threads):
         observe = sink.stage(V, lanes)
         observable = sink.applied.table(V.params, lanes) if sink.applied else 0

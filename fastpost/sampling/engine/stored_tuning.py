@@ -13,6 +13,7 @@ import numpy as np
 from ...model.potential import Potential
 from ...model.transforms.control import Control
 from ...model.transforms.digest import digest_of
+from ...model.transforms.mobilities import stored_mobility
 from ...model.transforms.mobility import Mobility
 from ...model.transforms.polynomials import Axes
 from ...model.transforms.spline import Axis, Spline
@@ -33,7 +34,7 @@ def store(arrays: Arrays, **values: np.ndarray) -> dict[str, str]:
 def record_of(point: Settings, arrays: Arrays) -> dict[str, Any]:
     mobility, control, umbrella = point.problem.mobility, point.control, point.problem.umbrella
     record: dict[str, Any] = {**store(arrays, x0=point.given_x0)}
-    record["mobility"] = mobility and store(arrays, matrix=mobility.given, factor=mobility.factor)
+    record["mobility"] = mobility and store(arrays, **mobility.arrays)
     record["control"] = control and {
         "degree": control.degree, "gain": control.gain, "scales": control.axes.scales,
         "code": control.code,
@@ -53,7 +54,7 @@ def record_of(point: Settings, arrays: Arrays) -> dict[str, Any]:
 
 def mobility_in(record: Mapping[str, Any], arrays: Arrays) -> Mobility | None:
     part = record["mobility"]
-    return Mobility(arrays[part["factor"]], arrays[part["matrix"]]) if part else None
+    return stored_mobility({key: arrays[name] for key, name in part.items()}) if part else None
 
 
 def control_in(record: Mapping[str, Any], arrays: Arrays, V: Potential) -> Control | None:

@@ -41,9 +41,8 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
                 bar[:] = x + w
                 V.gradient(bar, moved)
             bar[:] = x + w
-        unobserved = Inputs(
-            inputs.q, inputs.eta, inputs.noise_scale, inputs.length, inputs.active, False, inputs.g
-        )
+        q, eta, scale, length, active, _, room, solver = inputs
+        unobserved = Inputs(q, eta, scale, length, active, False, room, solver)
         inner(V, m, state, unobserved, new, bar)
 
     return phases._replace(step=step) if phases else step

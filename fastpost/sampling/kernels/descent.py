@@ -16,7 +16,7 @@ from ...model.potential import Potential
 from .binding import DERIVATIVES, calling
 from .equation import FAILED, SOLVED, Shape, negligible
 from .job import job_at
-from .lu import factor, substitute
+from .lu import copy_factors, factor, substitute
 
 _ITERATIONS, _HALVINGS = 1000, 200
 
@@ -27,6 +27,7 @@ def _kernel(shape: Shape) -> Any:
     @outlined
     def descend(address: int, block: int, equation: int) -> int:
         V, e = bind(job_at(address).tables, block), equation_at(equation, 0)
+        solver = job_at(address).solver
         y, z, r, t, length = e.fallback, e.z, e.r, e.t[0], e.length[0]
         g, delta, J = empty_like(y), empty_like(y), empty_like(e.J)
         pending = lost = e.status[0] != SOLVED
@@ -34,10 +35,10 @@ def _kernel(shape: Shape) -> Any:
         for _ in range(_ITERATIONS):
             V.gradient(y, g)
             V.hessian(y, J)
-            least, trace = factor(J, 1.0 + shift, t)
+            least, trace = factor(solver, J, 1.0 + shift, t, y)
             g[:] = r - y - t * g
             delta[:] = g
-            substitute(J, delta)
+            substitute(solver, J, delta)
             size = norm1(delta)
             pending &= (least == least) & (norm1(g) < 1e308) & ((size == size) | (least <= 0.0))
             solved |= pending & (least > 0.0) & (size <= negligible(norm1(y) + length, trace))
@@ -65,9 +66,7 @@ def _kernel(shape: Shape) -> Any:
             shift = where(moving, smaller, where(pending, 4.0 * shift + 0.125, shift))
         y[solved] = y + delta
         e.y[lost] = y
-        for i in range(len(J)):  # The upper half must not remember that this was needed.
-            for j in range(max(0, i - J.bandwidth), i + 1):
-                e.J[i, j] = where(lost, J[i, j], e.J[i, j])
+        copy_factors(J, lost, e.J)  # An upper half must not remember that this was needed.
         e.least[0], e.status[0] = where(lost, 1.0, e.least[0]), where(lost ^ solved, FAILED, SOLVED)
         return 0
 

@@ -8,7 +8,7 @@ from ...compiler.simd.compiler import kernel
 from ...compiler.simd.lanes import where
 from ...compiler.simd.parts import views_at
 from ...compiler.simd.views import size_of
-from ...model.potential import Potential, stored_band
+from ...model.potential import Potential, hessian_layout
 
 TOLERANCE = 1e-13
 _NEAR = 2.5e-5  # About the cube root: one more correction then reaches the tolerance.
@@ -38,16 +38,16 @@ class Shape(NamedTuple):
 
     width: int
     dim: int
-    band: int
+    matrix: tuple[int, int | None]
 
     @classmethod
     def of(cls, V: Potential, width: int) -> "Shape":
-        return cls(width, V.dim, stored_band(V))
+        return cls(width, V.dim, hessian_layout(V).view_shape)
 
     @property
     def _views(self) -> list[tuple[int, int | None]]:
         vector = self.dim, None
-        return [vector, vector, (self.dim, self.band), vector, vector, *[(1, None)] * 7]
+        return [vector, vector, self.matrix, vector, vector, *[(1, None)] * 7]
 
     @property
     def rows(self) -> int:

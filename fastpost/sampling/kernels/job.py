@@ -20,6 +20,7 @@ class Job:
         observe: The stage that takes that batch's postprocessed points.
         newton: For an implicit method, the stage that solves its equations.
         descent: The stage that takes over where that fails, or 0 until that is compiled.
+        solver: If the matrix of those equations is sparse, what factors it (sparse_lu.py).
         width: The lanes of a block.
         team: The blocks that a thread takes at once.
         room_bytes: The size of the room that each of those has in the thread's memory. It starts
@@ -94,6 +95,7 @@ class Job:
     sink: np.ndarray
     newton: Stage | int = 0
     descent: Stage | int = 0
+    solver: Table | int = 0
     next_block: int = 0
     end_block: int = 0
     raised: bool = False

@@ -1,97 +1,35 @@
-"""LU factorisation of a symmetric matrix, dense or banded, in its form L D Lᵀ.
+"""LU factorisation of a symmetric matrix in its form L D Lᵀ, in whichever layout it has.
 
-Only the lower triangle is read. It is overwritten by L below the diagonal and by D⁻¹ on it. The
-matrices are positive definite at every solution that we accept, so there is no pivoting.
+A call in a kernel goes to banded_lu.py or to sparse_lu.py, by the type of the matrix. `solver` is
+the job's. The matrices are positive definite at every solution that we accept, so there is no
+pivoting.
 """
 
-import math
+from collections.abc import Callable
 from typing import Any
 
-from ...compiler.simd.compiler import kernel
-from ...compiler.simd.lanes import where
-from ...compiler.simd.scratch import empty_row
+from ...compiler.simd.compiler import chosen
+from ...compiler.simd.views import View
+from . import banded_lu, sparse_lu
 
 
-def written_out(dim: int) -> bool:
-    """Whether to unroll all loops over a matrix, which then stays in registers where it can."""
-    return 3 <= dim <= 12
+def _by_layout(name: str) -> Callable[..., Any]:
+    def choose(*arguments: Any) -> Any:
+        matrix = next(argument for argument in arguments if isinstance(argument, View))
+        return getattr(sparse_lu if matrix.band is None else banded_lu, name)
+
+    return chosen(choose)
 
 
-@kernel
-def factor(A: Any, shift: Any, t: Any) -> Any:
-    """Factor shift I + tA in place, and give its least pivot and its trace.
-
-    The least pivot is NaN if the diagonal is not finite. A pivot that is not positive is replaced
-    by one that is, which keeps Newton going downhill.
-    """
-    trace = -0.0
-    for i in range(len(A)):
-        A[i, i] = shift + t * A[i, i]
-        trace += abs(A[i, i])
-    least = _factor_small(A, t) if len(A) <= 3 and A.bandwidth == len(A) - 1 else _factor(A, t)
-    return least + (trace - trace), trace
-
-
-@kernel
-def _factor(A: Any, t: Any) -> Any:
-    least, row = math.inf, empty_row(A)  # A row of L D, from column `low`.
-    for i in range(len(A)):
-        low, pivot = max(0, i - A.bandwidth), A[i, i]
-        for j in range(low, i):
-            row[j - low] = t * A[i, j]
-        for j in range(low, i):
-            entry = row[j - low]
-            for k in range(j + 1, i):
-                row[k - low] -= entry * A[k, j]
-            A[i, j] = entry * A[j, j]
-            pivot -= entry * A[i, j]
-        least = min(pivot, least)
-        A[i, i] = 1.0 / where(pivot > 0.0, pivot, 1.0 - pivot)
-    return least
-
-
-@kernel
-def _factor_small(A: Any, t: Any) -> Any:
-    """Multiplies rows by the pivot, so that no division waits for another. Entries grow fast."""
-    least, scale, shrink = math.inf, 1.0, 1.0
-    for i in range(len(A)):
-        for j in range(i):
-            A[i, j] = t * A[i, j]
-    for k in range(len(A)):
-        least = min(A[k, k] * shrink, least)
-        pivot = where(A[k, k] > 0.0, A[k, k], scale - A[k, k])
-        inverse = 1.0 / pivot
-        for i in range(len(A) - 1, k, -1):
-            for j in range(k + 1, i + 1):
-                A[i, j] = pivot * A[i, j] - A[i, k] * A[j, k]
-            A[i, k] *= inverse
-        A[k, k] = scale * inverse
-        scale, shrink = scale * pivot, shrink * inverse
-    return least
-
-
-@kernel
-def substitute(A: Any, v: Any) -> None:
-    """Overwrite v with A⁻¹v, for a factored A."""
-    dim, band = len(A), A.bandwidth
-    for i in range(dim):
-        entry = v[i]
-        for j in range(max(0, i - band), i):
-            entry -= A[i, j] * v[j]
-        v[i] = entry
-    for i in range(dim - 1, -1, -1):
-        entry = v[i] * A[i, i]
-        for j in range(min(dim - 1, i + band), i, -1):
-            entry -= A[j, i] * v[j]
-        v[i] = entry
-
-
-@kernel
-def whiten(A: Any, v: Any) -> None:
-    """Overwrite v with L⁻ᵀv, where LLᵀ is the Cholesky factorisation of a factored A."""
-    dim, band = len(A), A.bandwidth
-    for i in range(dim - 1, -1, -1):
-        entry = v[i] * math.sqrt(A[i, i])
-        for j in range(min(dim - 1, i + band), i, -1):
-            entry -= A[j, i] * v[j]
-        v[i] = entry
+# (solver, A, shift, t, like) factors shift I + tA in place, and gives its least pivot and its trace.
+# `like` is any vector of that dim. The least pivot is NaN if the diagonal is not finite. A pivot
+# that is not positive is replaced by one that is, which keeps Newton going downhill.
+factor = _by_layout("factor")
+# (solver, A, v) overwrites v with A⁻¹v, for a factored A.
+substitute = _by_layout("substitute")
+# (solver, A, v) overwrites v with L⁻ᵀv, where LLᵀ is the Cholesky factorisation of a factored A.
+whiten = _by_layout("whiten")
+# (A) gives the first entry of the diagonal.
+corner = _by_layout("corner")
+# (source, mask, target) copies the factors in the lanes of the mask, and leaves all else.
+copy_factors = _by_layout("copy_factors")

@@ -20,16 +20,17 @@ from ...compiler.simd.scratch import empty_like, scratch
 from ...compiler.simd.views import address_of
 from ...compiler.tracing.function import Lanes
 from ...model.potential import Potential
+from .banded_lu import written_out
 from .binding import DERIVATIVES, calling
 from .equation import FAILED, PENDING, SOLVED, TOLERANCE, Equation, Shape, begin_round, negligible
 from .job import TEAM, job_at
-from .lu import factor, substitute, written_out
+from .lu import factor, substitute
 
 _ITERATIONS, _ROUNDS = 16, 8
 
 
 @kernel
-def _finish(V: Any, e: Equation) -> bool:
+def _finish(V: Any, solver: int, e: Equation) -> bool:
     """One more correction. Gives whether any lane needs another round.
 
     So near the solution the same matrix will do, and the error falls by 2 last / size.
@@ -37,7 +38,7 @@ def _finish(V: Any, e: Equation) -> bool:
     y, delta, size, status = e.y, empty_like(e.y), e.size[0], e.status[0]
     V.gradient(y, delta)
     delta[:] = e.r - y - e.t[0] * delta
-    substitute(e.J, delta)
+    substitute(solver, e.J, delta)
     y[:] = y + delta
     last, scale = norm1(delta), norm1(y) + e.length[0]
     done = (last <= negligible(scale, e.trace[0])) | (2 * last * last <= TOLERANCE * scale * size)
@@ -60,23 +61,24 @@ def _keep(queue: Any, stays: Any, count: int) -> int:
 def _kernel(shape: Shape, strict: bool) -> Any:
     bind, equation_at = binder(*DERIVATIVES), shape.equation_at()
     dim, new_queue = shape.dim, scratch(1, TEAM)
-    in_registers = dim <= 2 or (written_out(dim) and shape.band == dim - 1)
+    band = shape.matrix[1]
+    in_registers = band is not None and (dim <= 2 or (written_out(dim) and band == dim - 1))
 
     @kernel
-    def iterate(V: Any, e: Equation) -> bool:
+    def iterate(V: Any, solver: int, e: Equation) -> bool:
         """Gives whether any lane is still far from its solution."""
         z, t, delta = e.z, e.t[0], empty_like(e.z)
         J = empty_like(e.J) if in_registers else e.J
         V.gradient(z, delta)
         V.hessian(z, J)
         delta[:] = e.r - z - t * delta
-        e.least[0], e.trace[0] = factor(J, 1.0, t)
+        e.least[0], e.trace[0] = factor(solver, J, 1.0, t, z)
         if in_registers:  # The upper half is never computed.
             for i in range(dim):
                 for j in range(dim):
                     if j <= i:
                         e.J[i, j] = J[i, j]
-        substitute(J, delta)
+        substitute(solver, J, delta)
         e.size[0] = size = norm1(delta)
         if strict:
             near = negligible(norm1(z) + e.length[0], e.trace[0])
@@ -90,7 +92,7 @@ def _kernel(shape: Shape, strict: bool) -> Any:
     def solve(address: int, blocks: int, team: int, rooms: int) -> int:
         job, far = job_at(address), integers_at(address_of(new_queue()))
         unsolved, stays = integers_at(address_of(new_queue())), integers_at(address_of(new_queue()))
-        tables, block, room = job.tables, job.block_bytes, job.room_bytes
+        tables, solver, block, room = job.tables, job.solver, job.block_bytes, job.room_bytes
         for k in range(team):
             unsolved[k] = k
         left = team
@@ -103,14 +105,14 @@ def _kernel(shape: Shape, strict: bool) -> Any:
                 for turn in range(count):
                     k = far[turn]
                     V, e = bind(tables, blocks + k * block), equation_at(rooms + k * room, 0)
-                    stays[turn] = iterate(V, e)
+                    stays[turn] = iterate(V, solver, e)
                 count = _keep(far, stays, count)
                 if count == 0:
                     break
             for turn in range(left):
                 k = unsolved[turn]
                 V, e = bind(tables, blocks + k * block), equation_at(rooms + k * room, 0)
-                stays[turn] = _finish(V, e)
+                stays[turn] = _finish(V, solver, e)
             left = _keep(unsolved, stays, left)
             if left == 0:
                 break

@@ -15,6 +15,7 @@ class Inputs(NamedTuple):
     active: Any  # The mask of lanes that have not failed.
     observed: bool  # Whether X̄ is wanted.
     g: Any  # Room for a gradient. An explicit method that `has_gradient` leaves ∇V(X̄) in it.
+    solver: int  # The job's, for the functions of lu.py.
 
 
 class Phases(NamedTuple):
@@ -45,6 +46,7 @@ class Scheme:
         roles: The functions of V that its own kernels call. Without any, all potentials share them.
         equations: 1 if the step is implicit, and 2 if the postprocessor is too.
         strict: Whether it needs Newton's matrix at the very solution.
+        inverts: Whether it takes entries of the inverse of a sparse matrix.
         without_third: The scheme to use instead, where V's third derivatives cannot be derived.
     """
 
@@ -56,6 +58,7 @@ class Scheme:
     roles: tuple[str, ...] = ("gradient",)
     equations: int = 0
     strict: bool = False
+    inverts: bool = False
     without_third: "Scheme | None" = None
 
 

@@ -18,7 +18,8 @@ from ...compiler.simd.records import record_at
 from ...compiler.simd.scratch import empty_like
 from ...compiler.simd.views import size_of, view_at
 from ...compiler.tracing.function import Lanes
-from ...model.potential import Potential, stored_band
+from ...model.potential import Potential, hessian_layout
+from .banded_lu import written_out
 from .binding import DERIVATIVES, calling
 from .block import (
     ALIVE,
@@ -37,7 +38,6 @@ from .block import (
 )
 from .equation import SOLVED, Shape
 from .job import job_at
-from .lu import written_out
 from .noise import noise_at
 from .scheme import Inputs, Scheme
 
@@ -53,9 +53,8 @@ def squared_leap(dim: int) -> float:
 
 
 def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
-    return {
-        name: (V.dim, stored_band(V) if name == "lu" else None) for name in ("x", *scheme.memory)
-    }
+    names = "x", *scheme.memory
+    return {name: hessian_layout(V).view_shape if name == "lu" else (V.dim, None) for name in names}
 
 
 def state_sizes(V: Potential, scheme: Scheme) -> dict[str, int]:
@@ -112,7 +111,8 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
             noise = room + noise_at(job, start, n)
             q, eta = point_at(noise, 0), point_at(noise, dim)
             bar, observed = point_at(points, count * stride), n == due and job.raw == 0
-            step(V, m, state, Inputs(q, eta, scale, length, alive, observed, g), new, bar)
+            inputs = Inputs(q, eta, scale, length, alive, observed, g, job.solver)
+            step(V, m, state, inputs, new, bar)
             if n == due:
                 if job.raw:
                     bar[:] = x
@@ -149,7 +149,7 @@ def _implicit(V: Potential, scheme: Scheme, width: int) -> Any:
         state = point_at(work, 0), equation_at(work, dim), equation_at(work, last)
         q, eta = point_at(room + noise, 0), point_at(room + noise, dim)
         alive = rows[STATUS] == ALIVE
-        inputs = Inputs(q, eta, rows[NOISE_SCALE], rows[LENGTH], alive, observed, q)
+        inputs = Inputs(q, eta, rows[NOISE_SCALE], rows[LENGTH], alive, observed, q, job.solver)
         return state, inputs, point_at(room + job.points_at, count * dim)
 
     @outlined

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...methods.baoab import BAOAB
-from ...methods.base import Method
+from ...methods.base import Method, traits
 from ...methods.corrected import LinearCorrected
 from ...methods.rock import PSKRock
 from ...methods.thermal import PostThermal
@@ -26,5 +26,10 @@ def scheme_for(method: Method, h: float, V: Potential, varying: tuple[str, ...])
     """For a run in which these parameters differ between lanes."""
     scheme = _SCHEMES[type(method)](method, h)
     if scheme.without_third and not ((third := third_of(V)) and third.can_vary(V.params, varying)):
+        if V.dim > (most := traits(method).max_dim):
+            raise ValueError(
+                f"{method} takes dim Hessians a step where the Hessian cannot be traced, and "
+                f"dim={V.dim} is over its limit of {most}; leave hessian= out, or use 'psk-rock'"
+            )
         return scheme.without_third
     return scheme

@@ -20,7 +20,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...compiler.simd.algebra import norm1
-from ...compiler.simd.compiler import kernel
+from ...compiler.simd.compiler import chosen, kernel
 from ...compiler.simd.fill import clear
 from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.scratch import empty_like, empty_pair, keep
@@ -29,23 +29,24 @@ from ...methods.theta import POST_IMPLICIT
 from .binding import DERIVATIVES
 from .lu import factor, substitute, whiten
 from .scheme import MEMORY, Inputs, Phases, Scheme
+from .sparse_lu import invert
 from .theta import Coefficients, pose_next, pose_postprocessor
 
 
 @kernel
 def _factor_two(H: Any, h: float, share: float, half: Any, other: Any, inputs: Inputs) -> None:
     """Factor I + hH⁺/2 into `half`, and I + share hH⁺ into `other`."""
-    s = 0.0 * inputs.length
+    s, solver, q = 0.0 * inputs.length, inputs.solver, inputs.q
     while True:
         half[:] = H
-        indefinite = inputs.active & (factor(half, 1.0 + s, 4.0 * h)[0] <= 0.0)
+        indefinite = inputs.active & (factor(solver, half, 1.0 + s, 4.0 * h, q)[0] <= 0.0)
         if not any_lane(indefinite):
             break
         s = where(indefinite, 2.0 * s + 0.5, s)
     half[:] = H
-    factor(half, 1.0 + s / 8.0, h / 2.0)
+    factor(solver, half, 1.0 + s / 8.0, h / 2.0, q)
     other[:] = H
-    factor(other, 1.0 + share * s / 4.0, share * h)
+    factor(solver, other, 1.0 + share * s / 4.0, share * h, q)
 
 
 @kernel
@@ -55,24 +56,46 @@ def _column(half: Any, M: Any, j: int, inputs: Inputs, column: Any) -> None:
     clear(z)
     z[j] = 0.5 * inputs.noise_scale * inputs.noise_scale
     column[:] = z
-    substitute(half, column)
-    substitute(M, z)
+    substitute(inputs.solver, half, column)
+    substitute(inputs.solver, M, z)
     column[:] = column - z
 
 
 @kernel
-def _by_derivatives(V: Any, y: Any, H: Any, half: Any, M: Any, inputs: Inputs, G: Any) -> None:
-    (both, (point, C)), column = empty_pair(y, H), empty_like(y)
-    point[:] = y
+def _in_columns(half: Any, M: Any, inputs: Inputs, C: Any) -> None:
+    """C/2 within a band, by two solves for each column."""
+    column = empty_like(inputs.q)
     clear(C)
-    for j in range(len(H)):
+    for j in range(len(C)):
         _column(half, M, j, inputs, column)
-        for k in range(max(0, j - H.bandwidth), min(len(H), j + H.bandwidth + 1)):
+        for k in range(max(0, j - C.bandwidth), min(len(C), j + C.bandwidth + 1)):
             C[k, j] = 0.5 * column[k]
+
+
+@kernel
+def _in_place_of_factors(half: Any, M: Any, inputs: Inputs, C: Any) -> None:
+    """C/2 in a sparse layout, where an entry below the diagonal also stands for its mirror image."""
+    variance = 0.5 * inputs.noise_scale * inputs.noise_scale
+    C[:] = M
+    invert(inputs.solver, C, inputs.q)
+    invert(inputs.solver, half, inputs.q)
+    C[:] = variance * half - variance * C
+    for i in range(len(inputs.q)):
+        C[i] *= 0.5
+
+
+_covariance = chosen(lambda half, *_: _in_place_of_factors if half.band is None else _in_columns)
+
+
+@kernel
+def _by_derivatives(V: Any, y: Any, H: Any, half: Any, M: Any, inputs: Inputs, G: Any) -> None:
+    both, (point, C) = empty_pair(y, H)
+    point[:] = y
+    _covariance(half, M, inputs, C)
     V.third(both, G)
     keep(both)
     # At a cusp of H, such as a start at the centre of |x|³, there is no such force.
-    for k in range(len(H)):
+    for k in range(len(G)):
         G[k] = where(abs(G[k]) < math.inf, G[k], 0.0)
 
 
@@ -99,9 +122,9 @@ def thermal(exact: bool) -> Phases:
         V.hessian(y, H)
         _factor_two(H, h, 1.0, half, M, inputs)
         contract(V, y, H, half, M, inputs, F)
-        substitute(M, F)
+        substitute(inputs.solver, M, F)
         z[:] = F
-        substitute(M, z)
+        substitute(inputs.solver, M, z)
         F[:] = 2.0 * F - z
 
     @kernel
@@ -125,9 +148,9 @@ def thermal(exact: bool) -> Phases:
             V.hessian(z, H)
             _factor_two(H, m.h, m.b, half, K, inputs)
             noise[:] = 0.5 * inputs.eta
-            whiten(half, noise)
+            whiten(inputs.solver, half, noise)
             slow[:] = noise
-            substitute(K, slow)
+            substitute(inputs.solver, K, slow)
             bar[:] = z + noise - slow
 
     return Phases(pose_step, pose_postprocessor, step)
@@ -137,4 +160,6 @@ def scheme(method: PostThermal, h: float) -> Scheme:
     m = POST_IMPLICIT
     coefficients = Coefficients(h, m.theta, m.a, m.b, m.c)
     plain = Scheme(thermal, (False,), coefficients, MEMORY, 2, DERIVATIVES, equations=2)
-    return replace(plain, structure=(True,), roles=(*DERIVATIVES, "third"), without_third=plain)
+    return replace(
+        plain, structure=(True,), roles=(*DERIVATIVES, "third"), inverts=True, without_third=plain
+    )

@@ -16,7 +16,7 @@ from ...compiler.simd.scratch import empty_like
 from ...methods.theta import Theta
 from .binding import DERIVATIVES
 from .equation import SOLVED, Equation, pose
-from .lu import factor, substitute
+from .lu import corner, factor, substitute
 from .scheme import MEMORY, Inputs, Phases, Scheme
 
 
@@ -54,7 +54,7 @@ def pose_next(e: Equation, t: float, r: Any, inputs: Inputs) -> None:
     # The last solve's matrix turns the change in r into a first correction, at no cost.
     change = empty_like(r)
     change[:] = r - e.r
-    substitute(e.J, change)
+    substitute(inputs.solver, e.J, change)
     e.y[inputs.active] = e.y + change
     e.r[:] = r
     pose(e, t, inputs.length, inputs.active)
@@ -67,10 +67,10 @@ def pose_postprocessor(m: Any, state: Any, inputs: Inputs, bar: Any) -> None:
     y, z, w = last.y, empty_like(bar), empty_like(bar)
     # t∇V(Y) = r − Y is known, so Z's first correction needs no evaluation either.
     z[:] = bar - b * last.r - (1.0 - b) * y
-    substitute(last.J, z)
+    substitute(inputs.solver, last.J, z)
     # (I + btH)⁻¹ is J⁻¹/b + (1 − 1/b) J⁻² for soft and stiff modes, and nearly so between.
     w[:] = z
-    substitute(last.J, w)
+    substitute(inputs.solver, last.J, w)
     ratio = 1.0 / min(max(b, 0.5), 2.0)
     e.y[:] = y + ratio * z + (1.0 - ratio) * w
     e.r[:] = bar
@@ -79,13 +79,13 @@ def pose_postprocessor(m: Any, state: Any, inputs: Inputs, bar: Any) -> None:
 
 
 @kernel
-def _factor_first(V: Any, y: Any, t: float, J: Any) -> None:
+def _factor_first(V: Any, y: Any, t: float, J: Any, solver: int) -> None:
     """No solve precedes the first step, so J is still zero there."""
-    first = J[0, 0] == 0.0
+    first = corner(J) == 0.0
     if any_lane(first):
         K = empty_like(J)
         V.hessian(y, K)
-        factor(K, 1.0, t)
+        factor(solver, K, 1.0, t, y)
         J[first] = K
 
 
@@ -96,11 +96,11 @@ def implicit(partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Ph
         (x, e, _), q = state, inputs.q
         r, g = empty_like(x), empty_like(x)
         if jacobian:
-            _factor_first(V, e.y, h * theta, e.J)
+            _factor_first(V, e.y, h * theta, e.J, inputs.solver)
         if inputs.observed:
             g[:] = inputs.eta if fresh_noise else q
             if jacobian:
-                substitute(e.J, g)
+                substitute(inputs.solver, e.J, g)
             bar[:] = x + c * g
             if drift:
                 if partly:

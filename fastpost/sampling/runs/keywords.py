@@ -13,7 +13,8 @@ from ...methods.base import Method
 from ...methods.names import DEFAULT, runnable
 from ...model.potential import Potential, check_potential, points_of, space_of, temperature_of
 from ...model.transforms.control import check_control
-from ...model.transforms.mobility import check_mobility
+from ...model.transforms.inverse import Inverse
+from ...model.transforms.mobilities import check_mobility
 from ...model.transforms.problem import Problem
 from ...model.transforms.umbrella import check_umbrella
 from ...results.tuning import origin_of
@@ -42,7 +43,7 @@ class Options(TypedDict, total=False):
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
     executor: Any
-    mobility: ArrayLike | None
+    mobility: ArrayLike | Inverse | None
     noise: Literal["double", "single"] | None
     control: Any
     umbrella: Any

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.transforms.mobility import Mobility
+from ...model.transforms.mobility import ArrayMobility, Mobility
 from ..engine.settings import Settings
 from ..engine.sinks import PathSink
 from .pilot import run_pilot
@@ -31,13 +31,15 @@ def recover_mobility(
 
     dim, path, every = point.V.dim, arrays[f"{i}/tally_path"][0], stored["every"]
     dense = stored["mobility"].startswith(f"({dim}, {dim})")
+    if (dim * (dim + 1) // 2 if dense else dim) > _MOST_ENTRIES:
+        return None
     guess = point.problem.mobility.matrix_factor() if point.problem.mobility else np.eye(dim)
     guess = guess if dense else np.diag(np.linalg.norm(guess, axis=1))
     # A learned mobility is near the covariance. Without one, the new h has the scale.
     guess = guess * (1.0 if point.problem.mobility else math.sqrt(tuned_h / point.h))
     entries = np.tril_indices(dim) if dense else np.diag_indices(dim)
     path = path[: 4 + 2 * len(entries[0]) // dim]
-    if len(entries[0]) > min(_MOST_ENTRIES, path.size / 2):
+    if len(entries[0]) > path.size / 2:
         return None
     probes = arrays[f"{i}/probes"]  # They lie in pairs, on both sides of the start.
     start, steps = (probes[0] + probes[len(probes) // 2]) / 2, every * (len(path) - 1)
@@ -47,7 +49,7 @@ def recover_mobility(
         step = np.eye(dim)
         step[entries] += changes
         L = guess @ step
-        return Mobility(L, L @ L.T) if dense else Mobility(L.diagonal().copy(), L.diagonal() ** 2)
+        return ArrayMobility.of_factor(L if dense else L.diagonal().copy())
 
     def misfit(changes: np.ndarray) -> np.ndarray:
         trial = replace(point, problem=point.problem.moving(mobility(changes)), x0=start[None])

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...methods.parse import parse
-from ...model.transforms.mobility import check_mobility
+from ...model.transforms.mobilities import check_mobility
 from ...model.transforms.problem import Problem
 from ...support.errors import warn
 from ...support.integers import arange

@@ -1,0 +1,1 @@
+"""Sparse symmetric matrices: their orderings and colourings, and LDLᵀ in lanes."""

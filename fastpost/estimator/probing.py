@@ -1,0 +1,95 @@
+"""Finds a sparse Jacobian by calling its function: which entries it has, and then their means.
+
+Tuning needs those only roughly, but of any function, whether or not it can be traced.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.tracing.function import generic_point
+from ..support.integers import arange, spread
+
+Values = Callable[[np.ndarray], np.ndarray]  # From rows of points to rows of values.
+
+_SLICE = 2**19  # Points are evaluated so many numbers at a time.
+_TRIED = 9  # So many single coordinates are moved first, to tell a dense Jacobian at once.
+_LEAST_CLASSES = 64  # Coordinates are moved in at least so many classes.
+_MOST_ROUNDS = 8
+_SETTLED = 0.02  # A round that strikes out less than this share of the candidates is the last.
+_MOST_CANDIDATES = 2**25
+_WIDTH = 1e-4  # A difference spans this share of a coordinate's own width.
+
+
+class Pattern(NamedTuple):
+    """`entries` is a `csr_array` of ones. It has none in the rows of the mask `dense`."""
+
+    entries: Any
+    dense: np.ndarray
+
+
+def _changes(f: Values, u: np.ndarray, moves: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """The mask [value, class] of the values that change when all of a class move, and no other."""
+    count, here, each = int(classes.max()) + 1, f(u[None]), max(1, _SLICE // len(u))
+    found = np.empty((count, here.shape[1]), dtype=bool)
+    for start in range(0, count, each):
+        chosen = arange(start, min(count, start + each))[:, None]
+        np.not_equal(f(np.where(classes == chosen, u + moves, u)), here, out=found[start:][:each])
+    return found.T
+
+
+def _moduli(dim: int) -> Iterator[int]:
+    """Primes, of which the first two tell all coordinates apart."""
+    numbers = itertools.count(max(_LEAST_CLASSES, math.isqrt(dim) + 1))
+    return (n for n in numbers if all(n % k for k in range(2, math.isqrt(n) + 1)))
+
+
+def find_pattern(f: Values, u: np.ndarray, widths: np.ndarray, most: float) -> Pattern | None:
+    """The pattern around u, or None if a usual coordinate changes over `most` values.
+
+    Each round moves the coordinates in classes, by their remainders modulo a prime. Two rounds
+    give each value its candidates, by the Chinese remainder theorem, and later ones strike out the
+    false. So it takes about 4√dim calls.
+    """
+    from scipy.sparse import csr_array
+
+    dim, moves = len(u), 2 * widths * generic_point(len(u))
+    singles, tried = np.full(dim, -1), spread(dim, _TRIED)
+    singles[tried] = arange(len(tried))
+    if np.median(_changes(f, u, moves, singles).sum(axis=0)) > most:
+        return None
+    p, q = itertools.islice(moduli := _moduli(dim), 2)
+    first, second = (_changes(f, u, moves, arange(dim) % m) for m in (p, q))
+    counts = first.sum(axis=1), second.sum(axis=1)
+    dense = (2 * counts[0] > p) | (2 * counts[1] > q)
+    if (counts[0] * counts[1])[~dense].sum() > _MOST_CANDIDATES:
+        return None
+    i, a = np.nonzero(first & ~dense[:, None])
+    pair, b = csr_array(second)[i].nonzero()
+    i, j = i[pair], a[pair] + p * ((b - a[pair]) * pow(p, -1, q) % q)
+    i, j = i[j < dim], j[j < dim]
+    for m in itertools.islice(moduli, _MOST_ROUNDS if dim > p else 0):
+        # A false candidate is struck out unless a true one shares its remainder.
+        kept = _changes(f, u, moves, arange(dim) % m)[i, j % m]
+        i, j = i[kept], j[kept]
+        if (~kept).sum() <= _SETTLED * len(kept):
+            break
+    return Pattern(csr_array((np.ones(len(i)), (i, j)), shape=(len(dense), dim)), dense)
+
+
+def mean_slopes(f: Values, u: np.ndarray, widths: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """The mean change of the values [colour, value] over points u, as a colour moves by its widths.
+
+    The differences are central and short, since a long wave feels only the sum of a row, which
+    may be a million times smaller than its entries.
+    """
+    found = []
+    for colour in range(int(colours.max()) + 1):
+        move = _WIDTH * widths * (colours == colour)
+        found.append((f(u + move) - f(u - move)).mean(axis=0) / (2 * _WIDTH))
+    return np.array(found)
