@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..sampling.engine.sinks import PathSink
 from ..support.integers import arange
 from .pilots import Pilots
 from .state import State
-from .window import Window
+from .window import Window, spacing
 
 HEAT = 8.0  # kT is multiplied by this. A barrier of 50 kT is then crossed in a few hundred tries.
 # Heating takes as many steps as this much work buys, within the least and most below. The height
@@ -68,13 +69,19 @@ def _steps(state: State) -> int:
     return int(np.clip(2 ** int(math.log2(max(1, affordable))), *_STEPS))
 
 
+def _attempt(pilots: Pilots, state: State, steps: int, **changes: Any) -> tuple[State, Any]:
+    """Its draws are no closer than those of a window with all of the trajectories."""
+    every = spacing((state.request.base.trajectories, state.u.shape[1]), steps)
+    return pilots.attempt(state, steps, every, **changes)
+
+
 def _cooled(pilots: Pilots, hot: State, window: Window) -> np.ndarray | None:
     u = hot.u
     if window.steps == _STEPS[1]:  # A narrow well is seldom the last that a trajectory visits.
         u = np.concatenate([u, far_apart(hot, window.u.reshape(-1, u.shape[1]), _EARLIER * len(u))])
     for _ in range(2):  # The first time takes them down any steep walls.
-        cooling, stable = pilots.attempt(
-            stable_here(replace(hot, u=u)), window.steps // _COOLING // 2
+        cooling, stable = _attempt(
+            pilots, stable_here(replace(hot, u=u)), window.steps // _COOLING // 2
         )
         if not stable:
             return None
@@ -105,7 +112,7 @@ def heat_and_cool(state: State, pilots: Pilots) -> tuple[State, Excursion]:
     heated = Problem.of(problem.given, kT, None, problem.umbrella).moving(problem.mobility)
     for shorter in _SHORTER:
         hot = replace(state.limited("heat", state.h / shorter), u=half, problem=heated)
-        hot, window = pilots.attempt(hot, _steps(hot), kT=kT, sigma=math.sqrt(2 * kT))
+        hot, window = _attempt(pilots, hot, _steps(hot), kT=kT, sigma=math.sqrt(2 * kT))
         hot, heated = replace(hot, problem=problem), problem
         if window and (cooled := _cooled(pilots, hot, window)) is not None:
             break

@@ -23,7 +23,7 @@ _LEAST_CLASSES = 64  # Coordinates are moved in at least so many classes.
 _MOST_ROUNDS = 8
 _SETTLED = 0.02  # A round that strikes out less than this share of the candidates is the last.
 _MOST_CANDIDATES = 2**25
-_WIDTH = 1e-4  # A difference spans this share of a coordinate's own width.
+_MOST_LINKS = 64  # A Jacobian is dense if a usual coordinate changes more values than this.
 
 
 class Pattern(NamedTuple):
@@ -49,8 +49,8 @@ def _moduli(dim: int) -> Iterator[int]:
     return (n for n in numbers if all(n % k for k in range(2, math.isqrt(n) + 1)))
 
 
-def find_pattern(f: Values, u: np.ndarray, widths: np.ndarray, most: float) -> Pattern | None:
-    """The pattern around u, or None if a usual coordinate changes over `most` values.
+def find_pattern(f: Values, u: np.ndarray, widths: np.ndarray) -> Pattern | None:
+    """The pattern around u, or None if it is dense.
 
     Each round moves the coordinates in classes, by their remainders modulo a prime. Two rounds
     give each value its candidates, by the Chinese remainder theorem, and later ones strike out the
@@ -61,7 +61,7 @@ def find_pattern(f: Values, u: np.ndarray, widths: np.ndarray, most: float) -> P
     dim, moves = len(u), 2 * widths * generic_point(len(u))
     singles, tried = np.full(dim, -1), spread(dim, _TRIED)
     singles[tried] = arange(len(tried))
-    if np.median(_changes(f, u, moves, singles).sum(axis=0)) > most:
+    if np.median(_changes(f, u, moves, singles).sum(axis=0)) > _MOST_LINKS:
         return None
     p, q = itertools.islice(moduli := _moduli(dim), 2)
     first, second = (_changes(f, u, moves, arange(dim) % m) for m in (p, q))
@@ -82,14 +82,13 @@ def find_pattern(f: Values, u: np.ndarray, widths: np.ndarray, most: float) -> P
     return Pattern(csr_array((np.ones(len(i)), (i, j)), shape=(len(dense), dim)), dense)
 
 
-def mean_slopes(f: Values, u: np.ndarray, widths: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """The mean change of the values [colour, value] over points u, as a colour moves by its widths.
+def differences(f: Values, u: np.ndarray, moves: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """Half the difference and half the sum of f, as a colour moves to both sides of the points u.
 
-    The differences are central and short, since a long wave feels only the sum of a row, which
-    may be a million times smaller than its entries.
+    Each is a mean over the points, as [colour, value].
     """
     found = []
     for colour in range(int(colours.max()) + 1):
-        move = _WIDTH * widths * (colours == colour)
-        found.append((f(u + move) - f(u - move)).mean(axis=0) / (2 * _WIDTH))
-    return np.array(found)
+        ahead, behind = (f(u + way * moves * (colours == colour)) for way in (1, -1))
+        found.append([(ahead - behind).mean(axis=0), (ahead + behind).mean(axis=0)])
+    return np.swapaxes(found, 0, 1) / 2

@@ -11,7 +11,7 @@ import numpy as np
 from ..compiler.tracing.function import Function
 from ..methods.base import Method
 from ..model.potential import check_potential, function_of, known_functions, points_of
-from ..model.transforms.control import Control
+from ..model.transforms.control import Variates
 from ..model.transforms.mobilities import as_given
 from ..model.transforms.mobility import Mobility
 from ..model.transforms.umbrella import is_to_learn
@@ -74,7 +74,7 @@ class Request:
     h: float | None
     mobility: Mobility | None
     given_mobility: Any
-    control: Control | None
+    control: Variates | None
     control_is_open: bool
     variable: Variable | None
     may_be_implicit: bool

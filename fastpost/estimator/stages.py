@@ -47,12 +47,22 @@ WARM_UP = (
     ),
 )  # fmt: skip
 
-# It makes the choices that need equilibrium.
-FINISH = (
+# At most one of these applies, by the number of coordinates.
+CONTROL = (
     Stage(
         "control variates", control.window, (control.fit_control,), control.is_over,
         wanted=control.may_pay,
     ),
+    Stage(
+        "sparse control variates", control.sparse_window, (control.fit_sparse_control,),
+        wanted=control.sparse_may_pay,
+    ),
+)  # fmt: skip
+
+AS_GIVEN = (
     Stage("trajectories", given.fill, wanted=given.needs_filling),
     Stage("given step", adapters=(given.keep_given_step,), wanted=given.step_is_fixed),
-)  # fmt: skip
+)
+
+# It makes the choices that need equilibrium.
+FINISH = (*CONTROL, *AS_GIVEN)

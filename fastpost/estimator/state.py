@@ -16,7 +16,7 @@ from ..methods.baoab import with_persistence
 from ..methods.base import RESOLVED, Method, step_cost, step_time, traits
 from ..methods.names import DEFAULT, METHODS, name_or_method
 from ..model.potential import Potential, function_of
-from ..model.transforms.control import Control
+from ..model.transforms.control import Variates
 from ..model.transforms.problem import Problem
 from ..results.tuning import Tuning
 from ..sampling.engine.settings import Settings
@@ -115,7 +115,7 @@ class State:
     limits: Mapping[str, float]
     integrator: Method = PLAIN
     friction: float = math.inf
-    control: Control | None = None
+    control: Variates | None = None
     learns_mobility: bool = False
     sparsity: Sparsity | None = None
     trust: float = math.inf

@@ -22,7 +22,7 @@ from .pilots import Pilots
 from .request import GiveUp, Request, check_request
 from .schedule import Stage, run_schedule
 from .search import tuned_step
-from .stages import FINISH, WARM_UP
+from .stages import AS_GIVEN, CONTROL, WARM_UP
 from .start import first_state, fitted_to_drift
 from .state import PLAIN, step_work
 from .tolerance import Tolerance
@@ -34,10 +34,10 @@ _MOST_EFFORT = 4e9  # One fit of them may take this much work: a second or two.
 
 _SCHEDULE = (
     *WARM_UP,
-    FINISH[0],
+    *CONTROL,
     Stage("tempered step", adapters=(shorten_tempered_step,), wanted=is_tempered),
     tuned_step.STAGE,
-    *FINISH[1:],
+    *AS_GIVEN,
 )
 
 

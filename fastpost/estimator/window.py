@@ -15,9 +15,12 @@ from ..model.transforms.problem import Problem
 from ..sampling.engine.plan import alive
 from ..sampling.engine.run import Run
 from ..sampling.kernels.block import FAILED_AT, NEAR_SINGULAR
+from ..support.integers import spread
 
 DRAWS = 64  # A window keeps this many draws of each trajectory, enough to judge its mixing.
 MOST_NUMBERS = 2**22  # To save memory, a window with more numbers keeps fewer draws, down to half.
+_SOME = 8, 256  # A derivative is averaged over between so many draws,
+_SOME_NUMBERS = 2**17  # which have about so many coordinates in all.
 _LEAP = 10.0  # A move this many times as long as force and noise explain is an unstable step.
 
 
@@ -28,6 +31,12 @@ def spacing(shape: tuple[int, ...], steps: int, draws: int = DRAWS) -> int:
 
 def _size(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+
+
+def _distances(paths: np.ndarray) -> np.ndarray:
+    """Between consecutive draws. Large paths are taken one by one, to stay in the cache."""
+    parts = np.array_split(paths, min(len(paths), 1 + paths.size // _SOME_NUMBERS))
+    return np.concatenate([_size(np.diff(part, axis=1)) for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +117,13 @@ class Window:
             return self.z
         return mobility.of_window(self.z)
 
+    def some_points(self) -> np.ndarray:
+        """Rows of u from its later half, which are enough for the mean of a derivative."""
+        trajectories, draws, dim = self.u.shape
+        count = int(np.clip(_SOME_NUMBERS // dim, *_SOME))
+        late = draws - 1 - spread(-(-draws // 2), max(2, -(-count // trajectories)))
+        return self.u.swapaxes(0, 1)[late].reshape(-1, dim)[:count]
+
     def values(self, function: Function) -> np.ndarray:
         """Those of a function of the unbounded coordinates."""
         return values_or_nan(function, self.problem.unbounded, self.u)
@@ -143,10 +159,13 @@ class Window:
         return math.sqrt(2 * self.kT * self.h)
 
     @functools.cached_property
+    def _moves(self) -> np.ndarray:
+        return _distances(self.z)
+
+    @functools.cached_property
     def secants(self) -> np.ndarray:
         """The curvature between each two draws. A kink counts for as much as a step feels of it."""
-        moves = _size(np.diff(self.z, axis=1)) + self._noise_length / 2
-        return _size(np.diff(self.z_gradient, axis=1)) / moves
+        return _distances(self.z_gradient) / (self._moves + self._noise_length / 2)
 
     def first_unstable(self, rows: np.ndarray) -> int | None:
         """The first draw after which a trajectory diverged. `rows` are the run's last ones."""
@@ -160,5 +179,5 @@ class Window:
             # Inertia can gather the pushes of all the earlier steps.
             reach = _LEAP * self.every * push * (self.steps if method.persistence else 1) ** 0.5
             steady = self.h * self.secants < method.stability_limit
-            bad[:-1] |= ~(steady & (_size(np.diff(self.z, axis=1)) < reach)).all(axis=0)
+            bad[:-1] |= ~(steady & (self._moves < reach)).all(axis=0)
         return int(bad.argmax()) if bad.any() else None

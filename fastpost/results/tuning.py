@@ -74,7 +74,7 @@ class Tuning(Mapping[str, Any]):
     | `kT` | The temperature |
     | `method` | Its name, or the method itself if it has none |
     | `h` | The step size, which goes with that mobility |
-    | `mobility` | A number, a vector for a diagonal, a matrix, or for a large V one that is not stored, such as an `Inverse`. It is 1 where none helps. |
+    | `mobility` | A number, a diagonal, a matrix, or an operator such as `Inverse`; or 1. |
     | `noise` | The precision of the normals |
     | `control` | Control variates for the observable, or None |
     | `umbrella` | An umbrella, or None |

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import fastpost as fp
+from fastpost.compiler.simd.layouts import Banded
 from fastpost.compiler.tracing.function import Function
 from fastpost.estimator.request import check_request
 from fastpost.estimator.state import Curvature, State
@@ -17,8 +18,8 @@ KEYWORDS = "method", "mobility", "control", "umbrella", "noise"
 class InNumPy(Function):
     """A function of rows of points, which cannot be compiled."""
 
-    def __init__(self, role, f, dim, shape, band=None):
-        super().__init__(role, role, dim, shape, band)
+    def __init__(self, role, f, dim, shape, layout=None):
+        super().__init__(role, role, dim, shape, layout)
         self.f = f
 
     def values(self, params, points):
@@ -33,7 +34,7 @@ class InNumPy(Function):
 def potential(dim, gradient, energy=None, hessian=None):
     return fp.Potential(
         InNumPy("gradient", gradient, dim, (dim,)),
-        hessian and InNumPy("hessian", hessian, dim, (dim, dim), dim - 1),
+        hessian and InNumPy("hessian", hessian, dim, (dim, dim), Banded.dense(dim)),
         energy and InNumPy("energy", energy, dim, ()),
         dim=dim,
     )

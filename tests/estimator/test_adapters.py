@@ -197,7 +197,7 @@ def test_a_full_mobility_is_kept_only_where_it_pays(correlation, dense):
     covariance = (correlation + (1 - correlation) * np.eye(16)) * np.outer(sizes, sizes)
     state, window = in_equilibrium(np.linalg.inv(covariance))
     state = replace(scales.learn_scales(state, window)[0], mixing=MIXED)
-    assert forms.choose_form(state, window)[0].problem.mobility.dense == dense
+    assert forms.choose_form(state, window)[0].problem.mobility.is_diagonal != dense
 
 
 def test_mixing_needs_16_correlation_times_and_windows_grow_until_then():

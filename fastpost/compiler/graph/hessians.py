@@ -27,7 +27,7 @@ Entry = tuple[Position, Position, Value]  # Row, column and value.
 
 
 def best_layout(slopes: Node) -> Layout:
-    """For the derivative of a gradient's buffer: its narrowest band, unless that is mostly zeros."""
+    """That of the derivative of a gradient: its narrowest band, unless that is mostly zeros."""
     banded = Banded(slopes.detail.size, bandwidth(slopes))
     return (banded.band > _NARROW and pattern(slopes, banded.size // _SPARSER)) or banded
 
@@ -137,11 +137,11 @@ def _by_colours(slopes: Node, layout: Sparse) -> tuple[Node, int]:
     terms = []
     for chosen in (colouring.rows == i, colouring.rows != i):
         if chosen.any():
-            targets = np.full(colouring.count * dim, layout.size - 1, dtype=np.int64)
+            targets = np.full(colouring.turns * dim, layout.size - 1, dtype=np.int64)
             targets[(colouring.passes * dim + colouring.rows)[chosen]] = positions[chosen]
             listed = data(targets, fixed=True)
             terms += [(entry(listed, TURN * dim + row), value) for row, value in rows]
-    return scatter(layout.size, terms), colouring.count  # type: ignore[arg-type]
+    return scatter(layout.size, terms), colouring.turns  # type: ignore[arg-type]
 
 
 def hessian(slopes: Node, layout: Layout) -> tuple[Node, int]:

@@ -118,7 +118,7 @@ parallel: Callable[[Callable[..., Any]], Any] = njit(parallel=True, boundscheck=
 
 
 def chosen(choose: Callable[..., Any]) -> Any:
-    """A kernel function that stands for the kernel which `choose` gives for its arguments' types."""
+    """A kernel function that calls the kernel which `choose` gives for its arguments' types."""
 
     def typer(context: Any, *arguments: Any) -> Any:
         dispatcher = types.Dispatcher(choose(*arguments))

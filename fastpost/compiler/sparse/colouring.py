@@ -59,7 +59,7 @@ class Colouring(NamedTuple):
     rows: np.ndarray
 
     @property
-    def count(self) -> int:
+    def turns(self) -> int:
         return int(self.colours.max()) + 1
 
 

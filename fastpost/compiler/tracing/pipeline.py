@@ -87,6 +87,22 @@ class Joined(_Composite):
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         return np.concatenate([part.values(params, points) for part in self.parts], axis=1)
 
+    def pullback(self, params: Parameters) -> Function | None:
+        """The sum of those of the parts, each of which gets x and its own stretch of w."""
+        given, point = self.dim + self.size, (0, self.dim)
+        steps, shares, length, start = [], [], given, 0
+        for part in self.parts:
+            if (back := part.pullback(params)) is None:
+                return None
+            own = _collector(
+                point, (start, start + part.size), ((0, self.dim, self.size),), given, params
+            )
+            steps += [(own, 0), (back, length)]
+            shares.append((0, length + back.dim, self.dim))
+            length, start = length + back.dim + self.dim, start + part.size
+        last = _collector((0, 0), point, tuple(shares), length, params)
+        return Pipeline(last, given, [*steps, (last, 0)])
+
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
         split = splitter(lanes.width, [part.out_shape for part in self.parts])
         operands = [f"x, outs[{i}]" for i in range(len(self.parts))]

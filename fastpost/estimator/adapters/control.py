@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...methods.base import traits
 from ...model.potential import function_of
-from ...model.transforms.control import Control
+from ...model.transforms.control import Variates
 from ..pilots import Pilots
 from ..request import MAX_DENSE
 from ..rivals import MARGIN, Rival, cheapest
 from ..state import State
-from ..variates.effort import MAX_DEGREE, Effort
+from ..variates.effort import MAX_DEGREE, REPAID, Effort
 from ..variates.fit import Fitting
-from ..window import Observed, Window
+from ..variates.sparse_fit import sparse_fits
+from ..window import DRAWS, MOST_NUMBERS, Observed, Window
 from .mixing import has_mixed
 
-_TERM_WORK = 4  # A kernel takes this many operations for each monomial.
-_WEIGHT_WORK = 0.8  # It takes this many for each weight, as fused products are quick.
 _FINEST_GOAL = 1e-6  # A goal finer than this many sd gets no more effort than this one does.
 # With its runs for the bias and its 95% bound, an estimate costs as much as this many tuned runs
 # whose standard error equals the tolerance.
 _MEASURING = 40.0
+_DRAW_WORK = 1000  # A sparse fit takes this many operations for each coordinate of each draw.
 
 
 def _needs(state: State, observed: Observed) -> np.ndarray:
@@ -34,7 +37,7 @@ def _needs(state: State, observed: Observed) -> np.ndarray:
     return np.where(goal > 0, _MEASURING / goal**2, 0.0)
 
 
-def _work(state: State, control: Control | None) -> float:
+def _work(state: State, control: Variates | None) -> float:
     """That of a step and its observation."""
     V, phi = state.problem.unbounded, state.request.phi
     assert phi is not None
@@ -43,8 +46,7 @@ def _work(state: State, control: Control | None) -> float:
         return work
     if not traits(state.method).has_gradient:
         work += function_of(V, "gradient").work(V.params)
-    work += _WEIGHT_WORK * (2 * control.axes.forward.size + control.weights.size)
-    return work + _TERM_WORK * control.weights.shape[1]
+    return work + control.work(state.problem)
 
 
 def _first_effort(state: State) -> Effort:
@@ -59,12 +61,63 @@ def _first_effort(state: State) -> Effort:
     )  # fmt: skip
 
 
-def may_pay(state: State) -> bool:
+def _is_possible(state: State) -> bool:
     """Steps that pass over stiff modes get none, since those have wrong forces."""
     request = state.request
     wanted = request.phi is not None and request.control_is_open and has_mixed(state)
-    possible = state.resolves and state.symmetry.fixed_roles and state.u.shape[1] <= MAX_DENSE
-    return wanted and possible and _first_effort(state).next() is not None
+    return wanted and state.resolves and state.symmetry.fixed_roles
+
+
+def may_pay(state: State) -> bool:
+    small = state.u.shape[1] <= MAX_DENSE
+    return small and _is_possible(state) and _first_effort(state).next() is not None
+
+
+def _sparse_lengths(state: State) -> tuple[int, int]:
+    """The steps of a window like the last, and those between its draws."""
+    assert state.mixing is not None
+    draws = DRAWS // (2 if state.u.size * DRAWS > MOST_NUMBERS else 1)
+    every = -(-state.mixing.steps // draws)
+    return draws * every, every
+
+
+def sparse_may_pay(state: State) -> bool:
+    large = state.u.shape[1] > MAX_DENSE and state.symmetry.is_linear and not state.problem.umbrella
+    if not (large and _is_possible(state)):
+        return False
+    steps, every = _sparse_lengths(state)
+    effort = steps * (len(state.u) * state.step_work + _DRAW_WORK * state.u.size / every)
+    return REPAID * effort < _first_effort(state).work_left
+
+
+def sparse_window(state: State, pilots: Pilots) -> tuple[State, Window]:
+    return pilots.window(state, *_sparse_lengths(state))
+
+
+def _best(
+    state: State, observed: Observed, fits: Callable[[np.ndarray], Iterable[Any]]
+) -> tuple[Rival, str, float]:
+    """The cheapest of the fits for the goal's needs, a note, and the work that it leaves."""
+    needs = _needs(state, observed)
+    draws = float((needs * observed.sd**2).max()) or 1.0  # The effective draws that the goal needs.
+    best, note = cheapest(
+        Rival(
+            f"degree {control.degree}" if control else "none",
+            _work(state, control) * float((needs * variance).max()) / draws, control,
+        )
+        for control, variance in fits(needs)
+    )  # fmt: skip
+    return best, note, best.cost * draws
+
+
+def fit_sparse_control(state: State, window: Window) -> tuple[State, str]:
+    phi, top = state.request.phi, 1 if state.heavy_tails else 2
+    assert phi is not None
+    observed = window.observe(phi)
+    best, note, _ = _best(
+        state, observed, partial(sparse_fits, window, state.symmetry, phi, observed, top)
+    )
+    return replace(state, control=best.choice), note
 
 
 def window(state: State, pilots: Pilots) -> tuple[State, Window]:
@@ -78,19 +131,11 @@ def fit_control(state: State, window: Window) -> tuple[State, str]:
     effort, phi = state.effort, state.request.phi
     assert effort is not None and phi is not None
     observed = window.observe(phi)
-    needs = _needs(state, observed)
-    draws = float((needs * observed.sd**2).max()) or 1.0  # The effective draws that the goal needs.
-    fits = Fitting(window, state.symmetry, phi, observed, effort.block).fits(effort.degree, needs)
-    best, note = cheapest(
-        Rival(
-            f"degree {control.degree}" if control else "none",
-            _work(state, control) * float((needs * variance).max()) / draws, control,
-        )
-        for control, variance in fits
-    )  # fmt: skip
-    following = replace(effort, work_left=best.cost * draws).next()
+    fitting = Fitting(window, state.symmetry, phi, observed, effort.block)
+    best, note, work = _best(state, observed, partial(fitting.fits, effort.degree))
+    following = replace(effort, work_left=work).next()
     if effort.degree == max(effort.terms):  # Only a longer window is left to try.
-        gained = best.choice is not None and MARGIN * best.cost * draws < effort.work_left
+        gained = best.choice is not None and MARGIN * work < effort.work_left
         following = following if gained else None
     return replace(state, control=best.choice, effort=following), note
 

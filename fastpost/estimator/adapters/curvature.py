@@ -16,7 +16,7 @@ SHARE = 1 / 3  # h is this share of the stability limit, at the greatest curvatu
 STRETCH = 1.5  # The coarsest run of an estimate takes a step this many times the tuned one.
 _FLATTEST = 1e-200  # No curvature counts as less than this, so that h is finite where V is linear.
 _POWER_STEPS = 6  # The power method then finds a curvature to about 20%, which `SHARE` allows for.
-_STEEP = 32  # The curvature is measured at both ends of this many of the steepest secants.
+_STEEP = 32  # The curvature is measured at both ends of up to this many of the steepest secants.
 # The ratio of the greatest to the median curvature is capped at this, to limit an outlier's effect.
 _LONGEST_TAIL = 30.0
 
@@ -72,7 +72,9 @@ def with_stiffness_limit(state: State) -> State:
 def _steep_points(window: Window) -> np.ndarray:
     """In unbounded coordinates: the last draws, and late ones beside the greatest secants."""
     late = window.secants.shape[1] // 2
-    order = np.argsort(-window.secants[:, late:], axis=None, kind="stable")[:_STEEP]
+    order = np.argsort(-window.secants[:, late:], axis=None, kind="stable")[
+        : min(_STEEP, len(window.u))
+    ]
     m, n = np.unravel_index(order, window.secants[:, late:].shape)
     return np.concatenate([window.u[:, -1], window.u[m, late + n], window.u[m, late + n + 1]])
 

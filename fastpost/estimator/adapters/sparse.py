@@ -23,8 +23,8 @@ from ...model.transforms.inverse import InverseMobility, solve_work
 from ...model.transforms.mobility import Mobility
 from ...model.transforms.problem import Problem
 from ...model.transforms.products import product_work
-from ...support.integers import arange, spread
-from ..probing import Values, find_pattern, mean_slopes
+from ...support.integers import arange
+from ..probing import Values, differences, find_pattern
 from ..request import MAX_DENSE
 from ..state import PLAIN, Sparsity, State, step_work
 from ..window import Window
@@ -36,10 +36,10 @@ _DEAREST = 8.0  # Its solves may take this many times the rest of a step.
 _MOST_ENTRIES = 2**25  # Of the factor, which then takes about 0.5 GB with its lists.
 _STEPS = 256  # Its factorisation may take as many operations as so many steps of all trajectories.
 _PRODUCT_WORK = 2.0  # Each product of that takes this many.
-_MOST_LINKS = 64  # A Hessian is dense if a usual coordinate is linked to more than this many.
 _MOST_COLOURS = 512
-_POINTS = 8, 256  # The Hessian is averaged over between so many draws,
-_NUMBERS = 2**17  # which have about so many coordinates in all.
+# Differences span this share of a coordinate's width. They must be exact, since a long wave feels
+# only the sum of a row of the Hessian, which may be a million times smaller than its entries.
+_SHORT = 1e-4
 _RAISE = 8.0  # While Q is not positive definite, the share of the last one grows by this factor.
 _KINKED = 4.0  # If forces are this many times as large as curvatures explain, V has kinks there.
 _ROUNDING = 1e-12  # This share of the diagonal is added, as differences cannot show a lower mode.
@@ -71,7 +71,7 @@ def _pattern(state: State, window: Window) -> Sparse | None:
 
     if (declared := declared_layout(state.problem.given)) and declared.size <= _MOST_ENTRIES:
         return Sparse(declared.pattern())
-    found = find_pattern(_gradient(state), state.u[0], _widths(window), _MOST_LINKS)
+    found = find_pattern(_gradient(state), state.u[0], _widths(window))
     if found is None or found.dense.sum() > _MOST_COLOURS:
         return None
     hubs = csr_array(1.0 * found.dense[:, None])
@@ -91,7 +91,7 @@ def find_sparsity(state: State, window: Window) -> tuple[State, str]:
     layout = factored(pattern, min(_MOST_ENTRIES, int(2 * most)))
     if layout and (solves := 2 * solve_work(layout)) <= most:
         affordable = _PRODUCT_WORK * layout.work <= _STEPS * len(state.u) * (plain + solves)
-        if affordable and (colouring := symmetric_colouring(pattern)).count <= _MOST_COLOURS:
+        if affordable and (colouring := symmetric_colouring(pattern)).turns <= _MOST_COLOURS:
             note = f"{found}, and its factor has {layout.size:,}."
             return replace(state, sparsity=Sparsity(layout, colouring)), note
     return state, f"{found}, but its factor would be too large to pay."
@@ -101,12 +101,9 @@ def _mean_hessian(state: State, window: Window, sparsity: Sparsity) -> Any:
     from scipy.sparse import csr_array
 
     (colours, passes, rows), (i, j, _) = sparsity.colouring, sparsity.layout.matrix.entries
-    late = window.u[:, window.u.shape[1] // 2 :].swapaxes(0, 1)[::-1]
-    count = int(np.clip(_NUMBERS // len(colours), *_POINTS))
-    u = late[spread(len(late), -(-count // late.shape[1]))].reshape(-1, len(colours))[:count]
-    widths = _widths(window)
-    slopes = mean_slopes(_gradient(state), u, widths, colours)
-    H = csr_array((np.nan_to_num(slopes[passes, rows] / widths[i + j - rows], posinf=0), (i, j)))
+    moves = _SHORT * _widths(window)
+    slopes = differences(_gradient(state), window.some_points(), moves, colours)[0]
+    H = csr_array((np.nan_to_num(slopes[passes, rows] / moves[i + j - rows], posinf=0), (i, j)))
     return H / 2 + H.T / 2
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,21 @@ def step_variance(means: np.ndarray, window: Window) -> np.ndarray:
     return long.var(axis=0) * window.steps / LONG_BLOCKS
 
 
+def gain_of(plain: np.ndarray, left: np.ndarray, needs: np.ndarray) -> float:
+    """That of a fit, for the value whose variance, times its `needs`, is the greatest."""
+    return float((needs * plain).max() / max((needs * left).max(), 1e-300))
+
+
+def known_by(window: Window, observed: Observed, phi: Function) -> dict[str, Any]:
+    """The members by which control variates know their potential and their observable again."""
+    return {
+        "periodic": window.problem.given.periodic,
+        "points": window.problem.moving(None).to_user(window.u[:_KNOWN_BY, -1].copy()),
+        "values": observed.values[:_KNOWN_BY, -1].copy(),
+        "code": digests_of(phi),
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Fitting:
     """A window, cut into blocks of draws. φ is a function of the unbounded coordinates."""
@@ -99,19 +115,14 @@ class Fitting:
         return Regression(terms, rows, len(window.u), owners, weights)
 
     def fits(self, top: int, needs: np.ndarray) -> Iterator[tuple[Control | None, np.ndarray]]:
-        """None and then each degree up to `top`, with the `step_variance` that each value keeps.
-
-        The gain of a fit is that for the value whose variance, times its `needs`, is the greatest.
-        """
-        window, problem, values = self.window, self.window.problem, self.observed.residuals[:, 1:]
+        """None and then each degree up to `top`, with the `step_variance` that each value keeps."""
+        window, values = self.window, self.observed.residuals[:, 1:]
         plain = least = step_variance(values, window)
         yield None, plain
         axes = _axes(window, self.symmetry)
         if (regression := self._regression(axes, top, values)) is None:
             return
-        points = problem.moving(None).to_user(window.u[:_KNOWN_BY, -1].copy())
-        there = self.observed.values[:_KNOWN_BY, -1].copy()
-        known = problem.given.periodic, points, there, digests_of(self.phi)
+        known = known_by(window, self.observed, self.phi)
         weights, unseen = np.zeros((self.phi.size, 1)), np.zeros(self.phi.size)
         for degree in range(1, top + 1):
             size = count_of(axes.variables, degree)
@@ -124,5 +135,5 @@ class Fitting:
             weights = np.pad(weights, [(0, 0), (0, size - weights.shape[1])])
             weights[wins, 1:] = self._mean_weight * regression.weights(size - 1)[wins]
             least, unseen = np.where(wins, variance, least), np.where(wins, beyond / plain, unseen)
-            gain = float((needs * plain).max() / max((needs * least).max(), 1e-300))
-            yield Control(axes, degree, weights, gain, unseen, *known), least
+            gain = gain_of(plain, least, needs)
+            yield Control(degree, gain, unseen, **known, axes=axes, weights=weights), least

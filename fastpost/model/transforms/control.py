@@ -7,6 +7,7 @@ to one run are right for another, though they may add noise there.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,16 +31,19 @@ from .polynomials import Axes, Monomials, monomials
 from .problem import Problem
 
 _LEAST_ROOM = 128  # For monomials. Fits that need no more share their compiled code.
+_TERM_WORK = 4  # A kernel takes this many operations for each monomial.
+_WEIGHT_WORK = 0.8  # It takes this many for each weight, as fused products are quick.
+
+
+Steps = list[tuple[Function, int]]  # Of a pipeline.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Control:
+class Variates(ABC):
     """Control variates that `tune` has fitted. Pickles hold these members.
 
     Attributes:
-        axes: The coordinates of the monomials.
-        degree: Their greatest degree.
-        weights: θ, as [value of the observable, monomial].
+        degree: The greatest of their monomials.
         gain: The factor by which they lowered the variance of an average, in a pilot.
         unseen: For each value, the share of its plain variance that is left in tails so far out
             that a run may miss them. No error bar goes below that.
@@ -49,9 +53,7 @@ class Control:
         code: Digests of the observable, by which it is known with other parameters.
     """
 
-    axes: Axes
     degree: int
-    weights: np.ndarray
     gain: float
     unseen: np.ndarray
     periodic: dict[int, tuple[float, float]]
@@ -60,15 +62,24 @@ class Control:
     code: list[str]
 
     @property
-    def monomials(self) -> Monomials:
-        return monomials(self.axes.variables, self.degree, self.axes.scales)
+    def size(self) -> int:
+        """The number of the observable's values."""
+        return len(self.unseen)
 
     @property
-    def digest(self) -> str:
-        return digest_of(self.axes.forward, self.axes.backward, self.axes.centre, self.weights)
+    @abstractmethod
+    def digest(self) -> str: ...
+
+    @abstractmethod
+    def work(self, problem: Problem) -> float:
+        """The operations that they add to an observation, once the gradient is known."""
+
+    @abstractmethod
+    def steps(self, problem: Problem, phi: Function, kT: float) -> Steps:
+        """From z, ∇V and φ side by side, to the corrected φ and φ side by side."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Control) and other.digest == self.digest
+        return isinstance(other, Variates) and other.digest == self.digest
 
     def __str__(self) -> str:
         gain = f"{float(f'{self.gain:.2g}'):,.0f}" if self.gain > 10 else f"{self.gain:.2g}"
@@ -79,11 +90,39 @@ class Control:
         return f"<Control: {self}>"
 
 
-def check_control(given: Any, V: Potential) -> Control | None:
+@dataclass(frozen=True, eq=False, repr=False)
+class Control(Variates):
+    """Those of all monomials up to a degree. Pickles hold these members.
+
+    Attributes:
+        axes: The coordinates of the monomials.
+        weights: θ, as [value of the observable, monomial].
+    """
+
+    axes: Axes
+    weights: np.ndarray
+
+    @property
+    def monomials(self) -> Monomials:
+        return monomials(self.axes.variables, self.degree, self.axes.scales)
+
+    @property
+    def digest(self) -> str:
+        return digest_of(self.axes.forward, self.axes.backward, self.axes.centre, self.weights)
+
+    def work(self, problem: Problem) -> float:
+        products = 2 * self.axes.forward.size + self.weights.size
+        return _WEIGHT_WORK * products + _TERM_WORK * self.weights.shape[1]
+
+    def steps(self, problem: Problem, phi: Function, kT: float) -> Steps:
+        return [(_Corrected(self, problem, phi, kT), 0)]
+
+
+def check_control(given: Any, V: Potential) -> Variates | None:
     """What the user gave a run as `control`."""
     if given is None or given is False:
         return None
-    if not isinstance(given, Control):
+    if not isinstance(given, Variates):
         remedy = "give the control of fp.tune(V, observable, ...), or pass all of it as **tuning"
         raise checks.refusal("control", given, remedy, TypeError)
     if given.points.shape[1] != V.dim or given.periodic != V.periodic:
@@ -94,11 +133,11 @@ def check_control(given: Any, V: Potential) -> Control | None:
     return given
 
 
-def check_observable_of(control: Control, problem: Problem, phi: Function, kT: float) -> None:
+def check_observable_of(control: Variates, problem: Problem, phi: Function, kT: float) -> None:
     """Raises unless the control may be used for φ, which is a function of the free coordinates."""
     if kT == 0:
         raise ValueError("control variates need a density, which kT=0 has not; give control=None")
-    if phi.size == len(control.weights):
+    if phi.size == control.size:
         if any(control.code) and control.code == digests_of(phi):
             return
         with np.errstate(all="ignore"):
@@ -202,11 +241,11 @@ class _Corrected(Function):
 
 
 def controlled(
-    control: Control, problem: Problem, phi: Function, kT: float, has_gradient: bool
+    control: Variates, problem: Problem, phi: Function, kT: float, has_gradient: bool
 ) -> Function:
     """The corrected φ and then the plain one: of z and ∇V if the step has that, and else of z."""
-    corrected, dim = _Corrected(control, problem, phi, kT), problem.V.dim
-    steps = [(phi, 0), (corrected, 0)]
+    steps, dim = [(phi, 0), *control.steps(problem, phi, kT)], problem.V.dim
+    corrected = steps[-1][0]
     if has_gradient:
         return Pipeline(corrected, 2 * dim, steps)
     return Pipeline(corrected, dim, [(function_of(problem.V, "gradient"), 0), *steps])

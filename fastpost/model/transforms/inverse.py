@@ -170,7 +170,7 @@ def _checked(Q: Any) -> Any:
 
 
 class InverseMobility(Mobility):
-    """Q is a symmetric `csr_array` within the layout. It raises `Indefinite` unless it is definite."""
+    """Q is a symmetric `csr_array` within the layout. It may raise `Indefinite`."""
 
     def __init__(self, Q: Any, layout: Factored) -> None:
         self.Q, self.factor, self.dim = Q, Factor(Q, layout), layout.dim

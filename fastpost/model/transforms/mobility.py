@@ -107,7 +107,7 @@ class Mobility(ABC):
 
 
 class ArrayMobility(Mobility):
-    """`factor` is L, which is lower triangular, and `given` is M. A vector stands for a diagonal."""
+    """`factor` is a lower triangular L, and `given` is M. A vector stands for a diagonal."""
 
     is_array = True
 

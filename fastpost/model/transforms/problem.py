@@ -27,7 +27,7 @@ class _Changed(Potential):
     def __init__(
         self, V: Potential, change: Umbrella | Coordinates | Mobility, params: Parameters
     ) -> None:
-        # An umbrella or an operator makes the Hessian dense, so only a method that needs it gets it.
+        # An umbrella or an operator makes the Hessian dense, so it is made only on demand.
         fills = type(change) is Umbrella or not getattr(change, "is_array", True)
         roles = (role for role in known_functions(V) if role != "hessian" or not fills)
         functions: Any = {role: change.transformed(V, role, params) for role in roles}

@@ -10,13 +10,13 @@ import numpy as np
 from ...support import checks
 from ...support.integers import arange
 from ..engine.settings import Settings
-from .jumps import outward
+from .jumps import Fan, outward
 
 _DOUBLINGS = 48  # Of the distance along a ray, from the length of a step.
 _STRETCH = 14  # Doublings over which V must fail to rise, so that this is no wider well.
 _PER_DOUBLING = 2
 _SPAN = _STRETCH * _PER_DOUBLING
-_DISTANCES = np.append(0.0, 2.0 ** (arange(_DOUBLINGS * _PER_DOUBLING) / _PER_DOUBLING))[:, None]
+_DISTANCES = np.append(0.0, 2.0 ** (arange(_DOUBLINGS * _PER_DOUBLING) / _PER_DOUBLING))
 _LOW, _HIGH = 2.0, 64.0  # In kT. A lower barrier bounds no well, and no heating crosses a higher.
 _HEAVY_TAIL = 16.0  # A density that falls as a lower power of r may lack an average.
 _HIGHEST = _HIGH + _HEAVY_TAIL * _DOUBLINGS * np.log(2)
@@ -72,16 +72,16 @@ def _falls_like_a_power(energy: np.ndarray) -> bool:
 def look_outward(settings: Settings, centre: np.ndarray, moves: np.ndarray) -> Tails:
     """Along the rays that begin with these moves, which are about as long as a step."""
     V, steps, tails = settings.problem.given, _first_steps(settings, centre, moves), Tails()
-    each = max(1, 2**12 // V.dim)
+    each = max(1, 2**17 // V.dim)
     for start in range(0, len(steps), each):
-        paths = settings.problem.to_user(centre) + _DISTANCES * steps[start : start + each, None]
-        energies = outward(V, paths, _HIGHEST * settings.kT) / settings.kT
-        for path, energy in zip(paths, energies[:, 1:] - energies[:, :1], strict=True):
-            if text := _escape(energy, path[1] - path[0]):
+        rays = Fan(settings.problem.to_user(centre), steps[start : start + each], _DISTANCES)
+        energies = outward(V, rays, _HIGHEST * settings.kT) / settings.kT
+        for way, energy in zip(rays.ways, energies[:, 1:] - energies[:, :1], strict=True):
+            if text := _escape(energy, way):
                 return Tails([text], True)
             if _falls_like_a_power(energy):
                 # A bounded coordinate runs on a logarithmic scale, where such a tail is light.
-                moved = np.flatnonzero(path[1] != path[0]).tolist()
+                moved = np.flatnonzero(way).tolist()
                 tails.heavy |= not V.bounds.keys() >= set(moved)
                 tails.power_law = True
     return tails

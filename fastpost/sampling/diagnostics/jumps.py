@@ -9,6 +9,7 @@ halved until their defects vanish, or have stayed the same down to far below the
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -63,13 +64,29 @@ def energies(settings: Settings, x: np.ndarray) -> np.ndarray:
     return values_or_nan(function_of(settings.V, "energy"), settings.V, x)[..., 0]
 
 
-def outward(V: Potential, rays: np.ndarray, rise: float) -> np.ndarray:
+@dataclass(frozen=True)
+class Fan:
+    """Rays from one point, indexed as an array [ray, point, i] is. Most are never followed far."""
+
+    origin: np.ndarray
+    ways: np.ndarray
+    distances: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.ways), len(self.distances), len(self.origin)
+
+    def __getitem__(self, index: tuple[Any, int]) -> np.ndarray:
+        return self.origin + self.distances[index[1]] * self.ways[index[0]]
+
+
+def outward(V: Potential, rays: np.ndarray | Fan, rise: float) -> np.ndarray:
     """V along `rays` [ray, point, i], and NaN after it has risen so far or is not finite.
 
     A user's loop may never end where x is absurd. Without an energy, the gradient is integrated.
     """
     role = "energy" if "energy" in known_functions(V) else "gradient"
-    energy, going = np.full(rays.shape[:2], np.nan), arange(len(rays))
+    energy, going = np.full(rays.shape[:2], np.nan), arange(rays.shape[0])
     last = values_or_nan(function_of(V, role), V, rays[:, 0])
     energy[:, 0] = last[:, 0] if role == "energy" else 0.0
     for k in range(1, rays.shape[1]):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...methods.base import Method
 from ...model.potential import Potential
-from ...model.transforms.control import Control
+from ...model.transforms.control import Variates
 from ...model.transforms.problem import Problem
 from ...support.seeds import Seed
 
@@ -55,7 +55,7 @@ class Settings:
     progress: bool | None
     checkpoint: Path | None
     executor: Any
-    control: Control | None
+    control: Variates | None
     T: float | None = None
     burn_in: float = 0.0
     given_to_tuner: frozenset[str] | None = None

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from ...model.potential import Potential
-from ...model.transforms.control import Control
+from ...model.transforms.control import Control, Variates
 from ...model.transforms.digest import digest_of
 from ...model.transforms.mobilities import stored_mobility
 from ...model.transforms.mobility import Mobility
 from ...model.transforms.polynomials import Axes
+from ...model.transforms.sparse_control import SparseControl
 from ...model.transforms.spline import Axis, Spline
 from ...model.transforms.umbrella import Umbrella
 from ...model.variable import Variable
@@ -31,19 +32,18 @@ def store(arrays: Arrays, **values: np.ndarray) -> dict[str, str]:
     return names
 
 
+def _control_record(control: Variates, arrays: Arrays) -> dict[str, Any]:
+    members = {name: value for name, value in vars(control).items() if name != "periodic"}
+    members |= vars(members.pop("axes")) if isinstance(control, Control) else {}
+    stored = {name: value for name, value in members.items() if isinstance(value, np.ndarray)}
+    return members | store(arrays, **stored)
+
+
 def record_of(point: Settings, arrays: Arrays) -> dict[str, Any]:
     mobility, control, umbrella = point.problem.mobility, point.control, point.problem.umbrella
     record: dict[str, Any] = {**store(arrays, x0=point.given_x0)}
     record["mobility"] = mobility and store(arrays, **mobility.arrays)
-    record["control"] = control and {
-        "degree": control.degree, "gain": control.gain, "scales": control.axes.scales,
-        "code": control.code,
-        **store(
-            arrays, forward=control.axes.forward, backward=control.axes.backward,
-            centre=control.axes.centre, weights=control.weights, unseen=control.unseen,
-            points=control.points, values=control.values,
-        ),
-    }  # fmt: skip
+    record["control"] = control and _control_record(control, arrays)
     record["umbrella"] = umbrella and {
         "hottest": umbrella.hottest,
         "axes": [astuple(axis) for axis in umbrella.spline.axes],
@@ -57,15 +57,15 @@ def mobility_in(record: Mapping[str, Any], arrays: Arrays) -> Mobility | None:
     return stored_mobility({key: arrays[name] for key, name in part.items()}) if part else None
 
 
-def control_in(record: Mapping[str, Any], arrays: Arrays, V: Potential) -> Control | None:
+def control_in(record: Mapping[str, Any], arrays: Arrays, V: Potential) -> Variates | None:
     if not (part := record["control"]):
         return None
-    forward, backward, centre = (arrays[part[name]] for name in ("forward", "backward", "centre"))
-    return Control(
-        Axes(forward, backward, centre, tuple(part["scales"])), part["degree"], gain=part["gain"],
-        periodic=V.periodic, code=part["code"],
-        **{name: arrays[part[name]] for name in ("weights", "unseen", "points", "values")},
-    )  # fmt: skip
+    members: Any = {name: arrays[v] if isinstance(v, str) else v for name, v in part.items()}
+    if "columns" in members:
+        return SparseControl(**members, periodic=V.periodic).checked()
+    forward, backward, centre = (members.pop(name) for name in ("forward", "backward", "centre"))
+    axes = Axes(forward, backward, centre, tuple(members.pop("scales")))
+    return Control(**members, axes=axes, periodic=V.periodic)
 
 
 def umbrella_in(record: Mapping[str, Any], arrays: Arrays, variable: Variable) -> Umbrella | None:

@@ -21,7 +21,7 @@ def _by_layout(name: str) -> Callable[..., Any]:
     return chosen(choose)
 
 
-# (solver, A, shift, t, like) factors shift I + tA in place, and gives its least pivot and its trace.
+# (solver, A, shift, t, like) factors shift I + tA in place, and gives its least pivot and trace.
 # `like` is any vector of that dim. The least pivot is NaN if the diagonal is not finite. A pivot
 # that is not positive is replaced by one that is, which keeps Newton going downhill.
 factor = _by_layout("factor")

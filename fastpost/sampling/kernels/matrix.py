@@ -27,6 +27,7 @@ def _sparse_factor(own: Layout) -> Factored | None:
 def _layout_for(V: Potential, method: Method) -> Layout:
     own, most = hessian_layout(V), traits(method).max_dim
     band = Banded(V.dim, own.band)
+    rivals: list[Layout | None]
     if V.dim > most:
         if own.size > V.dim**2 / 4:
             raise ValueError(

@@ -74,7 +74,7 @@ def _in_columns(half: Any, M: Any, inputs: Inputs, C: Any) -> None:
 
 @kernel
 def _in_place_of_factors(half: Any, M: Any, inputs: Inputs, C: Any) -> None:
-    """C/2 in a sparse layout, where an entry below the diagonal also stands for its mirror image."""
+    """C/2 in a sparse layout, where an entry off the diagonal also stands for its mirror image."""
     variance = 0.5 * inputs.noise_scale * inputs.noise_scale
     C[:] = M
     invert(inputs.solver, C, inputs.q)

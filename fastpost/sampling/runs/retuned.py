@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...methods.parse import parse
+from ...model.transforms.inverse import InverseMobility
 from ...model.transforms.mobilities import check_mobility
 from ...model.transforms.problem import Problem
 from ...support.errors import warn
@@ -89,7 +90,22 @@ def _from_digests(point: Settings, file: Checkpoint, i: int, stored: Mapping[str
     return replace(point, kept=Kept.NOTHING) if is_sample else plain(kept=Kept.SUMS)
 
 
+def _in_stored_order(point: Settings, file: Checkpoint, i: int) -> Settings:
+    """The path under an `Inverse` depends on the order of its factor, which SciPy chooses."""
+    record, own = file.header["runs"][i].get("tuning"), point.problem.mobility
+    if not (record and isinstance(own, InverseMobility)):
+        return point
+    stored = stored_tuning.mobility_in(record, file.arrays)
+    if stored is None or own.given != stored.given or own.digest == stored.digest:
+        return point
+    problem = point.problem.moving(stored)
+    return replace(point, problem=problem, x0=problem.to_free(point.given_x0))
+
+
 def _resumed(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any]) -> Settings:
+    point = _in_stored_order(point, file, i)
+    if point.given_to_tuner is None:
+        return point
     stored = {"noise": "double", **stored}  # Release 0.1.0 had no other.
     now, record = identity.problem_of(point), file.header["runs"][i].get("tuning")
     file.compare_settings({name: stored.get(name) for name in now}, now)
@@ -103,7 +119,8 @@ def _resumed(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any
 
 def with_stored_tuning(points: Sequence[Settings], numbers: Sequence[int] = (0,)) -> list[Settings]:
     """The settings of the points with these numbers, as their checkpoint has them tuned."""
-    if points[0].given_to_tuner is None:
+    tuned = points[0].given_to_tuner is not None
+    if not (tuned or isinstance(points[0].problem.mobility, InverseMobility)):
         return list(points)
     (file := Checkpoint(points[0].checkpoint)).read()
     if not file.header or file.header.get("search"):
@@ -118,7 +135,7 @@ def with_stored_tuning(points: Sequence[Settings], numbers: Sequence[int] = (0,)
             _resumed(point, file, *stored[number]) if number in stored else point
             for point, number in zip(points, numbers, strict=True)
         ]
-    if (first := found[0]) is not points[0] and first.kept in _NEWS:
+    if tuned and (first := found[0]) is not points[0] and first.kept in _NEWS:
         lost = "umbrella" if first.problem.umbrella else "mobility"
         warn(
             f"{file} " + _NEWS[first.kept].format(run=f"{first.method}, h={first.h:.3g}", lost=lost)

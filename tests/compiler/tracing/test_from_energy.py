@@ -8,7 +8,7 @@ from scipy.special import gammainc
 
 import fastpost as fp
 from fastpost.compiler.simd import cache
-from fastpost.model.potential import stored_band
+from fastpost.model.potential import hessian_layout
 from tests.common import ROUNDS, assert_derivatives, assert_within, unwarned
 
 from_energy = fp.Potential.from_energy
@@ -189,7 +189,7 @@ def test_a_derived_hessian_finds_its_band():
     x0 = np.linspace(0, 1, 100)
     x = fp.sample(V, x0=x0, h=1, steps=1, kT=0, method="implicit-euler").final[0]
     np.testing.assert_allclose(x + V.gradient(x), x0, atol=1e-12)
-    assert stored_band(V) == 1
+    assert hessian_layout(V).band == 1
 
 
 @pytest.mark.parametrize(

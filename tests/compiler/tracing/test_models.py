@@ -12,7 +12,7 @@ from scipy import sparse, special, stats
 import fastpost as fp
 from fastpost.compiler.simd import cache
 from fastpost.compiler.tracing.function import Lanes
-from fastpost.model.potential import function_of, stored_band
+from fastpost.model.potential import function_of, hessian_layout
 from tests import posteriors
 from tests.common import assert_like_numpy, assert_within, unwarned
 
@@ -207,7 +207,7 @@ def test_a_recurrence_of_thousands_of_steps():
 
 def test_many_coordinates_keep_their_band():
     V = from_energy(lambda x: np.sum(np.diff(x, 2) ** 2) + np.sum(x**4), dim=100_000)
-    assert stored_band(V) == 2
+    assert hessian_layout(V).band == 2
     rows = function_of(V, "hessian").values(V.params, np.ones((1, V.dim))).reshape(-1, 5)
     np.testing.assert_allclose(rows[2:-2], np.tile([2, -8, 24, -8, 2], (V.dim - 4, 1)))
 

@@ -5,8 +5,7 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.compiler.tracing.function import band_entries
-from fastpost.model.potential import function_of, stored_band, third_of
+from fastpost.model.potential import function_of, hessian_layout, third_of
 from fastpost.sampling.runs.keywords import check_keywords
 
 
@@ -35,7 +34,7 @@ def test_third_derivatives(name):
     rng = np.random.default_rng(0)
     settings = check_keywords(V, rng.random(V.dim), 0.1, 1, {"steps": 1, "mobility": mobility})
     V, x = settings.V, settings.x0[0]
-    H, stored = function_of(V, "hessian"), band_entries(V.dim, stored_band(V))[2]
+    H, stored = function_of(V, "hessian"), hessian_layout(V).entries[2]
     C = np.zeros(H.size)
     C[stored] = rng.normal(size=len(stored))
     ahead, behind = (H.values(V.params, x + d * np.eye(V.dim))[:, stored] for d in (1e-6, -1e-6))

@@ -3,8 +3,8 @@ import pytest
 
 import fastpost as fp
 from fastpost import potentials
-from fastpost.model.potential import stored_band
-from fastpost.model.transforms.mobility import check_mobility
+from fastpost.model.potential import hessian_layout
+from fastpost.model.transforms.mobilities import check_mobility
 from fastpost.model.transforms.problem import Problem
 from tests import naive
 from tests.common import assert_derivatives, assert_within, unwarned
@@ -65,7 +65,7 @@ def test_a_banded_hessian():
     B = np.random.default_rng(0).normal(size=(9, 9))
     for mobility, band in ((1 + x0**2, 1), (np.eye(9) + B @ B.T / 9, 8)):
         changed = Problem.of(field, 1.0, check_mobility(mobility, 9)).V
-        assert stored_band(changed) == band
+        assert hessian_layout(changed).band == band
         assert_derivatives(changed, x0)
         run = {"h": 0.1, "steps": 1, "kT": 0, "method": "implicit-euler", "mobility": mobility}
         x = fp.sample(field, x0=x0, **run).final[0]

@@ -10,7 +10,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import fastpost as fp
-from fastpost.model.transforms.mobility import check_mobility
+from fastpost.model.transforms.mobilities import check_mobility
 from fastpost.model.transforms.problem import Problem
 from fastpost.model.transforms.spline import Axis, Spline
 from fastpost.model.transforms.umbrella import Umbrella
