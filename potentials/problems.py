@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -114,6 +114,11 @@ _TABLE: dict[str, tuple[Any, ...]] = {
     ),
     "bead-chain": (molecules.bead_chain, _end_to_end, _ZIGZAG, "end-to-end distance^2, 4 beads"),
     "allen-cahn": (fields.allen_cahn, _mean_square, [0] * 100, "mean x_i^2, on 100 points"),
+    "phi4": (fields.phi4, _mean_square, [0] * 32**2, "mean x_i^2, on a grid of 32 x 32"),
+    "phi4-3d": (
+        partial(fields.phi4, (8, 8, 8), -0.5), _mean_square, [0] * 8**3,
+        "mean x_i^2, on a grid of 8 x 8 x 8",
+    ),
     "logistic-regression": (_made_up_regression, "x2", (0, 1), "the slope, on made-up data"),
 }  # fmt: skip
 

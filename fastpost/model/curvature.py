@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.simd.layouts import Sparse
+from ..compiler.sparse.colouring import symmetric_colouring
 from ..compiler.tracing.function import generic_point
 from .potential import Potential, function_of, hessian_layout, known_functions
 
 _DENSE = 64
+_MODES = 256  # Up to so many coordinates, all the modes of the Hessian are found.
+_Works = tuple[np.ndarray, np.ndarray]  # Curvatures, and the work over twice their thermal widths.
 
 
 def hessian_matrix(V: Potential, x: np.ndarray) -> Any:
@@ -90,13 +94,33 @@ def is_quadratic(V: Potential, x: np.ndarray, length: float) -> bool:
     return bool(bend <= 1e-12 * (abs(g).max() + slope * abs(x).max()))
 
 
+def _work_along_modes(V: Potential, x: np.ndarray, kT: float, stiff: float) -> _Works:
+    values, vectors = np.linalg.eigh(V.hessian(x))
+    kept = values > stiff
+    moves = (vectors[:, kept] * 2 * np.sqrt(kT / values[kept])).T
+    return values[kept], np.sum((V.gradient(x + moves) - V.gradient(x - moves)) * moves, axis=1)
+
+
+def _work_along_axes(V: Potential, x: np.ndarray, kT: float, stiff: float) -> _Works:
+    """All the axes of a colour are tried at once, as none of them feels another."""
+    values = V.hessian(x, sparse=True).diagonal()
+    colours = symmetric_colouring(Sparse(hessian_layout(V).pattern())).colours
+    kept, work = values > stiff, np.zeros(V.dim)
+    for colour in np.unique(colours[kept]):
+        move = (kept & (colours == colour)) * 2 * np.sqrt(kT / np.maximum(values, stiff))
+        work += (V.gradient(x + move) - V.gradient(x - move)) * move
+    return values[kept], work[kept]
+
+
 def anharmonic_curvature(V: Potential, x: np.ndarray, kT: float, stiff: float) -> float:
-    """The greatest above `stiff` that changes by a quarter within its mode's motion, or else 0."""
+    """The greatest above `stiff` that changes by a quarter within its mode's motion, or else 0.
+
+    In a large and sparse V, the axes stand for the modes. One that spreads over many coordinates
+    moves each too little to be anharmonic.
+    """
     try:
-        values, vectors = np.linalg.eigh(V.hessian(x))
-        kept = values > stiff
-        moves = (vectors[:, kept] * 2 * np.sqrt(kT / values[kept])).T
-        work = np.sum((V.gradient(x + moves) - V.gradient(x - moves)) * moves, axis=1)
+        works = _work_along_modes if V.dim <= _MODES else _work_along_axes
+        values, work = works(V, x, kT, stiff)
     except (ValueError, np.linalg.LinAlgError):
         return 0.0
-    return float(values[kept].max(where=abs(work / (8 * kT) - 1) > 0.25, initial=0.0))
+    return float(values.max(where=abs(work / (8 * kT) - 1) > 0.25, initial=0.0))

@@ -8,6 +8,7 @@ from scipy.spatial.distance import pdist
 import fastpost as fp
 from fastpost import particles, potentials
 from tests.common import assert_derivatives, unwarned
+from tests.fields import grid
 
 
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if len(PROBLEMS[name].x0) <= 100])
@@ -134,3 +135,17 @@ def test_python_runs_no_loop_over_the_data(make):
     finally:
         sys.settrace(before)
     assert 0 < len(lines) < 1000
+
+
+@pytest.mark.parametrize("shape", [(5,), (3, 4), (2, 3, 4)], ids=str)
+def test_phi4_has_the_energy_of_its_formula(shape):
+    V = potentials.phi4(shape, mass2=-0.7, coupling=2.0)
+    x = np.random.default_rng(4).normal(size=V.dim)
+    quadratic = x @ grid(*shape, mass2=-0.7) @ x / 2
+    assert V.energy(x) == pytest.approx(quadratic + np.sum(x**4) / 2, rel=1e-12)
+
+
+@pytest.mark.parametrize("shape", [32, (), (1, 8), (4.5, 4), (2,) * 5, (2048, 2048)], ids=str)
+def test_phi4_refuses_what_is_no_grid(shape):
+    with pytest.raises((ValueError, TypeError), match="shape"):
+        potentials.phi4(shape)

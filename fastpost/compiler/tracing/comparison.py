@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...support import checks, clock
-from .function import generic_point
+from .function import OutsideLayout, generic_point
 from .generators import states
 from .parameters import Parameters
 from .python import PythonFunction
@@ -91,6 +91,8 @@ class Comparison:
             if not np.isfinite(value).all():
                 self._undefined.append((x, value))
             return value
+        except OutsideLayout:  # Compiled code would drop that entry in silence.
+            raise
         except (ValueError, TypeError):
             if as_given and self.source.converted(self.params):
                 return self._python(x, as_given=False)

@@ -29,6 +29,10 @@ class OnlyInPython(ValueError):
     """Python raised where compiled code gives inf or NaN."""
 
 
+class OutsideLayout(ValueError):
+    """A matrix that was returned whole has an entry for which its layout has no room."""
+
+
 class Differs(ValueError):
     """No way of compiling a function gives the values that Python does."""
 

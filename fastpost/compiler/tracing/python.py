@@ -17,7 +17,7 @@ from ..arrays.array import array, is_sparse, wrapped
 from ..arrays.stand_ins import stand_in
 from ..simd.layouts import Layout
 from .callables import as_function
-from .function import Function, OnlyInPython, generic_point
+from .function import Function, OnlyInPython, OutsideLayout, generic_point
 from .output import MatrixOutput
 from .parameters import Parameters
 from .snapshot import Snapshot, python_function
@@ -263,7 +263,7 @@ class PythonFunction(Function):
         stored = np.zeros(self.size)
         stored[position] = value[i, j]
         if np.count_nonzero(value) > np.count_nonzero(stored):
-            raise ValueError(f"{self.label} is not zero outside {self._compact}; widen it")
+            raise OutsideLayout(f"{self.label} is not zero outside {self._compact}; widen it")
         return stored
 
     def interpret(self, x: np.ndarray, params: Parameters, as_given: bool = False) -> np.ndarray:

@@ -98,9 +98,10 @@ def test_an_implicit_method_with_no_hessian_to_be_had():
         fp.sample(V, x0=1, h=0.1, T=1, method="trapezoid")
 
 
-def test_post_thermal_refuses_a_large_system():
-    with pytest.raises(ValueError, match="psk-rock"):
-        fp.sample(potentials.allen_cahn(1000), x0=np.zeros(1000), h=0.1, T=1, method="post-thermal")
+def test_post_thermal_refuses_a_large_dense_system():
+    V = fp.Potential.from_energy(lambda x: np.sum(x**2) + np.sum(x) ** 4, dim=300)
+    with pytest.raises(ValueError, match=r"Hessian is dense.*psk-rock"):
+        fp.sample(V, x0=np.zeros(300), h=0.1, T=1, method="post-thermal")
 
 
 def test_a_start_where_the_gradient_is_undefined():
