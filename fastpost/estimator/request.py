@@ -121,7 +121,7 @@ def check_request(
     if given.method.implicit:
         check_matrix(given)
     costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
-    unit = _FEWER if costly or TRAJECTORIES * V.dim * DRAWS > 2 * MOST_NUMBERS else TRAJECTORIES
+    unit = _FEWER if costly or TRAJECTORIES * V.dim * DRAWS > MOST_NUMBERS else TRAJECTORIES
     if trajectories is not None:
         trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
         if variable and trajectories <= _CROSSING:

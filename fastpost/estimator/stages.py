@@ -15,7 +15,7 @@ WARM_UP = (
         scales.settled,
     ),
     Stage(
-        "scales", scales.longer_window, _SCALES, scales.settled,
+        "scales", scales.longer_window, (sparse.give_up_on_kinks, *_SCALES), scales.settled,
         final=(flat.refuse_drifting_observable, method.choose_method),
     ),
     Stage("checks", adapters=(given.check_derivatives,)),

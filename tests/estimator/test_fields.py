@@ -1,4 +1,4 @@
-"""Tuning and estimates with many coordinates: sparse and low-rank mobilities, and their controls."""
+"""Tuning with many coordinates: sparse and low-rank mobilities, and their control variates."""
 
 import functools
 import pickle
@@ -133,7 +133,7 @@ def test_control_variates_leave_no_noise_in_a_normal_field():
 
 @unwarned
 def test_control_variates_keep_the_mean_of_another_density():
-    """Each site is the logarithm of a Gamma(4) number, and the mobility has nothing to do with V."""
+    """Each site is the logarithm of a Gamma(4) number, and the mobility does not suit V."""
     V = fp.Potential.from_energy(lambda x: np.sum(np.exp(x) - 4 * x), dim=DIM)
     run = {**tuning(), "x0": ZEROS + 1, "mobility": fp.Inverse(grid(*SIDES, mass2=4.0)), "h": 0.05}
     sinks = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -12,11 +13,12 @@ import numpy as np
 from ...methods.base import traits
 from ...model.potential import function_of
 from ...model.transforms.control import Variates
+from ...sampling.diagnostics.mixing import MIN_CORRELATION_TIMES
 from ..pilots import Pilots
 from ..request import MAX_DENSE
 from ..rivals import MARGIN, Rival, cheapest
 from ..state import State
-from ..variates.effort import MAX_DEGREE, REPAID, Effort
+from ..variates.effort import MAX_DEGREE, Effort
 from ..variates.fit import Fitting
 from ..variates.sparse_fit import sparse_fits
 from ..window import DRAWS, MOST_NUMBERS, Observed, Window
@@ -26,6 +28,7 @@ _FINEST_GOAL = 1e-6  # A goal finer than this many sd gets no more effort than t
 # With its runs for the bias and its 95% bound, an estimate costs as much as this many tuned runs
 # whose standard error equals the tolerance.
 _MEASURING = 40.0
+_SPARSE_REPAID = 4  # A sparse fit is tried if it may save this many times its effort.
 _DRAW_WORK = 1000  # A sparse fit takes this many operations for each coordinate of each draw.
 
 
@@ -73,6 +76,18 @@ def may_pay(state: State) -> bool:
     return small and _is_possible(state) and _first_effort(state).next() is not None
 
 
+def _of_many(state: State) -> float:
+    """Each value's error is itself noisy, so the greatest of many takes this many times as long."""
+    assert state.observed is not None
+    return 1 + math.log(state.observed.values.shape[2])
+
+
+def _least_steps(state: State) -> float:
+    """What any estimate takes just to trust its error bar, in the units of `_needs`."""
+    draws = MIN_CORRELATION_TIMES * len(state.u) / _of_many(state)
+    return draws * state.correlation_steps[0] * _MEASURING / 2**2  # Its bound is 2 standard errors.
+
+
 def _sparse_lengths(state: State) -> tuple[int, int]:
     """The steps of a window like the last, and those between its draws."""
     assert state.mixing is not None
@@ -87,7 +102,8 @@ def sparse_may_pay(state: State) -> bool:
         return False
     steps, every = _sparse_lengths(state)
     effort = steps * (len(state.u) * state.step_work + _DRAW_WORK * state.u.size / every)
-    return REPAID * effort < _first_effort(state).work_left
+    saved = _first_effort(state).work_left - _least_steps(state) * _work(state, None)
+    return _SPARSE_REPAID * effort < _of_many(state) * saved
 
 
 def sparse_window(state: State, pilots: Pilots) -> tuple[State, Window]:
@@ -95,15 +111,18 @@ def sparse_window(state: State, pilots: Pilots) -> tuple[State, Window]:
 
 
 def _best(
-    state: State, observed: Observed, fits: Callable[[np.ndarray], Iterable[Any]]
+    state: State, observed: Observed, fits: Callable[[np.ndarray], Iterable[Any]], least: float = 0
 ) -> tuple[Rival, str, float]:
-    """The cheapest of the fits for the goal's needs, a note, and the work that it leaves."""
+    """The cheapest of the fits for the goal's needs, a note, and the work that it leaves.
+
+    However much they gain, a run takes the `least` steps.
+    """
     needs = _needs(state, observed)
     draws = float((needs * observed.sd**2).max()) or 1.0  # The effective draws that the goal needs.
     best, note = cheapest(
         Rival(
             f"degree {control.degree}" if control else "none",
-            _work(state, control) * float((needs * variance).max()) / draws, control,
+            _work(state, control) * max(least, float((needs * variance).max())) / draws, control,
         )
         for control, variance in fits(needs)
     )  # fmt: skip
@@ -114,9 +133,8 @@ def fit_sparse_control(state: State, window: Window) -> tuple[State, str]:
     phi, top = state.request.phi, 1 if state.heavy_tails else 2
     assert phi is not None
     observed = window.observe(phi)
-    best, note, _ = _best(
-        state, observed, partial(sparse_fits, window, state.symmetry, phi, observed, top)
-    )
+    fits = partial(sparse_fits, window, state.symmetry, phi, observed, top)
+    best, note, _ = _best(state, observed, fits, _least_steps(state))
     return replace(state, control=best.choice), note
 
 

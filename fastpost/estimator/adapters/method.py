@@ -10,6 +10,7 @@ from ...methods.names import METHODS
 from ...model.curvature import curvatures
 from ...model.potential import Potential, function_of
 from ...model.transforms.mobility import ArrayMobility
+from ..request import MAX_DENSE
 from ..rivals import Rival, cheapest
 from ..state import PLAIN, State, step_work
 from ..window import Window
@@ -20,6 +21,8 @@ IMPLICIT = METHODS["post-thermal"]
 # With inertia the bias falls only like h, so a step counts as this many. Inertia then pays if the
 # slowest mode takes over about 50 plain steps to relax.
 _INERTIA_PENALTY = 8.0
+# With many coordinates most of the work is the wait for mixing, which no bias lengthens.
+_LARGE_INERTIA_PENALTY = 2.5
 _LEAST_DAMPING = 1e-6  # A step loses at least this share of the velocity, or energy would not mix.
 # An implicit method drops the mobility if its diagonal entries are all within this factor.
 _ALIKE = 16.0
@@ -29,7 +32,8 @@ _POINTS = 8  # The local stiffness is the median at this many points, so a kink 
 def explicit_rivals(V: Potential, rate: float) -> list[Rival]:
     """For a plain step that covers this share of the slowest mode's relaxation time."""
     work = step_work(V, PLAIN)
-    inertia = Rival("inertia (baoab)", work * _INERTIA_PENALTY / math.sqrt(2 * rate), "inertia")
+    penalty = _INERTIA_PENALTY if V.dim <= MAX_DENSE else _LARGE_INERTIA_PENALTY
+    inertia = Rival("inertia (baoab)", work * penalty / math.sqrt(2 * rate), "inertia")
     return [Rival(PLAIN.name, work / rate), inertia]
 
 

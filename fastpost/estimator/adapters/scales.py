@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from ...model.transforms.inverse import InverseMobility
 from ...model.transforms.low_rank import MAX_RANK, LowRankMobility
 from ...model.transforms.mobility import ArrayMobility, Mobility
 from ...results.tuning import mobility_in_words
@@ -37,7 +38,6 @@ _TRUST = 1e4  # One window may lengthen or shorten the step in any direction by 
 _FLOOR = 1e-15  # An eigenvalue below this share of the greatest is only rounding.
 _DRAWS_EACH = 8  # A low-rank term has at most one direction for every so many draws that choose it.
 _DISTINCT = 3.0  # It keeps a direction only if the diagonal is off by over this factor there.
-_LAST_DRAWS = 16  # Of each trajectory. They tell the size of the forces well enough to show a kink.
 
 Bounds = tuple[float, float]  # On the factor by which a window changes the mobility.
 Learned = tuple[
@@ -62,17 +62,13 @@ def _round_trips(symmetry: Symmetry, kT: float) -> np.ndarray:
     return 2 * math.pi * kT / symmetry.periods
 
 
-def _forces(symmetry: Symmetry, g: np.ndarray, kT: float, units: Any = 1.0) -> np.ndarray:
-    """The variance of the gradient in each coordinate."""
-    g = centred(g)
-    return np.einsum("ni,ni->i", g, g) / len(g) + (units * _round_trips(symmetry, kT)) ** 2
-
-
 def diagonal(
     symmetry: Symmetry, x: np.ndarray, g: np.ndarray, kT: float, units: np.ndarray | float = 1.0
 ) -> np.ndarray:
     """The best diagonal mobility for draws and gradients whose coordinates have these units."""
-    return symmetry.scales(x, _forces(symmetry, g, kT, units), kT)
+    g = centred(g)
+    forces = np.einsum("ni,ni->i", g, g) / len(g) + (units * _round_trips(symmetry, kT)) ** 2
+    return symmetry.scales(x, forces, kT)
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,15 +126,14 @@ def _learn_low_rank(state: State, window: Window, last: Any, bounds: Bounds) -> 
     if state.symmetry.closed.any() or not np.isfinite(along).all():
         return ArrayMobility.of_factor(scales), wanted
     ratios, vectors = _geometric_mean(*along)
+    # A wide direction that has narrow ones mixed into it would be stiff if it were widened fully.
+    ratios = np.minimum(ratios, np.fmax(1, state.kT / np.mean((along[1] @ vectors) ** 2, axis=0)))
     ratios = np.minimum(ratios, state.trust * (1.0 if is_diagonal else max(1.0, last.ratios.max())))
-    if not (kept := abs(np.log(ratios)) > math.log(_DISTINCT)).any():
+    narrow, wide = ratios < 1 / _DISTINCT, ratios > _DISTINCT
+    # If most of the directions are wide, there are more beyond them, and none is worth its cost.
+    if not (kept := narrow | (wide & (2 * wide.sum() < (~narrow).sum()))).any():
         return ArrayMobility.of_factor(scales), wanted
     return LowRankMobility(scales, vectors.T[kept] @ span, ratios[kept]), wanted
-
-
-def _learn_sparse(state: State, window: Window, last: Any, bounds: Bounds) -> Learned:
-    forces = _forces(state.symmetry, window.u_gradient[:, -_LAST_DRAWS:], state.kT)
-    return learn_sparse(state, window, forces, bounds[1])
 
 
 def _learn_matrix(state: State, window: Window, last: Any, bounds: Bounds) -> Learned:
@@ -165,7 +160,7 @@ def _learn_matrix(state: State, window: Window, last: Any, bounds: Bounds) -> Le
 
 def _learner(state: State) -> Callable[[State, Window, Any, Bounds], Learned]:
     if state.sparsity:
-        return _learn_sparse
+        return learn_sparse
     if state.u.shape[1] <= MAX_DENSE and state.symmetry.fixed_roles:
         return _learn_matrix
     return _learn_low_rank if state.symmetry.is_linear else _learn_diagonal
@@ -188,6 +183,9 @@ def learn_scales(state: State, window: Window) -> tuple[State, str]:
     unit = usable_stiffness(PLAIN)
     last = window.problem.mobility or ArrayMobility.of_factor(np.ones(dim))
     bounds = window.h / unit / _TRUST, window.h / unit * state.trust
+    if isinstance(last, InverseMobility) and not state.sparsity:  # It has been given up.
+        scales = ArrayMobility.of_factor(last.Q.diagonal() ** -0.5)
+        return replace(state, problem=state.problem.moving(scales), change=math.inf), ""
     mobility, wanted = _learner(state)(state, window, last, bounds)
     change = max(wanted.max(), 1) / min(wanted.min(), 1) / (1 + min(dim, MAX_DENSE) / _NOISY)
     problem = state.problem.moving(mobility)

@@ -24,7 +24,7 @@ _DRAWS_PER_TIME = 32  # With this many draws in a correlation time, a block's me
 _NUMPY_WORK = 40  # NumPy takes this many operations for one term at one draw.
 _FIRST_EFFORT = 2e7  # The first fit may take this much, which is about the work of a window.
 _MORE_EFFORT = 6  # Each fit may take this many times the effort of the last.
-REPAID = 16  # A fit is tried only if the run would take this many times its effort.
+_REPAID = 16  # A fit is tried only if the run would take this many times its effort.
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Effort:
             return None
         first = max(_FIRST_EFFORT, MARGIN * self._least_effort(terms[1]))
         effort = max(first, _MORE_EFFORT * self.effort)
-        while REPAID * effort < self.work_left and effort <= self.most_effort:
+        while _REPAID * effort < self.work_left and effort <= self.most_effort:
             degree = max(d for d, n in terms.items() if self._least_effort(n) <= effort)
             if degree > self.degree or degree == max(terms):
                 return replace(self, effort=effort, degree=degree)

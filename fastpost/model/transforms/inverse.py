@@ -32,7 +32,7 @@ from .operator import Operator
 from .products import of_second_half
 
 MAX_ENTRIES = 2**27  # Of a factor, which then takes about 2 GB with its lists.
-_SOLVE_WORK = 0.75, 8.0  # Operations for each entry of the factor, and for each coordinate.
+_SOLVE_WORK = 3.0, 20.0  # Operations for each entry of the factor, and for each coordinate.
 
 
 def solve_work(layout: Factored) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...support.integers import arange
+
+_WIDE = 4096  # Cells of so many numbers, over all trajectories, are pooled group by group.
 
 
 def cell_sizes(first: int, last: int, power: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,6 +26,23 @@ def power_for(draws: int, limit: int) -> int:
     return (-(-draws // limit) - 1).bit_length()
 
 
+def _pool_one_by_one(
+    counts: np.ndarray, mean: np.ndarray, squares: np.ndarray, heads: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`reduceat` is slow across wide cells, and most groups have only one of them."""
+    means, sums = mean[:, heads], squares[:, heads]
+    with np.errstate(all="ignore"):
+        for k, (head, stop) in enumerate(itertools.pairwise([*heads, len(counts)])):
+            if stop > head + 1:
+                weights, offset = 1.0 * counts[head:stop], mean[:, head:stop] - mean[:, head, None]
+                centre = np.einsum("c,mcv->mv", weights, offset) / weights.sum()
+                offset -= centre[:, None]
+                means[:, k] += centre
+                sums[:, k] = squares[:, head:stop].sum(axis=1)
+                sums[:, k] += np.einsum("c,mcv,mcv->mv", weights, offset, offset)
+    return means, sums
+
+
 def pool(
     counts: np.ndarray, mean: np.ndarray, squares: np.ndarray, heads: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -32,6 +52,8 @@ def pool(
     """
     if len(heads) == len(counts):
         return mean, squares
+    if mean[:, 0].size >= _WIDE:
+        return _pool_one_by_one(counts, mean, squares, heads)
     group = np.zeros(len(counts), dtype=np.intp)
     group[heads[1:]] = 1
     group, weights = group.cumsum(), counts[:, None].astype(float)

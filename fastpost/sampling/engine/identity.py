@@ -79,8 +79,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
 
 def factors_of(plan: Plan) -> str | None:
     """Tells the layout of a sparse factor from all others. A band is known by its width."""
-    layout = hessian_layout(plan.stepped) if plan.method.implicit else None
-    return layout.digest if isinstance(layout, Factored) else None
+    return plan.matrix.digest if isinstance(plan.matrix, Factored) else None
 
 
 def functions_of(plan: Plan) -> dict[str, Function]:

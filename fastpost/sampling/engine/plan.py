@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ...compiler.simd.compiler import register_width
+from ...compiler.simd.layouts import Layout
 from ...compiler.simd.records import pack
+from ...compiler.sparse.factored import Factored
 from ...compiler.tracing.function import Lanes, OnlyInPython
 from ...methods.base import Method
-from ...model.potential import Potential, function_of, known_functions
+from ...model.potential import Potential, function_of, hessian_layout, known_functions
 from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
 from ..kernels.job import TEAM
 from ..kernels.matrix import as_stepped
@@ -19,6 +21,9 @@ from ..kernels.table import scheme_for
 from .sinks import Sink
 
 _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
+# With more numbers than this in a lane, a block has only one: in general, and with a sparse factor,
+# whose loops one lane cannot fill.
+_WIDEST = 2**19, 2**22
 _LOOPED = 600  # Operations of a gradient, from which on it is taken to have long loops.
 _BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
 
@@ -86,13 +91,18 @@ class Plan:
     def __reduce__(self) -> tuple[Any, ...]:
         return Plan, tuple(getattr(self, field.name) for field in fields(self))
 
+    @property
+    def matrix(self) -> Layout | None:
+        """The layout in which an implicit method factors its matrix."""
+        return hessian_layout(self.stepped) if self.method.implicit else None
+
     def lanes(self, width: int) -> Lanes:
         return Lanes(width, tuple((name, FIXED_ROWS + i) for i, name in enumerate(self.varying)))
 
     @functools.cached_property
     def full_width(self) -> int:
         """The lanes in a full block. Long vectors hide latency, but must fit in the caches."""
-        if self.row_size > 2**19:
+        if self.row_size > _WIDEST[isinstance(self.matrix, Factored)]:
             return 1
         registers = 4 if self.tiny else 2 if self.row_size <= _SMALL or self.busy else 1
         return max(4, registers * register_width())

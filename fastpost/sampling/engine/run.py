@@ -24,6 +24,7 @@ from .sinks import PathSink, Sink
 from .stages import helpers_tasks
 
 _MANY = 1024  # Trajectories. More have the same stages.
+_MATRICES = 3  # An implicit step works on about so many copies of its matrix.
 
 
 class Run:
@@ -58,8 +59,9 @@ class Run:
         )
         functions = [*known_functions(first.V).values(), sink.applied]
         stored = max(f.memory(first.V.params) for f in functions if f and f.role != "energy")
+        stored += _MATRICES * self.plan.matrix.size if self.plan.matrix else 0
         machine.require_memory(
-            8.0 * stored * self.plan.full_width * self.threads,
+            8.0 * stored * self.plan.full_width * min(self.threads, count),
             f"this model on {self.threads} threads", "give fewer threads, or use fewer rows",
         )  # fmt: skip
         self.state = State(0, self._initial_rows(), sink.empty(count))

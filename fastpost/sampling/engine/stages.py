@@ -9,7 +9,7 @@ from ...compiler.simd.helpers import helped
 from ...compiler.simd.noise import PERIODS
 from ...compiler.simd.records import Table
 from ...compiler.sparse.factored import Factored
-from ...model.potential import function_of, hessian_layout
+from ...model.potential import function_of
 from ..kernels.descent import cached_descent_stage, descent_stage
 from ..kernels.loop import loop_stage
 from ..kernels.newton import newton_stage
@@ -32,7 +32,7 @@ def _builders(plan: Plan, width: int) -> dict[str, Callable[[], Any]]:
     }
     if scheme.equations:
         builders["newton"] = partial(newton_stage, V, lanes, scheme.strict)
-        if isinstance(layout := hessian_layout(V), Factored):
+        if isinstance(layout := plan.matrix, Factored):
             builders["solver"] = partial(solver_for, layout, width, scheme.inverts)
     return builders
 
