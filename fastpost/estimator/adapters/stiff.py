@@ -48,16 +48,18 @@ def avoid_singularity(state: State, window: Window) -> tuple[State, str]:
 
 
 def lengthen_step(state: State, window: Window) -> tuple[State, str]:
-    """It raises h until the slowest coordinate moves, or until another limit sets h."""
+    """It raises h until the slowest mode moves, or until another limit sets h."""
     path = state.symmetry.confined_in(window, window.problem)[:, 1:]
     jumps = (np.diff(path, axis=1) ** 2).mean(axis=(0, 1)) / (2 * window.every)
     share = float(np.nanmin(jumps / path.var(axis=1).mean(axis=0)))
+    # In a field, each coordinate moves with many modes, and so hides the slowest.
+    share = min(share, window.h * state.curvature.least)
     reached = not share < _MOVING
     growth = 2 / STRETCH if reached else 2 if share > _MOVING / 2 else 4
     state = state.limited("the slowest mode", growth * window.h)
     rising = not reached and state.limit == "the slowest mode"
     return replace(state, change=growth if rising else 1), (
-        f"At h={window.h:.3g}, the slowest coordinate moves by {share:.2g} of its variance in a "
+        f"At h={window.h:.3g}, the slowest mode moves by {share:.2g} of its variance in a "
         f"step. h={state.h:.3g} is limited by {state.limit}."
     )
 
