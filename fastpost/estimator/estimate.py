@@ -66,8 +66,8 @@ def estimate(
         sd_tol: The tolerance in standard deviations of the observable.
         max_seconds: The time to stop after, not counting compilation. By default it takes up to
             an hour, and gives up sooner where that is plainly not enough.
-        trajectories: Their number, 4 or more. By default 32, or 8 for a large and costly V, or
-            more for many rows of x0.
+        trajectories: Their number, 4 or more. By default 32, or 8 for a large V, or more for
+            many rows of x0.
         method: A name from `METHODS`, or a method. By default `tune` chooses.
         h: The step size. If the mobility is given too, a bias that is too large cannot be lowered.
         mobility: As for `time_average`. 1 turns it off.

@@ -73,7 +73,7 @@ def tune(
             are fitted to it. Without one there are none.
         x0: The start, which need know nothing of the answer: one point, or several as rows. Give
             one in each well that you know of.
-        trajectories: The number that runs will have. By default 32, or 8 for a large and costly V,
+        trajectories: The number that runs will have. By default 32, or 8 for a large V,
             or more for many rows of x0.
         method: A name from `METHODS`, or a method. By default it takes "leimkuhler-matthews",
             `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff.

@@ -1,8 +1,11 @@
 """Tuning with many coordinates: sparse and low-rank mobilities, and their control variates."""
 
 import functools
+import gzip
 import pickle
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,10 +13,13 @@ from scipy import sparse
 
 import fastpost as fp
 from fastpost import potentials
+from fastpost.compiler.simd.layouts import Sparse
+from fastpost.compiler.sparse.factored import factored
 from fastpost.estimator.adapters import scales
 from fastpost.estimator.adapters import sparse as sparse_adapter
 from fastpost.estimator.probing import find_pattern
 from fastpost.model.transforms.mobility import ArrayMobility
+from fastpost.model.transforms.problem import Problem
 from tests.common import assert_within, unwarned
 from tests.estimator import made_up
 from tests.fields import free_field_square, grid, laplacian, links, mean_square
@@ -21,6 +27,7 @@ from tests.fields import free_field_square, grid, laplacian, links, mean_square
 DIM, SIDES, MASS2 = 600, (24, 25), 0.01
 Q = grid(*SIDES, mass2=MASS2)
 ZEROS, SQUARE = np.zeros(DIM), free_field_square(SIDES, MASS2)
+DATA = Path(__file__).parents[1] / "data"
 
 
 @functools.cache
@@ -68,9 +75,25 @@ def test_a_sparse_hessian_with_a_dense_row_is_learned():
 
 def test_an_indefinite_hessian_is_damped():
     H = Q - sparse.identity(DIM)
-    state, _ = learned(lambda x: x @ H, 1e-3 * draws_of(np.eye(DIM)), windows=1)
-    added = state.problem.mobility.given.Q - H
-    assert 1 < added.diagonal().min() < 16 and abs(sparse.triu(added, 1)).max() < 1e-6
+    found = sparse_adapter._definite(H, sparse.identity(DIM), 1e-4, factored(Sparse(H), 2**20))
+    least = np.linalg.eigvalsh(found.Q.toarray())[0]  # That of H is −0.99.
+    assert 0.99 <= least < 16 and abs(sparse.triu(found.Q - H, 1)).max() == 0
+
+
+def test_a_sparse_hessian_that_is_not_stiff_gets_its_diagonal():
+    H = grid(*SIDES, mass2=20.0)
+    state, _ = learned(lambda x: x @ H, draws_of(H.toarray()))
+    np.testing.assert_allclose(state.problem.mobility.given, 1 / 24, rtol=1e-3)
+
+
+def test_kinks_make_it_give_up():
+    state, _ = learned(lambda x: x @ Q, u := draws_of(Q.toarray()))
+    assert sparse_adapter.give_up_on_kinks(*made_up.window_of(state, u))[0].sparsity
+    V = made_up.potential(DIM, lambda x: x @ Q + 9 * np.sign(x))
+    state = replace(state, problem=Problem.of(V, 1.0).moving(state.problem.mobility))
+    state, note = sparse_adapter.give_up_on_kinks(*made_up.window_of(state, u))
+    assert state.sparsity is None and "kinks" in note
+    assert scales.learn_scales(*made_up.window_of(state, u))[0].problem.mobility.is_diagonal
 
 
 def test_a_factor_that_would_not_pay_is_passed_over():
@@ -162,3 +185,18 @@ def test_an_estimate_goes_on_from_its_checkpoint(tmp_path):
     again = call(rtol=0.02, checkpoint=tmp_path / "run")
     assert again.mean == first.mean and again.tuning["mobility"] == first.tuning["mobility"]
     assert first.converged and abs(first.mean - SQUARE) < 2 * first.error
+
+
+def stored_run(tuning, **run):
+    """tests/data has the first 8 steps of this run, and the pickle of its tuning."""
+    return fp.time_average(free_field(), mean_square, seed=0, **run, **tuning)
+
+
+@unwarned
+def test_stored_files_of_release_0_3_0(tmp_path):
+    tuning, low_rank = pickle.loads(gzip.decompress((DATA / "sparse.pickle.gz").read_bytes()))
+    np.testing.assert_allclose(tuning["mobility"].Q.toarray(), Q.toarray(), rtol=2e-4)
+    np.testing.assert_allclose(low_rank @ np.ones(3), [4.0, 4.0, 9.0])
+    file = shutil.copy(DATA / "checkpoint-v3-sparse.npz", tmp_path)
+    other = fp.Tuning({**tuning, "x0": tuning["x0"] / 2, "mobility": 1.0, "control": None})
+    assert stored_run(other, steps=16, checkpoint=file).mean == pytest.approx(SQUARE, rel=1e-5)

@@ -92,8 +92,7 @@ class Inverse(Operator):
     never formed: a step takes two triangular solves with the sparse factor of Q. `tune` and
     `estimate` learn such a mobility by themselves, where it pays.
 
-    It takes `@`, and `*` and `/` by a positive number, and has `shape`, `diagonal()` and
-    `toarray()`.
+    It takes `@`, and `*` and `/` by a positive number.
 
     Args:
         Q: A symmetric, positive definite `scipy.sparse` matrix. It is copied.

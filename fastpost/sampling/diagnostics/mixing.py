@@ -22,6 +22,17 @@ _OF_PARTICLES, _PARTICLE_DRAWS = 32, 1024  # Trajectories and draws, which are r
 _PATH_STEPS, _PATH_TIMES = 10_000, 10
 _WEIGHT_CELLS = 64
 _FEW_DRAWS = 16  # Fewer say nothing of a correlation time.
+_SURE = 5.0  # The start must shift a mean by this many standard errors,
+_FEW_VALUES = 16  # or by more if there are over this many means.
+
+
+def _for_many(freedom: np.ndarray) -> np.ndarray | float:
+    """The factor on a limit by which all these values exceed it no more often than a few would."""
+    if len(freedom) <= _FEW_VALUES:
+        return 1.0
+    from scipy.special import stdtr, stdtrit
+
+    return stdtrit(freedom, stdtr(freedom, -_SURE) * _FEW_VALUES / len(freedom)) / -_SURE
 
 
 def _transient(series: np.ndarray, margin: float) -> tuple[int, int] | None:
@@ -30,7 +41,8 @@ def _transient(series: np.ndarray, margin: float) -> tuple[int, int] | None:
     if cells < 8:
         return None
     late = series[:, cells // 2 :]
-    noise = margin**2 * variance_of_mean(late)[0] * late.shape[1] / cells
+    variance, freedom = variance_of_mean(late)
+    noise = (margin * _for_many(freedom)) ** 2 * variance * late.shape[1] / cells
     profile = (series - late[:1, :1]).mean(axis=0)
     excess = np.cumsum(profile - profile[cells // 2 :].mean(axis=0), axis=0) / cells
 
@@ -38,7 +50,7 @@ def _transient(series: np.ndarray, margin: float) -> tuple[int, int] | None:
         lengths = 2 ** arange((cells // 2 - cut).bit_length())
         shift = excess[cut + lengths - 1] - (excess[cut - 1] if cut else 0.0)
         share = lengths[:, None] / cells
-        return (shift**2 > noise * np.maximum(1.0, 25 * share * (1 + 2 * share))).any(axis=0)
+        return (shift**2 > noise * np.maximum(1.0, _SURE**2 * share * (1 + 2 * share))).any(axis=0)
 
     if not biased(0).any():
         return None

@@ -75,10 +75,10 @@ def time_average(
             which drops the whole trajectory and warns.
         reject_radius (float): Leaving the ball of this radius about the origin is a failure.
             It cannot be used with bounded or periodic coordinates, or with a mobility.
-        mobility (float | array): M in dX = −M∇V dt + σ√M dW: a positive number, a vector for a
-            diagonal, or a positive definite matrix. The density is the same for every M, and
-            mixing is fastest near the covariance of x. With bounds, it acts on the unbounded
-            coordinates.
+        mobility (float | array | Inverse): M in dX = −M∇V dt + σ√M dW: a positive number, a vector
+            for a diagonal, a positive definite matrix, or the `Inverse` of a sparse one. The
+            density is the same for every M, and mixing is fastest near the covariance of x. With
+            bounds, it acts on the unbounded coordinates.
         noise (str): The precision in which the normals are drawn: "double", the default, or
             "single", which is faster. All other arithmetic is double. A seed gives the two
             different paths.

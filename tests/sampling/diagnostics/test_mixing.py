@@ -68,3 +68,12 @@ def test_one_trapped_coordinate_among_many():
     x0 = np.outer([1, -1], np.arange(100) == 1)
     with pytest.warns(fp.AccuracyWarning, match="have not mixed: rhat is .* for x2"):
         fp.sample(V, x0=x0, trajectories=2, h=0.002, T=200, every=100, seed=0)
+
+
+@pytest.mark.parametrize("trajectories", [1, 4])
+def test_many_coordinates_show_no_start_by_chance(trajectories):
+    """Of 40 sets, 0.8 are due to, and over 5 do so once in 10,000 seeds."""
+    sets = np.random.default_rng(0).normal(size=(40, trajectories, 16, 1024))
+    assert sum(mixing._transient(series, 1.0) is not None for series in sets) <= 5
+    sets[0, :, :2] += 12
+    assert mixing._transient(sets[0], 1.0)
