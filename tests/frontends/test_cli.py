@@ -8,8 +8,10 @@ import time
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 import fastpost as fp
+from fastpost import potentials
 from fastpost.frontends.cli import main
 from fastpost.studies.paper import Experiments
 from tests.common import SKEWED
@@ -25,6 +27,13 @@ def square(x):
 V = fp.Potential.from_energy(energy, params={"k": 1.0})
 problem = Problem(V, square, [0.0])
 """
+FIELDS = """
+import fastpost as fp
+from fastpost.potentials import allen_cahn
+print("loading")
+short, long = allen_cahn(20), allen_cahn(600)
+M20, M600 = (fp.Inverse(V.hessian([1.0] * V.dim, sparse=True)) for V in (short, long))
+"""
 SHORT = "--h 0.1 --T 1e3 --seed 0"
 
 
@@ -32,6 +41,7 @@ SHORT = "--h 0.1 --T 1e3 --seed 0"
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "fields.py").write_text(FIELDS)
     (tmp_path / "broken.py").write_text("V = 1 / 0\n")
 
     def run(command):
@@ -43,6 +53,19 @@ def run(capsys, tmp_path, monkeypatch):
         return status, json.loads(out) if "--json" in command and out else out, err
 
     return run
+
+
+@pytest.mark.parametrize("target, n", [("short", 20), ("long", 600)])
+def test_a_mobility_from_a_file_is_printed_as_numbers(run, target, n):
+    start = ",".join("0" * n)
+    given = f"--mobility fields.py:M{n} --x0 {start} --trajectories 4 --seed 0"
+    status, result, _ = run(f"tune fields.py:{target} {given} --json")
+    Q, M = potentials.allen_cahn(n).hessian(np.ones(n)), result["mobility"]
+    assert status == 0
+    if n == 20:
+        np.testing.assert_allclose(M @ Q, np.eye(n), atol=1e-10)
+    else:
+        np.testing.assert_allclose(csr_array((M["data"], M["indices"], M["indptr"])).toarray(), Q)
 
 
 def test_a_formula_with_leading_minus_signs(run):
@@ -168,6 +191,9 @@ def test_paper(run, tmp_path, monkeypatch):
         ("average harmonic --T 1", 2, "give --h, or --tune"),
         ("average harmonic --T 1 --tune --checkpoint run.npz", 2, "give --seed"),
         (f"average harmonic {SHORT} --noise half", 2, "invalid choice"),
+        (f"average harmonic {SHORT} --mobility model.py:M", 2, "names nothing in that file"),
+        (f"average harmonic {SHORT} --mobility model.py:square", 2, "mobility"),
+        (f"average harmonic {SHORT} --mobility a.pyc", 2, "mobility"),
         (f"average harmonic {SHORT} --mobility -1", 2, "not positive definite"),
         (f"average harmonic {SHORT} --ensemble --every 2", 2, "not allowed with"),
         ("average harmonic --h -1 --T 1", 2, "h=-1"),

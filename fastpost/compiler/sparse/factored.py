@@ -11,7 +11,8 @@ from __future__ import annotations
 import functools
 import hashlib
 import weakref
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +25,13 @@ from .ordering import Tree, best_tree, lower_rows, tree_of
 PANEL = 4
 
 
-class Lists(NamedTuple):
+@dataclass
+class Lists:
     """Kernels read them in this order.
 
     Attributes:
+        dim: The number of steps.
+        group_count: The number of panels and single columns.
         order: The coordinate of each step.
         starts: Where the values of each column start, and where the last ends.
         shifts: The row of the value at position p of column k is `rows[p + shifts[k]]`.
@@ -38,6 +42,8 @@ class Lists(NamedTuple):
             or its bitwise complement if it stands for its whole panel, and that entry's position.
     """
 
+    dim: int
+    group_count: int
     order: np.ndarray
     starts: np.ndarray
     shifts: np.ndarray
@@ -117,7 +123,9 @@ class Factored(Layout):
             starts.copy(), filled(dim), rows, use_starts, uses,
         )  # fmt: skip
         groups = np.append(np.flatnonzero(leader == steps), dim)
-        return Lists(order, starts, shifts, order[rows], groups, use_starts, uses)
+        return Lists(
+            dim, len(groups) - 1, order, starts, shifts, order[rows], groups, use_starts, uses
+        )
 
     def positions(self, i: Any, j: Any) -> np.ndarray:
         dim, lists, step = self.dim, self.lists, np.argsort(self.order)

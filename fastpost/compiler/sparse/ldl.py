@@ -6,11 +6,8 @@ values are L below the diagonal and D⁻¹ on it. They differ between lanes, or 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ..simd import cache
 from ..simd.compiler import Stage, kernel, outlined
@@ -18,29 +15,13 @@ from ..simd.lanes import where
 from ..simd.memory import doubles_at, integers_at
 from ..simd.records import Table, record_at
 from ..simd.views import view_at
-from .factored import Factored
+from .factored import Factored, Lists
 
-
-@dataclass
-class _Lists:
-    """`factored.Lists`, as kernels read them."""
-
-    dim: int
-    group_count: int
-    order: np.ndarray
-    starts: np.ndarray
-    shifts: np.ndarray
-    rows: np.ndarray
-    groups: np.ndarray
-    use_starts: np.ndarray
-    uses: np.ndarray
-
-
-_lists_at = record_at(_Lists)
+_lists_at = record_at(Lists)
 
 
 def lists_of(layout: Factored) -> Table:
-    return Table([layout.dim, len(layout.lists.groups) - 1, *layout.lists])
+    return Table(list(vars(layout.lists).values()))
 
 
 def _factor(width: int) -> Any:

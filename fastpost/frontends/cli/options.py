@@ -11,6 +11,7 @@ from ...methods.names import DEFAULT
 from ...methods.parse import parse
 from ...support import checks
 from ...support.errors import Interrupted
+from .model_files import from_file
 
 R = TypeVar("R")
 _KEYWORDS = (
@@ -91,6 +92,11 @@ def array(text: str) -> Any:
     return found[0] if len(found) == 1 else found
 
 
+def mobility(text: str) -> Any:
+    """The name of an object in a file stays text, until `keywords` runs that file."""
+    return text if ".py" in text.lower() else array(text)
+
+
 def add_machine(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--seed", type=int, help="a whole number; by default one is drawn and printed")
@@ -107,7 +113,8 @@ def add_physics(
     add("--kT", type=values, help="the temperature; by default 1")
     add("--sigma", type=values, help="the noise, in place of --kT: sigma^2 = 2 kT")
     add("--method", type=methods, help=f"a name from `fastpost list`; by default {default}")
-    add("--mobility", type=array, help="a number, a diagonal as 1,2 or a matrix as '2,1;1,2'")
+    forms = "a number, a diagonal as 1,2, a matrix as '2,1;1,2', or model.py:name"
+    add("--mobility", type=mobility, help=forms)
     add("--noise", choices=PERIODS, help="its precision; by default double, and single if tuned")
     add_machine(parser)
 
@@ -141,6 +148,8 @@ def add_estimator(parser: argparse.ArgumentParser) -> None:
 def keywords(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Those that were given, with a client of the scheduler if there is one."""
     given = {name: value for name in _KEYWORDS if (value := vars(arguments).get(name)) is not None}
+    if isinstance(text := given.get("mobility"), str) and (found := from_file(text)) is not None:
+        given["mobility"] = found
     if arguments.scheduler is None:
         yield given
         return

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ...estimator.request import MAX_DENSE
+from ...model.transforms.operator import Operator, numbers_of
+
 
 @dataclasses.dataclass
 class Report:
@@ -22,6 +25,8 @@ class Report:
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, Operator):
+        value = value.toarray() if len(value) <= MAX_DENSE else numbers_of(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

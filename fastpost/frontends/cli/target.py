@@ -6,22 +6,18 @@ import difflib
 import functools
 import inspect
 import re
-import sys
-import types
-from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.snapshot import python_function
-from ...compiler.tracing.source import UNKNOWN_LINE, line_of
 from ...model.potential import Potential, with_domain
 from ...model.space import coordinate_name
 from ...potentials import PROBLEMS, Problem
 from ...support import checks
+from .model_files import from_file, users_code
 from .options import number, numbers, rows
 
 
@@ -83,7 +79,7 @@ def span(text: str) -> tuple[float | None, ...]:
 
 def functions(texts: list[str]) -> Any:
     """What the uses of one option stand for: a formula or a function, or a list of them."""
-    listed = [_from_file(text) or text.strip() for text in texts]
+    listed = [from_file(text) or text.strip() for text in texts]
     return listed if len(listed) > 1 else listed[0]
 
 
@@ -133,53 +129,13 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
         )  # fmt: skip
 
 
-@contextlib.contextmanager
-def _users_code(file: str) -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        line = line_of(error)
-        place = file if line == UNKNOWN_LINE or isinstance(error, SyntaxError) else line
-        raise ValueError(f"{type(error).__name__} in {place}: {error}") from error
-
-
-@functools.lru_cache(maxsize=8)
-def _module(path: Path, source: bytes) -> types.ModuleType:
-    module = types.ModuleType(f"fastpost_model_{len(sys.modules)}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    sys.path.insert(0, str(path.parent))
-    with _users_code(path.name):  # From the source: a .pyc may be stale within one second.
-        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-    return module
-
-
-def _from_file(text: str) -> Any:
-    """What model.py:name stands for, or None if the text is not of that form."""
-    match = re.fullmatch(r"(.+\.py)(?::(\w*))?", text.strip(), re.IGNORECASE)
-    if match is None:
-        return None
-    path = Path(match[1]).expanduser().resolve()
-    if not path.is_file():
-        raise ValueError(f"there is no file {match[1]!r}; give the path of a Python file")
-    names = vars(_module(path, path.read_bytes()))
-    if names.get(match[2]) is None:
-        listed = [n for n, v in names.items() if isinstance(v, Potential | Problem)]
-        listed = listed or [n for n, v in names.items() if callable(v) and not n.startswith("_")]
-        hint = checks.nearest(match[2] or "", listed)
-        raise ValueError(
-            f"{text.strip()!r} names nothing in that file; write {match[1]}:name. {hint}"
-        )
-    return names[match[2]]
-
-
 def _model(text: str, dim: Any, params: dict[str, Any]) -> Potential | Problem:
     name = text.strip().lower().replace("_", "-")
     if name in PROBLEMS:
         return PROBLEMS[name]
-    found = _from_file(text)
+    found = from_file(text)
     if callable(found) and not _needs_arguments(found):
-        with _users_code(text):
+        with users_code(text):
             found = found()
     if isinstance(found, Potential | Problem):
         return found
@@ -203,7 +159,7 @@ def load(
 ) -> Target:
     given = dict(arguments.param)
     dim = arguments.dim
-    if dim is None and arguments.x0 and _from_file(arguments.target):
+    if dim is None and arguments.x0 and from_file(arguments.target):
         dim = len(arguments.x0[0] if isinstance(arguments.x0[0], list) else arguments.x0)
     model = _model(arguments.target, dim, {name: values[0] for name, values in given.items()})
     V = model.potential if isinstance(model, Problem) else model
@@ -233,7 +189,7 @@ def load(
     variables = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
     formulas = [arguments.target, *(texts or ()), *(text for text in variables if text != "none")]
     from_formula = isinstance(model, Potential) and V.name == arguments.target
-    if from_formula and not any(map(_from_file, formulas)):
+    if from_formula and not any(map(from_file, formulas)):
         used = (Formula(text, V.params, V.dim, may_use_energy=True).names for text in formulas)
         for name in set(given).difference(*used):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"

@@ -134,8 +134,8 @@ class Inverse(Operator):
         other._Q = self._Q / factor
         return other
 
-    def _numbers(self) -> tuple[np.ndarray, ...]:
-        return self._Q.indptr, self._Q.indices, self._Q.data
+    def _numbers(self) -> dict[str, np.ndarray]:
+        return {"indptr": self._Q.indptr, "indices": self._Q.indices, "data": self._Q.data}
 
     def __str__(self) -> str:
         return (

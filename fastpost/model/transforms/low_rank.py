@@ -87,8 +87,8 @@ class LowRank(Operator):
         scales, directions, ratios = self._parts
         return LowRank(scales * factor**0.5, directions, ratios)
 
-    def _numbers(self) -> tuple[np.ndarray, ...]:
-        return self._parts
+    def _numbers(self) -> dict[str, np.ndarray]:
+        return dict(zip(("scales", "directions", "ratios"), self._parts, strict=True))
 
     def __str__(self) -> str:
         scales, _, ratios = self._parts

@@ -33,7 +33,7 @@ class Operator(ABC):
     def _scaled(self, factor: float) -> Operator: ...
 
     @abstractmethod
-    def _numbers(self) -> tuple[np.ndarray, ...]:
+    def _numbers(self) -> dict[str, np.ndarray]:
         """All that determines the matrix."""
 
     @functools.cached_property
@@ -88,7 +88,7 @@ class Operator(ABC):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, type(self)):
             return False
-        return all(map(np.array_equal, self._numbers(), other._numbers()))
+        return all(map(np.array_equal, self._numbers().values(), other._numbers().values()))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self}>"
@@ -101,5 +101,5 @@ def mobility_of(operator: Operator) -> Mobility:
     return operator._mobility
 
 
-def numbers_of(operator: Operator) -> tuple[np.ndarray, ...]:
+def numbers_of(operator: Operator) -> dict[str, np.ndarray]:
     return operator._numbers()

@@ -28,7 +28,7 @@ from .settings import Settings
 def value_of(value: Any) -> Any:
     """A few numbers as they are, and more as a digest."""
     if isinstance(value, Operator):
-        return f"{type(value).__name__} with the SHA-256 {digest_of(*numbers_of(value))}"
+        return f"{type(value).__name__} with the SHA-256 {digest_of(*numbers_of(value).values())}"
     array = np.asarray(value, dtype="<f8")
     if array.size <= 8:
         return array.tolist()
