@@ -168,6 +168,20 @@ def test_control_variates_keep_the_mean_of_another_density():
     assert (sinks[True].mean != sinks[False].mean).any()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_term_is_found_among_many_coordinates(seed):
+    """No draw reaches the term, whose mean is 10¹⁰ (φ(5.5) − 5.5 Φ(−5.5)) = 33."""
+    V = fp.Potential.from_energy(lambda x: np.sum(x**2) / 2, dim=600)
+    x0 = np.random.default_rng(seed).normal(size=(32, 600))
+    run = {"h": 0.5, "steps": 400, "trajectories": 32, "seed": seed}
+
+    def rare(x):
+        return x[0] + 1e10 * np.maximum(np.sum(x[:400]) / 20 - 5.5, 0)
+
+    with pytest.warns(fp.AccuracyWarning, match="rare region"):
+        fp.time_average(V, rare, x0=x0, **run)
+
+
 @unwarned
 def test_a_tuned_checkpoint_resumes_with_its_own_tuning(tmp_path):
     run = {"steps": 64, "seed": 1, "checkpoint": tmp_path / "run"}

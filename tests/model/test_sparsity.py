@@ -8,6 +8,9 @@ from scipy import sparse
 
 import fastpost as fp
 from fastpost import potentials
+from fastpost.compiler.arrays.gather import rearranged
+from fastpost.compiler.arrays.limits import budget
+from fastpost.compiler.arrays.tensor import Tensor, elementwise
 from fastpost.compiler.simd.layouts import Banded, Sparse
 from fastpost.model.potential import hessian_layout
 from fastpost.model.transforms.mobilities import check_mobility
@@ -156,3 +159,13 @@ def test_any_layout_gives_a_sparse_matrix():
         H = V.hessian(X0[: V.dim], sparse=True)
         assert isinstance(H, sparse.csr_array)
         np.testing.assert_array_equal(H.toarray(), V.hessian(X0[: V.dim]))
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (30, 30), (7, 7, 7)])
+@budget(10_000)
+def test_a_grid_with_short_sides_stays_a_loop(shape):
+    """Written out, it would take minutes to compile."""
+    x = Tensor.of_numbers(np.arange(np.prod(shape)), fixed=False)
+    field = rearranged(x, lambda a: a.reshape(shape))
+    rolled = rearranged(field, lambda a: np.roll(a, 1, 0))
+    assert elementwise(lambda a, b: a - b, [field, rolled]).items.size <= 64

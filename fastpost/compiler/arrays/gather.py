@@ -62,7 +62,7 @@ def _positions(integers: np.ndarray, loops: Loops) -> Callable[[Sequence[Positio
 
 def taken(tensor: Tensor, indices: Sequence[np.ndarray], shape: Shape) -> Tensor:
     """Its entries at these indices, of which there is an array for each of its axes."""
-    loops = loops_for(shape, tensor.loops)
+    loops = loops_for(shape, tensor.loops, [tensor])
     indices = [np.broadcast_to(i, shape) for i in indices]
     sources = [_positions(i, loops) for i in indices]
 

@@ -23,23 +23,31 @@ Loops = tuple[Loop | None, ...]
 
 SHORT = 32  # A longer axis is a loop.
 _SMALL, _WITHIN_LOOPS = 1024, 64  # Entries that are written out: without loops, and with them.
+# A tensor of more entries that has loops keeps some in any shape. Written out, a field of 30 × 30
+# would take minutes to compile.
+_STAYS_LONG = 128
 # Operations for each entry, up to which computing it again beats storing it: if there are few
 # enough entries to stay in the cache, and if there are more.
 _CHEAP, _IN_CACHE = (8, 200), 4096
 
 
-def long_axes(shape: Shape) -> list[bool]:
+def long_axes(shape: Shape, sources: Sequence[Tensor] = ()) -> list[bool]:
+    """Of a tensor that is made of these `sources`."""
+    size = math.prod(shape)
+    stays = any(any(t.loops) and t.size >= size > _STAYS_LONG for t in sources)
     long = [n > SHORT and 0 not in shape for n in shape]
-    room = _WITHIN_LOOPS if any(long) or math.prod(shape) > _SMALL else _SMALL
+    room = _WITHIN_LOOPS if any(long) or stays or size > _SMALL else _SMALL
     while math.prod(short := [1 if yes else n for n, yes in zip(shape, long, strict=True)]) > room:
         long[short.index(max(short))] = True
     return long
 
 
-def loops_for(shape: Shape, liked: Sequence[Loop | None] = ()) -> Loops:
+def loops_for(
+    shape: Shape, liked: Sequence[Loop | None] = (), sources: Sequence[Tensor] = ()
+) -> Loops:
     """A loop for each long axis: one of those that are liked, where the length is right."""
     chosen: list[Loop | None] = []
-    for n, long in zip(shape, long_axes(shape), strict=True):
+    for n, long in zip(shape, long_axes(shape, sources), strict=True):
         fitting = (other for other in liked if other and other.turns == n and other not in chosen)
         chosen.append(next(fitting, None) or loop(n, chosen) if long else None)
     return tuple(chosen)
@@ -192,7 +200,7 @@ def _turns(loops: Iterable[Loop | None]) -> int:
 def common_loops(tensors: Sequence[Tensor], shape: Shape) -> Loops:
     """Loops for tensors with as many axes, chosen so that the dearest need not change."""
     dearest = sorted((t for t in tensors if not t.storage), key=lambda t: -t.cost)
-    long = long_axes(shape)
+    long = long_axes(shape, tensors)
     chosen: list[Loop | None] = [None] * len(shape)
     written = [False] * len(shape)
     for tensor in dearest:

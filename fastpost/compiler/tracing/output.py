@@ -21,6 +21,9 @@ class MatrixOutput:
         self.stored: Any = np.zeros(layout.size, dtype)
         self._written = False
 
+    def _outside(self, i: int, j: int) -> IndexError:
+        return IndexError(f"out[{i}, {j}] is outside {self.layout}, so widen that to hold it")
+
     def _positions(self, index: Any) -> Any:
         if not (isinstance(index, tuple) and len(index) == 2):
             raise self._unwritable()
@@ -28,7 +31,7 @@ class MatrixOutput:
             return self._of_arrays(*map(np.asarray, plain(index, "an index")))
         i, j = (range(self.layout.dim)[k] for k in index)
         if (found := int(self.layout.positions(i, j))) < 0:
-            raise IndexError(f"out[{i}, {j}] is outside {self.layout}")
+            raise self._outside(i, j)
         return found
 
     def _of_arrays(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -36,7 +39,7 @@ class MatrixOutput:
             raise self._unwritable()
         i, j = (arange(self.layout.dim)[k] for k in np.broadcast_arrays(i, j))
         if (outside := (found := self.layout.positions(i, j)) < 0).any():
-            raise IndexError(f"out[{i[outside][0]}, {j[outside][0]}] is outside {self.layout}")
+            raise self._outside(i[outside][0], j[outside][0])
         if not isinstance(self.stored, Array) and self.stored.dtype == object:
             self.stored = array(self.stored if self._written else np.zeros(self.layout.size))
         return found

@@ -59,7 +59,12 @@ class Operator(ABC):
         return np.asarray(self.toarray(), dtype)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.toarray()[index]
+        rows, *rest = index if isinstance(index, tuple) and index else (index,)
+        if not isinstance(rows, numbers.Integral) or isinstance(rows, bool):
+            return self.toarray()[index]
+        unit = np.zeros(self._dim)
+        unit[rows] = 1
+        return (unit @ self)[tuple(rest)]
 
     def __len__(self) -> int:
         return self._dim
@@ -67,11 +72,15 @@ class Operator(ABC):
     def __rmatmul__(self, rows: ArrayLike) -> np.ndarray:
         rows = checks.real_array("the other factor", rows)
         if rows.shape[-1:] != (self._dim,):
-            raise ValueError(f"shapes {self.shape} and {rows.shape} do not fit in a product")
+            raise ValueError(f"shapes {rows.shape} and {self.shape} do not fit in a product")
         return self._mobility.to_user(self._mobility.to_slopes(rows))
 
     def __matmul__(self, columns: ArrayLike) -> np.ndarray:
-        return (np.transpose(columns) @ self).T
+        columns = checks.real_array("the other factor", columns)
+        inner = -min(columns.ndim, 2)
+        if not columns.ndim or columns.shape[inner] != self._dim:
+            raise ValueError(f"shapes {self.shape} and {columns.shape} do not fit in a product")
+        return (columns.swapaxes(inner, -1) @ self).swapaxes(inner, -1)
 
     def __mul__(self, factor: Any) -> Any:
         if not isinstance(factor, numbers.Real):

@@ -15,7 +15,7 @@ import numpy as np
 from ...compiler.tracing.function import Function
 from ...model.potential import function_of, values_or_nan
 from ...support.blas import one_thread
-from ...support.integers import spread
+from ...support.integers import arange, spread
 from ..engine.settings import Settings
 from .error_bars import Summary
 
@@ -72,13 +72,25 @@ def _frame(settings: Settings, z: np.ndarray) -> Frame:
     return Frame(centre, widths[:, None] * vectors * np.minimum(abs(values) ** -0.5, widest))
 
 
+def _uphill(
+    settings: Settings, phi: Function, frame: Frame, xi: np.ndarray, k: int
+) -> list[np.ndarray]:
+    """The gradient of value k at ξ, by reverse mode, if it has one."""
+    V = settings.V
+    if (back := phi.pullback(V.params)) is None:
+        return []
+    chosen = np.append(frame.centre + frame.moves(xi), arange(phi.size) == k)
+    slopes = frame.slopes(values_or_nan(back, V, chosen[None]))[0]
+    return [slopes * np.sign(slopes @ xi)] if 0 < abs(slopes @ xi) < np.inf else []
+
+
 def _to_huge_term(
     settings: Settings, phi: Function, frame: Frame, found: Summary, count: int
 ) -> list[np.ndarray]:
     """The mean ξ of a wide cloud of so many points, over those that have the term.
 
     Each further cloud is shifted towards that mean, as in the cross-entropy method (Rubinstein,
-    1997).
+    1997). If the points are too few for their mean to stand out, it is the term's own slope.
     """
     shape, rng = (count, settings.V.dim), np.random.default_rng(0)
     dilations = np.geomspace(*_DILATIONS, count)
@@ -91,6 +103,9 @@ def _to_huge_term(
     ratios = np.nan_to_num(sizes.max(axis=0) / found.sd)
     if not ratios[k := ratios.argmax()] > _HUGE:
         return []
+    if count < _FEWEST * settings.V.dim:
+        hugest = sizes[:, k].argmax()
+        return _uphill(settings, phi, frame, dilations[hugest] * xi[hugest], k)
     # A point has the term if its size is over halfway from the sd to the greatest, in ratio.
     least = np.sqrt(sizes[:, k].max()) * np.sqrt(found.sd[k])
     mean = ((sizes[:, k] > least) / dilations**2) @ xi
@@ -124,9 +139,12 @@ def aims_of(
     """Up to two, in free coordinates, from the draws z. φ is tried at `most` so many points."""
     dim = settings.V.dim
     count = min(_POINTS[0] + _POINTS[1] * dim, most // (1 + _SHIFTED))
-    if dim == 1 or count < _FEWEST * dim or not z.std(axis=0).all():
+    if dim == 1 or count < _FEWEST or not z.std(axis=0).all():
         return []
+    if count < _FEWEST * dim and dim <= _DENSE:
+        return []  # The run is so short that the frame would be dear.
     with one_thread():
         frame = _frame(settings, z)
-        aims = _to_huge_term(settings, phi, frame, found, count) + _along_valley(settings, frame)
+        aims = _to_huge_term(settings, phi, frame, found, count)
+        aims += _along_valley(settings, frame) if count >= _FEWEST * dim else []
         return [frame.moves(aim) for aim in aims]

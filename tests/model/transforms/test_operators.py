@@ -39,9 +39,11 @@ def both(request):
 def test_it_is_the_matrix(both):
     M, dense = both
     block = np.cos(np.arange(3.0 * DIM)).reshape(DIM, 3)
+    stack = np.stack([block, -2 * block])
     for found, expected in [
         (M.toarray(), dense), (np.asarray(M), dense), (M.diagonal(), dense.diagonal()),
         (M @ X0, dense @ X0), (X0 @ M, X0 @ dense), (M @ block, dense @ block), (M[2], dense[2]),
+        (M @ stack, dense @ stack), (M[-1, 3], dense[-1, 3]), (M[1:3, 4], dense[1:3, 4]),
         ((np.float64(3) * M).toarray(), 3 * dense), ((M / 4).toarray(), dense / 4),
     ]:  # fmt: skip
         np.testing.assert_allclose(found, expected, atol=1e-12)
@@ -49,6 +51,10 @@ def test_it_is_the_matrix(both):
     (least, greatest), values = mobility_of(M).extremes, np.linalg.eigvalsh(dense)
     assert least <= values[0] * (1 + 1e-9) and greatest == pytest.approx(values[-1], rel=0.01)
     np.testing.assert_allclose(mobility_of(M).to_free(mobility_of(M).to_user(X0)), X0, atol=1e-12)
+
+
+def test_a_row_takes_no_dense_matrix():
+    assert fp.Inverse(4 * sparse.identity(40_000))[7, 7] == 0.25
 
 
 @unwarned
