@@ -18,7 +18,7 @@ from .field_peers import Setting
 from .test_barriers import over_seeds
 from .workloads import PEAK, best_times, in_new_process
 
-RTOL, PATIENCE = 0.005, 300
+RTOL, PATIENCE = 0.005, 120
 # The mean of x² on a line of length 10, by transfer matrices.
 LINES = {99: 0.599061, 999: 0.593552, 9999: 0.593017}
 

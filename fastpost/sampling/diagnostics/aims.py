@@ -56,11 +56,18 @@ def _gradients(settings: Settings, z: np.ndarray) -> np.ndarray:
     return values_or_nan(function_of(settings.V, "gradient"), settings.V, z) / settings.kT
 
 
+def _shrunk(sd: np.ndarray, draws: int) -> np.ndarray:
+    """Without as much of their scatter as so few draws give by chance (James and Stein, 1961)."""
+    logarithms, by_chance = np.log(sd), 1 / (2 * max(draws - 2, 0.4))
+    kept = 1 - by_chance / max(logarithms.var(), by_chance)
+    return np.exp(logarithms.mean() + kept * (logarithms - logarithms.mean()))
+
+
 def _frame(settings: Settings, z: np.ndarray) -> Frame:
     """Too few draws are at hand for their covariance, so it is the inverse of the mean Hessian."""
     centre, sd, few = z.mean(axis=0), z.std(axis=0), z[spread(len(z), _CURVED), None]
     if len(sd) > _DENSE:
-        return Frame(centre, sd)
+        return Frame(centre, _shrunk(sd, len(z)))
     # The differences span each coordinate's thermal width, so that a kink counts as a curvature.
     widths = 1 / np.sqrt((_gradients(settings, z) ** 2).mean(axis=0) + sd**-2 / _WIDEST**2)
     ahead, behind = _gradients(settings, np.stack([few + np.diag(widths), few - np.diag(widths)]))
