@@ -100,7 +100,7 @@ WAYS = {
         for method in ("trapezoid", "post-implicit", "post-thermal")
     },
 }
-# These were the fastest of about five settings each. The search for them is not counted.
+# These were the best of a few settings each. The search for them is not counted.
 PEERS = {
     "line": [Setting("NUTS", 100, 12_000, 0.6, 10), Setting("MCLMC", 5000, 1_000_000, 5e-4, 1000)],
     "square": [Setting("NUTS", 40, 8000, 0.7, 10), Setting("MCLMC", 500, 40_000, 5e-4, 1000)],
