@@ -168,12 +168,17 @@ def test_an_implicit_method_with_short_steps_gives_way():
         assert method.reconsider_implicit(state, window)[0].method.implicit == stays
 
 
-@pytest.mark.parametrize(("correlation", "growth"), [(0.999, 4), (0.8, 4 / 3)])
-def test_an_implicit_step_grows_until_the_slowest_coordinate_moves(correlation, growth):
+@pytest.mark.parametrize(
+    ("h", "correlation", "growth"),
+    [(0.2, 0.8, 4 / 3), (0.2, 0.999, 4), (1e-3, 0.8, 4)],
+    ids=["all moves", "the coordinates are slow", "the coordinates hide a slow mode"],
+)
+def test_an_implicit_step_grows_until_the_slowest_mode_moves(h, correlation, growth):
+    """The least curvature is 1, so a step covers h of that mode's relaxation time."""
     u = normal_draws(np.eye(2), 257, correlation)
-    state, window = window_of(implicit(np.eye(2), 1e-3), u, every=1)
+    state, window = window_of(implicit(np.eye(2), h), u, every=1)
     longer = stiff.lengthen_step(state, window)[0]
-    assert longer.h == pytest.approx(growth * 1e-3) and stiff.settled(longer) == (growth < 2)
+    assert longer.h == pytest.approx(growth * h) and stiff.settled(longer) == (growth < 2)
 
 
 def test_an_implicit_step_is_cut_for_singular_equations_and_for_the_slowest_mode():
