@@ -65,7 +65,13 @@ def test_a_mobility_from_a_file_is_printed_as_numbers(run, target, n):
     if n == 20:
         np.testing.assert_allclose(M @ Q, np.eye(n), atol=1e-10)
     else:
-        np.testing.assert_allclose(csr_array((M["data"], M["indices"], M["indptr"])).toarray(), Q)
+        parts = tuple(result["mobility_parts"][name] for name in ("data", "indices", "indptr"))
+        np.testing.assert_allclose(csr_array(parts).toarray(), Q)
+        assert np.shape(M) == (n,)
+    numbers = ";".join(",".join(map(str, row)) for row in np.atleast_2d(M))
+    again = f"--mobility {numbers} --h {result['h']} --x0 {start} --steps 200 --seed 0 --json"
+    status, result, _ = run(f"average fields.py:{target} --observable x1^2 {again}")
+    assert status == 0 and 0 < result["mean"] < 1
 
 
 def test_a_formula_with_leading_minus_signs(run):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...estimator.request import MAX_DENSE
-from ...model.transforms.operator import Operator, numbers_of
+from ...model.transforms.operator import Operator, floor_of, numbers_of
 
 
 @dataclasses.dataclass
@@ -23,14 +23,22 @@ class Report:
         return self.text
 
 
+def _in_numbers(name: str, value: Any) -> dict[str, Any]:
+    """A `mobility` is always one that `--mobility` takes, with the `h` that is printed."""
+    if not isinstance(value, Operator):
+        return {name: value}
+    if len(value) <= MAX_DENSE:
+        return {name: value.toarray()}
+    return {name: floor_of(value), f"{name}_parts": numbers_of(value)}
+
+
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become null."""
-    if isinstance(value, Operator):
-        value = value.toarray() if len(value) <= MAX_DENSE else numbers_of(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        pairs = (pair for key in value for pair in _in_numbers(str(key), value[key]).items())
+        return {name: _plain(item) for name, item in pairs}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, float):

@@ -137,6 +137,11 @@ class Inverse(Operator):
     def _numbers(self) -> dict[str, np.ndarray]:
         return {"indptr": self._Q.indptr, "indices": self._Q.indices, "data": self._Q.data}
 
+    def _floor(self) -> np.ndarray:
+        """By Gershgorin's circles, for Q scaled to a unit diagonal."""
+        scales = 1 / np.sqrt(self._Q.diagonal())
+        return scales / (abs(self._Q) @ scales)
+
     def __str__(self) -> str:
         return (
             f"the inverse of a sparse matrix of {self._Q.nnz:,} entries, whose factor has "

@@ -90,6 +90,10 @@ class LowRank(Operator):
     def _numbers(self) -> dict[str, np.ndarray]:
         return dict(zip(("scales", "directions", "ratios"), self._parts, strict=True))
 
+    def _floor(self) -> np.ndarray:
+        scales, _, ratios = self._parts
+        return scales**2 * ratios.min(initial=1.0)
+
     def __str__(self) -> str:
         scales, _, ratios = self._parts
         return (

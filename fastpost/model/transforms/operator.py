@@ -36,6 +36,10 @@ class Operator(ABC):
     def _numbers(self) -> dict[str, np.ndarray]:
         """All that determines the matrix."""
 
+    @abstractmethod
+    def _floor(self) -> np.ndarray:
+        """A positive diagonal D, such that the matrix less D is positive semidefinite."""
+
     @functools.cached_property
     def _mobility(self) -> Mobility:
         return self._as_mobility()
@@ -112,3 +116,8 @@ def mobility_of(operator: Operator) -> Mobility:
 
 def numbers_of(operator: Operator) -> dict[str, np.ndarray]:
     return operator._numbers()
+
+
+def floor_of(operator: Operator) -> np.ndarray:
+    """A diagonal mobility that is stable at every step size at which the operator is."""
+    return operator._floor()

@@ -13,7 +13,7 @@ from fastpost.compiler.simd.layouts import Sparse
 from fastpost.compiler.sparse.factored import in_order
 from fastpost.model.transforms import inverse
 from fastpost.model.transforms.low_rank import LowRank
-from fastpost.model.transforms.operator import mobility_of
+from fastpost.model.transforms.operator import floor_of, mobility_of
 from tests import naive
 from tests.common import assert_within, unwarned
 from tests.fields import DIM, X0, free_field_square, gradient, grid, hessian, mean_square, shuffled
@@ -51,6 +51,12 @@ def test_it_is_the_matrix(both):
     (least, greatest), values = mobility_of(M).extremes, np.linalg.eigvalsh(dense)
     assert least <= values[0] * (1 + 1e-9) and greatest == pytest.approx(values[-1], rel=0.01)
     np.testing.assert_allclose(mobility_of(M).to_free(mobility_of(M).to_user(X0)), X0, atol=1e-12)
+
+
+def test_its_floor_is_a_diagonal_just_below_it(both):
+    M, dense = both
+    scales = floor_of(M) ** -0.5
+    assert 1 - 1e-9 <= np.linalg.eigvalsh(scales[:, None] * dense * scales)[0] < 1.1
 
 
 def test_a_row_takes_no_dense_matrix():
