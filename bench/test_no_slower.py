@@ -11,7 +11,6 @@ import multiprocessing
 import os
 import subprocess
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -22,11 +21,12 @@ import pytest
 import fastpost as fp
 from tests import posteriors
 
-from .test_soonest import problem
+from .test_soonest import problem, timed
 from .workloads import WORKLOADS
 
 ROOT = Path(__file__).parent.parent
 SEEDS, ROUNDS = 8, 5
+named = functools.cache(problem)
 
 
 @functools.cache
@@ -45,13 +45,9 @@ def implicit_steps(dim, steps, seed):
     fp.time_average(V, observable, x0=x0, steps=steps, seed=seed, **run)
 
 
-def estimate(make, sd_tol, seed):
-    V, observable, x0 = make()
+def estimate(make, which, sd_tol, seed):
+    V, observable, x0 = make(which)
     assert fp.estimate(V, observable, x0=x0, sd_tol=sd_tol, seed=seed, threads=1).converged
-
-
-def _named(name):
-    return functools.cache(functools.partial(problem, name))
 
 
 CASES = {
@@ -62,24 +58,21 @@ CASES = {
     "steps: 10 dense coordinates": functools.partial(implicit_steps, 10, 3000),
     "steps: 40 dense coordinates": functools.partial(implicit_steps, 40, 100),
     **{
-        f"estimate: {name}": functools.partial(estimate, _named(name), 0.005)
+        f"estimate: {name}": functools.partial(estimate, named, name, 0.005)
         for name in [*posteriors.MODELS, "curved-well", "spring"]
     },
     **{
-        f"estimate: {dim} dense coordinates": functools.partial(
-            estimate, functools.partial(dense_quartic, dim), 0.02
-        )
+        f"estimate: {dim} dense coordinates": functools.partial(estimate, dense_quartic, dim, 0.02)
         for dim in (100, 600)
     },
 }
 
 
 def seconds(case, seed):
-    """With the directory that this process takes fastpost from."""
+    """The case's time, and the directory that this process takes fastpost from."""
     warnings.simplefilter("ignore", fp.AccuracyWarning)
-    start = time.perf_counter()
-    CASES[case](seed=seed)
-    return time.perf_counter() - start, Path(fp.__file__).parent.parent
+    _, taken = timed(functools.partial(CASES[case], seed=seed))
+    return taken, Path(fp.__file__).parent.parent
 
 
 @pytest.fixture(scope="module")
