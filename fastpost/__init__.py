@@ -8,6 +8,7 @@ from .estimator.free_energy import free_energy
 from .estimator.tune import tune
 from .methods.baoab import BAOAB
 from .methods.corrected import LinearCorrected
+from .methods.hmc import HMC
 from .methods.names import METHODS
 from .methods.rock import PSKRock
 from .methods.theta import Theta
@@ -29,6 +30,7 @@ from .theory.gibbs import quadrature
 
 __all__ = [
     "BAOAB",
+    "HMC",
     "METHODS",
     "AccuracyWarning",
     "Average",

@@ -5,6 +5,7 @@ A twin takes ∇V, the Hessian, x0, h and the noises Q = σ√h ξ, and gives X_
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.stats import norm
 
 
 def implicit(g, H, t, r):
@@ -91,3 +92,21 @@ def baoab(g, x, h, Q, c):
         p = p - dt * g(x)  # B, twice
         x = x + dt / 2 * p  # A
     return np.array(path), np.array(bars)
+
+
+def hmc(energy, g, x, h, Q, eta, kT, leapfrogs, c):
+    """In the letters of mechanics. It gives X_0 … X_N, and whether each step was accepted."""
+    dt, path, accepted = (2 * h) ** 0.5, [], []
+    p, jitter = Q[0] / dt, leapfrogs // 2
+    for n, (q, second) in enumerate(zip(Q, eta, strict=True)):
+        path.append(x)
+        p = c * p + (1 - c * c) ** 0.5 * q / dt if n else p
+        y, v = x, p
+        for _ in range(leapfrogs - jitter + int(n * 40503 / 2**16 % 1 * (2 * jitter + 1))):
+            v = v - dt / 2 * g(y)
+            y = y + dt * v
+            v = v - dt / 2 * g(y)
+        rise = energy(y) + v @ v / 2 - energy(x) - p @ p / 2
+        accepted.append(norm.logsf(second[0] / (dt * kT**0.5)) < -rise / kT)
+        x, p = (y, v) if accepted[-1] else (x, -p)
+    return np.array(path), np.array(accepted)

@@ -52,6 +52,7 @@ class Traits:
         stages: The number of stages of a stabilised method, once that is chosen.
         needs_stages: Whether each run must still choose its number of stages.
         max_dim: The most coordinates that it takes, unless the Hessian is sparse and traced.
+        leapfrogs: The mean number of leapfrog steps in one of its steps, if it is made of those.
     """
 
     order: float
@@ -67,10 +68,16 @@ class Traits:
     stages: int | None = None
     needs_stages: bool = False
     max_dim: float = math.inf
+    leapfrogs: int = 0
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it accepts or rejects its steps, so that its draws have no bias."""
+        return self.order == math.inf
 
     @property
     def must_resolve(self) -> bool:
-        """Whether its step must resolve every mode. Such a step costs one gradient."""
+        """Whether its step must resolve every mode, as that of a plain explicit method must."""
         return self.stiff_modes is StiffModes.UNSTABLE
 
 
@@ -88,7 +95,7 @@ class Method:
 
     @property
     def name(self) -> str:
-        """Its name in `METHODS`, or else its repr."""
+        """Its name, such as one in `METHODS`, or else its repr."""
         return NAMES.get(self) or repr(self)
 
     def _traits(self) -> Traits:
@@ -165,4 +172,5 @@ def stabilised(method: Method, stiffness: float) -> Method:
 
 def step_time(method: Method, h: float) -> float:
     """The time of its dynamics that a step covers. With inertia, the time step is √(2h)."""
-    return math.sqrt(2 * h) if traits(method).persistence else h
+    known = traits(method)
+    return max(1, known.leapfrogs) * math.sqrt(2 * h) if known.persistence or known.leapfrogs else h

@@ -8,6 +8,7 @@ from typing import Any
 from ..support import checks
 from .baoab import BAOAB
 from .base import NAMES, Method, as_built_in
+from .hmc import HMC
 from .rock import PSKRock
 from .thermal import PostThermal
 from .theta import POST_IMPLICIT, POST_NOISE, Theta
@@ -27,8 +28,12 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "baoab": BAOAB(),
     }
 )
-"""The named methods, as a read-only mapping from each name to its method."""
-NAMES.update({method: name for name, method in METHODS.items()})
+"""The named methods that take any potential, as a read-only mapping from name to method.
+
+The name "mala" is not among them, since that method needs V's energy.
+"""
+NAMED: Mapping[str, Method] = {**METHODS, "mala": HMC(leapfrogs=1)}
+NAMES.update({method: name for name, method in NAMED.items()})
 DEFAULT = "leimkuhler-matthews"
 
 
@@ -39,11 +44,10 @@ def resolve(method: Any) -> Method:
     if not isinstance(method, str):
         raise checks.refusal("method", method, "give a name or an fp.Theta", TypeError)
     name = method.strip().lower().replace("_", "-")
-    if name not in METHODS:
-        raise ValueError(
-            f"method={checks.shown(method)} is unknown. {checks.nearest(name, METHODS)}"
-        )
-    return METHODS[name]
+    if name not in NAMED:
+        hint = "Give fp.HMC(), or 'mala'" if name == "hmc" else checks.nearest(name, NAMED)
+        raise ValueError(f"method={checks.shown(method)} is unknown. {hint}")
+    return NAMED[name]
 
 
 def runnable(given: Any) -> Method:
@@ -51,8 +55,8 @@ def runnable(given: Any) -> Method:
     if (method := as_built_in(resolve(given))) is None:
         raise TypeError(
             f"the method's class {type(given).__name__} has code of its own, which no kernel would "
-            "run; give an fp.Theta, fp.BAOAB, fp.PSKRock or fp.LinearCorrected, or a subclass of "
-            "one that only sets its coefficients"
+            "run; give an fp.Theta, fp.BAOAB, fp.HMC, fp.PSKRock or fp.LinearCorrected, or a "
+            "subclass of one that only sets its coefficients"
         )
     return method
 

@@ -7,6 +7,7 @@ from ..support import checks
 from .baoab import BAOAB
 from .base import Method
 from .corrected import LinearCorrected
+from .hmc import HMC
 from .names import resolve
 from .rock import PSKRock
 from .theta import Theta
@@ -14,7 +15,7 @@ from .theta import Theta
 
 def parse(text: str) -> Method:
     """A method from its name or its repr. Nothing in the text is run."""
-    classes = {kind.__name__: kind for kind in (Theta, PSKRock, BAOAB, LinearCorrected)}
+    classes = {kind.__name__: kind for kind in (Theta, PSKRock, BAOAB, HMC, LinearCorrected)}
 
     def value(node: ast.expr) -> Any:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
@@ -30,5 +31,6 @@ def parse(text: str) -> Method:
     try:
         return resolve(value(ast.parse(text.strip(), mode="eval").body))
     except (SyntaxError, KeyError, TypeError, RecursionError, MemoryError):
-        forms = "Theta(0.75, a=0.1), PSKRock(stages=10), BAOAB(0.99) or LinearCorrected('euler', 3)"
-        raise checks.refusal("method", text, f"write it like {forms}") from None
+        forms = "Theta(0.75, a=0.1), PSKRock(stages=10), BAOAB(0.99), HMC(16)"
+        remedy = f"write it like {forms} or LinearCorrected('euler', 3)"
+        raise checks.refusal("method", text, remedy) from None

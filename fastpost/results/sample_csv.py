@@ -33,6 +33,10 @@ def _is_weighted(notes: dict[str, Any]) -> bool:
     return bool(notes["weighted"]) if notes["format_version"] > 2 else notes["format_version"] == 2
 
 
+def _has_box(notes: dict[str, Any]) -> bool:
+    return bool(notes["boxed"]) if notes["format_version"] > 3 else notes["format_version"] == 3
+
+
 def save(samples: Any, record: dict[str, Any], path: Path) -> None:
     count, draws, dim = samples.x.shape
     # No comma, so that a spreadsheet keeps each of these lines in one cell.
@@ -202,7 +206,5 @@ def load(path: Path) -> dict[str, Any]:
         raise ValueError("some of its cells are empty, or not finite")
     x, t = rows[:, :, 2 : 2 + final.shape[1]].copy(), rows[0, :, 1].copy()
     weights = {"weights": rows[:, :, -1].copy()} if _is_weighted(notes) else {}
-    box = (
-        {"box": np.array(notes["box"].split(), dtype=float)} if notes["format_version"] > 2 else {}
-    )
+    box = {"box": np.array(notes["box"].split(), dtype=float)} if _has_box(notes) else {}
     return {**notes, "x": x, "t": t, "final": final, **weights, **box}

@@ -15,12 +15,15 @@ from ..support.files import DAMAGE, open_archive, replacing
 from ..support.seeds import seed_from
 from . import export, sample_csv
 
-FORMAT, VERSION = "fastpost samples", 3
+FORMAT, VERSION = "fastpost samples", 4
 # The arrays that each version must have. Samples are saved in the first version that holds them,
-# so that older releases read them too. In version 3, the record says whether there are weights.
+# so that older releases read them too. From version 3 on, the record says if there are weights.
 _PLAIN = "x", "t", "final"
-_ARRAYS = {1: _PLAIN, 2: (*_PLAIN, "weights"), 3: (*_PLAIN, "box")}
+_ARRAYS = {1: _PLAIN, 2: (*_PLAIN, "weights"), 3: (*_PLAIN, "box"), 4: _PLAIN}
 _ALL = (*_PLAIN, "weights", "box")
+# These have a number for each trajectory, and the record holds them as text. Version 4 is that of
+# an exact method, which has both. Older versions may have divergences, which older releases ignore.
+_LISTED = {"acceptance": float, "divergences": np.int64}
 _ROUNDED = 1e-3  # A spreadsheet may round small weights to 0, and their sum then falls short.
 
 
@@ -73,8 +76,12 @@ def check_format(name: str, path: str | os.PathLike[str]) -> str:
 def save(samples: Any, path: str | os.PathLike[str]) -> None:
     suffix = check_format("path", path)
     version = 3 if samples.box is not None else 1 if samples.weights is None else 2
+    version = version if samples.acceptance is None else 4
     record = {"format": FORMAT, "format_version": version, **export.metadata(samples)}
-    record |= {"weighted": int(samples.weights is not None)} if version == 3 else {}
+    record |= {"weighted": int(samples.weights is not None)} if version >= 3 else {}
+    record |= {"boxed": int(samples.box is not None)} if version == 4 else {}
+    for name in (name for name in _LISTED if getattr(samples, name) is not None):
+        record[name] = " ".join(map(repr, getattr(samples, name).tolist()))
     with replacing(path) as temporary:
         _FORMATS[suffix][0](samples, record, temporary)
 
@@ -95,6 +102,14 @@ def _check_arrays(
             raise ValueError("its weights do not fit its draws, or have been rounded or changed")
 
 
+def _listed(stored: dict[str, Any], count: int) -> dict[str, np.ndarray]:
+    names = (name for name in _LISTED if name in stored or stored["format_version"] == 4)
+    found = {name: np.array(str(stored[name]).split(), dtype=_LISTED[name]) for name in names}
+    if any(values.shape != (count,) or (values < 0).any() for values in found.values()):
+        raise ValueError("its acceptance or its divergences do not fit its trajectories")
+    return found
+
+
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The members of `Samples`."""
     suffix, file = check_format("path", path), Path(path).expanduser()
@@ -106,11 +121,13 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise KeyError("format")
         if stored["format_version"] <= VERSION:
             names = _ARRAYS[version := stored["format_version"]]
-            names += ("weights",) * bool(version == 3 and stored["weighted"])
+            names += ("weights",) * bool(version >= 3 and stored["weighted"])
+            names += ("box",) * bool(version == 4 and stored["boxed"])
             arrays = {name: stored[name] for name in names}
             _check_arrays(**arrays)
             return {
                 **arrays,
+                **_listed(stored, len(arrays["x"])),
                 **{name: float(stored[name]) for name in ("h", "kT", "burn_in")},
                 **{name: int(stored[name]) for name in ("steps", "rejected")},
                 "method": name_or_method(parse(stored["method"])),

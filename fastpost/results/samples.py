@@ -1,4 +1,4 @@
-"""The result of `sample`."""
+"""The result of `sample` and of `draw`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _resampled(weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Samples(Result):
-    """The points that `sample` kept.
+    """The points that `sample` or `draw` kept.
 
     Attributes:
         x: The points, indexed [trajectory, draw, coordinate].
@@ -33,6 +33,10 @@ class Samples(Result):
         weights: Under an umbrella, the weight of each draw, indexed [trajectory, draw] and with a
             sum of 1. The points have the true density only with these. Otherwise it is None.
         box: The three sides of the periodic box that the particles are in, or None.
+        acceptance: For each trajectory, the share of its N steps that `HMC` accepted. It is None
+            for other methods.
+        divergences: For each trajectory, how many of its N steps were unstable. `HMC` rejects
+            those. It is None for samples that were saved before release 0.3.0.
         steps: N, the number of steps after the burn-in.
         h: The step size.
         method: The method's name, or the method itself if it has none.
@@ -47,6 +51,8 @@ class Samples(Result):
     t: np.ndarray
     weights: np.ndarray | None = None
     box: np.ndarray | None = None
+    acceptance: np.ndarray | None = None
+    divergences: np.ndarray | None = None
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         x = (("trajectory", "draw", "coordinate"), self.x)
@@ -126,8 +132,8 @@ class Samples(Result):
 
     def __str__(self) -> str:
         draws = f"{self.x.shape[1]:,} draws of dimension {self.x.shape[2]}"
-        return (
-            draws
-            + ", which need their weights" * (self.weights is not None)
-            + f"\n{self._run_line()}"
-        )
+        lines = [draws + ", which need their weights" * (self.weights is not None)]
+        if self.acceptance is not None and self.divergences is not None:
+            accepted, diverged = np.nanmean(self.acceptance), self.divergences.sum()
+            lines.append(f"{accepted:.0%} of the steps were accepted, and {diverged:,} diverged")
+        return "\n".join([*lines, self._run_line()])

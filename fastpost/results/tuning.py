@@ -118,7 +118,7 @@ class Tuning(Mapping[str, Any]):
 
     def __str__(self) -> str:
         method, control = resolve(self["method"]), self["control"]
-        persistence = traits(method).persistence
+        persistence = 0 if traits(method).is_exact else traits(method).persistence
         name = f"baoab, with a persistence of {persistence:.6g}" if persistence else method
         lines = {
             "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",

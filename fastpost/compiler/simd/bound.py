@@ -15,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from .compiler import CALLEE
 from .views import View, borrow
 
-_ROLES = ("gradient", "hessian", "third", "value")
+_ROLES = ("energy", "gradient", "hessian", "third", "value")
 
 
 class Bound(types.Type):

@@ -2,7 +2,8 @@
 
 import argparse
 
-from ...methods.names import DEFAULT, METHODS
+from ...methods.base import traits
+from ...methods.names import DEFAULT, NAMED
 from ...potentials import PROBLEMS
 from .output import Report
 
@@ -14,8 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Report:
     problems = {name: problem.description for name, problem in PROBLEMS.items()}
     methods = {
-        name: ("implicit" if method.implicit else "explicit") + ", the default" * (name == DEFAULT)
-        for name, method in METHODS.items()
+        name: ("implicit" if method.implicit else "explicit")
+        + ", the default" * (name == DEFAULT)
+        + ", with no bias; it needs the energy" * traits(method).is_exact
+        for name, method in NAMED.items()
     }
     sections = {"problems": problems, "methods": methods}
     text = "\n\n".join(

@@ -119,8 +119,9 @@ def _temperature(settings: Settings, z: np.ndarray) -> float:
 
 
 def heat_warnings(settings: Settings, z: np.ndarray) -> list[str]:
-    """Of consecutive draws [lane, step, i]. A method that is stable at any h is not tested."""
-    if traits(settings.method).stability_limit == np.inf or len(z) < 2:
+    """Of consecutive draws [lane, step, i]. A method that is exact or always stable is exempt."""
+    method = traits(settings.method)
+    if method.stability_limit == np.inf or method.is_exact or len(z) < 2:
         return []
     if not (temperature := _temperature(settings, z)):
         return []

@@ -8,6 +8,7 @@ import numpy as np
 from ...compiler.tracing.comparison import Comparison
 from ...compiler.tracing.function import Differs, Function, generic_point
 from ...compiler.tracing.user import UserFunction
+from ...methods.base import traits
 from ...model.potential import function_of, known_functions, remember
 from ...support.errors import quietly
 from ..engine.settings import Settings
@@ -24,7 +25,8 @@ def _stepping(settings: Settings) -> list[Function]:
     functions = [function_of(V, r) for r in ("gradient", "hessian")[: 1 + settings.method.implicit]]
     energy, umbrella = known_functions(V).get("energy"), settings.problem.umbrella
     tempered = umbrella is not None and None in umbrella.variable.parts
-    if energy is not None and (tempered or not isinstance(energy, UserFunction)):
+    stepped = tempered or traits(settings.method).is_exact
+    if energy is not None and (stepped or not isinstance(energy, UserFunction)):
         functions.append(energy)
     return [part for function in functions for part in function.written()]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...compiler.tracing.function import Function, generic_point
 from ...compiler.tracing.user import UserFunction
+from ...methods.base import traits
 from ...model.potential import function_of, known_functions, remember
 from ...support import clock
 from ...support.errors import quietly
@@ -51,7 +52,9 @@ def _along_rays(settings: Settings, rays: np.ndarray) -> np.ndarray:
 
 
 def _has_energy(settings: Settings) -> bool:
-    return settings.kT > 0 and "energy" in known_functions(settings.V)
+    """An exact method weighs each step by the energy itself, so a jump does it no harm."""
+    exact = traits(settings.method).is_exact
+    return settings.kT > 0 and "energy" in known_functions(settings.V) and not exact
 
 
 def _is_heavy(settings: Settings) -> bool:

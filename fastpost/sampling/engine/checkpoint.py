@@ -12,7 +12,16 @@ import numpy as np
 from ...support import checks
 from ...support.errors import warn
 from ...support.seeds import seed_from, seed_text
-from ..kernels.block import FAILED_AT, LAST_LEAP, LEAPS, NEAR_SINGULAR, RAISED, STATUS
+from ..kernels.block import (
+    ACCEPTED,
+    DIVERGENCES,
+    FAILED_AT,
+    LAST_LEAP,
+    LEAPS,
+    NEAR_SINGULAR,
+    RAISED,
+    STATUS,
+)
 from . import identity, inheritance
 from .checkpoint_file import VERSION, CheckpointFile
 from .plan import State
@@ -21,9 +30,10 @@ from .settings import Kept, Settings
 from .stored_tuning import record_of
 
 T = TypeVar("T")
-_PLAIN_VERSION = 1  # A run with nothing tuned and no sparse factor needs no newer format.
+_PLAIN_VERSION = 1  # It holds a run with no tuning, no sparse factor and no exact method.
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
-_LEAPS = {"leaps": LEAPS, "last_leap": LAST_LEAP}  # Releases before 0.3.0 did not count them.
+# Releases before 0.3.0 did not keep these counts.
+_COUNTS = {"leaps": LEAPS, "last_leap": LAST_LEAP, "divergences": DIVERGENCES, "accepted": ACCEPTED}
 # For each way of resuming a tuned run of release 0.2.0, the settings that need not match the file.
 _REPLACED = {
     Kept.ALL: (),
@@ -188,7 +198,7 @@ class Checkpoint(CheckpointFile):
             )
         rows = run.state.rows.copy()
         columns: dict[str, Any] = {**_ROWS, **({} if point.kept is Kept.SUMS else plan.columns)}
-        columns |= _LEAPS if f"{i}/leaps" in self.arrays else {}
+        columns |= {name: row for name, row in _COUNTS.items() if f"{i}/{name}" in self.arrays}
         if _layout_in(entry) != _layout_in(self._entries[i]):
             columns.pop("lu", None)  # It only gives a first guess, and a step can do without.
         for name, column in columns.items():
@@ -216,13 +226,12 @@ class Checkpoint(CheckpointFile):
         for i, run in enumerate(runs):
             state, plan = run.state, run.plan
             entries.append({**self._entries[i], "step": state.step})
-            columns: dict[str, Any] = {**_ROWS, **_LEAPS, **plan.columns}
+            columns: dict[str, Any] = {**_ROWS, **_COUNTS, **plan.columns}
             arrays |= {f"{i}/{name}": state.rows[:, column] for name, column in columns.items()}
             if state.tally is not None:
                 arrays |= {f"{i}/tally_{k}": v for k, v in plan.sink.pack(state.tally).items()}
-        plain = not self.search and not any(
-            entry["tuning"] or entry["factors"] for entry in entries
-        )
+        newer = any(entry["tuning"] or entry["factors"] for entry in entries)
+        plain = not (self.search or newer or any(run.plan.scheme.rejects for run in runs))
         header = {
             "dialect": identity.dialect(), "choices": self._choices, "runs": entries,
             "search": self.search,

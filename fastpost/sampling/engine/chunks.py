@@ -78,6 +78,7 @@ def run_chunk(
         blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
         x_row=plan.columns["x"].start, start=steps.start, stop=steps.stop,
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
+        counted=0 if sink.last_only else plan.first_observed,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
         calm2=calm2, key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
         sink=pack(settings) if draws else blocks, team=min(plan.team, len(blocks)),

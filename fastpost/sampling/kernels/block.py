@@ -16,7 +16,9 @@ NOISE_SCALE = 6  # σ√h.
 LENGTH = 7  # A length typical of the problem, which keeps tolerances relative.
 LEAPS = 8  # A count of the explicit steps that moved X far more than they can in equilibrium.
 LAST_LEAP = 9  # The latest of those steps.
-FIXED_ROWS = 10
+DIVERGENCES = 10  # A count of the leaps after the burn-in, or of an exact method's divergent steps.
+ACCEPTED = 11  # A count of the steps after the burn-in that an exact method has accepted.
+FIXED_ROWS = 12
 
 ALIVE, DIVERGED, NEWTON, RADIUS, OBSERVABLE, SPARE = map(float, range(6))
 REASONS = {DIVERGED: "diverged", NEWTON: "newton", RADIUS: "radius", OBSERVABLE: "observable"}

@@ -41,8 +41,8 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
                 bar[:] = x + w
                 V.gradient(bar, moved)
             bar[:] = x + w
-        q, eta, scale, length, active, _, room, solver = inputs
-        unobserved = Inputs(q, eta, scale, length, active, False, room, solver)
+        q, eta, scale, length, active, _, room, solver, n, counted, rows = inputs
+        unobserved = Inputs(q, eta, scale, length, active, False, room, solver, n, counted, rows)
         inner(V, m, state, unobserved, new, bar)
 
     return phases._replace(step=step) if phases else step

@@ -37,6 +37,7 @@ class Job:
         start: The first step to take.
         stop: The step to stop before.
         first: The first step that is observed.
+        counted: The first step after the burn-in.
         every: The distance between observed steps.
         raw: Observe X in place of X̄.
         last_point: Only X̄ is wanted, so a lane does not fail for where its step lands.
@@ -77,6 +78,7 @@ class Job:
     start: int
     stop: int
     first: int
+    counted: int
     every: int
     raw: bool
     last_point: bool

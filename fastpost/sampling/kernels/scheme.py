@@ -16,6 +16,9 @@ class Inputs(NamedTuple):
     observed: bool  # Whether X̄ is wanted.
     g: Any  # Room for a gradient. An explicit method that `has_gradient` leaves ∇V(X̄) in it.
     solver: int  # The job's, for the functions of lu.py.
+    step: int  # n.
+    counted: bool  # Whether the burn-in is over.
+    rows: Any  # The block's fixed rows, for the counts of a step that rejects.
 
 
 class Phases(NamedTuple):
@@ -42,11 +45,13 @@ class Scheme:
             lists their types. Changing their values compiles nothing.
         memory: What it keeps from step to step after X, by name. "y" starts as x0, and the rest as
             zeros. "lu" is a matrix, and the rest are vectors.
+        numbers: The single numbers that it keeps after those, by name. They start as 0.
         streams: 2 if it reads `eta`, else 1.
         roles: The functions of V that its own kernels call. Without any, all potentials share them.
         equations: 1 if the step is implicit, and 2 if the postprocessor is too.
         strict: Whether it needs Newton's matrix at the very solution.
         inverts: Whether it takes entries of the inverse of a sparse matrix.
+        rejects: Whether it accepts or rejects a step, and counts that. Its step may depend on n.
         without_third: The scheme to use instead, where V's third derivatives cannot be derived.
     """
 
@@ -54,11 +59,13 @@ class Scheme:
     structure: tuple[Any, ...]
     coefficients: Any
     memory: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
     streams: int = 1
     roles: tuple[str, ...] = ("gradient",)
     equations: int = 0
     strict: bool = False
     inverts: bool = False
+    rejects: bool = False
     without_third: "Scheme | None" = None
 
 

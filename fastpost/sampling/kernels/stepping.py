@@ -24,6 +24,7 @@ from .binding import DERIVATIVES, calling
 from .block import (
     ALIVE,
     DIVERGED,
+    DIVERGENCES,
     FAILED_AT,
     FIXED_ROWS,
     HUGE,
@@ -54,7 +55,10 @@ def squared_leap(dim: int) -> float:
 
 def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
     names = "x", *scheme.memory
-    return {name: hessian_layout(V).view_shape if name == "lu" else (V.dim, None) for name in names}
+    shapes = {
+        name: hessian_layout(V).view_shape if name == "lu" else (V.dim, None) for name in names
+    }
+    return shapes | dict.fromkeys(scheme.numbers, (1, None))
 
 
 def state_sizes(V: Potential, scheme: Scheme) -> dict[str, int]:
@@ -86,7 +90,7 @@ def _survivors(job: Any, rows: Any, n: int, new: Any, alive: Any, failed: Any) -
 
 def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
     """Its team is one block, whose state stays in registers."""
-    dim, leap2 = V.dim, squared_leap(V.dim)
+    dim, leap2 = V.dim, np.inf if scheme.rejects else squared_leap(V.dim)
     bind, coefficients_at = binder(*scheme.roles), record_at(type(scheme.coefficients))
     step = scheme.build(*scheme.structure)
     split = splitter(width, list(state_shapes(V, scheme).values()))
@@ -111,7 +115,8 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
             noise = room + noise_at(job, start, n)
             q, eta = point_at(noise, 0), point_at(noise, dim)
             bar, observed = point_at(points, count * stride), n == due and job.raw == 0
-            inputs = Inputs(q, eta, scale, length, alive, observed, g, job.solver)
+            counted = n >= job.counted
+            inputs = Inputs(q, eta, scale, length, alive, observed, g, job.solver, n, counted, rows)
             step(V, m, state, inputs, new, bar)
             if n == due:
                 if job.raw:
@@ -123,6 +128,7 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
             if any_lane(alive & ~(squared_distance(new, x) <= job.calm2)):
                 leaps = alive & ~(squared_distance(new, x) <= leap2 * length * length)
                 rows[LEAPS] += leaps
+                rows[DIVERGENCES] += leaps & counted
                 rows[LAST_LEAP] = where(leaps, n, rows[LAST_LEAP])
                 alive = _survivors(job, rows, n, new, alive, alive & False)
             x[alive] = new
@@ -148,8 +154,8 @@ def _implicit(V: Potential, scheme: Scheme, width: int) -> Any:
         rows, work = rows_at(block, 0), room + job.work_at
         state = point_at(work, 0), equation_at(work, dim), equation_at(work, last)
         q, eta = point_at(room + noise, 0), point_at(room + noise, dim)
-        alive = rows[STATUS] == ALIVE
-        inputs = Inputs(q, eta, rows[NOISE_SCALE], rows[LENGTH], alive, observed, q, job.solver)
+        alive, scale, length = rows[STATUS] == ALIVE, rows[NOISE_SCALE], rows[LENGTH]
+        inputs = Inputs(q, eta, scale, length, alive, observed, q, job.solver, 0, False, rows)
         return state, inputs, point_at(room + job.points_at, count * dim)
 
     @outlined

@@ -6,11 +6,12 @@ from typing import Any
 from ...methods.baoab import BAOAB
 from ...methods.base import Method, traits
 from ...methods.corrected import LinearCorrected
+from ...methods.hmc import HMC
 from ...methods.rock import PSKRock
 from ...methods.thermal import PostThermal
 from ...methods.theta import Theta
 from ...model.potential import Potential, third_of
-from . import baoab, corrected, rock, thermal, theta
+from . import baoab, corrected, hmc, rock, thermal, theta
 from .scheme import Scheme
 
 _SCHEMES: dict[type[Method], Callable[[Any, float], Scheme]] = {
@@ -18,6 +19,7 @@ _SCHEMES: dict[type[Method], Callable[[Any, float], Scheme]] = {
     PostThermal: thermal.scheme,
     PSKRock: rock.scheme,
     BAOAB: baoab.scheme,
+    HMC: hmc.scheme,
     LinearCorrected: corrected.scheme,
 }
 

@@ -9,9 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...compiler.simd.noise import PERIODS
-from ...methods.base import Method
+from ...methods.base import Method, traits
 from ...methods.names import DEFAULT, runnable
-from ...model.potential import Potential, check_potential, points_of, space_of, temperature_of
+from ...model.potential import (
+    Potential,
+    check_potential,
+    known_functions,
+    points_of,
+    space_of,
+    temperature_of,
+)
 from ...model.transforms.control import check_control
 from ...model.transforms.inverse import Inverse
 from ...model.transforms.mobilities import check_mobility
@@ -87,6 +94,17 @@ def check_noise(noise: Any) -> str:
     return "double" if noise is None else _choice("noise", noise, tuple(PERIODS))
 
 
+def check_exact(V: Potential, kT: float, what: str) -> None:
+    """Raises unless Metropolis's rule can be applied. `what` is the keyword that asks for it."""
+    if "energy" not in known_functions(V):
+        raise ValueError(
+            f"{what} accepts or rejects steps by their energy, which this potential lacks; give "
+            "Potential(..., energy=...), or use Potential.from_energy"
+        )
+    if kT == 0:
+        raise ValueError(f"{what} needs a density, which kT=0 has not; give a kT above 0")
+
+
 def check_keywords(
     V: Any, x0: Any, h: Any, trajectories: Any, options: Any, *, reject: bool = False
 ) -> Settings:
@@ -128,10 +146,13 @@ def check_keywords(
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
     if (umbrella := check_umbrella(get("umbrella"), V)) and kT == 0:
         raise ValueError("an umbrella needs a density, which kT=0 has not; give umbrella=None")
+    method = runnable(DEFAULT if get("method") is None else get("method"))
+    if traits(method).is_exact:
+        check_exact(V, kT, f"method={method}")
     problem, tuned = Problem.of(V, kT, mobility, umbrella), origin_of(x0)
     return Settings(
         problem=problem,
-        method=runnable(DEFAULT if get("method") is None else get("method")),
+        method=method,
         x0=problem.to_free(start),
         given_x0=start,
         h=h,

@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from ...methods.base import traits
 from ...methods.names import name_or_method
 from ..diagnostics.drift import is_gradient
 from ..diagnostics.equilibrium import diverged, divergence_warning
 from ..diagnostics.examination import Examination
 from ..diagnostics.failures import survivors
 from ..diagnostics.path import path_warnings, undefined_warnings
+from ..diagnostics.rejections import rejection_warnings
 from ..diagnostics.step_size import step_size_warnings
 from ..engine.plan import Plan, State
 from ..engine.run import Run
 from ..engine.settings import Settings
 from ..engine.walk import Walk
+from ..kernels.block import ACCEPTED, DIVERGENCES
 from .rock_stages import expected_curvature
 
 
@@ -25,6 +28,8 @@ class Outcome:
         alive: The mask of trajectories that were not rejected.
         members: The values that every kind of result records, such as `h` and `final`.
         warnings: Their texts. Each kind of run adds its own.
+        divergences: For each trajectory, their count after the burn-in. A failure counts as one.
+        acceptance: For each, the share of those steps that it accepted, if the method is exact.
         has_diverged: Whether a trajectory that survived has diverged on the way.
         examination: That of a pilot's draws, if the run has had one and has passed it.
     """
@@ -34,7 +39,14 @@ class Outcome:
         self.settings, self.tally = settings, end.tally
         self.alive, self.warnings = survivors(plan, settings, end.rows, expected_curvature)
         kept = self._rows = self.kept(end.rows)
-        self.warnings += step_size_warnings(plan, settings, kept, end.step)
+        counted = max(0, end.step - (0 if plan.sink.last_only else plan.first_observed))
+        self.divergences = np.maximum(end.rows[:, DIVERGENCES], ~self.alive).astype(np.int64)
+        self.acceptance: np.ndarray | None = None
+        if traits(settings.method).is_exact:
+            self.acceptance = self.with_rejected(kept[:, ACCEPTED] / max(counted, 1))
+            self.warnings += rejection_warnings(settings, kept, counted)
+        else:
+            self.warnings += step_size_warnings(plan, settings, kept, end.step)
         leapt = diverged(settings, kept, end.step)
         # A drift that is no gradient may keep up any speed.
         self.has_diverged = bool(leapt.any()) and is_gradient(settings)

@@ -91,7 +91,10 @@ def sample(
         outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
         outcome.warnings += outcome.examination.of_sample() if outcome.examination else []
         t = arange(x.shape[1]) * float(every) * settings.h
-        return Samples(**outcome.members, x=x, t=t, weights=weights, box=box_of(V))
+        return Samples(
+            **outcome.members, x=x, t=t, weights=weights, box=box_of(V),
+            acceptance=outcome.acceptance, divergences=outcome.divergences,
+        )  # fmt: skip
 
     return execute(settings, lambda *_: sink, samples_of)
 
