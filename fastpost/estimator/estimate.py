@@ -27,13 +27,14 @@ def estimate(
     V: Potential,
     observable: Any = None,
     *,
-    x0: ArrayLike,
+    x0: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     sd_tol: ArrayLike | None = None,
     max_seconds: float | None = None,
     trajectories: int | None = None,
     method: str | Method | None = None,
+    unbiased: bool = False,
     h: float | None = None,
     mobility: ArrayLike | Inverse | None = None,
     noise: str | None = None,
@@ -59,7 +60,8 @@ def estimate(
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these. By default, the coordinates.
-        x0: The start: one point, or several as rows. Give one in each well that you know of.
+        x0: The start: one point, or several as rows. Give one in each well that you know of. By
+            default a start is found.
         tol: The absolute tolerance. Give at least one of the three. Each is one number, or has one
             for each value of the observable.
         rtol: The tolerance relative to the mean.
@@ -69,6 +71,8 @@ def estimate(
         trajectories: Their number, 4 or more. By default 32, or 8 for a large V, or more for
             many rows of x0.
         method: A name from `METHODS`, or a method. By default `tune` chooses.
+        unbiased: Use `HMC`, which has no bias and needs V's energy. Without this, it is used only
+            where it is faster.
         h: The step size. If the mobility is given too, a bias that is too large cannot be lowered.
         mobility: As for `time_average`. 1 turns it off.
         noise: As for `time_average`. By default "single".
@@ -99,6 +103,7 @@ def estimate(
         V, _coordinates if observable is None else observable, x0, trajectories, h, method=method,
         mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
         threads=threads, progress=progress, executor=executor, noise=noise, checkpoint=checkpoint,
+        unbiased=unbiased,
     )  # fmt: skip
     assert request.phi is not None
     tolerance = Tolerance.of(request.phi.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)

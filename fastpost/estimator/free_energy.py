@@ -40,13 +40,14 @@ def free_energy(
     V: Potential,
     along: Any,
     *,
-    x0: ArrayLike,
+    x0: ArrayLike | None = None,
     tol: float = 0.1,
     bins: int | Sequence[int] = 50,
     range: ArrayLike | None = None,
     max_seconds: float | None = None,
     trajectories: int | None = None,
     method: str | Method | None = None,
+    unbiased: bool = False,
     h: float | None = None,
     mobility: ArrayLike | Inverse | None = None,
     noise: str | None = None,
@@ -70,7 +71,8 @@ def free_energy(
         V: The potential.
         along: The variable, with one or two components: a formula such as "sqrt(x^2 + y^2)", a
             function of x, or a list of two. An angle is recognised, and is taken to be periodic.
-        x0: The start: one point, or several as rows. Give one in each well that you know of.
+        x0: The start: one point, or several as rows. Give one in each well that you know of. By
+            default a start is found.
         tol: The tolerance, in kT.
         bins: The number of bins, or one number for each component.
         range: (low, high), or one such pair for each component. By default it holds the wells that
@@ -78,6 +80,7 @@ def free_energy(
         max_seconds: As for `estimate`.
         trajectories: As for `estimate`.
         method: As for `estimate`.
+        unbiased: As for `estimate`.
         h: As for `estimate`.
         mobility: As for `estimate`.
         noise: As for `estimate`.
@@ -104,7 +107,7 @@ def free_energy(
     request = check_request(
         V, None, x0, trajectories, h, method=method, mobility=mobility, control=False,
         umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
-        executor=executor, noise=noise, checkpoint=checkpoint,
+        executor=executor, noise=noise, checkpoint=checkpoint, unbiased=unbiased,
     )  # fmt: skip
     start = request.base.given_x0[0]
     phi = request.base.problem.of_user(check_form("along", along, V, start))

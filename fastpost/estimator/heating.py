@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..model.curvature import largest_curvatures
-from ..model.transforms.problem import Problem
 from ..sampling.engine.plan import alive
 from ..sampling.engine.sinks import PathSink
 from ..support.integers import arange
@@ -108,8 +107,7 @@ def _slid(pilots: Pilots, state: State, hot: np.ndarray) -> np.ndarray:
 def heat_and_cool(state: State, pilots: Pilots) -> tuple[State, Excursion]:
     """It heats copies of the second half of the trajectories, and leaves the state as it is."""
     problem, kT, half = state.problem, HEAT * state.kT, state.u[len(state.u) // 2 :]
-    # The bounds are heated too, or trajectories would gather there. If that fails, they are not.
-    heated = Problem.of(problem.given, kT, None, problem.umbrella).moving(problem.mobility)
+    heated = problem.heated(kT)  # If that fails, the problem is run hot as it is.
     for shorter in _SHORTER:
         hot = replace(state.limited("heat", state.h / shorter), u=half, problem=heated)
         hot, window = _attempt(pilots, hot, _steps(hot), kT=kT, sigma=math.sqrt(2 * kT))

@@ -1,6 +1,7 @@
 """Judges whether the trajectories of a window have mixed."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +46,11 @@ class Mixing:
         """Of the observable and of the slowest value, in relaxation times of the slowest mode."""
         own, slowest = (max(1.0, self.steps / times) for times in (self.own_times, self.times))
         return own * self.rate, slowest * self.rate
+
+    def with_steps(self, own: float, slowest: float, rate: float) -> "Mixing":
+        """The same verdict, for a method of this rate that has these correlation times in steps."""
+        steps = math.ceil(self.times * slowest)
+        return replace(self, steps=steps, rate=rate, times=steps / slowest, own_times=steps / own)
 
     @property
     def enough(self) -> bool:

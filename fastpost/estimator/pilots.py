@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..methods.base import step_cost
 from ..sampling.diagnostics.equilibrium import diverged
 from ..sampling.diagnostics.error_bars import mean_so_far
 from ..sampling.diagnostics.failures import first_failure
@@ -53,10 +54,11 @@ class Pilots:
         settings = state.settings(steps=steps, **changes)
         run = Run([settings], sink, [self.fresh_noise(settings.trajectories)])
         run.plan = replace(run.plan, end=steps + 1)
-        if state.must_resolve:  # Such runs have the same speed, so none needs to measure it again.
+        # Steps of one gradient have the same speed, so no run needs to measure it again.
+        if plain := step_cost(settings.method, 1) == 1:
             run.timing = self._timing
         advance_to_end([run], lambda: self.bar.show([run]))
-        self._timing = run.timing if state.must_resolve else self._timing
+        self._timing = run.timing if plain else self._timing
         self._survived(run, run.state)
         return run
 

@@ -12,11 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiler.simd.layouts import Layout, Sparse
 from ..compiler.tracing.function import generic_point
 from ..support.integers import arange, spread
 
 Values = Callable[[np.ndarray], np.ndarray]  # From rows of points to rows of values.
 
+MOST_ENTRIES = 2**25  # Of a sparse factor, which then takes about 0.5 GB with its lists.
+MOST_COLOURS = 512
 _SLICE = 2**19  # Points are evaluated so many numbers at a time.
 _TRIED = 9  # So many single coordinates are moved first, to tell a dense Jacobian at once.
 _LEAST_CLASSES = 64  # Coordinates are moved in at least so many classes.
@@ -80,6 +83,21 @@ def find_pattern(f: Values, u: np.ndarray, widths: np.ndarray) -> Pattern | None
         if (~kept).sum() <= _SETTLED * len(kept):
             break
     return Pattern(csr_array((np.ones(len(i)), (i, j)), shape=(len(dense), dim)), dense)
+
+
+def hessian_pattern(
+    gradient: Values, declared: Layout | None, u: np.ndarray, widths: np.ndarray
+) -> Sparse | None:
+    """Rows that are too dense to be probed follow from their columns, and are linked together."""
+    from scipy.sparse import csr_array
+
+    if declared and declared.size <= MOST_ENTRIES:
+        return Sparse(declared.pattern())
+    found = find_pattern(gradient, u, widths)
+    if found is None or found.dense.sum() > MOST_COLOURS:
+        return None
+    rows = csr_array(1.0 * found.dense[:, None])
+    return Sparse(found.entries + rows @ rows.T)
 
 
 def differences(f: Values, u: np.ndarray, moves: np.ndarray, colours: np.ndarray) -> np.ndarray:

@@ -8,18 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.tracing.function import Function
-from ..methods.base import Method
-from ..model.potential import check_potential, function_of, known_functions, points_of
+from ..compiler.tracing.function import Function, generic_point
+from ..methods.base import Method, traits
+from ..model.potential import (
+    Potential,
+    check_potential,
+    function_of,
+    known_functions,
+    points_of,
+    space_of,
+)
 from ..model.transforms.control import Variates
 from ..model.transforms.mobilities import as_given
 from ..model.transforms.mobility import Mobility
+from ..model.transforms.problem import Problem
+from ..model.transforms.rescaling import Rescaling
 from ..model.transforms.umbrella import is_to_learn
 from ..model.variable import Variable
 from ..sampling.diagnostics.start import check_matrix
 from ..sampling.engine.settings import Settings
 from ..sampling.runs.averages import check_controlled
-from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_keywords
+from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_exact, check_keywords
 from ..support import checks, clock
 from ..support.integers import arange
 from .tolerance import Tolerance
@@ -48,13 +57,16 @@ class Request:
     `mobility_is_open` and `control_is_open` say whether tuning chooses those.
 
     Attributes:
-        base: The settings of pilots, with no mobility. They have each start at least twice, so that
-            one copy can be heated.
-        phi: The observable, as a function of the unbounded coordinates.
+        base: The settings of pilots, with no mobility and no rescaling. They have each start at least
+            twice, so that one copy can be heated.
+        phi: The observable, as a function of the unscaled coordinates.
         given: The names of the keywords of a run that the user gave.
         variable: That on which to learn an umbrella. One that was learned before is in `base`.
         may_be_implicit: Whether tuning may choose an implicit method.
         may_temper: Whether an estimate may temper without being asked to.
+        rescaling: That of a funnel, which was given with the mobility or has been fitted.
+        unbiased: Whether the method must be exact. One that was given is used only in equilibrium.
+        has_x0: Whether the user gave a start. If not, that of `base` only stands in for one.
         is_gibbs: Whether the drift is a gradient, so that the density is known.
         cover: A box of the variable, which the umbrella must flatten.
         averages: Whether `phi` is averaged. If it is only counted in bins, its size is no matter.
@@ -79,6 +91,9 @@ class Request:
     variable: Variable | None
     may_be_implicit: bool
     may_temper: bool
+    rescaling: Rescaling | None = None
+    unbiased: bool = False
+    has_x0: bool = True
     is_gibbs: bool = True
     cover: np.ndarray | None = None
     averages: bool = True
@@ -98,18 +113,34 @@ class Request:
         return self.mobility_is_open and self.base.V.dim > 1
 
     @property
+    def unadjusted_method(self) -> Method | None:
+        """The method that was given, if it is one that takes the trajectories to equilibrium."""
+        return None if self.unbiased else self.method
+
+    @property
     def step_is_fixed(self) -> bool:
         return self.h is not None and not self.mobility_is_open
+
+
+def _placeholder(V: Potential) -> np.ndarray:
+    """A point inside any bounds, at which the observable shows its shape."""
+    if space_of(V).has_units:
+        raise ValueError("a molecule's shape does not follow from its energy alone; give x0")
+    return Problem.of(V, 1.0).to_user(generic_point(V.dim))
 
 
 def check_request(
     V: Any, observable: Any, x0: Any, trajectories: Any, h: Any, **options: Any
 ) -> Request:
-    rows = points_of(check_potential(V), "x0", x0)
+    has_x0, V = x0 is not None, check_potential(V)
+    rows = points_of(V, "x0", x0 := x0 if has_x0 else _placeholder(V))
     several = rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1)
     count = max(1, len(rows)) if several else 1
     control, mobility = options["control"], options["mobility"]
-    umbrella = options["umbrella"]
+    umbrella, unbiased = (
+        options["umbrella"],
+        checks.flag("unbiased", options.pop("unbiased", False)),
+    )
     is_variable = is_to_learn(umbrella)
     options |= {"steps": 1, "control": None if control is True else control}
     options |= {"umbrella": None if is_variable else umbrella}
@@ -127,7 +158,7 @@ def check_request(
         if variable and trajectories <= _CROSSING:
             unit = min(unit, _CROSSING)
     total = unit * -(-2 * count // unit)
-    problem = given.problem.moving(None)
+    problem = given.problem.rescaled(None, given.kT)
     u = problem.to_free(given.given_x0)[arange(total) % count]
     base = replace(given, problem=problem, trajectories=total, x0=u, control=None)
     phi = None if observable is None else problem.observable(observable, u[0])
@@ -137,11 +168,17 @@ def check_request(
         raise ValueError("control variates are fitted to an observable; give one")
     mobility = as_given(mobility)
     method = None if options["method"] is None else given.method
+    if unbiased and method and not traits(method).is_exact:
+        raise ValueError(f"method={method} has a bias; give fp.HMC or 'mala', or unbiased=False")
+    if unbiased:
+        check_exact(V, given.kT, "unbiased=True")
+    unbiased |= traits(given.method).is_exact
     kept = {"method": method, "h": h, "mobility": mobility, "trajectories": trajectories}
     return Request(
         base, phi, frozenset(name for name, value in kept.items() if value is not None),
         trajectories or total, method, None if h is None else given.h, given.problem.mobility,
         mobility, given.control, control_is_open=control is None or control is True,
-        variable=variable, may_be_implicit=method is None,
+        variable=variable, may_be_implicit=method is None and not unbiased,
         may_temper=umbrella is None and "energy" in known_functions(V),
+        rescaling=given.problem.rescaling, unbiased=unbiased, has_x0=has_x0,
     )  # fmt: skip

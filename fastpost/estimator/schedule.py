@@ -46,9 +46,13 @@ def _finish(state: State, stage: Stage) -> State:
 
 
 def _adapt(adapters: Sequence[Adapter], state: State, window: Any, pilots: Pilots) -> State:
+    """If an adapter starts tuning afresh, with no stage finished, the others do not see the window."""
+    begun = bool(state.finished)
     for adapter in adapters:
         state, note = adapter(state, window)
         pilots.journal.note(note, topic=adapter.__name__)
+        if begun and not state.finished:
+            break
     pilots.journal.reach(state)
     return state
 

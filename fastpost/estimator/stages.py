@@ -1,8 +1,23 @@
 """The schedule of tuning, as data. docs/tuning.md describes each stage."""
 
-from .adapters import control, flat, given, method, mixing, scales, sparse, stiff, umbrella, wells
+from dataclasses import replace
+
+from .adapters import (
+    control,
+    exact,
+    flat,
+    given,
+    method,
+    mixing,
+    scales,
+    sparse,
+    stiff,
+    umbrella,
+    wells,
+)
 from .adapters.curvature import allow_for_tail, measure_curvature
 from .adapters.forms import choose_form
+from .adapters.funnel import race_rescaling, rescale_funnel
 from .heating import heat_and_cool
 from .schedule import Stage
 
@@ -15,7 +30,8 @@ WARM_UP = (
         scales.settled,
     ),
     Stage(
-        "scales", scales.longer_window, (sparse.give_up_on_kinks, *_SCALES), scales.settled,
+        "scales", scales.longer_window, (sparse.give_up_on_kinks, *_SCALES, rescale_funnel),
+        scales.settled,
         final=(flat.refuse_drifting_observable, method.choose_method),
     ),
     Stage("checks", adapters=(given.check_derivatives,)),
@@ -27,12 +43,15 @@ WARM_UP = (
         "stiff modes", stiff.window, (stiff.resolve_anharmonic,), stiff.settled,
         final=(method.reconsider_implicit,), wanted=stiff.restores,
     ),
-    Stage("other wells", heat_and_cool, (wells.start_in_other_wells, wells.look_for_exits)),
+    Stage("other wells", heat_and_cool, (wells.start_in_other_wells, wells.leave_high_wells, wells.look_for_exits)),
     Stage(
         "equilibrium", mixing.window,
         (
             mixing.judge_mixing,
             umbrella.learn_umbrella,
+            wells.leave_traps,
+            race_rescaling,
+            rescale_funnel,
             choose_form,
             scales.learn_scales,
             measure_curvature,
@@ -47,7 +66,14 @@ WARM_UP = (
     ),
 )  # fmt: skip
 
-# At most one of these applies, by the number of coordinates.
+_EXACT = Stage(
+    "exact steps", exact.window, (exact.limit_rejections, exact.choose_leapfrogs), exact.is_over,
+    final=(exact.race_exact,), wanted=exact.is_wanted,
+)  # fmt: skip
+# A tuning serves runs that measure no bias, so it gets an exact method only if that is asked for.
+EXACT_IF_ASKED = replace(_EXACT, wanted=exact.is_asked_for)
+
+# At most one of these applies.
 CONTROL = (
     Stage(
         "control variates", control.window, (control.fit_control,), control.is_over,
@@ -65,4 +91,4 @@ AS_GIVEN = (
 )
 
 # It makes the choices that need equilibrium.
-FINISH = (*CONTROL, *AS_GIVEN)
+FINISH = (_EXACT, *CONTROL, *AS_GIVEN)

@@ -13,9 +13,11 @@ from ..sampling.diagnostics.drift import is_gradient, may_be_no_gradient
 from ..sampling.diagnostics.start import check_functions
 from ..support.integers import arange
 from .adapters.curvature import least_credible, usable_stiffness
+from .journal import Journal
 from .request import Request
 from .state import PLAIN, Curvature, State
 from .symmetry import Symmetry
+from .wells.starts import find_start
 
 # The first curvature is probed with displacements in this range, which covers all usual units.
 _SHORTEST, _LONGEST = 1e-30, 1e30
@@ -63,7 +65,8 @@ def fitted_to_drift(request: Request) -> Request:
 def first_state(request: Request) -> State:
     """It checks the user's functions, and takes half the stable step at the curvature of x0."""
     base = request.base
-    problem, u = base.problem.moving(request.mobility), base.x0
+    problem = base.problem.rescaled(request.rescaling, base.kT)
+    problem, u = problem.moving(request.mobility), problem.from_unscaled(base.x0)
     z = problem.from_unbounded(np.array([*{row.tobytes(): row for row in u}.values()][:_STARTS]))
     doubts = check_functions(replace(base, problem=problem, x0=z[:1]), request.phi)
     symmetry = Symmetry.of(problem)
@@ -78,3 +81,13 @@ def first_state(request: Request) -> State:
         request, problem, u, symmetry, Curvature(curvature, curvature, curvature), limits,
         control=request.control, learns_mobility=request.learns_mobility, doubts=tuple(doubts),
     )  # fmt: skip
+
+
+def started(request: Request, journal: Journal) -> State:
+    """The first state, at the points that descents from x0 and from random starts have reached."""
+    start, base = find_start(request), request.base
+    for note in start.notes:
+        journal.note(note)
+    u = start.points[arange(base.trajectories) % len(start.points)]
+    state = first_state(replace(request, base=replace(base, x0=u)))
+    return replace(state.doubting(start.doubts), left_out=start.left_out)

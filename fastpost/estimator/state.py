@@ -12,12 +12,14 @@ import numpy as np
 
 from ..compiler.sparse.colouring import Colouring
 from ..compiler.sparse.factored import Factored
+from ..compiler.tracing.function import Function
 from ..methods.baoab import with_persistence
 from ..methods.base import RESOLVED, Method, step_cost, step_time, traits
 from ..methods.names import DEFAULT, METHODS, name_or_method
 from ..model.potential import Potential, function_of
 from ..model.transforms.control import Variates
 from ..model.transforms.problem import Problem
+from ..model.transforms.rescaled import with_rescaling
 from ..results.tuning import Tuning
 from ..sampling.engine.settings import Settings
 from ..sampling.runs.rock_stages import with_stages
@@ -77,12 +79,46 @@ class StepBias:
 
 
 @dataclass(frozen=True, eq=False)
+class Funnel:
+    """How far the search for a rescaling has come.
+
+    Attributes:
+        plain: The state before the rescaling, until that has won its race.
+        fits: Their number so far.
+        failed_at: The influence of the strongest hub, when a fit last failed.
+    """
+
+    plain: State | None = None
+    fits: int = 0
+    failed_at: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Leapfrogs:
+    """How far the tuning of `HMC` has come.
+
+    Attributes:
+        time: That which the leapfrogs of a step are to span.
+        unadjusted: The state before, with the method that it must beat.
+        best: The state with the last, shorter time.
+        cost: The gradients that an effective draw took in that.
+        is_over: Whether the time has been found.
+    """
+
+    time: float
+    unadjusted: State
+    best: State | None = None
+    cost: float = math.inf
+    is_over: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class State:
     """It never changes, so a rival can start from it and be thrown away.
 
     Attributes:
         request: What the user gave, and what was left open.
-        problem: The potential, with any umbrella and mobility.
+        problem: The potential, with any umbrella, rescaling and mobility.
         u: Where the trajectories are, in unbounded coordinates, which no mobility changes.
         symmetry: The moves that leave V as it is.
         curvature: As the last window showed it.
@@ -92,6 +128,7 @@ class State:
         control: The control variates.
         learns_mobility: Whether the mobility is still being learned.
         sparsity: That of the Hessian, if the mobility that is learned is sparse.
+        funnel: The search for a rescaling.
         trust: The most by which the last window was allowed to lengthen the step. An unstable step
             sets it to 1.
         change: The factor by which the last window changed the step, in the worst direction.
@@ -99,9 +136,11 @@ class State:
         mixing: How well the last such window has mixed.
         observed: The observable at that window's draws.
         learner: What learns the umbrella, if one is being learned.
+        leapfrogs: The tuning of `HMC`, while that goes on.
         effort: What has gone into control variates so far.
         bias: That of the step, as far as `tune` has measured it.
         heavy_tails: Whether the density falls only like a power, in some direction.
+        left_out: What the wells that were left may add to each mean.
         doubts: The texts of warnings. With any, an estimate cannot converge.
         finished: The names of the stages that are over.
         windows: The number of windows in the present stage, before the latest one.
@@ -118,15 +157,18 @@ class State:
     control: Variates | None = None
     learns_mobility: bool = False
     sparsity: Sparsity | None = None
+    funnel: Funnel = Funnel()
     trust: float = math.inf
     change: float = math.inf
     steps: int = 0
     mixing: Mixing | None = None
     observed: Observed | None = None
     learner: Learner | None = None
+    leapfrogs: Leapfrogs | None = None
     effort: Effort | None = None
     bias: StepBias = StepBias()
     heavy_tails: bool = False
+    left_out: np.ndarray | float = 0.0
     doubts: tuple[str, ...] = ()
     finished: frozenset[str] = frozenset()
     windows: int = 0
@@ -150,6 +192,15 @@ class State:
             return self.integrator
         return with_persistence(math.exp(-self.friction * math.sqrt(2 * self.h)))
 
+    @functools.cached_property
+    def phi(self) -> Function | None:
+        """The observable, as a function of the unbounded coordinates."""
+        return self.request.phi and self.problem.moving(None).of_unscaled(self.request.phi)
+
+    @property
+    def unscaled_points(self) -> np.ndarray:
+        return self.problem.moving(None).to_unscaled(self.u)
+
     @property
     def kT(self) -> float:
         return self.request.base.kT
@@ -167,6 +218,11 @@ class State:
     @property
     def step_work(self) -> float:
         return step_work(self.problem.V, self.method)
+
+    @property
+    def gradients(self) -> int:
+        """About as many as an explicit step takes."""
+        return max(1, traits(self.method).leapfrogs)
 
     @property
     def rate(self) -> float:
@@ -213,8 +269,9 @@ class State:
         if request.mobility_is_open:
             h = request.h or preferred_h
             M = (self.problem.mobility.given if self.problem.mobility else 1.0) * (self.h / h)
+            M = with_rescaling(self.problem.rescaling, M)
         keywords = {
-            "x0": base.problem.to_user(self.u), "trajectories": len(self.u), "kT": base.kT,
+            "x0": self.problem.moving(None).to_user(self.u), "trajectories": len(self.u), "kT": base.kT,
             "method": name_or_method(self.settings().method), "h": h, "mobility": M,
             "noise": base.noise, "control": self.control, "umbrella": self.problem.umbrella,
         }  # fmt: skip

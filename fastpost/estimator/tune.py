@@ -22,8 +22,8 @@ from .pilots import Pilots
 from .request import GiveUp, Request, check_request
 from .schedule import Stage, run_schedule
 from .search import tuned_step
-from .stages import AS_GIVEN, CONTROL, WARM_UP
-from .start import first_state, fitted_to_drift
+from .stages import AS_GIVEN, CONTROL, EXACT_IF_ASKED, WARM_UP
+from .start import fitted_to_drift, started
 from .state import PLAIN, step_work
 from .tolerance import Tolerance
 
@@ -34,6 +34,7 @@ _MOST_EFFORT = 4e9  # One fit of them may take this much work: a second or two.
 
 _SCHEDULE = (
     *WARM_UP,
+    EXACT_IF_ASKED,
     *CONTROL,
     Stage("tempered step", adapters=(shorten_tempered_step,), wanted=is_tempered),
     tuned_step.STAGE,
@@ -45,9 +46,10 @@ def tune(
     V: Potential,
     observable: Any = None,
     *,
-    x0: ArrayLike,
+    x0: ArrayLike | None = None,
     trajectories: int | None = None,
     method: str | Method | None = None,
+    unbiased: bool = False,
     h: float | None = None,
     mobility: ArrayLike | Inverse | None = None,
     noise: str | None = None,
@@ -71,12 +73,13 @@ def tune(
         V: The potential.
         observable: The function that runs will average, as for `time_average`. Control variates
             are fitted to it. Without one there are none.
-        x0: The start, which need know nothing of the answer: one point, or several as rows. Give
-            one in each well that you know of.
+        x0: The start: one point, or several as rows. Give one in each well that you know of. By
+            default a start is found.
         trajectories: The number that runs will have. By default 32, or 8 for a large V,
             or more for many rows of x0.
         method: A name from `METHODS`, or a method. By default it takes "leimkuhler-matthews",
             `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff.
+        unbiased: Choose `HMC`, whose draws have no bias. It needs V's energy.
         h: The step size. If the mobility is left open, that is scaled to suit it.
         mobility: As for `time_average`. 1 turns it off.
         noise: As for `time_average`. By default "single".
@@ -106,7 +109,7 @@ def tune(
     request = check_request(
         V, observable, x0, trajectories, h, method=method, mobility=mobility, control=control,
         umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,
-        executor=executor, noise=noise,
+        executor=executor, noise=noise, unbiased=unbiased,
     )  # fmt: skip
     return tuning_for(request, lambda texts: warn(*texts))
 
@@ -122,7 +125,9 @@ def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
     pilots = Pilots(request, "tune", doubt)
     try:
         with np.errstate(all="ignore"), one_thread():
-            state = run_schedule(_SCHEDULE, first_state(fitted_to_drift(request)), pilots)
+            state = run_schedule(
+                _SCHEDULE, started(fitted_to_drift(request), pilots.journal), pilots
+            )
             if not has_mixed(state):
                 reason = pilots.journal.reason(obstacle(state))
                 pilots.journal.doubt([f"x0 is not in equilibrium, as {reason}"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..model.potential import function_of, values_or_nan
 from ..model.transforms.problem import Problem
 from ..sampling.engine.plan import alive
 from ..sampling.engine.run import Run
-from ..sampling.kernels.block import FAILED_AT, NEAR_SINGULAR
+from ..sampling.kernels.block import ACCEPTED, DIVERGENCES, FAILED_AT, NEAR_SINGULAR
 from ..support.integers import spread
 
 DRAWS = 64  # A window keeps this many draws of each trajectory, enough to judge its mixing.
@@ -76,6 +76,8 @@ class Window:
         z: The draws.
         every: The steps from one draw to the next.
         near_singular: The share of implicit steps whose equation was nearly singular.
+        accepted: For each trajectory, the share of its steps that an exact method accepted.
+        diverged: The share of that method's steps that diverged.
         thinned_from: The window that this one was thinned from, if any.
     """
 
@@ -86,13 +88,18 @@ class Window:
     z: np.ndarray
     every: int = 1
     near_singular: float = 0.0
+    accepted: np.ndarray = field(default_factory=lambda: np.ones(1))
+    diverged: float = 0.0
     thinned_from: Window | None = None
 
     @classmethod
     def of(cls, run: Run) -> Window:
         s, end = run.points[0], run.state
         singular = float(end.rows[:, NEAR_SINGULAR].mean() / s.steps)
-        return cls(s.problem, s.method, s.h, s.kT, end.tally.path, run.plan.sink.every, singular)
+        return cls(
+            s.problem, s.method, s.h, s.kT, end.tally.path, run.plan.sink.every, singular,
+            end.rows[:, ACCEPTED] / end.step, float(end.rows[:, DIVERGENCES].mean() / end.step),
+        )  # fmt: skip
 
     def thinned(self) -> Window:
         """With about the usual number of draws, which is enough for all but an umbrella."""
@@ -130,9 +137,9 @@ class Window:
 
     def of_user(self, function: Function) -> np.ndarray:
         """The values of a function of the user's coordinates."""
-        problem = self.problem
-        x = problem.domain.to_user(self.u) if problem.domain else self.u
-        return values_or_nan(function, problem.given, x)
+        return values_or_nan(
+            function, self.problem.given, self.problem.moving(None).to_user(self.u)
+        )
 
     @functools.cached_property
     def log_weights(self) -> np.ndarray:
@@ -173,7 +180,7 @@ class Window:
         bad = np.zeros(draws, dtype=bool)
         failed = rows[~alive(rows), FAILED_AT] // self.every
         bad[np.minimum(failed.astype(np.int64), draws - 1)] = True
-        if method.must_resolve and draws > 1:
+        if method.must_resolve and not method.is_exact and draws > 1:
             force = _size(self.z_gradient)
             push = self.h * np.maximum(force[:, 1:], force[:, :-1]) + self._noise_length * dim**0.5
             # Inertia can gather the pushes of all the earlier steps.

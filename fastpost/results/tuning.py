@@ -12,6 +12,7 @@ import numpy as np
 from ..methods.base import traits
 from ..methods.names import resolve
 from ..model.transforms.operator import Operator
+from ..model.transforms.rescaled import parts_of
 
 NO_EXPLANATION = "No decisions are recorded. fastpost has recorded them since release 0.3.0."
 # `**tuning` passes only plain values, so a run knows a tuning by the identity of its x0.
@@ -49,6 +50,9 @@ def _equal(a: Any, b: Any) -> bool:
 
 
 def mobility_in_words(M: Any) -> str:
+    rescaling, M = parts_of(M)
+    if rescaling:
+        return f"{rescaling}; then {mobility_in_words(M)}"
     if isinstance(M, Operator):
         return str(M)
     if np.ndim(M) == 0:

@@ -95,7 +95,8 @@ def grouped_runs(
 ) -> SweepRuns:  # fmt: skip
     """A run for each set of points that can share lanes."""
     varying = _in_lanes(points[0], phi, places[0])
-    if points[0].problem.given.bounds and places[0].keys() & TEMPERATURES:
+    problem = points[0].problem
+    if (problem.given.bounds or problem.rescaling) and places[0].keys() & TEMPERATURES:
         varying += (KT,)
     groups: dict[Any, list[int]] = {}
     for number, place in enumerate(places):

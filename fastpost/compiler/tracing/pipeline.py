@@ -20,7 +20,7 @@ from .parameters import Parameters
 from .source import generated
 
 
-class _Composite(Function):
+class Composite(Function):
     parts: list[Function]
 
     def sources(self) -> list[Any]:
@@ -73,7 +73,7 @@ class _Composite(Function):
         return Routine(kernel(generated(source, **scope)), obstacle)
 
 
-class Joined(_Composite):
+class Joined(Composite):
     """The values of several observables, in one flat vector."""
 
     def __init__(self, parts: list[Function]) -> None:
@@ -133,7 +133,7 @@ def _collector(
     return _collection(point, wanted, shares).of(dim, params, "a derivative")
 
 
-class Pipeline(_Composite):
+class Pipeline(Composite):
     """Each step appends its values to a vector that starts as x. The last step's are the result.
 
     A step is a function, and the place in that vector where its input starts. The pipeline has

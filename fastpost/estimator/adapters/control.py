@@ -42,7 +42,7 @@ def _needs(state: State, observed: Observed) -> np.ndarray:
 
 def _work(state: State, control: Variates | None) -> float:
     """That of a step and its observation."""
-    V, phi = state.problem.unbounded, state.request.phi
+    V, phi = state.problem.unbounded, state.phi
     assert phi is not None
     work = state.step_work + phi.work(V.params)
     if control is None:
@@ -97,8 +97,9 @@ def _sparse_lengths(state: State) -> tuple[int, int]:
 
 
 def sparse_may_pay(state: State) -> bool:
-    large = state.u.shape[1] > MAX_DENSE and state.symmetry.is_linear and not state.problem.umbrella
-    if not (large and _is_possible(state)):
+    """They take no regression, so they are tried where that would cost too much."""
+    plain = state.symmetry.is_linear and not state.problem.umbrella
+    if not (plain and _is_possible(state)) or may_pay(state):
         return False
     steps, every = _sparse_lengths(state)
     effort = steps * (len(state.u) * state.step_work + _DRAW_WORK * state.u.size / every)
@@ -130,7 +131,7 @@ def _best(
 
 
 def fit_sparse_control(state: State, window: Window) -> tuple[State, str]:
-    phi, top = state.request.phi, 1 if state.heavy_tails else 2
+    phi, top = state.phi, 1 if state.heavy_tails else 2
     assert phi is not None
     observed = window.observe(phi)
     fits = partial(sparse_fits, window, state.symmetry, phi, observed, top)
@@ -146,7 +147,7 @@ def window(state: State, pilots: Pilots) -> tuple[State, Window]:
 
 def fit_control(state: State, window: Window) -> tuple[State, str]:
     """The latest fit has seen the most of the tails, so it is kept even if it seems worse."""
-    effort, phi = state.effort, state.request.phi
+    effort, phi = state.effort, state.phi
     assert effort is not None and phi is not None
     observed = window.observe(phi)
     fitting = Fitting(window, state.symmetry, phi, observed, effort.block)

@@ -134,7 +134,7 @@ def _box_warning(symmetry: Symmetry, window: Window, phi: Function) -> str:
 
 
 def refuse_drifting_observable(state: State, window: Window) -> tuple[State, str]:
-    symmetry, phi = state.symmetry, state.request.phi
+    symmetry, phi = state.symmetry, state.phi
     if not phi and symmetry.flat.shape[1] == state.u.shape[1]:
         raise GiveUp("V is flat in every direction; add a term that confines, or give bounds=")
     if phi and (text := flat_warning(symmetry, window, phi) or _box_warning(symmetry, window, phi)):

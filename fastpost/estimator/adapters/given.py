@@ -15,7 +15,7 @@ _PARTED = 4  # Copies of a trajectory are independent after this many correlatio
 
 
 def check_derivatives(state: State, window: None) -> tuple[State, str]:
-    phi = state.request.phi
+    phi = state.phi
     doubts = check_start(state.settings(), phi and state.problem.mobile(phi))
     return state.doubting(doubts), ""
 

@@ -92,7 +92,7 @@ def _with_long_steps(state: State, window: Window, method: Method) -> State:
 
 def choose_method(state: State, window: Window) -> tuple[State, str]:
     """An explicit method is chosen anew after each window, as slower motion comes to light."""
-    given, least = state.request.method, state.curvature.least
+    given, least = state.request.unadjusted_method, state.curvature.least
     if not state.must_resolve:
         return state, ""
     if given and not traits(given).must_resolve:

@@ -33,7 +33,7 @@ def _draws(state: State) -> int:
 
 def window(state: State, pilots: Pilots) -> tuple[State, Window]:
     """It also observes the draws. Where that is not finite, a run fails there and says why."""
-    state, phi = replace(state, observed=None), state.request.phi
+    state, phi = replace(state, observed=None), state.phi
     steps = max(state.steps, LONGER_STEPS, _draws(state))
     every = spacing(state.u.shape, steps, _draws(state))
     state, thinned = pilots.window(state, steps, every, thin=True)

@@ -14,18 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.simd.layouts import Sparse
 from ...compiler.sparse.colouring import symmetric_colouring
 from ...compiler.sparse.factor import Indefinite
 from ...compiler.sparse.factored import Factored, factored
 from ...model.curvature import lanczos, largest_curvatures
-from ...model.potential import declared_layout, function_of, values_or_nan
+from ...model.potential import function_of, values_or_nan
 from ...model.transforms.inverse import InverseMobility, solve_work
 from ...model.transforms.mobility import ArrayMobility, Mobility
-from ...model.transforms.problem import Problem
 from ...model.transforms.products import product_work
 from ...support.integers import arange
-from ..probing import Values, differences, find_pattern
+from ..probing import MOST_COLOURS, MOST_ENTRIES, Values, differences, hessian_pattern
 from ..request import MAX_DENSE
 from ..rivals import Rival, cheapest
 from ..state import PLAIN, Sparsity, State, step_work
@@ -38,10 +36,8 @@ _CHEAPER = (
     2.0  # Where a full matrix can be learned, a sparse one must make a step this much cheaper.
 )
 _DEAREST = 12.0  # Its solves may take this many times the rest of a step.
-_MOST_ENTRIES = 2**25  # Of the factor, which then takes about 0.5 GB with its lists.
 _STEPS = 128  # Its factorisation may take as many operations as so many steps of all trajectories.
 _PRODUCT_WORK = 10.0  # Each product of that takes this many.
-_MOST_COLOURS = 512
 # Differences span this share of a coordinate's width. They must be exact, since a long wave feels
 # only the sum of a row of the Hessian, which may be a million times smaller than its entries.
 _SHORT = 1e-4
@@ -55,7 +51,7 @@ _ROUNDING = 1e-12  # This share of the diagonal is added, as differences cannot 
 
 def _gradient(state: State) -> Values:
     """That in unbounded coordinates, without any umbrella, which would link them all."""
-    V = Problem.of(state.problem.given, state.kT).V
+    V = state.problem.moving(None).under(None, state.kT).V
     return functools.partial(values_or_nan, function_of(V, "gradient"), V)
 
 
@@ -73,19 +69,6 @@ def _widths(window: Window) -> np.ndarray:
     return np.sqrt(window.kT / _precision(window.problem.mobility).diagonal())
 
 
-def _pattern(state: State, window: Window) -> Sparse | None:
-    """Rows that are too dense to be probed follow from their columns, and are linked together."""
-    from scipy.sparse import csr_array
-
-    if (declared := declared_layout(state.problem.given)) and declared.size <= _MOST_ENTRIES:
-        return Sparse(declared.pattern())
-    found = find_pattern(_gradient(state), state.u[0], _widths(window))
-    if found is None or found.dense.sum() > _MOST_COLOURS:
-        return None
-    hubs = csr_array(1.0 * found.dense[:, None])
-    return Sparse(found.entries + hubs @ hubs.T)
-
-
 def find_sparsity(state: State, window: Window) -> tuple[State, str]:
     """It looks once, and only if a sparse matrix could be much cheaper than a full one."""
     dim, plain = state.u.shape[1], step_work(state.problem.unbounded, PLAIN)
@@ -93,13 +76,15 @@ def find_sparsity(state: State, window: Window) -> tuple[State, str]:
     most = most if dim <= MAX_DENSE else _DEAREST * plain
     if state.windows or most <= 0 or not (state.learns_mobility and state.symmetry.is_linear):
         return state, ""
-    if (pattern := _pattern(state, window)) is None or len(pattern.columns) == dim:
+    declared = state.problem.declared_layout
+    pattern = hessian_pattern(_gradient(state), declared, state.u[0], _widths(window))
+    if pattern is None or len(pattern.columns) == dim:
         return state, ""
     found = f"The Hessian is sparse, with {len(pattern.columns):,} entries"
-    layout = factored(pattern, min(_MOST_ENTRIES, int(most)))
+    layout = factored(pattern, min(MOST_ENTRIES, int(most)))
     if layout and (solves := 2 * solve_work(layout)) <= most:
         affordable = _PRODUCT_WORK * layout.work <= _STEPS * len(state.u) * (plain + solves)
-        if affordable and (colouring := symmetric_colouring(pattern)).turns <= _MOST_COLOURS:
+        if affordable and (colouring := symmetric_colouring(pattern)).turns <= MOST_COLOURS:
             note = f"{found}, and its factor has {layout.size:,}."
             return replace(state, sparsity=Sparsity(layout, colouring)), note
     return state, f"{found}, but its factor would be too large to pay."

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.potential import space_of, values_or_nan
-from ...model.transforms.problem import Problem
 from ...model.wraps import periods_of
 from ...support.integers import arange
 from ..request import GiveUp
@@ -63,8 +62,7 @@ def learn_umbrella(state: State, window: Window) -> tuple[State, str]:
     # Any stiffness seems great where V is made flat, so the method now stays of its kind.
     state = replace(state, learner=learner, request=replace(state.request, may_be_implicit=False))
     if umbrella and not has_mixed(state):
-        problem = Problem.of(state.problem.given, state.kT, None, umbrella)
-        state = replace(state, problem=problem.moving(state.problem.mobility))
+        state = replace(state, problem=state.problem.under(umbrella, state.kT))
         state = state.limited("divergence", math.inf)
     if learner.settled and not before.settled and restores(state):
         state = state.redoing("stiff modes")  # An umbrella may make them anharmonic.
@@ -108,4 +106,5 @@ def shorten_tempered_step(state: State, window: None) -> tuple[State, str]:
 
 
 def is_tempered(state: State) -> bool:
-    return bool(state.must_resolve and state.problem.umbrella and state.problem.umbrella.hottest)
+    biased, umbrella = state.must_resolve and not state.request.unbiased, state.problem.umbrella
+    return bool(biased and umbrella and umbrella.hottest)

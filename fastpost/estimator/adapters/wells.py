@@ -1,11 +1,12 @@
-"""Starts trajectories in the wells that heating found, and looks for ways out of them."""
+"""Starts trajectories in the wells that heating found, leaves light ones, and looks for ways out."""
 
+import functools
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ...model.potential import function_of, known_functions, values_or_nan
+from ...model.potential import known_functions, values_or_nan
 from ...sampling.diagnostics.confinement import look_outward
 from ...sampling.diagnostics.unseen import survey
 from ...sampling.runs.averages import sum_sink
@@ -14,6 +15,11 @@ from ...support.integers import spread
 from ..heating import HEAT, Excursion, far_apart, stable_here
 from ..mixing import summary_of
 from ..state import State
+from ..wells.basins import wells_from
+from ..wells.descent import energies
+from ..wells.starts import can_be_weighed
+from ..wells.verdict import judge_wells
+from ..window import Window
 
 # A cooled point is dropped if it lies this many kT above all the cold ones, plus one kT for each
 # coordinate, since a well may make up for its height by its width.
@@ -28,14 +34,48 @@ def start_in_other_wells(state: State, excursion: Excursion) -> tuple[State, str
     if not len(cooled):
         return state, f"Trajectories diverged at {HEAT:g} kT, so no other well was looked for."
     if "energy" in known_functions(V):
-        old, new = (values_or_nan(function_of(V, "energy"), V, u) for u in (state.u, cooled))
-        cooled = cooled[~(new[:, 0] > old.max() + (_HIGH + V.dim) * state.kT)]
+        old, new = energies(V, state.u), energies(V, cooled)
+        cooled = cooled[~(new > old.max() + (_HIGH + V.dim) * state.kT)]
     cold, heated = np.split(state.u, [len(state.u) // 2])
     u = np.concatenate([cold, far_apart(state, np.concatenate([cooled, heated]), len(heated))])
     note = f"Heated {len(heated)} trajectories to {HEAT:g} kT and cooled them, to find other wells."
     if stranded := len(excursion.cooled) - len(cooled):
         note += f" Dropped {stranded} cooled points that were too high to matter."
     return stable_here(replace(state, u=u)), note
+
+
+def _without_light_wells(state: State) -> tuple[State, str]:
+    """Trajectories in wells that cannot matter go on as copies of the others."""
+    problem, request = state.problem, state.request
+    V, z = problem.V, problem.from_unbounded(state.u)
+    wells = wells_from(V, z, state.kT, known=len(z))[0]
+    phi = request.phi and functools.partial(values_or_nan, problem.of_unscaled(request.phi), V)
+    verdict = judge_wells(wells, phi, request.tolerance, problem.to_user)
+    if not (light := [well.members for well in wells if well not in verdict.kept]):
+        return state, ""
+    moved, u = np.concatenate(light), state.u.copy()
+    u[moved] = u[np.resize(np.concatenate([well.members for well in verdict.kept]), len(moved))]
+    state = replace(state, u=u, left_out=state.left_out + verdict.left_out, mixing=None, steps=0)
+    return state, f"Moved {len(moved)} trajectories to heavier wells. {verdict.note}".strip()
+
+
+def leave_high_wells(state: State, excursion: Excursion) -> tuple[State, str]:
+    """Wells are weighed only if some trajectory lies higher than those that were not heated."""
+    if not (can_be_weighed(state.request) and state.symmetry.is_linear):
+        return state, ""
+    cold, heated = np.array_split(energies(state.problem.unbounded, state.u), 2)
+    if heated.max() < cold.max() + (cold.max() - np.median(cold)):
+        return state, ""
+    return _without_light_wells(state)
+
+
+def leave_traps(state: State, window: Window) -> tuple[State, str]:
+    """Only the wells that remain are worth tempering."""
+    trapped = state.mixing is not None and state.mixing.trapped
+    if not (trapped and can_be_weighed(state.request) and state.symmetry.is_linear):
+        return state, ""
+    lighter, note = _without_light_wells(state)
+    return state if lighter is state else replace(lighter, finished=frozenset()), note
 
 
 def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
@@ -51,7 +91,9 @@ def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
     ways = np.concatenate([axes, -axes, problem.to_unbounded(slid[slid.any(axis=1)])])
     moves = length * ways / abs(problem.from_unbounded(ways)).max(axis=1, keepdims=True)
     moves[:, state.symmetry.closed] = 0
-    tails = look_outward(state.request.base, excursion.slid[0], moves)
+    tails = look_outward(
+        replace(state.request.base, problem=problem.moving(None)), excursion.slid[0], moves
+    )
     state = replace(state.doubting(tails.warnings), heavy_tails=tails.heavy)
     if tails.power_law and not tails.warnings:
         state = state.doubting(_infinite_average(state))
@@ -61,9 +103,9 @@ def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
 
 def _infinite_average(state: State) -> list[str]:
     """It is looked for now, since such an observable would never be seen to mix."""
-    if state.request.phi is None or not state.request.averages:
+    if state.phi is None or not state.request.averages:
         return []
-    settings, phi = state.settings(control=None), state.problem.mobile(state.request.phi)
+    settings, phi = state.settings(control=None), state.problem.mobile(state.phi)
     values = summary_of(values_or_nan(phi, settings.V, settings.x0)[:, None])
     with quietly():
         seen = survey(settings, sum_sink(settings, phi), settings.x0, values)

@@ -17,8 +17,8 @@ from ..mixing import TIMES
 from ..request import Request
 from ..state import PLAIN, step_work
 from ..tolerance import Tolerance
-from .coupled import CoupledRuns
 from .measurement import Longer, Measurement
+from .runs import Runs
 
 # Tempering that has not mixed in windows of this many gradients does not work.
 _TEMPERING_PATIENCE = 2**20
@@ -31,7 +31,7 @@ _WORTH_A_RIVAL = 5e10  # A rival is compiled only if the runs still need this mu
 class Standing:
     """The runs after a round that calls for longer ones."""
 
-    runs: CoupledRuns
+    runs: Runs
     found: Measurement
     verdict: Longer
     tolerance: Tolerance
@@ -60,7 +60,9 @@ def tempering(standing: Standing) -> Request | None:
     state, found, k = standing.runs.now, standing.found, standing.verdict.worst
     if not (state.request.may_temper and state.symmetry.tempers_quickly and standing.is_costly):
         return None
-    values = values_or_nan(standing.runs.quantity.phi, state.problem.unbounded, state.u)[:, k]
+    values = values_or_nan(
+        standing.runs.quantity.phi, state.problem.unscaled, state.unscaled_points
+    )[:, k]
     usual = np.median(abs(values - np.median(values)))
     unseen = (found.missed.size > found.parts["noise"])[k]
     return tempered(state.request) if unseen or usual <= _RARE * found.sd[k] else None

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...methods.parse import parse
 from ...model.transforms.problem import Problem
+from ...model.transforms.rescaled import with_rescaling
 from ...model.variable import Variable
 from ...sampling.engine import identity, stored_tuning
 from ...sampling.engine.checkpoint import Checkpoint
@@ -26,8 +27,9 @@ from ..request import Request
 from ..state import Curvature, State
 from ..symmetry import Symmetry
 from ..tolerance import Tolerance
-from .coupled import CoupledRuns, Lengths
+from .exact import runs_from
 from .quantities import Quantity
+from .runs import Lengths, Runs
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ def _identity(request: Request) -> dict[str, Any]:
         "x0": identity.value_of(base.given_x0),
         "trajectories": request.trajectories,
         "method": request.method and str(request.method),
+        "unbiased": request.unbiased or None,
         "h": request.h,
         "mobility": None if request.mobility_is_open else identity.value_of(request.given_mobility),
         "control": request.control.digest if request.control else request.control_is_open,
@@ -81,7 +84,9 @@ def _with_stored_tuning(request: Request, file: Checkpoint) -> Request:
     )  # fmt: skip
     if request.mobility_is_open:
         return request
-    return replace(request, mobility=mobility, given_mobility=mobility.given if mobility else 1.0)
+    rescaling = stored_tuning.rescaling_in(record, file.arrays)
+    given = with_rescaling(rescaling, mobility.given if mobility else 1.0)
+    return replace(request, mobility=mobility, given_mobility=given, rescaling=rescaling)
 
 
 def _listed(tolerance: Tolerance | None) -> list[list[float]]:
@@ -96,7 +101,7 @@ def _record(state: State) -> dict[str, Any]:
         "curvature": asdict(state.curvature), "mixing": asdict(state.mixing),
         "learned_umbrella": state.request.variable is not None,
         "may_be_implicit": state.request.may_be_implicit, "may_temper": state.request.may_temper,
-        "tolerance": _listed(state.request.tolerance),
+        "tolerance": _listed(state.request.tolerance), "left_out": np.asarray(state.left_out).tolist(),
     }  # fmt: skip
 
 
@@ -105,7 +110,8 @@ def _state_in(file: Checkpoint, request: Request) -> State:
     stored, V, given = search["state"], request.base.problem.given, request.base.problem.umbrella
     variable = request.variable or (Variable.energy(V) if stored["learned_umbrella"] else None)
     umbrella = stored_tuning.umbrella_in(record, file.arrays, variable) if variable else given
-    problem = Problem.of(V, request.base.kT, None, umbrella)
+    rescaling = stored_tuning.rescaling_in(record, file.arrays)
+    problem = Problem.of(V, request.base.kT, None, umbrella, rescaling)
     problem, u = (
         problem.moving(stored_tuning.mobility_in(record, file.arrays)),
         file.arrays[search["u"]],
@@ -113,11 +119,13 @@ def _state_in(file: Checkpoint, request: Request) -> State:
     request = replace(
         request, variable=variable, may_be_implicit=stored["may_be_implicit"],
         may_temper=stored["may_temper"], tolerance=Tolerance(*map(np.array, stored["tolerance"])),
+        rescaling=rescaling,
     )  # fmt: skip
     return State(
         request, problem, u, Symmetry.of(problem, u), Curvature(**stored["curvature"]),
         stored["limits"], request.method or parse(stored["method"]), stored["friction"],
         stored_tuning.control_in(record, file.arrays, V), mixing=Mixing(**stored["mixing"]),
+        left_out=np.array(stored.get("left_out", 0.0), dtype=float),
     )  # fmt: skip
 
 
@@ -133,7 +141,7 @@ class SearchCheckpoint:
         )
         self._call: dict[str, Any] = {}
         self._tolerance: list[list[float]] = []
-        self._runs: CoupledRuns | None = None
+        self._runs: Runs | None = None
 
     def __enter__(self) -> None:
         try:
@@ -177,7 +185,7 @@ class SearchCheckpoint:
             file.save([])
         return request
 
-    def resume(self, request: Request) -> tuple[CoupledRuns | None, Progress]:
+    def resume(self, request: Request) -> tuple[Runs | None, Progress]:
         """The runs where the file left them, or None if it has none."""
         file, journal = self._file, self._pilots.journal
         if not file.header.get("runs"):
@@ -190,14 +198,14 @@ class SearchCheckpoint:
             self._quantity.adopt(progress.quantity)
             self._pilots.used, doubts = int(search["used_noise"]), [*map(str, search["doubts"])]
             phases = [Phase(**phase) for phase in search["phases"]]
-        runs = CoupledRuns(self._pilots, state, self._quantity, lengths)
+        runs = runs_from(self._pilots, state, self._quantity, lengths)
         file.restore(runs.runs)
         journal.phases[:0] = phases
         journal.note("Resumed from the checkpoint.")
         journal.reach(state.doubting(doubts))
         return runs, progress
 
-    def track(self, runs: CoupledRuns, progress: Progress) -> None:
+    def track(self, runs: Runs, progress: Progress) -> None:
         """Call this at the start of each round."""
         file, journal = self._file, self._pilots.journal
         if file.path is None:

@@ -14,7 +14,7 @@ from ..request import GiveUp, Request
 from ..rivals import Rival, cheapest
 from ..schedule import Stage, run_schedule
 from ..stages import FINISH, WARM_UP
-from ..start import first_state
+from ..start import first_state, started
 from ..state import State
 from .challengers import Standing, tempered
 from .coupled import for_search
@@ -42,7 +42,7 @@ def _tuned(name: str, rival: State, schedule: Sequence[Stage], pilots: Pilots) -
 
 def warm_up(request: Request, pilots: Pilots) -> State:
     """If trajectories stay in different wells, it tempers, unless that does not help."""
-    journal, state = pilots.journal, run_schedule(WARM_UP, first_state(request), pilots)
+    journal, state = pilots.journal, run_schedule(WARM_UP, started(request, pilots.journal), pilots)
     if not has_mixed(state) and should_temper(state):
         journal.note("The trajectories stay in different wells, so tempering is tried.")
         again, request = state.redoing("equilibrium"), replace(state.request, may_temper=False)
@@ -80,10 +80,11 @@ def _costs(rival: State, standing: Standing) -> tuple[float, float]:
 
 def challenge(name: str, request: Request, standing: Standing, pilots: Pilots) -> State | None:
     """This request, tuned from the runs' last points, if it promises cheaper effective draws."""
-    u = standing.runs.now.u
+    u = standing.runs.now.unscaled_points
     base = replace(request.base, x0=u[arange(request.base.trajectories) % len(u)])
     request = replace(request, base=base, tolerance=standing.tolerance)
-    if (rival := _tuned(name, first_state(request), (*WARM_UP, *FINISH), pilots)) is None:
+    first = replace(first_state(request), left_out=standing.runs.state.left_out)
+    if (rival := _tuned(name, first, (*WARM_UP, *FINISH), pilots)) is None:
         return None
     own, other = _costs(rival, standing)
     best, note = cheapest([Rival("the present runs", own), Rival(name, other, rival)])

@@ -14,8 +14,8 @@ import numpy as np
 from ...methods.base import Method, traits
 from ...sampling.diagnostics.error_bars import full_cells
 from ...sampling.engine.cells import Cells
-from .quantities import FINEST
 
+FINEST = 2  # The run with the smallest h has this index.
 _SLOWEST_FALL = 3.0  # A bias that does not fall with h counts as this many times the runs' spread.
 _USUAL_SCATTER = 3.0  # A trajectory's mean is an outlier beyond this many sd from the median.
 _MEDIAN_DISTANCE = 0.6745  # Half of all normal numbers lie within this many sd of their mean.

@@ -28,11 +28,13 @@ from ..tolerance import Tolerance
 from .challengers import CHALLENGERS, Standing
 from .checkpoint import Progress, SearchCheckpoint
 from .contest import challenge, warm_up
-from .coupled import CoupledRuns, for_search
+from .coupled import for_search
 from .deadline import Deadline
+from .exact import runs_from
 from .measurement import Done, Longer, Measurement, Restart, Shrink, Verdict, verdict_on
 from .quantities import Quantity
 from .result import Reading, describe_round, estimate_of
+from .runs import Runs
 
 R = TypeVar("R")
 _PATIENCE = 2**23  # Unless a time was given, a window may cost this many gradients a trajectory.
@@ -40,6 +42,7 @@ _LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 _MAX_FAILURES = 8  # Each failure halves the time step. If this many fail, h is not the cause.
 # A discontinuity of V below this many kT cannot be told from the quadrature error of ∫∇V·dx.
 _FAINTEST_JUMP = 1e-4
+_LEFT_SHARE = 0.25  # The wells that were left may move a mean by this share of its goal.
 _BOUNDS_SHARE = 0.25  # Mass that is cut off at a bound may move a mean by this share of its goal.
 # Heating is too brief to turn a molecule's bonds, so what was never seen need not be rare.
 _UNREACHED = (
@@ -95,7 +98,7 @@ class Search:
         finally:
             self.pilots.bar.close()
 
-    def _search(self, runs: CoupledRuns) -> None:
+    def _search(self, runs: Runs) -> None:
         while True:
             match self._round(runs):
                 case Done():
@@ -109,7 +112,7 @@ class Search:
                 case Restart(state):
                     runs = self._runs_from(state)
 
-    def _round(self, runs: CoupledRuns) -> Verdict:
+    def _round(self, runs: Runs) -> Verdict:
         self.journal.enter("measuring")
         self.checkpoint.track(runs, self.progress)
         with self.deadline.measuring():
@@ -124,6 +127,9 @@ class Search:
         if runs.state.control and not found.controlled:
             self.journal.note("Dropped the control variates, which added noise or moved the mean.")
             return Restart(replace(runs.now, control=None))
+        if self._left_too_much(runs.state, found):
+            self.journal.note("Tuned again, since wells were left for a looser tolerance.")
+            return Restart(self._tuned())
         fixed_h = runs.state.h if self.request.step_is_fixed else None
         verdict = verdict_on(found, self.tolerance, fixed_h)
         if found.diverged and not fixed_h and not isinstance(verdict, Done):
@@ -137,12 +143,20 @@ class Search:
         self.deadline.give_up_if_hopeless(verdict, found, self.tolerance)
         return verdict
 
-    def _runs_from(self, state: State) -> CoupledRuns:
+    def _left_too_much(self, state: State, found: Measurement) -> bool:
+        """So it is after a checkpoint is resumed with a tighter tolerance. It holds only once."""
+        goal, tried = self.tolerance.goal(found.mean, found.sd), self.progress.tried
+        if "all wells" in tried or not np.any(state.left_out > _LEFT_SHARE * goal):
+            return False
+        self.progress = replace(self.progress, tried=(*tried, "all wells"))
+        return True
+
+    def _runs_from(self, state: State) -> Runs:
         self.journal.reach(state)
         self.deadline.spent = 0.0
-        return CoupledRuns(self.pilots, for_search(state), self.quantity)
+        return runs_from(self.pilots, for_search(state), self.quantity)
 
-    def _after_failure(self, runs: CoupledRuns, overflowed: bool) -> Shrink:
+    def _after_failure(self, runs: Runs, overflowed: bool) -> Shrink:
         self.progress = replace(self.progress, failures=self.progress.failures + 1)
         fixed, failure = self.request.step_is_fixed, self.pilots.last_failure
         if fixed:
@@ -154,7 +168,7 @@ class Search:
             raise GiveUp("long runs fail at every step size that was tried")
         return Shrink(2.0, "a trajectory diverged")
 
-    def _examine(self, runs: CoupledRuns, found: Measurement) -> None:
+    def _examine(self, runs: Runs, found: Measurement) -> None:
         """Check the path and a pilot's draws once. A jump of J kT moves a mean by J/2 of its sd."""
         if found.missed.too_heavy and not self.journal.doubts:
             self.journal.doubt([found.missed.too_heavy])

@@ -16,7 +16,7 @@ from ..state import State
 from ..umbrellas.flattening import HIGHEST_BIN, Flattening
 from ..umbrellas.landscape import Landscape
 from ..window import Observed
-from .quantities import FINEST, Quantity
+from .quantities import Quantity
 
 # Without an umbrella on the variable, a well's sd is taken as the draws' range over this number,
 # for one component and for two. That sets the spacing of the grid.
@@ -72,7 +72,7 @@ class Profile(Quantity):
             raise ValueError("along never changes, so it has no density; give a variable that does")
         land = state.learner.landscape if isinstance(state.learner, Flattening) else None
         if land is None or not self._flattened:
-            periods = periods_of(self.phi, state.problem.unbounded, state.u[0])[0]
+            periods = periods_of(self.phi, state.problem.unscaled, state.unscaled_points[0])[0]
             land = Landscape.empty(periods, np.ptp(s, axis=0) / _WIDTHS[len(self.counts)])
             land = land.covering(s).updated(s, observed.log_weights.ravel())
         ceiling = float(land.ceiling())
@@ -94,14 +94,17 @@ class Profile(Quantity):
     def sink(self, settings: Settings, every: int) -> CountSink:
         assert self.ranges is not None
         axes = [[None, n, *ends] for n, ends in zip(self.counts, self.ranges.tolist(), strict=True)]
-        counted, weight = settings.problem.mobile(self.phi), settings.problem.weights(settings.kT)
+        counted, weight = (
+            settings.problem.of_unscaled(self.phi),
+            settings.problem.weights(settings.kT),
+        )
         return CountSink(axes, settings.trajectories, True, counted, weight, every)
 
     def summaries(
-        self, sinks: Sequence[Any], tallies: Sequence[Any]
+        self, sinks: Sequence[Any], tallies: Sequence[Any], finest: int
     ) -> list[tuple[Summary, Summary]]:
-        finest = tallies[FINEST].slots[:, 1:].sum(axis=0)
-        shares = finest / (finest.max() or 1.0)
+        counts = tallies[finest].slots[:, 1:].sum(axis=0)
+        shares = counts / (counts.max() or 1.0)
         self.kept = shares > math.exp(-self._ceiling)
         return [(found := self._summary(tally, shares), found) for tally in tallies]
 

@@ -14,12 +14,11 @@ from ..mixing import summary_of
 from ..state import State
 from ..window import Observed
 
-FINEST = 2  # The run with the smallest h has this index, among those that are summarised.
 _SURVEY_SHARE = 0.25  # A survey may take this share of the work of one run in the first round.
 
 
 class Quantity(ABC):
-    """`phi` is what trajectories are observed by, as a function of the unbounded coordinates."""
+    """`phi` is what trajectories are observed by, as a function of the unscaled coordinates."""
 
     quantile = 0.975  # The error of each value allows for noise up to this quantile.
 
@@ -46,9 +45,9 @@ class Quantity(ABC):
 
     @abstractmethod
     def summaries(
-        self, sinks: Sequence[Any], tallies: Sequence[Any]
+        self, sinks: Sequence[Any], tallies: Sequence[Any], finest: int
     ) -> list[tuple[Summary, Summary]]:
-        """Of each run: the best one, and that without control variates."""
+        """Of each run: the best one, and that without control variates. One has the `finest` h."""
 
     def cells(self, sink: Any, tally: Any) -> Cells | None:
         """Those of its values along each trajectory, if it keeps any."""
@@ -70,10 +69,10 @@ class Mean(Quantity):
         return {"mean": observed.mean, "stderr": stderr, "sd": observed.sd}
 
     def sink(self, settings: Settings, every: int) -> Any:
-        return sum_sink(settings, settings.problem.mobile(self.phi), every=every)
+        return sum_sink(settings, settings.problem.of_unscaled(self.phi), every=every)
 
     def summaries(
-        self, sinks: Sequence[Any], tallies: Sequence[Any]
+        self, sinks: Sequence[Any], tallies: Sequence[Any], finest: int
     ) -> list[tuple[Summary, Summary]]:
         return [*map(summarise_sums, sinks, tallies)]
 

@@ -19,8 +19,9 @@ from ..schedule import Stage
 from ..state import State, StepBias
 from ..symmetry import WATCHED
 from ..window import Window, spacing
-from .coupled import COUPLED_COST, STEPS, burn_in_steps, coupled_run
+from .coupled import COUPLED_COST, STEPS, coupled_run
 from .error import Ladder
+from .runs import burn_in_steps
 
 GOAL = 0.015  # In sd. It stops once the bias is surely below this.
 _CLEAR = 0.4  # h is lowered if the bias is surely over this share of the goal.
@@ -47,14 +48,18 @@ def _lengths(state: State, times: float) -> tuple[int, int, int]:
 
 
 def _work(state: State, times: float) -> float:
-    (burn, steps, every), phi = _lengths(state, times), state.request.phi
+    (burn, steps, every), phi = _lengths(state, times), state.phi
     drawn = _DRAW_WORK * (state.u.shape[1] + (phi.size if phi else 0))
     each = COUPLED_COST * (burn + steps) * state.step_work + len(STEPS) * drawn * steps / every
     return len(state.u) * each
 
 
+def _applies(state: State) -> bool:
+    return not (state.request.step_is_fixed or state.request.unbiased) and has_mixed(state)
+
+
 def _goes_on(state: State) -> bool:
-    if state.request.step_is_fixed or not has_mixed(state) or state.bias.bound <= GOAL:
+    if not _applies(state) or state.bias.bound <= GOAL:
         return False
     return state.bias.work + _work(state, _times(state)) <= _WORK
 
@@ -83,7 +88,7 @@ def _standardised_means(state: State, windows: list[Window]) -> np.ndarray:
     """As [run, trajectory, value], in sd of the finest run."""
     means, finest = [], None
     for window in reversed(windows):
-        observed = window.observe(state.request.phi)
+        observed = window.observe(state.phi)
         own = observed.values[..., spread(observed.values.shape[2], WATCHED)]
         watched = replace(observed, values=state.symmetry.watched(window)[0])
         centre = finest[0] if finest else watched.mean
@@ -118,7 +123,7 @@ def limit_bias(state: State, windows: list[Window] | None) -> tuple[State, str]:
 
 def trusted_steps(state: State) -> float:
     """A run with more steps than this, over all its trajectories, must be warned of its bias."""
-    if state.request.step_is_fixed or not has_mixed(state) or state.bias.bound <= _TRUSTED:
+    if not _applies(state) or state.bias.bound <= _TRUSTED:
         return math.inf
     return state.correlation_steps[1] * (2 / min(state.bias.bound, _ASSUMED)) ** 2
 

@@ -60,7 +60,8 @@ def _cut_off_at(
     settings: Settings, phi: Function | None, u: np.ndarray, i: int, sign: float, edge: float
 ) -> CutOff | None:
     """Beyond the edge, V is taken to go on linearly in u, as it does for a power of the gap."""
-    problem, V, kT = settings.problem, settings.problem.unbounded, settings.kT
+    problem, V, kT = settings.problem, settings.problem.unscaled, settings.kT
+    assert problem.domain is not None
     at_edge, inside, gaps = u.copy(), u.copy(), sign * (edge - u[:, i])
     at_edge[:, i], inside[:, i] = edge, edge - sign * _INSIDE
     g = values_or_nan(function_of(V, "gradient"), V, at_edge)
@@ -81,9 +82,9 @@ def _cut_off_at(
     forces[i] = 0
     error: np.ndarray | float = 0.0
     if phi:
-        values = values_or_nan(phi, settings.V, problem.from_unbounded(np.stack([at_edge, inside])))
+        values = values_or_nan(phi, settings.V, problem.from_unscaled(np.stack([at_edge, inside])))
         error = lost(values[0] - values[1])
-    x, ends = problem.to_user(problem.from_unbounded(at_edge[0]))[i], problem.given.bounds[i]
+    x, ends = problem.domain.to_user(at_edge[0])[i], problem.given.bounds[i]
     bound = min(ends, key=lambda end: abs(end - x))
     return CutOff(
         float(shares.mean()), float(np.linalg.norm(forces * u.std(axis=0)) / kT), error,
@@ -97,7 +98,7 @@ def cut_offs(settings: Settings, phi: Function | None, z: np.ndarray) -> list[Cu
     """From draws in free coordinates. Bounds with no mass beyond their edge are left out."""
     if not settings.problem.given.bounds or not settings.kT or not len(z):
         return []
-    u = settings.problem.to_unbounded(z)
+    u = settings.problem.to_unscaled(z)
     return [*filter(None, (_cut_off_at(settings, phi, u, *edge) for edge in _edges(settings, u)))]
 
 

@@ -17,9 +17,13 @@ _FEW_STEPS = 32  # Fewer say nothing of that share.
 _HIDDEN = 10.0
 
 
-def hidden_share(rows: np.ndarray, steps: int) -> float:
-    """Roughly the most of the density that divergent steps have kept these trajectories from."""
-    return _HIDDEN * float(rows[:, DIVERGENCES].mean()) / max(steps, 1)
+def hidden_share(rows: np.ndarray, steps: int, surely: bool = False) -> float:
+    """Roughly the most of the density that divergent steps have kept these trajectories from.
+
+    With `surely`, it counts only as many of those as chance cannot explain.
+    """
+    count = float(rows[:, DIVERGENCES].sum())
+    return _HIDDEN * max(0.0, count - 2 * surely * math.sqrt(count)) / max(len(rows) * steps, 1)
 
 
 def rejection_warnings(settings: Settings, rows: np.ndarray, steps: int) -> list[str]:

@@ -140,7 +140,8 @@ class Checkpoint(CheckpointFile):
 
     def _tuning_of(self, point: Settings) -> dict[str, Any] | None:
         tuned, problem = point.given_to_tuner is not None, point.problem
-        if not (self.search or tuned or point.control or problem.mobility or problem.umbrella):
+        changed = problem.mobility or problem.umbrella or problem.rescaling
+        if not (self.search or tuned or point.control or changed):
             return None
         return {
             "tuned": tuned,

@@ -68,6 +68,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "method": str(point.method),
         "h": point.h,
         "mobility": mobility and value_of(mobility.given),
+        "rescaling": point.problem.rescaling and point.problem.rescaling.digest,
         "umbrella": umbrella and umbrella.digest,
         "trajectories": point.trajectories,
         "x0": value_of(point.given_x0),

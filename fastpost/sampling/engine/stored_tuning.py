@@ -1,4 +1,4 @@
-"""A run's start, mobility, control variates and umbrella, as a checkpoint stores them.
+"""A run's start, mobility, rescaling, control variates and umbrella, as a checkpoint has them.
 
 A *record* is JSON, in which each array is replaced by its name in the file. An array is named by
 its digest, so the runs of a sweep store it once.
@@ -16,6 +16,7 @@ from ...model.transforms.digest import digest_of
 from ...model.transforms.mobilities import stored_mobility
 from ...model.transforms.mobility import Mobility
 from ...model.transforms.polynomials import Axes
+from ...model.transforms.rescaling import Rescaling
 from ...model.transforms.sparse_control import SparseControl
 from ...model.transforms.spline import Axis, Spline
 from ...model.transforms.umbrella import Umbrella
@@ -43,6 +44,8 @@ def record_of(point: Settings, arrays: Arrays) -> dict[str, Any]:
     mobility, control, umbrella = point.problem.mobility, point.control, point.problem.umbrella
     record: dict[str, Any] = {**store(arrays, x0=point.given_x0)}
     record["mobility"] = mobility and store(arrays, **mobility.arrays)
+    rescaling = point.problem.rescaling
+    record["rescaling"] = rescaling and store(arrays, **rescaling.arrays)
     record["control"] = control and _control_record(control, arrays)
     record["umbrella"] = umbrella and {
         "hottest": umbrella.hottest,
@@ -55,6 +58,11 @@ def record_of(point: Settings, arrays: Arrays) -> dict[str, Any]:
 def mobility_in(record: Mapping[str, Any], arrays: Arrays) -> Mobility | None:
     part = record["mobility"]
     return stored_mobility({key: arrays[name] for key, name in part.items()}) if part else None
+
+
+def rescaling_in(record: Mapping[str, Any], arrays: Arrays) -> Rescaling | None:
+    part = record.get("rescaling")
+    return Rescaling(**{key: arrays[name] for key, name in part.items()}) if part else None
 
 
 def control_in(record: Mapping[str, Any], arrays: Arrays, V: Potential) -> Variates | None:

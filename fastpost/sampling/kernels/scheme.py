@@ -45,28 +45,28 @@ class Scheme:
             lists their types. Changing their values compiles nothing.
         memory: What it keeps from step to step after X, by name. "y" starts as x0, and the rest as
             zeros. "lu" is a matrix, and the rest are vectors.
-        numbers: The single numbers that it keeps after those, by name. They start as 0.
         streams: 2 if it reads `eta`, else 1.
         roles: The functions of V that its own kernels call. Without any, all potentials share them.
         equations: 1 if the step is implicit, and 2 if the postprocessor is too.
         strict: Whether it needs Newton's matrix at the very solution.
         inverts: Whether it takes entries of the inverse of a sparse matrix.
-        rejects: Whether it accepts or rejects a step, and counts that. Its step may depend on n.
         without_third: The scheme to use instead, where V's third derivatives cannot be derived.
+        numbers: The single numbers that it keeps after its `memory`, by name. They start as 0.
+        rejects: Whether it accepts or rejects a step, and counts that. Its step may depend on n.
     """
 
     build: Callable[..., Any]
     structure: tuple[Any, ...]
     coefficients: Any
     memory: tuple[str, ...] = ()
-    numbers: tuple[str, ...] = ()
     streams: int = 1
     roles: tuple[str, ...] = ("gradient",)
     equations: int = 0
     strict: bool = False
     inverts: bool = False
-    rejects: bool = False
     without_third: "Scheme | None" = None
+    numbers: tuple[str, ...] = ()
+    rejects: bool = False
 
 
 MEMORY = ("y", "r", "lu")  # That of an implicit method: the start of its step's `Equation`.

@@ -23,6 +23,7 @@ from ...model.transforms.control import check_control
 from ...model.transforms.inverse import Inverse
 from ...model.transforms.mobilities import check_mobility
 from ...model.transforms.problem import Problem
+from ...model.transforms.rescaled import check_rescaling, parts_of
 from ...model.transforms.umbrella import check_umbrella
 from ...results.tuning import origin_of
 from ...support import checks
@@ -127,9 +128,12 @@ def check_keywords(
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
     if (domain := space_of(V).domain) is not None:
         domain.check_inside("x0", start)
-    mobility = check_mobility(get("mobility"), V.dim)
+    rescaling, mobility = parts_of(get("mobility"))
+    if rescaling:
+        check_rescaling(rescaling, V)
+    mobility = check_mobility(mobility, V.dim)
     if radius is not None:
-        if domain or mobility:
+        if domain or mobility or rescaling:
             raise ValueError(
                 "reject_radius cannot be used with bounds or periodic, or with a mobility, as "
                 "trajectories then move in other coordinates; drop it. Those that explode are "
@@ -149,7 +153,7 @@ def check_keywords(
     method = runnable(DEFAULT if get("method") is None else get("method"))
     if traits(method).is_exact:
         check_exact(V, kT, f"method={method}")
-    problem, tuned = Problem.of(V, kT, mobility, umbrella), origin_of(x0)
+    problem, tuned = Problem.of(V, kT, mobility, umbrella, rescaling), origin_of(x0)
     return Settings(
         problem=problem,
         method=method,

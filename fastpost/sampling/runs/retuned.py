@@ -46,9 +46,11 @@ def _with(point: Settings, stored: Mapping[str, Any], **found: Any) -> Settings:
     found = {
         name: value for name, value in found.items() if name not in (point.given_to_tuner or ())
     }
+    rescaling = found.pop("rescaling", None)  # It goes with the mobility.
+    rescaling = rescaling if "mobility" in found else point.problem.rescaling
     mobility = found.pop("mobility", point.problem.mobility)
     umbrella = found.pop("umbrella", point.problem.umbrella)
-    problem = Problem.of(point.problem.given, point.kT, None, umbrella).moving(mobility)
+    problem = Problem.of(point.problem.given, point.kT, None, umbrella, rescaling).moving(mobility)
     x0, point = found.pop("x0", point.given_x0), replace(point, problem=problem, **found)
     x0 = x0[arange(point.trajectories) % len(x0)] if len(x0) > 1 else x0
     h = point.counting_h or point.h
@@ -67,6 +69,7 @@ def _whole(point: Settings, file: Checkpoint, i: int, stored: Mapping[str, Any])
         point, stored, method=parse(stored["method"]), h=stored["h"], x0=arrays[record["x0"]],
         counting_h=record["counting_h"], mobility=stored_tuning.mobility_in(record, arrays),
         control=stored_tuning.control_in(record, arrays, point.problem.given), umbrella=umbrella,
+        rescaling=stored_tuning.rescaling_in(record, arrays),
     )  # fmt: skip
 
 

@@ -1,0 +1,1 @@
+"""Descends into the wells of V, tells them apart, and weighs them."""
