@@ -3,6 +3,7 @@
 from . import _imports, particles, plots, theory  # noqa: F401
 from ._version import __version__
 from .compiler.simd.lanes import where
+from .estimator.draw import draw
 from .estimator.estimate import estimate
 from .estimator.free_energy import free_energy
 from .estimator.tune import tune
@@ -48,6 +49,7 @@ __all__ = [
     "TrajectoryError",
     "Tuning",
     "__version__",
+    "draw",
     "ensemble_average",
     "estimate",
     "free_energy",

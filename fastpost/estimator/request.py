@@ -57,8 +57,8 @@ class Request:
     `mobility_is_open` and `control_is_open` say whether tuning chooses those.
 
     Attributes:
-        base: The settings of pilots, with no mobility and no rescaling. They have each start at least
-            twice, so that one copy can be heated.
+        base: The settings of pilots, with no mobility and no rescaling. They have each start at
+            least twice, so that one copy can be heated.
         phi: The observable, as a function of the unscaled coordinates.
         given: The names of the keywords of a run that the user gave.
         variable: That on which to learn an umbrella. One that was learned before is in `base`.

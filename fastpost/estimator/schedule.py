@@ -46,7 +46,7 @@ def _finish(state: State, stage: Stage) -> State:
 
 
 def _adapt(adapters: Sequence[Adapter], state: State, window: Any, pilots: Pilots) -> State:
-    """If an adapter starts tuning afresh, with no stage finished, the others do not see the window."""
+    """Once an adapter starts tuning afresh, with no stage finished, no other sees the window."""
     begun = bool(state.finished)
     for adapter in adapters:
         state, note = adapter(state, window)

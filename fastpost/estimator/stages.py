@@ -43,7 +43,10 @@ WARM_UP = (
         "stiff modes", stiff.window, (stiff.resolve_anharmonic,), stiff.settled,
         final=(method.reconsider_implicit,), wanted=stiff.restores,
     ),
-    Stage("other wells", heat_and_cool, (wells.start_in_other_wells, wells.leave_high_wells, wells.look_for_exits)),
+    Stage(
+        "other wells", heat_and_cool,
+        (wells.start_in_other_wells, wells.leave_high_wells, wells.look_for_exits),
+    ),
     Stage(
         "equilibrium", mixing.window,
         (

@@ -24,7 +24,7 @@ from ..results.tuning import Tuning
 from ..sampling.engine.settings import Settings
 from ..sampling.runs.rock_stages import with_stages
 from .mixing import Mixing
-from .request import Request
+from .request import MAX_DENSE, Request
 from .symmetry import Symmetry
 from .umbrellas.learner import Learner
 from .variates.effort import Effort
@@ -127,6 +127,7 @@ class State:
         friction: That of underdamped Langevin dynamics, whose method is `BAOAB`.
         control: The control variates.
         learns_mobility: Whether the mobility is still being learned.
+        most_dense: It is a full matrix only with up to this many coordinates.
         sparsity: That of the Hessian, if the mobility that is learned is sparse.
         funnel: The search for a rescaling.
         trust: The most by which the last window was allowed to lengthen the step. An unstable step
@@ -156,6 +157,7 @@ class State:
     friction: float = math.inf
     control: Variates | None = None
     learns_mobility: bool = False
+    most_dense: int = MAX_DENSE
     sparsity: Sparsity | None = None
     funnel: Funnel = Funnel()
     trust: float = math.inf
@@ -271,7 +273,8 @@ class State:
             M = (self.problem.mobility.given if self.problem.mobility else 1.0) * (self.h / h)
             M = with_rescaling(self.problem.rescaling, M)
         keywords = {
-            "x0": self.problem.moving(None).to_user(self.u), "trajectories": len(self.u), "kT": base.kT,
+            "x0": base.problem.to_user(self.unscaled_points), "trajectories": len(self.u),
+            "kT": base.kT,
             "method": name_or_method(self.settings().method), "h": h, "mobility": M,
             "noise": base.noise, "control": self.control, "umbrella": self.problem.umbrella,
         }  # fmt: skip

@@ -133,6 +133,8 @@ class Symmetry:
         """What must mix beside the observable, at each draw, and its names."""
         moving = np.flatnonzero(self.moving)
         chosen = moving[spread(len(moving), WATCHED)]
+        if rescaling := window.problem.rescaling:
+            chosen = np.union1d(chosen, rescaling.hubs)
         return self.confined(window.u)[..., chosen], [*map(coordinate_name, chosen)]
 
     def friction(self, problem: Problem) -> float:

@@ -22,9 +22,11 @@ from .pilots import Pilots
 from .request import GiveUp, Request, check_request
 from .schedule import Stage, run_schedule
 from .search import tuned_step
-from .stages import AS_GIVEN, CONTROL, EXACT_IF_ASKED, WARM_UP
-from .start import fitted_to_drift, started
-from .state import PLAIN, step_work
+from .search.contest import warm_up
+from .search.deadline import OutOfTime
+from .stages import AS_GIVEN, CONTROL, EXACT_IF_ASKED
+from .start import fitted_to_drift
+from .state import PLAIN, State, step_work
 from .tolerance import Tolerance
 
 _PATIENCE = 1e11  # It stops waiting for mixing after a window of this much work: 10 s or more.
@@ -32,8 +34,7 @@ _LEAST_PATIENCE = 2**12  # But even a costly model gets a window of this many st
 _SD_TOL = 6e-4  # No run's length is known, so control variates are fitted for this `sd_tol`.
 _MOST_EFFORT = 4e9  # One fit of them may take this much work: a second or two.
 
-_SCHEDULE = (
-    *WARM_UP,
+_FINISH = (
     EXACT_IF_ASKED,
     *CONTROL,
     Stage("tempered step", adapters=(shorten_tempered_step,), wanted=is_tempered),
@@ -116,22 +117,27 @@ def tune(
 
 def tuning_for(request: Request, doubt: Callable[[list[str]], None]) -> Tuning:
     """`doubt` is told the texts of warnings."""
+    tolerance = Tolerance.of((), tol=None, rtol=None, sd_tol=_SD_TOL)
+    return tuned(replace(request, may_temper=False, tolerance=tolerance), "tune", doubt)[1]
+
+
+def tuned(request: Request, name: str, doubt: Callable[[list[str]], None]) -> tuple[State, Tuning]:
+    """For the function of this name, whose request has a tolerance."""
     work = step_work(request.base.V, PLAIN) * request.base.trajectories
-    request = replace(
-        request, patience=max(_LEAST_PATIENCE, _PATIENCE / work), may_temper=False,
-        tolerance=Tolerance.of((), tol=None, rtol=None, sd_tol=_SD_TOL),
-        most_effort=_MOST_EFFORT,
-    )  # fmt: skip
-    pilots = Pilots(request, "tune", doubt)
+    patience = max(_LEAST_PATIENCE, _PATIENCE / work)
+    request = replace(request, patience=patience, most_effort=_MOST_EFFORT)
+    pilots = Pilots(request, name, doubt)
+    journal = pilots.journal
     try:
         with np.errstate(all="ignore"), one_thread():
-            state = run_schedule(
-                _SCHEDULE, started(fitted_to_drift(request), pilots.journal), pilots
-            )
+            state = run_schedule(_FINISH, warm_up(fitted_to_drift(request), pilots), pilots)
             if not has_mixed(state):
-                reason = pilots.journal.reason(obstacle(state))
-                pilots.journal.doubt([f"x0 is not in equilibrium, as {reason}"])
-            return state.tuning(state.h, pilots.journal.text(), tuned_step.trusted_steps(state))
+                reason = journal.reason(obstacle(state), journal.obstacle)
+                journal.doubt([f"x0 is not in equilibrium, as {reason}"])
+            return state, state.tuning(state.h, journal.text(), tuned_step.trusted_steps(state))
+    except OutOfTime as stop:
+        reason = journal.reason(obstacle(journal.state) if journal.state else "", str(stop))
+        raise TimeoutError(f"tuning had not ended: {reason}. Give more time") from None
     except GiveUp as stop:
         raise ValueError(str(stop)) from None
     except KeyboardInterrupt:

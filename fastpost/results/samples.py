@@ -15,12 +15,12 @@ from .base import Result
 from .plots import runs as plots
 
 
-def _resampled(weights: np.ndarray) -> np.ndarray:
-    """As many indices, in order. Each comes as often as its weight says, to within one."""
-    totals = np.cumsum(weights)
+def resampled(weights: np.ndarray, count: int = 0) -> np.ndarray:
+    """So many indices, or as many as weights. Each comes as often as its weight says, in order."""
+    totals, count = np.cumsum(weights), count or len(weights)
     if not totals[-1] > 0:
         raise ValueError("these draws have no weight, so they cannot be resampled; run for longer")
-    return np.searchsorted(totals, (arange(len(totals)) + 0.5) / len(totals) * totals[-1])
+    return np.searchsorted(totals, (arange(count) + 0.5) / count * totals[-1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -73,7 +73,7 @@ class Samples(Result):
         """
         x, attributes = self.x[self._kept()], export.metadata(self)
         if self.weights is not None:
-            chosen = _resampled(self.weights[self._kept()].ravel())
+            chosen = resampled(self.weights[self._kept()].ravel())
             x = x.reshape(-1, x.shape[2])[chosen].reshape(x.shape)
             attributes["resampled"] = "by the weights of an umbrella"
         return export.posterior(x, attributes)
@@ -96,7 +96,7 @@ class Samples(Result):
             raise checks.refusal("trajectory", trajectory, remedy)
         chosen: Any = slice(None)
         if checks.flag("resample", resample) and self.weights is not None:
-            chosen = _resampled(self.weights[index])
+            chosen = resampled(self.weights[index])
         return export.frames(self.x[index, chosen], self.t[chosen], topology, self.box)
 
     def save(self, path: str | os.PathLike[str]) -> None:

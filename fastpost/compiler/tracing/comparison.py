@@ -136,6 +136,8 @@ class Comparison:
                 for other in found[1:]:  # It also shows between versions that round differently.
                     noise += np.nan_to_num(abs(other[k] - found[0][k]), posinf=0)
                 real = wrong[k] & ~(abs(found[0][k] - expected) <= 30 * noise)
+            for own, others in pairs:  # Rounding decides whether a matrix is still definite.
+                real &= (np.isnan(others) == np.isnan(own)).all(axis=0)
             if (faint := abs(found[0][k] - expected) < _FAINT)[real].any():
                 real &= ~faint | self._differs_all_around(x, versions[-1])
             if real.any():

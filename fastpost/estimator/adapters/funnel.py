@@ -28,11 +28,14 @@ from .scales import learn_scales
 # A hub with less influence slows the mixing too little to be worth a rescaling. The noise's scale
 # in a regression has about 1.
 _WORTH = 3.0
+_SLOW_STEPS = 1024  # A third of that will do, once a longer window than this has not mixed.
 _AGAIN = 2.0  # After a fit that failed, a hub must show this many times the influence.
 _MOST_FITS = 4
 _SAME = 0.2  # A new fit is taken only if it moves the rescaled draws by this many sd.
 _FAIR = 3  # A rescaling that has not mixed runs its race from this window of equilibrium on.
+_STIFFEST = 1e4  # A good fit leaves curvatures near 1. One that leaves more than this has failed.
 _POWER_STEPS = 4
+_MOST_DENSE = 48  # The rescaled locals are nearly independent, so more need no full matrix.
 
 
 def _applies(state: State) -> bool:
@@ -56,8 +59,9 @@ def _fit(state: State, cloud: Cloud, hubs: dict[int, float]) -> Rescaling | None
     if found is None and dim > MAX_DENSE:
         return None
     pattern = found.pattern() if found else np.ones((dim, dim))
-    leading, bounds = sum(influence > _WORTH for influence in hubs.values()), problem.given.bounds
-    return fitted(_gradient(state), cloud, state.kT, np.array([*hubs]), pattern, bounds, leading)
+    return fitted(
+        _gradient(state), cloud, state.kT, np.array([*hubs]), pattern, problem.given.bounds
+    )
 
 
 def _started_in(state: State, rescaling: Rescaling, cloud: Cloud) -> State:
@@ -73,7 +77,7 @@ def _started_in(state: State, rescaling: Rescaling, cloud: Cloud) -> State:
         replace(state.request, rescaling=rescaling, may_be_implicit=False), problem, u,
         state.symmetry, Curvature(greatest, greatest, 1.0),
         {"stability": usable_stiffness(PLAIN) / greatest}, control=state.control,
-        learns_mobility=True, doubts=state.doubts, left_out=state.left_out,
+        learns_mobility=True, most_dense=_MOST_DENSE, doubts=state.doubts, left_out=state.left_out,
         funnel=Funnel(state.funnel.plain or state, state.funnel.fits + 1),
     )  # fmt: skip
 
@@ -93,14 +97,17 @@ def rescale_funnel(state: State, window: Window) -> tuple[State, str]:
         return state, ""
     u = window.problem.moving(None).to_unscaled(window.some_points())
     cloud = Cloud.of(u, gradient(u), state.kT)
-    if not (hubs := find_hubs(gradient, cloud, state.kT, max(_WORTH, _AGAIN * funnel.failed_at))):
+    slow = state.mixing and state.mixing.steps > _SLOW_STEPS and not has_mixed(state)
+    least = max(_WORTH / (3 if slow or state.problem.rescaling else 1), _AGAIN * funnel.failed_at)
+    if not (hubs := find_hubs(gradient, cloud, state.kT, state.problem.given.bounds, least)):
         return state, ""
     most = max(hubs.values())
-    if (rescaling := _fit(state, cloud, hubs)) is None:
-        return replace(state, funnel=replace(funnel, failed_at=most)), ""
-    if not _is_new(state, rescaling, u):
+    if (rescaling := _fit(state, cloud, hubs)) and not _is_new(state, rescaling, u):
         return replace(state, funnel=replace(funnel, fits=funnel.fits + 2)), ""
-    return _started_in(state, rescaling, cloud), (
+    rescaled = rescaling and _started_in(state, rescaling, cloud)
+    if not (rescaled and rescaled.curvature.greatest < _STIFFEST):
+        return replace(state, funnel=replace(funnel, failed_at=most)), ""
+    return rescaled, (
         f"Found a funnel, in which one sd of a scale changes the logarithms of the curvatures by "
         f"{most:.3g} in all. So {rescaling}."
     )

@@ -43,9 +43,8 @@ def _implicit_rival(state: State, rate: float) -> Rival:
 
 
 def _local_stiffness(state: State) -> float:
-    """The ratio of the Hessian's extreme eigenvalues, under the mobility that the user gave."""
-    given = state.moved(state.problem.moving(state.request.mobility))
-    V, z, length = given.problem.V, given.problem.from_unbounded(state.u), difference_length(given)
+    """The ratio of the Hessian's extreme eigenvalues."""
+    V, z, length = state.problem.V, state.problem.from_unbounded(state.u), difference_length(state)
     least, greatest = np.transpose([curvatures(V, point, length) for point in z[:_POINTS]])
     return float(np.nanmedian(greatest) / max(np.nanmedian(abs(least)), 1e-300))
 
@@ -70,7 +69,10 @@ def _implicit_may_pay(state: State) -> Rival | None:
 
     if not wins(_implicit_rival(state, SLOW_SHARE)):  # That spares most problems the next measure.
         return None
-    gain = SLOW_SHARE * _local_stiffness(state) / usable_stiffness(PLAIN)
+    given = state.moved(state.problem.moving(state.request.mobility))
+    gain = (
+        SLOW_SHARE * min(_local_stiffness(given), _local_stiffness(state)) / usable_stiffness(PLAIN)
+    )
     rival = _implicit_rival(state, min(SLOW_SHARE, max(gain, 1) * rate))
     return rival if wins(rival) and _has_hessian(state.problem.given) else None
 

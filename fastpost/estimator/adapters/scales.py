@@ -161,7 +161,7 @@ def _learn_matrix(state: State, window: Window, last: Any, bounds: Bounds) -> Le
 def _learner(state: State) -> Callable[[State, Window, Any, Bounds], Learned]:
     if state.sparsity:
         return learn_sparse
-    if state.u.shape[1] <= MAX_DENSE and state.symmetry.fixed_roles:
+    if state.u.shape[1] <= state.most_dense and state.symmetry.fixed_roles:
         return _learn_matrix
     return _learn_low_rank if state.symmetry.is_linear else _learn_diagonal
 

@@ -1,4 +1,4 @@
-"""Starts trajectories in the wells that heating found, leaves light ones, and looks for ways out."""
+"""Starts trajectories in the wells that heating found, leaves light wells, and seeks ways out."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.potential import known_functions, values_or_nan
+from ...model.potential import Potential, known_functions, values_or_nan
 from ...sampling.diagnostics.confinement import look_outward
 from ...sampling.diagnostics.unseen import survey
 from ...sampling.runs.averages import sum_sink
@@ -19,12 +19,15 @@ from ..wells.basins import wells_from
 from ..wells.descent import energies
 from ..wells.starts import can_be_weighed
 from ..wells.verdict import judge_wells
+from ..wells.weighing import Parabola
 from ..window import Window
 
 # A cooled point is dropped if it lies this many kT above all the cold ones, plus one kT for each
 # coordinate, since a well may make up for its height by its width.
 _HIGH = 16.0
 _NEGLIGIBLE = 1e-3  # An entry of a move below this share of the greatest is only rounding.
+_FAR = 6.0  # Within a well, the same holds from this many kT on, with the width counted.
+_FEW = 64  # Those widths are measured only in up to this many coordinates.
 _AXES = 32  # V is checked to confine along up to this many coordinates.
 
 
@@ -44,19 +47,38 @@ def start_in_other_wells(state: State, excursion: Excursion) -> tuple[State, str
     return stable_here(replace(state, u=u)), note
 
 
+def _without_stragglers(V: Potential, z: np.ndarray, members: np.ndarray, kT: float) -> np.ndarray:
+    """Of a well's trajectories. One far out on a ridge would take long to come back.
+
+    A point is judged by its energy together with the width of V there, so a wide tail is kept.
+    """
+    if V.dim > _FEW:
+        return members
+    own = z[members]
+    weights = np.array([one.log_weight for one in Parabola.at(V, own, energies(V, own), kT)])
+    return members[~(weights < np.nanmax(weights) - _FAR - V.dim)]
+
+
 def _without_light_wells(state: State) -> tuple[State, str]:
     """Trajectories in wells that cannot matter go on as copies of the others."""
     problem, request = state.problem, state.request
     V, z = problem.V, problem.from_unbounded(state.u)
-    wells = wells_from(V, z, state.kT, known=len(z))[0]
-    phi = request.phi and functools.partial(values_or_nan, problem.of_unscaled(request.phi), V)
+    wells = wells_from(V, z, state.kT, known=len(z))
+    assert request.tolerance is not None
+    own = request.phi
+    phi = functools.partial(values_or_nan, problem.of_unscaled(own), V) if own else None
     verdict = judge_wells(wells, phi, request.tolerance, problem.to_user)
-    if not (light := [well.members for well in wells if well not in verdict.kept]):
+    kept = [_without_stragglers(V, z, well.members, state.kT) for well in verdict.kept]
+    moved = [k for well in wells for k in well.members if not any(k in own for own in kept)]
+    if not moved:
         return state, ""
-    moved, u = np.concatenate(light), state.u.copy()
-    u[moved] = u[np.resize(np.concatenate([well.members for well in verdict.kept]), len(moved))]
+    u = state.u.copy()
+    u[moved] = u[np.resize(np.concatenate(kept), len(moved))]
     state = replace(state, u=u, left_out=state.left_out + verdict.left_out, mixing=None, steps=0)
-    return state, f"Moved {len(moved)} trajectories to heavier wells. {verdict.note}".strip()
+    return (
+        state,
+        f"Moved {len(moved)} trajectories from where V has no weight. {verdict.note}".strip(),
+    )
 
 
 def leave_high_wells(state: State, excursion: Excursion) -> tuple[State, str]:

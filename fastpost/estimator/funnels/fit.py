@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ from ...compiler.simd.layouts import Sparse
 from ...compiler.sparse.colouring import symmetric_colouring
 from ...compiler.sparse.factored import Factored, factored
 from ...model.transforms.rescaling import Rescaling
-from ...support.integers import arange
+from ...support.integers import arange, spread
 from ..probing import Values
-from .hubs import Cloud
+from .hubs import Bounds, Cloud
 from .levels import ROUNDING, Level, level_of
 
 _MOST_TOGETHER = 3  # A feature may depend on up to this many hubs.
+_MEAN_CALLS, _LEAST_DRAWS = 2048, 16  # A mean takes so many gradients, but at least so many draws.
+_VARIATION = 1.4
+_ROUNDINGS = 256  # An entry of Q may be off by this many roundings of the points, in their widths.
 _MOST_FEATURES = 256
 _MOST_PRODUCTS = 2**22  # Those of one factorisation, each of which takes an entry in a list.
 _MOST_NUMBERS = 2**23  # The points of one probe may have so many coordinates in all.
@@ -44,6 +48,7 @@ class _Probe:
         self.i, self.j = np.append(i[kept], 0 * locals_ + dim), np.append(j[kept], locals_)
         self._places, self._locals = (passes[kept], rows[kept]), locals_
         widths = np.append(cloud.widths, 1.0)
+        self.rounding = _ROUNDINGS * np.spacing(1 + abs(cloud.centre / cloud.widths)[local].max())
         self.units = kT / widths[self.i] / widths[self.j]
         self._factors = 0.5 / widths[(i + j - rows)[kept]]
         moves = cloud.widths * local * (colours == arange(colours.max() + 1)[:, None])
@@ -51,10 +56,17 @@ class _Probe:
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
         """A row for each row of values of the hubs."""
-        points, count = np.tile(self.centre, (len(s), 1)), len(self._moves) // 2
-        points[:, self.hubs], rows = s, []
+        return self._at(np.tile(self.centre, (len(s), 1)), s)
+
+    def over(self, draws: np.ndarray) -> np.ndarray:
+        """A row for some of the draws, at the centre's hubs. They are moved to have it as mean."""
+        u = draws[spread(len(draws), max(_LEAST_DRAWS, _MEAN_CALLS // len(self._moves)))]
+        return self._at(u - u.mean(axis=0) + self.centre, self.centre[self.hubs])
+
+    def _at(self, points: np.ndarray, s: np.ndarray) -> np.ndarray:
+        points[:, self.hubs], rows, count = s, [], len(self._moves) // 2
         for part in np.array_split(
-            points, min(len(s), 1 + len(s) * self._moves.size // _MOST_NUMBERS)
+            points, min(len(points), 1 + len(points) * self._moves.size // _MOST_NUMBERS)
         ):
             g = self.gradient(part[:, None] + self._moves)
             Q = (g[:, :count] - g[:, count:-1])[(slice(None), *self._places)] * self._factors
@@ -118,15 +130,24 @@ def _interpolation(probe: _Probe, levels: list[Level]) -> dict[Index, np.ndarray
 
 
 def _rescaling(
-    probe: _Probe, levels: list[Level], known: dict[Index, np.ndarray], order: np.ndarray
+    probe: _Probe,
+    levels: list[Level],
+    known: dict[Index, np.ndarray],
+    around: np.ndarray,
+    order: np.ndarray,
 ) -> Rescaling:
     hubs, values = probe.hubs, np.array([*known.values()])
     t = np.array([[own.nodes[k] for own, k in zip(levels, i, strict=True)] for i in known])
     a = np.array([[own.exponents[k] for own, k in zip(levels, i, strict=True)] for i in known])
     weights = np.linalg.solve(np.exp(t @ a.T), values)
+    # The first feature is 1. It takes the mean over the draws of what is not quadratic in them. A
+    # curvature that varies more than its size, as a Cauchy prior's does, counts for its variation.
+    weights[0] += around.mean(axis=0) - values[0]
+    floors = _VARIATION * around.std(axis=0)
+    np.maximum(weights[0], floors, out=weights[0], where=(probe.i == probe.j) & (floors > ROUNDING))
     weights[abs(weights) < ROUNDING * np.maximum(1, abs(weights).max(axis=0))] = 0
-    # With a slightly larger diagonal, rounding cannot make Q indefinite where it is nearly singular.
-    weights *= probe.units * np.where(probe.i == probe.j, 1 + ROUNDING, 1.0)
+    # With a slightly larger diagonal, rounding cannot make a nearly singular Q indefinite.
+    weights *= probe.units * np.where(probe.i == probe.j, 1 + probe.rounding, 1.0)
     used = weights.any(axis=1) | (arange(len(a)) == 0)
     k, entry = weights[used].nonzero()
     terms = np.hstack([[k, probe.i[entry], probe.j[entry]], [0 * hubs, hubs, hubs]]).T
@@ -154,30 +175,23 @@ def _kept_definite(rescaling: Rescaling, levels: list[Level]) -> Rescaling | Non
 
 
 def fitted(
-    gradient: Values, cloud: Cloud, kT: float, hubs: np.ndarray, pattern: Any,
-    bounds: dict[int, tuple[float, float]], leading: int,
-) -> Rescaling | None:  # fmt: skip
+    gradient: Values, cloud: Cloud, kT: float, hubs: np.ndarray, pattern: Any, bounds: Bounds
+) -> Rescaling | None:
     """The rescaling by these hubs, or None if no good one is found.
 
-    Args:
-        gradient: That of V, in unscaled coordinates.
-        cloud: The draws.
-        kT: Their temperature.
-        hubs: Strongest first.
-        pattern: That of the Hessian, as a SciPy matrix.
-        bounds: Those of the user's coordinates.
-        leading: One of so many first hubs must act exactly as a sum of powers, as a scale does.
+    `gradient` is in unscaled coordinates, and `pattern` is the Hessian's, as a SciPy matrix.
     """
     if (layout := _layout(pattern, hubs)) is None:
         return None
     probe, levels = _Probe(gradient, cloud, kT, hubs, layout), list[Level]()
     for h, i in enumerate(hubs):
-        ends = bounds.get(i, (-np.inf, np.inf))
-        level = level_of(lambda s, h=h: probe.along(h, s), cloud.centre[i], cloud.sd[i], ends)  # type: ignore[misc]
-        levels += [level] if level else []
-        if not level or (h + 1 == leading and not any(own.is_exact for own in levels)):
+        if not (
+            level := level_of(partial(probe.along, h), cloud.centre[i], cloud.sd[i], bounds.get(i))
+        ):
             return None
-    known = _interpolation(probe, levels)
-    if known is None or not np.isfinite([*known.values()]).all():
+        levels.append(level)
+    if (known := _interpolation(probe, levels)) is None:
         return None
-    return _kept_definite(_rescaling(probe, levels, known, layout.order), levels)
+    if not np.isfinite([*known.values(), *(around := probe.over(cloud.draws))]).all():
+        return None
+    return _kept_definite(_rescaling(probe, levels, known, around, layout.order), levels)

@@ -25,8 +25,9 @@ _SIMPLE = 1e-5  # An exponent that is so near a multiple of ½ is taken to be th
 _COVERED = 3.5  # An interpolant holds for this many sd on both sides.
 _GOOD = 0.03  # It needs only three terms if those leave no larger error.
 
-# From values of one hub, to rows of the entries that are modelled and to those of Q's diagonal.
+# From values of one hub, to rows of the entries that are modelled and of their positive sizes.
 Line = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Ends = tuple[float, float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,9 @@ class Level:
     is_exact: bool = False
 
     @classmethod
-    def of(cls, s: float, low: float, high: float) -> Level:
+    def of(cls, s: float, bounds: Ends) -> Level:
         """With these bounds, it is the logarithm of the distance from 0, or from a lower bound."""
+        low, high = bounds or (-math.inf, math.inf)
         if not math.isfinite(low):
             return cls(s)
         least, e = max(low, 0.0), math.exp(s)
@@ -78,7 +80,7 @@ class Level:
 
 def _exponents(rows: np.ndarray, spacing: float) -> np.ndarray | None:
     """Those of the few exponentials that make up each column, by a matrix pencil."""
-    rows = np.linalg.qr(rows.T, "r").T
+    rows = np.transpose(np.linalg.qr(rows.T, "r"))
     windows = np.lib.stride_tricks.sliding_window_view(rows, _MOST_TERMS + 1, axis=0)
     _, sizes, right = np.linalg.svd(windows.reshape(-1, _MOST_TERMS + 1), False)
     count = int((sizes > ROUNDING * sizes[0]).sum())
@@ -137,9 +139,13 @@ def _interpolated(level: Level, line: Line, sd: float) -> Level | None:
     )
 
 
-def level_of(line: Line, s: float, sd: float, bounds: tuple[float, float]) -> Level | None:
-    """For a hub whose draws have the mean s and this sd. None if V is not finite along it."""
-    level = Level.of(s, *bounds)
-    if not np.isfinite(bounds).any():
-        level = _scaled_to_suit(level, line, sd)
-    return _exact(level, line) or _interpolated(level, line, sd)
+def exact_level(line: Line, s: float, sd: float, bounds: Ends) -> Level | None:
+    """For a hub whose draws have the mean s and this sd. None if it acts as no sum of powers."""
+    level = Level.of(s, bounds)
+    return _exact(level if bounds else _scaled_to_suit(level, line, sd), line)
+
+
+def level_of(line: Line, s: float, sd: float, bounds: Ends) -> Level | None:
+    """The same, or else an interpolant. None if V is not finite along the hub."""
+    level = Level.of(s, bounds) if bounds else Level(s, 1 / sd)
+    return exact_level(line, s, sd, bounds) or _interpolated(level, line, sd)

@@ -101,7 +101,8 @@ def _record(state: State) -> dict[str, Any]:
         "curvature": asdict(state.curvature), "mixing": asdict(state.mixing),
         "learned_umbrella": state.request.variable is not None,
         "may_be_implicit": state.request.may_be_implicit, "may_temper": state.request.may_temper,
-        "tolerance": _listed(state.request.tolerance), "left_out": np.asarray(state.left_out).tolist(),
+        "tolerance": _listed(state.request.tolerance),
+        "left_out": np.asarray(state.left_out).tolist(),
     }  # fmt: skip
 
 

@@ -41,7 +41,10 @@ def _tuned(name: str, rival: State, schedule: Sequence[Stage], pilots: Pilots) -
 
 
 def warm_up(request: Request, pilots: Pilots) -> State:
-    """If trajectories stay in different wells, it tempers, unless that does not help."""
+    """If trajectories stay in different wells, it tempers, unless that does not help.
+
+    They have not mixed if it has run out of patience.
+    """
     journal, state = pilots.journal, run_schedule(WARM_UP, started(request, pilots.journal), pilots)
     if not has_mixed(state) and should_temper(state):
         journal.note("The trajectories stay in different wells, so tempering is tried.")
@@ -51,10 +54,9 @@ def warm_up(request: Request, pilots: Pilots) -> State:
         )
         journal.obstacle = "" if hot else "tempering did not make them mix"
         state = hot or run_schedule(WARM_UP, replace(again, request=request), pilots)
-    if not has_mixed(state):
-        raise GiveUp("" if journal.doubts else "give max_seconds to wait longer")
-    journal.obstacle = ""
-    journal.reach(state)
+    if has_mixed(state):
+        journal.obstacle = ""
+        journal.reach(state)
     return state
 
 

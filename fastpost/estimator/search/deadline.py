@@ -32,8 +32,12 @@ class Deadline:
             self.seconds = checks.real("max_seconds", max_seconds, above=0)
         self._began, self.spent = clock.now(), 0.0
 
+    @property
+    def left(self) -> float:
+        return self.seconds - (clock.now() - self._began)
+
     def check(self) -> None:
-        if clock.now() - self._began > self.seconds:
+        if self.left < 0:
             raise OutOfTime(f"it ran out of time, at max_seconds={self.seconds:g}")
 
     @contextlib.contextmanager

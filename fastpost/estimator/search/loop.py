@@ -17,7 +17,7 @@ from ...sampling.engine.walk import Walk
 from ...support import checks, clock
 from ...support.blas import one_thread
 from ...support.errors import Interrupted, warn
-from ..adapters.mixing import obstacle
+from ..adapters.mixing import has_mixed, obstacle
 from ..pilots import Pilots
 from ..request import GiveUp, Request
 from ..schedule import run_schedule
@@ -187,7 +187,8 @@ class Search:
         self._examined = True
 
     def _tuned(self) -> State:
-        state = warm_up(self.request, self.pilots)
+        if not has_mixed(state := warm_up(self.request, self.pilots)):
+            raise GiveUp("" if self.journal.doubts else "give max_seconds to wait longer")
         self.progress = replace(self.progress, quantity=self.quantity.choices(state))
         self.quantity.adopt(self.progress.quantity)
         return run_schedule(FINISH, state, self.pilots)

@@ -13,6 +13,7 @@ from ...model.potential import Potential, function_of, values_or_nan
 _MEMORY = 10
 _ENOUGH, _FLATTER = 1e-4, 0.9  # Wolfe's constants, for the fall of V and for that of its slope.
 _LONGER = 4.0
+_KEPT_GROWTH = 1.35  # The points of its way are kept at rounds that grow by about this factor.
 _MOST_TRIES = 24  # A point whose line search takes more has reached a kink, or rounding.
 _CALM = 3  # The fall has slowed once so many steps together lose no more than the thermal energy.
 _BOTTOM = 1e-4  # A point is at the bottom if it expects to fall by less than this many kT.
@@ -52,12 +53,12 @@ class Descent:
         going: The mask of those that still descend.
         at_bottom: The mask of those that have reached a minimum.
         slowed: The mask of those whose fall has slowed to the thermal energy of the coordinates.
-        early: The points at which that was first so. A start in equilibrium is its own.
+        rounds: Their number so far.
     """
 
     def __init__(self, V: Potential, starts: np.ndarray, kT: float) -> None:
-        self._V, self._kT, (count, dim) = V, kT, starts.shape
-        self.u, self.early = starts.copy(), starts.copy()
+        self.V, self.kT, (count, dim) = V, kT, starts.shape
+        self.u, self.rounds, self._passed = starts.copy(), 0, [starts]
         self.energy, self._f, self._g = self._at(starts)
         self.going = np.isfinite(self.energy) & self._g.any(axis=1)
         self.at_bottom = np.zeros(count, dtype=bool)
@@ -70,7 +71,7 @@ class Descent:
 
     def _at(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """V, and the function that is minimised with its gradient."""
-        V, high = self._V, _ASTRONOMICAL * self._kT * u.shape[1]
+        V, high = self.V, _ASTRONOMICAL * self.kT * u.shape[1]
         energy, g = energies(V, u), values_or_nan(function_of(V, "gradient"), V, u)
         energy[~np.isfinite(g).all(axis=1)] = np.inf
         ratio = np.maximum(energy / high, 1.0)
@@ -94,7 +95,10 @@ class Descent:
             self._take(k[taken], trial[taken], energy[taken], f[taken], g[taken])
         if len(stuck := k[self._tries[k] > _MOST_TRIES]):
             self.going[stuck] = False
-            self._slow(stuck[(self._long[stuck] < np.inf) & (self._recent[stuck, -1] < np.inf)], 0)
+            self.slowed[stuck] |= (self._long[stuck] < np.inf) & (self._recent[stuck, -1] < np.inf)
+        self.rounds += 1
+        if self.rounds >= _KEPT_GROWTH ** len(self._passed) + 2 * len(self._passed):
+            self._passed.append(self.u.copy())
 
     def _take(
         self, k: np.ndarray, u: np.ndarray, energy: np.ndarray, f: np.ndarray, g: np.ndarray
@@ -107,14 +111,11 @@ class Descent:
         recent, expected = added(self._recent, self.energy[k]), -_dot(g, way) / 2
         self.u[k], self.energy[k], self._f[k], self._g[k], self._way[k] = u, energy, f, g, way
         self._step[k], self._short[k], self._long[k], self._tries[k] = 1.0, 0.0, np.inf, 0
-        calm = recent[:, 0] - energy < (u.shape[1] / 2 + 2) * self._kT
-        ended = ~(expected > 0) | ((expected + recent[:, 0] - energy) < _BOTTOM * self._kT)
-        self._slow(k[calm], _CALM)
-        self._slow(k[ended], 1)
-        self.at_bottom[k], self.going[k] = ended & (abs(expected) < _BOTTOM * self._kT), ~ended
+        calm = recent[:, 0] - energy < (u.shape[1] / 2 + 2) * self.kT
+        ended = ~(expected > 0) | ((expected + recent[:, 0] - energy) < _BOTTOM * self.kT)
+        self.slowed[k] |= calm | ended
+        self.at_bottom[k], self.going[k] = ended & (abs(expected) < _BOTTOM * self.kT), ~ended
 
-    def _slow(self, k: np.ndarray, steps: int) -> None:
-        """These have slowed, since so many steps ago."""
-        if len(k := k[~self.slowed[k]]):
-            self.early[k] = self.u[k] - self._S[k, _MEMORY - steps :].sum(axis=1)
-            self.slowed[k] = True
+    def path(self, k: int) -> np.ndarray:
+        """Some of the points of descent k, from its start to its last."""
+        return np.array([*(u[k] for u in self._passed), self.u[k]])

@@ -1,8 +1,6 @@
 """Finds where trajectories should start: it descends from x0, and from random points.
 
-Those are uniform on (−2, 2) in the unscaled coordinates, as in Stan, or as far around x0. As in
-Pathfinder (Zhang, Carpenter, Gelman and Vehtari, 2022), the point that is taken may lie short of
-the bottom.
+Those are uniform on (−2, 2) in the unscaled coordinates, as in Stan, or as far around x0.
 """
 
 from __future__ import annotations
@@ -17,8 +15,8 @@ from ...model.potential import function_of, known_functions, values_or_nan
 from ...support.integers import arange
 from ...support.seeds import noise_key
 from ..request import MAX_DENSE, Request
-from .basins import Well, slowed_down, wells_from
-from .verdict import judge_wells
+from .basins import Well, descended, wells_from
+from .verdict import Points, judge_wells
 
 _SPREAD = 2.0
 _FIRST_STARTS = 15
@@ -58,64 +56,54 @@ def _random(request: Request, given: np.ndarray, count: int, stream: int) -> np.
     return centres[arange(count) % len(centres)] + moves
 
 
-def _all_wells(request: Request, given: np.ndarray) -> tuple[list[Well], np.ndarray]:
+def _all_wells(request: Request, given: np.ndarray) -> list[Well]:
     V, kT = request.base.V, request.base.kT
     first = given if len(given) else request.base.x0[:1]
     starts = np.concatenate([first, _random(request, given, _FIRST_STARTS, 0)])
-    wells, early = wells_from(V, starts, kT, len(given))
-    if len(wells) == 1 and len(wells[0].members) > len(starts) / 2:
-        return wells, early
-    verdict = _judged(request, wells)
-    if len(wells) and all(
-        well.relabels(verdict.kept[0]) for well in wells if well is not verdict.kept[0]
-    ):
-        return wells, early
+    wells = wells_from(V, starts, kT, len(given))
+    minima = [well for well in wells if well.is_minimum]
+    is_rugged = any(not well.relabels(minima[0]) for well in minima[1:])
+    if not is_rugged and 2 * sum(len(well.members) for well in wells) > len(starts):
+        return wells
     count = int(np.clip(_MORE_WORK / function_of(V, "gradient").work(V.params), *_MORE_STARTS))
-    more = _random(request, given, count, 1)
-    return wells_from(V, np.concatenate([starts, more]), kT, len(given))
-
-
-def _judged(request: Request, wells: list[Well]):  # type: ignore[no-untyped-def]
-    phi = request.phi and functools.partial(values_or_nan, request.phi, request.base.V)
-    return judge_wells(wells, phi, request.tolerance, request.base.problem.to_user)
-
-
-def _tells_apart(request: Request, well: Well, other: Well) -> bool:
-    if request.phi is None:
-        return True
-    values = values_or_nan(
-        request.phi, request.base.V, np.vstack([well.bottom, other.bottom, well.weight.draws])
+    return wells_from(
+        V, np.concatenate([starts, _random(request, given, count, 1)]), kT, len(given)
     )
+
+
+def _tells_apart(phi: Points | None, well: Well, other: Well) -> bool:
+    if phi is None:
+        return True
+    values = phi(np.vstack([well.bottom, other.bottom, well.weight.draws]))
     return bool((abs(values[0] - values[1]) > _SAME * values[2:].std(axis=0)).any())
 
 
 def _in_wells(request: Request, given: np.ndarray) -> Start:
-    wells, early = _all_wells(request, given)
-    verdict, notes, doubts = _judged(request, wells), [], []
-    chosen = [well for well in verdict.kept if well.members[0] < len(given)]
-    from_x0, points = len(chosen), []
+    """The wells of x0 are taken if they matter, and so are any other minima that do."""
+    base, known = request.base, len(given)
+    if not (wells := _all_wells(request, given)):
+        return Start(given if known else _finite(request))
+    assert request.tolerance is not None
+    phi = functools.partial(values_or_nan, request.phi, base.V) if request.phi else None
+    verdict = judge_wells(wells, phi, request.tolerance, base.problem.to_user)
+    chosen = [well for well in verdict.kept if well.members[0] < known]
+    points = [well.start(k) for well in chosen for k in well.members if k < known]
+    notes = ["x0 leads to no well that matters, so it was left."] * bool(known and not points)
+    is_told, doubts = bool(points), []
     for well in (well for well in verdict.kept if well not in chosen):
         if twin := next((other for other in chosen if well.relabels(other)), None):
-            notes = ["Left the wells that differ from the start's only by swapped labels."]
-            doubts = [_LABELS] if not from_x0 and _tells_apart(request, well, twin) else doubts
-        elif well.is_minimum or not from_x0:
+            notes.append("Left the wells that differ from the start's only by swapped labels.")
+            doubts += [_LABELS] * (not is_told and _tells_apart(phi, well, twin))
+        elif well.is_minimum or not chosen:
             chosen.append(well)
-    for well in chosen:
-        own = well.members[well.members < len(given)] if well.members[0] < len(given) else [0]
-        starts = early[own] if well.members[0] < len(given) else well.early[None]
-        points.append(starts if well.starts_early else well.bottom[None])
-    minima = sum(well.is_minimum for well in chosen)
-    found = f"Descended from {len(early)} points, and started in {minima} wells." * (minima > 1)
-    moved = "x0 leads to no well that matters, so it was left." * bool(len(given) and not from_x0)
-    if not points:
-        return Start(given if len(given) else _finite(request))
-    return Start(
-        np.concatenate(points), verdict.left_out, [found, moved, verdict.note, *notes], doubts
-    )
+            points.append(well.start(well.members[0]))
+    if len(chosen) > 1:
+        notes.append(f"Started in {len(chosen)} wells, of {len(wells[0].descent.u)} descents.")
+    return Start(np.array(points), verdict.left_out, [*notes, verdict.note], doubts)
 
 
 def _finite(request: Request) -> np.ndarray:
-    """The first of some random points at which the gradient is finite. 0 may be a kink or a pole."""
+    """A random point at which the gradient is finite. The origin may be a kink or a pole."""
     V, starts = request.base.V, _random(request, request.base.x0[:0], _MORE_STARTS[0], 0)
     finite = np.isfinite(values_or_nan(function_of(V, "gradient"), V, starts)).all(axis=1)
     if not finite.any():
@@ -138,4 +126,4 @@ def find_start(request: Request) -> Start:
     given = given if len(given) else _finite(request)
     if not request.is_gibbs or "energy" not in known_functions(V):
         return Start(given)
-    return Start(slowed_down(V, given, base.kT).early)
+    return Start(descended(V, given, base.kT))

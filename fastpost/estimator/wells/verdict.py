@@ -14,7 +14,8 @@ from .basins import Well
 
 _NEGLIGIBLE = 0.05  # All the wells that are left may move a mean by this share of its tolerance.
 _LIGHT = 1e-3  # None may have a larger share of the weight, whatever the observable is there.
-_LIGHT_FOR_ANY = 1e-6  # Nor one larger than this, if there is no observable.
+_FAR = 50.0  # If there is no observable, one may be this many sd off in another well.
+_USUAL = 0.9  # The observable is taken to be as far off in a well as this share of its draws are.
 _LISTED = 6
 
 Points = Callable[[np.ndarray], np.ndarray]
@@ -30,10 +31,10 @@ class Verdict(NamedTuple):
 
 def _listed(left: Sequence[tuple[Well, float]], best: Well, to_user: Points) -> str:
     """Descents that stalled, or that went down a funnel, are not called wells."""
-    minima = [(well, share) for well, share in left if well.is_minimum]
+    minima, kT = [(well, share) for well, share in left if well.is_minimum], best.descent.kT
     texts = [
-        f"x={checks.roughly(to_user(well.bottom))}, {(well.depth - best.depth) / well.kT:.3g} kT "
-        f"higher, with under {max(share, 1e-300):.1g} of the weight"
+        f"x={checks.roughly(to_user(well.bottom))}, {(well.depth - best.depth) / kT:.3g} kT above "
+        f"the heaviest, with under {max(share, 1e-300):.1g} of the weight"
         for well, share in minima[:_LISTED]
     ]
     more = f"; and {len(minima) - _LISTED} more" * (len(minima) > _LISTED)
@@ -42,25 +43,26 @@ def _listed(left: Sequence[tuple[Well, float]], best: Well, to_user: Points) -> 
 
 
 def judge_wells(
-    wells: Sequence[Well], phi: Points | None, tolerance: Tolerance | None, to_user: Points
+    wells: Sequence[Well], phi: Points | None, tolerance: Tolerance, to_user: Points
 ) -> Verdict:
     """A well moves a mean by its share of the weight, times how far off the observable is there."""
     if len(wells) < 2:
         return Verdict([*wells], 0.0, "")
     best, *others = sorted(wells, key=lambda well: -well.weight.least)
     mean: np.ndarray | float = 0.0
-    allowed: np.ndarray | float = _LIGHT_FOR_ANY
-    if phi and tolerance:
+    allowed: np.ndarray | float = _NEGLIGIBLE * float(tolerance.in_sd.min()) / _FAR
+    if phi:
         mean, sd = (values := phi(best.weight.draws)).mean(axis=0), values.std(axis=0)
         allowed = _NEGLIGIBLE * tolerance.goal(mean, sd)  # type: ignore[arg-type]
-    kept, left, total = [best], [], 0.0 * allowed
+    kept, left, total = [best], list[tuple[Well, float]](), 0.0 * allowed
     for well in sorted(others, key=lambda well: well.weight.most):
         share = math.exp(min(0.0, well.weight.most - best.weight.least))
         shift = share
-        if phi and tolerance and share:
-            shift = share * np.nanmean(abs(phi(well.weight.draws) - mean), axis=0)
+        if phi and share:
+            distances = np.sort(abs(phi(well.weight.draws) - mean), axis=0)
+            shift = share * distances[int(_USUAL * len(distances))]
         if share < _LIGHT and np.all(total + shift <= allowed):
             left, total = [(well, share), *left], total + shift
         else:
             kept.insert(1, well)
-    return Verdict(kept, total if phi and tolerance else 0.0, _listed(left, best, to_user))
+    return Verdict(kept, total if phi else 0.0, _listed(left, best, to_user))

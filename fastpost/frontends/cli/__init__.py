@@ -12,15 +12,16 @@ from typing import Any
 
 from ..._version import __version__
 from ...support.errors import TrajectoryError
-from . import average, estimate, free_energy, histogram, listing, paper, sample, sweep, tune
+from . import average, draw, estimate, free_energy, histogram, listing, paper, sample, sweep, tune
 from .options import Failed, shield_minus_signs
 from .output import show
 
 _COMMANDS = {
-    "estimate": estimate, "free-energy": free_energy, "tune": tune, "average": average,
-    "sample": sample, "histogram": histogram, "sweep": sweep, "paper": paper, "list": listing,
+    "estimate": estimate, "draw": draw, "free-energy": free_energy, "tune": tune,
+    "average": average, "sample": sample, "histogram": histogram, "sweep": sweep, "paper": paper,
+    "list": listing,
 }  # fmt: skip
-_FAILURES = (TrajectoryError, Failed, MemoryError)  # Any other error is bad input.
+_FAILURES = (TrajectoryError, Failed, MemoryError, TimeoutError)  # Any other error is bad input.
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -17,6 +17,7 @@ R = TypeVar("R")
 _KEYWORDS = (
     "h", "T", "steps", "method", "kT", "sigma", "trajectories", "burn_in", "seed", "threads",
     "on_failure", "reject_radius", "progress", "checkpoint", "mobility", "noise", "every",
+    "unbiased",
 )  # fmt: skip
 
 

@@ -60,6 +60,8 @@ def run(arguments: argparse.Namespace) -> Any:
                 "a tempered sweep tunes each of its runs; drop --explain, or give it to "
                 "`fastpost tune --umbrella V`"
             )
+        if tempered and keywords.pop("unbiased", False):
+            raise ValueError("a tempered sweep takes no --unbiased; give --method 'HMC()'")
         if tempered:
             keywords |= {**first, "x0": found.x0, "umbrella": ENERGY}
         else:

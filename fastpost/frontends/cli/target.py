@@ -23,7 +23,7 @@ from .options import number, numbers, rows
 
 @dataclass
 class Target:
-    """`exact` is the problem's own, if it is still that problem's observable."""
+    """`exact` is the problem's own, if it is still its observable. `x0` may be None."""
 
     V: Potential
     observable: Any
@@ -195,8 +195,4 @@ def load(
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
             raise ValueError(f"no formula uses --param {name}; {hint}")
     x0 = getattr(model, "x0", None) if arguments.x0 is None else arguments.x0
-    if x0 is None:
-        raise ValueError(
-            f"this target has no start; give --x0 with {V.dim} numbers, split by commas"
-        )
     return Target(V, observable, x0, exact and functools.partial(exact, **fixed), swept)

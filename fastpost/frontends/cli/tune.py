@@ -27,14 +27,23 @@ def _add_explain(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--explain", action="store_true", help=about)
 
 
-def add_arguments(parser: argparse.ArgumentParser, observable: bool = True) -> None:
+def _add_unbiased(parser: argparse.ArgumentParser) -> None:
+    about = "use HMC, which has no bias; the default only for `draw`"
+    parser.add_argument("--unbiased", action=argparse.BooleanOptionalAction, help=about)
+
+
+def add_arguments(
+    parser: argparse.ArgumentParser, observable: bool = True, explains: bool = True
+) -> None:
     target.add_target(parser, observable)
     parser.add_argument("--h", type=options.number, help="the step size; by default it is chosen")
     parser.add_argument("--trajectories", type=options.number, help="by default 32")
     _add_umbrella(parser, "twice for two components; 'none' turns it off")
     if observable:
         _add_control(parser)
-    _add_explain(parser)
+    if explains:
+        _add_explain(parser)
+    _add_unbiased(parser)
     options.add_physics(parser, default="it is chosen")
 
 
@@ -44,6 +53,7 @@ def add_flags(parser: argparse.ArgumentParser, control: bool = True) -> None:
     parser.add_argument("--tune", action="store_true", help=about)
     _add_umbrella(parser, "twice for two components. It implies --tune")
     _add_explain(parser)
+    _add_unbiased(parser)
     if control:
         _add_control(parser)
 
@@ -52,11 +62,16 @@ def tuned(
     arguments: argparse.Namespace, found: target.Target, keywords: dict[str, Any]
 ) -> dict[str, Any]:
     """A run's keywords with its start, and with what --tune chooses."""
-    if not (umbrella := target.umbrella(arguments)) and not arguments.tune:
+    keywords = dict(keywords)
+    unbiased = keywords.pop("unbiased", False)  # It implies --tune.
+    if not ((umbrella := target.umbrella(arguments)) or arguments.tune or unbiased):
         if arguments.explain:
             raise ValueError(
                 "a run that is not tuned decides nothing; give --tune, or drop --explain"
             )
+        if found.x0 is None:
+            numbers = f"{found.V.dim} numbers, split by commas"
+            raise ValueError(f"this target has no start; give --x0 with {numbers}, or --tune")
         if "h" not in keywords:
             raise ValueError("there is no step size; give --h, or --tune to have it chosen")
         return {**keywords, "x0": found.x0}
@@ -71,7 +86,15 @@ def tuned(
         keywords.setdefault("mobility", 1)
     observable = found.observable if "control" in arguments else None
     control = vars(arguments).get("control")
-    tuning = tune(found.V, observable, x0=found.x0, control=control, umbrella=umbrella, **given)
+    tuning = tune(
+        found.V,
+        observable,
+        x0=found.x0,
+        control=control,
+        umbrella=umbrella,
+        unbiased=unbiased,
+        **given,
+    )
     if arguments.explain:
         print(tuning.explain(), file=sys.stderr)  # At once, as the run may take long.
     chosen = {name: value for name, value in tuning.items() if name not in given}

@@ -23,35 +23,35 @@ class Rescaled(Operator):
     """
 
     def __init__(self, rescaling: Rescaling, mobility: Any) -> None:
-        self._parts, self._dim = (rescaling, mobility), len(rescaling.centre)
+        self.parts, self._dim = (rescaling, mobility), len(rescaling.centre)
 
     def _as_mobility(self) -> Mobility:
-        rescaling, M = self._parts
+        rescaling, M = self.parts
         if self._dim > _MAX_DENSE:
             return ArrayMobility.of_factor(np.sqrt(self._floor()))
         z, moves = rescaling.middle, _NUDGE * np.eye(self._dim)
         J = (rescaling.to_user(z + moves) - rescaling.to_user(z - moves)).T / (2 * _NUDGE)
         root = np.linalg.cholesky(np.asarray(M)) if np.ndim(M) == 2 else np.sqrt(M) * np.eye(len(J))
-        R = np.linalg.qr((J @ root).T, "r")
+        R = np.asarray(np.linalg.qr((J @ root).T, "r"))
         return ArrayMobility.of_factor(np.ascontiguousarray(R.T * np.sign(R.diagonal())))
 
     def _scaled(self, factor: float) -> Rescaled:
-        return Rescaled(self._parts[0], self._parts[1] * factor)
+        return Rescaled(self.parts[0], self.parts[1] * factor)
 
     def _numbers(self) -> dict[str, np.ndarray]:
-        rescaling, M = self._parts
+        rescaling, M = self.parts
         own = numbers_of(M) if isinstance(M, Operator) else {"matrix": np.asarray(M)}
         return own | rescaling.arrays
 
     def _floor(self) -> np.ndarray:
         """At the centre, Q is at most the diagonal of its rows' absolute sums."""
-        rescaling, M = self._parts
+        rescaling, M = self.parts
         M = floor_of(M) if isinstance(M, Operator) else np.asarray(M)
         least = np.linalg.eigvalsh(M)[0] if M.ndim == 2 else M.min()
         return least / rescaling.row_sums
 
     def __str__(self) -> str:
-        return str(self._parts[0])
+        return str(self.parts[0])
 
 
 def check_rescaling(rescaling: Rescaling, V: Potential) -> None:
@@ -64,7 +64,7 @@ def check_rescaling(rescaling: Rescaling, V: Potential) -> None:
 
 def parts_of(mobility: Any) -> tuple[Rescaling | None, Any]:
     """Any rescaling in what the user gave as `mobility`, and the rest."""
-    return mobility._parts if isinstance(mobility, Rescaled) else (None, mobility)
+    return mobility.parts if isinstance(mobility, Rescaled) else (None, mobility)
 
 
 def with_rescaling(rescaling: Rescaling | None, mobility: Any) -> Any:

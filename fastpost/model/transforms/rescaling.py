@@ -1,7 +1,7 @@
 """The rescaling of a funnel (after Osmundsen, Kleppe and Liesenfeld, 2021).
 
 A few coordinates s are *hubs*, such as the scales of a hierarchical model. The others are *locals*,
-whose Hessian Q(s) = LLᵀ and force b(s) at a centre r depend on the hubs. Trajectories run in (s, z):
+whose Hessian Q(s) = LLᵀ and force b(s) at a centre r depend on the hubs. Steps move s and z, where
 
     u = r + Q⁻¹b + L⁻ᵀz,        Ṽ = V + kT Σ log L_ii
 
@@ -172,7 +172,7 @@ class Rescaling:
     def is_definite(self, z: np.ndarray) -> np.ndarray:
         """The mask of the rows at whose hubs Q is positive definite."""
         L = self._forward(state_size(self.lists)).values(NO_PARAMETERS, z)
-        return (L[:, : z.shape[1]] > 0).all(axis=1)
+        return np.min(L[:, : z.shape[1]], axis=1) > 0
 
     @property
     def row_sums(self) -> np.ndarray:

@@ -76,6 +76,10 @@ class Checkpoint(CheckpointFile):
         with self.trusting_nothing():
             return read(self._choices[name])
 
+    def choose(self, name: str, value: Any) -> None:
+        """Change what `recall` gives, from the next save on."""
+        self._choices[name] = value
+
     def with_seed(self, settings: Settings) -> Settings:
         """The settings with the seed of the stored run, if none was given."""
         if self.path is None:

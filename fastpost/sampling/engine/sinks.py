@@ -240,7 +240,7 @@ class PathSink(Sink):
     def join(self, earlier: Draws, later: Draws) -> Draws:
         count = earlier.count + later.count
         if count > earlier.x.shape[1]:
-            return Draws(np.concatenate((earlier.x, later.x), axis=1), count)
+            return Draws(np.concatenate((earlier.path, later.path), axis=1), count)
         earlier.x[:, earlier.count : count] = later.x
         return Draws(earlier.x, count)
 

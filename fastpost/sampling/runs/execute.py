@@ -59,10 +59,14 @@ def _diagnose_and_build(run: Run, result_of: Callable[[Outcome], R], doubts: lis
     return result
 
 
-def complete(runs: Sequence[Run], checkpoint: Checkpoint, result: Callable[[], R | None]) -> R:
+def complete(
+    runs: Sequence[Run], checkpoint: Checkpoint, result: Callable[[], R | None],
+    goes_on: Callable[[], bool] = lambda: False, on_the_way: Callable[[], None] = lambda: None,
+) -> R:  # fmt: skip
     """Resume the runs and take them to their end, with checkpoints and a progress bar.
 
-    `result` gives what they have reached. After Ctrl-C that may be None.
+    `result` gives what they have reached. After Ctrl-C that may be None. At the end, `goes_on` may
+    move that end further. `on_the_way` is called whenever a run has moved on.
     """
     checkpoint.restore(runs)
     bar = Bar(runs[0].points[0].progress, "fastpost", mean_so_far)
@@ -70,10 +74,13 @@ def complete(runs: Sequence[Run], checkpoint: Checkpoint, result: Callable[[], R
     def watch() -> None:
         checkpoint.save_if_due(runs)
         bar.show(runs)
+        on_the_way()
 
     try:
         try:
             advance_to_end(runs, watch)
+            while goes_on():
+                advance_to_end(runs, watch)
         finally:
             checkpoint.save(runs)
             bar.show(runs, last=True)

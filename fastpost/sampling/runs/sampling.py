@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from ...model.geometry import box_of
 from ...model.potential import MAX_DIM, Potential, values_or_nan
-from ...model.transforms.umbrella import Umbrella
 from ...results.samples import Samples
 from ...support import checks
 from ...support.integers import arange
 from ...support.seeds import Seed, check_seed, noise_key
 from ..diagnostics.mixing import sample_warnings, sample_weight_warnings
 from ..engine.machine import memory, require_memory
+from ..engine.settings import Settings
 from ..engine.sinks import PathSink
 from ..kernels.normals import normals
 from .execute import execute
@@ -28,13 +28,28 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-def _weights(umbrella: Umbrella, outcome: Outcome) -> np.ndarray:
-    """Of the draws of a run under it, with a sum of 1."""
-    problem, path = outcome.settings.problem, outcome.kept(outcome.tally.path)
-    B = values_or_nan(problem.of_user(umbrella.energy(problem.given)), problem.V, path)[..., 0]
-    found = np.exp((B - B.max()) / outcome.settings.kT)
-    outcome.warnings += sample_weight_warnings(found)
-    return outcome.with_rejected(found / found.sum())
+def weights_of(settings: Settings, path: np.ndarray) -> np.ndarray:
+    """Those of draws under an umbrella, of which the greatest is 1."""
+    problem = settings.problem
+    assert problem.umbrella is not None
+    energy = problem.of_user(problem.umbrella.energy(problem.given))
+    B = values_or_nan(energy, problem.V, path)[..., 0]
+    return np.exp((B - B.max()) / settings.kT)
+
+
+def samples_of(
+    outcome: Outcome, x: np.ndarray, every: int, weights: np.ndarray | None = None
+) -> Samples:
+    """Of the points x, which are `every` steps apart. It adds doubts to the outcome's warnings."""
+    settings = outcome.settings
+    x[~outcome.alive] = np.nan
+    outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
+    outcome.warnings += outcome.examination.of_sample() if outcome.examination else []
+    return Samples(
+        **outcome.members, x=x, t=arange(x.shape[1]) * float(every) * settings.h, weights=weights,
+        box=box_of(settings.problem.given), acceptance=outcome.acceptance,
+        divergences=outcome.divergences,
+    )  # fmt: skip
 
 
 def sample(
@@ -84,19 +99,15 @@ def sample(
         remedy = f"give every={math.ceil(settings.steps / room)} or more" if room > 0 else ""
         require_memory(draws * draw_bytes, f"{draws:,} draws", remedy or "give fewer trajectories")
 
-    def samples_of(outcome: Outcome) -> Samples:
-        weights = _weights(umbrella, outcome) if umbrella else None
-        x = settings.problem.to_user(outcome.tally.path)
-        x[~outcome.alive] = np.nan
-        outcome.warnings += sample_warnings(x, outcome.alive, settings, every)
-        outcome.warnings += outcome.examination.of_sample() if outcome.examination else []
-        t = arange(x.shape[1]) * float(every) * settings.h
-        return Samples(
-            **outcome.members, x=x, t=t, weights=weights, box=box_of(V),
-            acceptance=outcome.acceptance, divergences=outcome.divergences,
-        )  # fmt: skip
+    def result_of(outcome: Outcome) -> Samples:
+        weights = None
+        if umbrella:
+            weights = weights_of(settings, outcome.kept(outcome.tally.path))
+            outcome.warnings += sample_weight_warnings(weights)
+            weights = outcome.with_rejected(weights / weights.sum())
+        return samples_of(outcome, settings.problem.to_user(outcome.tally.path), every, weights)
 
-    return execute(settings, lambda *_: sink, samples_of)
+    return execute(settings, lambda *_: sink, result_of)
 
 
 def standard_noise(
