@@ -96,7 +96,7 @@ def compiled(model: Any, x0: Sequence[float]) -> Any:
     )
 
 
-def _sample(model: Any, setting: Setting, draws: int) -> tuple[Any, float]:
+def sample(model: Any, setting: Setting, draws: int) -> tuple[Any, float]:
     """The raw trace of one chain, and its seconds. Conversion for ArviZ is left out."""
     import nutpie
 
@@ -139,8 +139,8 @@ def seconds(name: str, tolerances: Sequence[float]) -> dict[str, Any]:
         ready = compiled(model, posterior.x0)
     compiling = time.perf_counter() - start
     for setting in settings:
-        tuning = min(_sample(ready, setting, 1)[1] for _ in range(3))
-        trace, taken = min((_sample(ready, setting, draws) for _ in range(2)), key=lambda r: r[1])
+        tuning = min(sample(ready, setting, 1)[1] for _ in range(3))
+        trace, taken = min((sample(ready, setting, draws) for _ in range(2)), key=lambda r: r[1])
         variance = _variance(trace, [v.name for v in model.free_RVs], draws, posterior)
         needed = variance * (1.96 / np.array(tolerances)) ** 2
         totals.append(tuning + (taken - tuning) * needed / draws)

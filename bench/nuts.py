@@ -93,7 +93,7 @@ class Target:
         return blackjax.nuts(density, step, np.ones(len(centre)), max_num_doublings=doublings)
 
 
-def _window(target: Target) -> Callable[..., Any]:
+def window_of(target: Target) -> Callable[..., Any]:
     """A window of the warm-up, which adapts the step: its draws, their gradients and the step."""
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
@@ -120,7 +120,7 @@ def _power(matrix: np.ndarray, power: float) -> np.ndarray:
     return vectors * np.maximum(values, 1e-15 * values[-1]) ** power @ vectors.T
 
 
-def _warm_up(
+def warm_up(
     window: Callable[..., Any], u: np.ndarray, draws: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A point, and a root of the inverse mass matrix, fitted to draws and gradients as in nutpie.
@@ -143,7 +143,7 @@ def _warm_up(
     return u, root
 
 
-def _sampler(target: Target, setting: Setting, draws: int) -> Callable[..., Any]:
+def sampler_of(target: Target, setting: Setting, draws: int) -> Callable[..., Any]:
     """The observable at each draw of each chain."""
     jax = start_jax()
 
@@ -163,7 +163,7 @@ def _sampler(target: Target, setting: Setting, draws: int) -> Callable[..., Any]
     return jax.jit(sample).lower(target.start, np.diag(target.start)).compile()
 
 
-def _timed(call: Callable[[], Any], rounds: int = 1) -> tuple[Any, float]:
+def timed(call: Callable[[], Any], rounds: int = 1) -> tuple[Any, float]:
     """A call's result, and its least time."""
     times = []
     for _ in range(rounds):
@@ -190,13 +190,13 @@ def measure(name: str, tolerances: Sequence[float]) -> dict[str, Any]:
     import blackjax  # noqa: F401  (Its import is not compilation.)
 
     target, (lengths, draws, settings), rows = Target(name), CANDIDATES[name], []
-    window, compiling = _timed(lambda: _window(target))
-    warm = {n: _timed(functools.partial(_warm_up, window, target.start, n), 3) for n in lengths}
+    window, compiling = timed(lambda: window_of(target))
+    warm = {n: timed(functools.partial(warm_up, window, target.start, n), 3) for n in lengths}
     for setting in settings:
         each = draws // setting.chains
-        sampler, more = _timed(functools.partial(_sampler, target, setting, each))
+        sampler, more = timed(functools.partial(sampler_of, target, setting, each))
         for n in lengths:
-            x, taken = _timed(functools.partial(sampler, *warm[n][0]), 2)
+            x, taken = timed(functools.partial(sampler, *warm[n][0]), 2)
             variance = _variance(np.asarray(x)[:, BURN:], target.model)
             needed = BURN + np.ceil(variance * (1.96 / np.array(tolerances)) ** 2 / setting.chains)
             total = warm[n][1] + taken * needed / each
@@ -235,7 +235,7 @@ def usual_seconds(name: str, tolerance: float) -> float:
         x, jacobian = target.bounded(u)
         return jacobian - target.energy(x)
 
-    def warm_up() -> Any:
+    def adapt() -> Any:
         adaptation = blackjax.window_adaptation(blackjax.nuts, density, False)
         return adaptation.run(key, target.start, USUAL_WARM_UP)[0]
 
@@ -246,7 +246,7 @@ def usual_seconds(name: str, tolerance: float) -> float:
 
         return jax.lax.scan(advance, state, jax.random.split(key, USUAL_DRAWS))[1]
 
-    adapted, warming = _timed(jax.jit(warm_up).lower().compile())
-    x, taken = _timed(functools.partial(jax.jit(sample).lower(*adapted).compile(), *adapted))
+    adapted, warming = timed(jax.jit(adapt).lower().compile())
+    x, taken = timed(functools.partial(jax.jit(sample).lower(*adapted).compile(), *adapted))
     needed = _variance(np.asarray(x)[None], target.model) * (1.96 / tolerance) ** 2
     return warming + taken * needed / USUAL_DRAWS

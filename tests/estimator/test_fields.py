@@ -101,7 +101,7 @@ def test_a_factor_that_would_not_pay_is_passed_over():
     state = made_up.state_of(made_up.potential(DIM, lambda x: x @ H))
     state = replace(state, problem=state.problem.moving(ArrayMobility.of_factor(np.ones(DIM))))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sparse_adapter, "_MOST_ENTRIES", 10**4)
+        patch.setattr(sparse_adapter, "MOST_ENTRIES", 10**4)
         state, note = sparse_adapter.find_sparsity(*made_up.window_of(state, draws_of(np.eye(DIM))))
     assert state.sparsity is None and "too large to pay" in note
 

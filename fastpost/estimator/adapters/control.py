@@ -29,6 +29,7 @@ _FINEST_GOAL = 1e-6  # A goal finer than this many sd gets no more effort than t
 # whose standard error equals the tolerance.
 _MEASURING = 40.0
 _SPARSE_REPAID = 4  # A sparse fit is tried if it may save this many times its effort.
+_MANY = 64  # It is tried only with more coordinates than this.
 _DRAW_WORK = 1000  # A sparse fit takes this many operations for each coordinate of each draw.
 
 
@@ -62,6 +63,11 @@ def _first_effort(state: State) -> Effort:
         step_work=state.step_work, most_degree=1 if state.heavy_tails else MAX_DEGREE,
         most_effort=state.request.most_effort, work_left=_work(state, None) * float(variance) * tau,
     )  # fmt: skip
+
+
+def plain_work(state: State) -> float:
+    """The operations that an estimate would take with no control variates."""
+    return _first_effort(state).work_left
 
 
 def _is_possible(state: State) -> bool:
@@ -98,12 +104,12 @@ def _sparse_lengths(state: State) -> tuple[int, int]:
 
 def sparse_may_pay(state: State) -> bool:
     """They take no regression, so they are tried where that would cost too much."""
-    plain = state.symmetry.is_linear and not state.problem.umbrella
+    plain = state.u.shape[1] > _MANY and state.symmetry.is_linear and not state.problem.umbrella
     if not (plain and _is_possible(state)) or may_pay(state):
         return False
     steps, every = _sparse_lengths(state)
     effort = steps * (len(state.u) * state.step_work + _DRAW_WORK * state.u.size / every)
-    saved = _first_effort(state).work_left - _least_steps(state) * _work(state, None)
+    saved = plain_work(state) - _least_steps(state) * _work(state, None)
     return _SPARSE_REPAID * effort < _of_many(state) * saved
 
 

@@ -20,6 +20,7 @@ from ..pilots import Pilots
 from ..rivals import Rival, cheapest
 from ..state import Leapfrogs, State
 from ..window import Window
+from .control import plain_work
 from .curvature import STRETCH
 from .mixing import has_mixed
 
@@ -29,17 +30,39 @@ _CHANGE = 0.25, 2.0  # One window multiplies h by between these factors.
 _DIVERGENT = 1e-3  # h is halved if a larger share of the steps has diverged.
 _MOST_LEAPFROGS = 1024
 _SLOW = 4.0  # A longer step is tried only if an effective draw takes over this many steps.
+_USUAL_STEPS = 2.0  # At best, an effective draw takes about this many.
 _GAIN = 1.15  # It is kept if it makes that draw this many times as cheap.
 _MOST_WINDOWS = 10
 _DRAWS = 768  # Those of a window, which give a correlation to about 0.04.
 # An estimate tries it only if its shortest coupled runs would take this many operations, a fifth
 # of a second. They take this many times the work of one correlation time at the tuned step.
 _WORTH_TRYING, _SHORTEST = 2e9, 500.0
+# So it does if a draw takes over this many steps and the tolerance this much work, since control
+# variates seldom shorten such runs.
+_SLOW_MIXING, _LONG = 24.0, 1e10
 _COUPLED = 1.75  # The three runs take this many steps for each step of the finest.
 
 
 def is_asked_for(state: State) -> bool:
     return state.request.unbiased
+
+
+def _first_limits(state: State) -> dict[str, float]:
+    """In many coordinates, the errors of the energy add up."""
+    if state.request.h and state.request.step_is_fixed:
+        return {"the given h": state.request.h}
+    usual = max(state.curvature.usual, state.curvature.least) * math.sqrt(state.u.shape[1])
+    return {"stability": _STABLE / state.curvature.greatest, "acceptance": 1 / usual}
+
+
+def _first_time(state: State) -> float:
+    return math.pi / 2 / math.sqrt(state.curvature.least)
+
+
+def _unadjusted(state: State) -> Rival:
+    """It pays for the runs at shorter steps, which measure its bias."""
+    finest = state.limited("bias", STRETCH * state.h / (16 if state.friction < math.inf else 4))
+    return Rival(str(state.method), _COUPLED * finest.step_work * finest.correlation_steps[0], state)
 
 
 def may_win(state: State) -> bool:
@@ -49,7 +72,13 @@ def may_win(state: State) -> bool:
     plain = state.must_resolve and state.symmetry.is_linear and not problem.umbrella
     if not (left_open and plain and has_mixed(state) and "energy" in known_functions(problem.V)):
         return False
-    return _SHORTEST * state.correlation_steps[0] * len(state.u) * state.step_work > _WORTH_TRYING
+    tau = state.correlation_steps[0]
+    slow = tau > _SLOW_MIXING and request.averages and plain_work(state) > _LONG
+    if not slow and _SHORTEST * tau * len(state.u) * state.step_work < _WORTH_TRYING:
+        return False
+    leapfrogs = _first_time(state) / math.sqrt(2 * min(_first_limits(state).values()))
+    hoped = Rival("HMC", _USUAL_STEPS * (leapfrogs + 1) * state.step_work)
+    return cheapest([_unadjusted(state), hoped])[0] is hoped
 
 
 def is_wanted(state: State) -> bool:
@@ -72,13 +101,9 @@ def with_step(state: State, limit: str, h: float) -> State:
 
 def window(state: State, pilots: Pilots) -> tuple[State, Window]:
     if not traits(state.method).is_exact:
-        time, request = math.pi / 2 / math.sqrt(state.curvature.least), state.request
-        limits = {"stability": _STABLE / state.curvature.greatest}
-        # In many coordinates, the errors of the energy add up.
-        limits["acceptance"] = 2 / math.sqrt(state.u.shape[1]) / state.curvature.usual
-        limits = {"the given h": request.h} if request.h and request.step_is_fixed else limits
-        search = Leapfrogs(time, unadjusted=state)
-        state = _spanning(replace(state, limits=limits, friction=math.inf, leapfrogs=search), time)
+        search = Leapfrogs(_first_time(state), unadjusted=state)
+        state = replace(state, limits=_first_limits(state), friction=math.inf, leapfrogs=search)
+        state = _spanning(state, search.time)
     return pilots.window(state, -(-_DRAWS // len(state.u)), every=1)
 
 
@@ -138,14 +163,11 @@ def is_over(state: State) -> bool:
 
 
 def race_exact(state: State, window: Window) -> tuple[State, str]:
-    """An unadjusted method pays for its runs at shorter steps, which measure its bias."""
     assert state.leapfrogs is not None
-    other, state = replace(state.leapfrogs.unadjusted, u=state.u), replace(state, leapfrogs=None)
+    other = replace(state.leapfrogs.unadjusted, u=state.u, finished=state.finished)
+    state = replace(state, leapfrogs=None)
     if is_asked_for(state):
         return state, f"Chose {state.method}, whose draws have no bias."
-    finest = other.limited("bias", STRETCH * other.h / (16 if other.friction < math.inf else 4))
-    best, note = cheapest([
-        Rival(str(other.method), _COUPLED * finest.step_work * finest.correlation_steps[0], other),
-        Rival(str(state.method), state.step_work * state.correlation_steps[0], state),
-    ])  # fmt: skip
+    exact = Rival(str(state.method), state.step_work * state.correlation_steps[0], state)
+    best, note = cheapest([_unadjusted(other), exact])
     return best.choice, note

@@ -8,7 +8,7 @@ import numpy as np
 from ...methods.base import Method, traits
 from ...methods.names import METHODS
 from ...model.curvature import curvatures
-from ...model.potential import Potential, function_of
+from ...model.potential import Potential, function_of, known_functions
 from ...model.transforms.mobility import ArrayMobility
 from ..request import MAX_DENSE
 from ..rivals import Rival, cheapest
@@ -43,8 +43,9 @@ def _implicit_rival(state: State, rate: float) -> Rival:
 
 
 def _local_stiffness(state: State) -> float:
-    """The ratio of the Hessian's extreme eigenvalues."""
-    V, z, length = state.problem.V, state.problem.from_unbounded(state.u), difference_length(state)
+    """The ratio of the Hessian's extreme eigenvalues, under the mobility that the user gave."""
+    given = state.moved(state.problem.moving(state.request.mobility))
+    V, z, length = given.problem.V, given.problem.from_unbounded(state.u), difference_length(given)
     least, greatest = np.transpose([curvatures(V, point, length) for point in z[:_POINTS]])
     return float(np.nanmedian(greatest) / max(np.nanmedian(abs(least)), 1e-300))
 
@@ -60,19 +61,18 @@ def _implicit_may_pay(state: State) -> Rival | None:
     """An implicit step passes over stiff modes, so it gains at most the local stiffness."""
     if not state.request.may_be_implicit or state.u.shape[1] > traits(IMPLICIT).max_dim:
         return None
-    # A long run must take explicit steps that are stable at rare curvatures too.
+    # A long run must take explicit steps that are stable at rare curvatures too, or reject them.
     rate = usable_stiffness(PLAIN) * state.curvature.least / state.curvature.greatest
-    explicit = explicit_rivals(state.problem.V, rate := rate / tail(state.curvature))
+    V = state.problem.V
+    rejecting = explicit_rivals(V, rate) if "energy" in known_functions(V) else []
+    explicit = [*explicit_rivals(V, rate := rate / tail(state.curvature)), *rejecting]
 
     def wins(rival: Rival) -> bool:
         return cheapest([*explicit, rival])[0] is rival
 
     if not wins(_implicit_rival(state, SLOW_SHARE)):  # That spares most problems the next measure.
         return None
-    given = state.moved(state.problem.moving(state.request.mobility))
-    gain = (
-        SLOW_SHARE * min(_local_stiffness(given), _local_stiffness(state)) / usable_stiffness(PLAIN)
-    )
+    gain = SLOW_SHARE * _local_stiffness(state) / usable_stiffness(PLAIN)
     rival = _implicit_rival(state, min(SLOW_SHARE, max(gain, 1) * rate))
     return rival if wins(rival) and _has_hessian(state.problem.given) else None
 

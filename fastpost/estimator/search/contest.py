@@ -76,7 +76,7 @@ def _costs(rival: State, standing: Standing) -> tuple[float, float]:
     steps = steps_per_draw(steps, summary_of(observed.residuals).stderr[k], observed.sd[k])
     gain = rival.control.gain if rival.control else 1.0
     return steps_per_draw(
-        standing.work, found.stderr[k], found.sd[k]
+        standing.work, max(found.stderr[k], found.parts["unseen"][k] / 2), found.sd[k]
     ), first.step_work * steps / gain
 
 

@@ -1,0 +1,73 @@
+"""nutpie on the hard posteriors, with the fastest settings that we found.
+
+PyMC pins an older numba, so this may run under another interpreter:
+`python -m bench.hard_nutpie NAME TOLERANCE` prints one line of JSON.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+
+from .hard_models import Form, Library, worst
+from .nutpie_models import Setting, compiled, sample
+
+ESS = 1000
+_USUAL = Setting(False, 400, 10, 0.8)
+# The draws to time, and the settings that can win beside the usual ones.
+CANDIDATES = {
+    "funnel": (20_000, [Setting(False, 100, 2, 0.7), Setting(False, 100, 3, 0.8)]),
+    "centred": (20_000, [Setting(False, 100, 3, 0.8), Setting(False, 200, 3, 0.85)]),
+    "volatility": (4000, [Setting(True, 400, 10, 0.8), Setting(True, 1000, 6, 0.8)]),
+    "irt": (1500, [Setting(True, 400, 10, 0.8), Setting(True, 300, 4, 0.7)]),
+    "hmm": (10_000, [Setting(True, 150, 2, 0.7), Setting(True, 300, 2, 0.7)]),
+    "gp_poisson": (4000, [Setting(True, 400, 10, 0.8), Setting(True, 1000, 10, 0.9)]),
+    "lotka": (3000, [Setting(True, 400, 10, 0.8), Setting(True, 300, 3, 0.7)]),
+}
+
+
+def _model(form: Form) -> Any:
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    def scan(step: Any, start: Any, rows: Any) -> Any:
+        return pytensor.scan(lambda row, last: step(last, row), [pt.as_tensor(rows)], start)[0]
+
+    with pm.Model(check_bounds=False) as model:
+        u = pm.Flat("u", shape=len(form.start))
+        pm.Potential("p", -form.energy(Library(pt, scan, pt.linalg.cholesky, pt.softplus), u))
+    return model
+
+
+def seconds(name: str, tolerance: float) -> dict[str, Any]:
+    """Until 1.96 standard errors are the tolerance, and until there are 1,000 effective draws.
+
+    Tuning is counted. A setting whose draws are biased does not count.
+    """
+    import pyarrow
+
+    form, (draws, settings), rows = Form(name, True), CANDIDATES[name], []
+    ready = compiled(_model(form), form.start)
+    for setting in (_USUAL, *settings):
+        tuning = min(sample(ready, setting, 1)[1] for _ in range(2))
+        trace, taken = sample(ready, setting, draws)
+        u = np.array(pyarrow.record_batch(trace.get_arrow_trace()[0][0])["u"].to_pylist())
+        found, each = worst(form, u[None, -draws:]), (taken - tuning) / draws
+        penalty = np.inf if found["bias"] else 0.0
+        rows.append((
+            tuning + each * found["variance"] * (1.96 / tolerance) ** 2 + penalty,
+            tuning + each * ESS / found["ess"] + penalty, str(setting),
+        ))  # fmt: skip
+    soonest, quickest = (min(rows, key=lambda row: row[k]) for k in range(2))
+    return {
+        "seconds": soonest[0], "setting": soonest[2], "draws": quickest[1],
+        "usual draws": rows[0][1], "all": rows,
+    }  # fmt: skip
+
+
+if __name__ == "__main__":
+    print(json.dumps(seconds(sys.argv[1], float(sys.argv[2]))))
