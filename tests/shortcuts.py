@@ -32,7 +32,7 @@ def leave_values_unoptimised(patch):
         """It keeps code of its own, since other tests may use the same potential."""
         if not hasattr(compiled, "twin"):
             other = copy.copy(compiled)
-            other.key, other._last = f"unoptimised {compiled.key}", ([], None)
+            other.key, other._last = f"unoptimised {compiled.key}", ([], None, 1)
             compiled.twin, other.is_twin = other, True
         return compiled.twin
 

@@ -74,7 +74,7 @@ class Journal:
         count = self.divergences
         diverged = f"trajectories diverged at {count} step size{'s' * (count > 1)}"
         if not self.doubts:  # Any doubt would have named a likelier cause.
-            diverged += ", as they do in a funnel, so try to reparametrise the model"
+            diverged += ", as they do in a funnel that is not rescaled, so try other coordinates"
         return "; ".join(filter(None, (diverged * bool(count), *causes)))
 
     def text(self) -> str:

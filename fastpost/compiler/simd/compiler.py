@@ -360,9 +360,14 @@ class Stage:
     def __call__(self, *arguments: int) -> int:
         """Run without the GIL. Gives −1 if the stage raised."""
         result, exception = ctypes.c_int64(), ctypes.c_void_p()
-        function = _prototype(len(arguments))(self.address)
+        function = _function_at(self.address, len(arguments))
         raised = function(ctypes.byref(result), ctypes.byref(exception), *arguments)
         return -1 if raised else result.value
+
+
+@functools.lru_cache(maxsize=1024)
+def _function_at(address: int, count: int) -> Any:
+    return _prototype(count)(address)
 
 
 @functools.cache

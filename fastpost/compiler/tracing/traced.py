@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import operator
+import weakref
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -57,7 +58,8 @@ class Compiled:
         plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
         self.inline = plain and length(body) < _INLINE
         self.work, self.memory = turns * work(body), self.program.memory
-        self._last: tuple[list[Any], Any] = [], None  # The words of `values`, and their function.
+        # The words that `values` was last given, its function for them, and that one's width.
+        self._last: tuple[list[Any], Any, int] = [], None, 1
 
     def stage(self, label: str, lanes: Lanes) -> Stage:
         def build() -> Any:
@@ -85,12 +87,11 @@ class Compiled:
 
     def values(self, label: str, words: list[Any], points: np.ndarray) -> np.ndarray:
         """At the width of most runs, so that those need not compile it again."""
-        size = self.program.out.size
-        width = 2 * register_width() if max(self.memory, size) < 2**17 else 1
-        known, run = self._last
-        if run is None or not all(map(operator.is_, known, words)):
+        size, (known, run, width) = self.program.out.size, self._last
+        if run is None or not (known is words or all(map(operator.is_, known, words))):
+            width = 2 * register_width() if max(self.memory, size) < 2**17 else 1
             run = self.on_blocks(label, words, Lanes(width))
-            self._last = words, run
+            self._last = words, run, width
         return in_blocks(run, points, size, width, 1 + self.work)
 
 
@@ -99,6 +100,11 @@ def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:
         with clock.compiling():
             recording.derived[topic] = derive()
     return recording.derived[topic]
+
+
+# For each function, the parameters that Python last called it with, and its program and words.
+_last_called: weakref.WeakKeyDictionary[Function, tuple[Parameters, Compiled, list[Any]]]
+_last_called = weakref.WeakKeyDictionary()
 
 
 class _Recorded(Function):
@@ -135,8 +141,11 @@ class _Recorded(Function):
         return self.compiled(params).memory
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
-        words = self.recording(params).words(params)
-        return self.compiled(params).values(self.label, words, points)
+        known = _last_called.get(self)
+        if known is None or known[0] is not params:
+            known = params, self.compiled(params), self.recording(params).words(params)
+            _last_called[self] = known
+        return known[1].values(self.label, known[2], points)
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         compiled = self.compiled(params, lanes)

@@ -131,6 +131,5 @@ def race_rescaling(state: State, window: Window) -> tuple[State, str]:
     best, note = cheapest(rivals)
     if best.choice is plain:
         return replace(plain, finished=frozenset(), mixing=None), note
-    return replace(state, funnel=replace(state.funnel, plain=None)) if has_mixed(
-        state
-    ) else state, note
+    unbeaten = None if has_mixed(state) else state.funnel.plain
+    return replace(state, funnel=replace(state.funnel, plain=unbeaten)), note

@@ -14,9 +14,10 @@ from .weighing import Parabola, Weight, weigh
 
 _MOST_ROUNDS = 240
 _LOOK_EVERY = 8  # After each so many rounds, it looks whether all points are in one well.
-_BETWEEN = np.array([0.1, 0.4, 0.7, 0.9, 0.98])[
-    :, None, None
-]  # V is tried at these shares of a chord.
+# Once this share of the descents have slowed, they get as many rounds again and this many more to
+# reach the bottom. In the neck of a funnel they never would.
+_MOST, _SPARE_ROUNDS = 0.875, 32
+_BETWEEN = np.array([0.1, 0.4, 0.7, 0.9, 0.98]).reshape(-1, 1, 1)  # V is tried along a chord.
 _BARRIER = 0.1  # In kT. Two points lie in one well if V is no higher than this between them.
 _MOST_WELLS = 24  # Beyond these, only the wells of known starts are told apart.
 _SAME_DEPTH = 0.01  # In kT.
@@ -87,15 +88,24 @@ def descended(V: Potential, starts: np.ndarray, kT: float) -> np.ndarray:
     return np.array([typical_point(V, path, kT) for path in paths])
 
 
+def _descent_into_wells(V: Potential, starts: np.ndarray, kT: float, known: int) -> Descent:
+    """It ends early if all are seen to be in one well."""
+    descent, end = Descent(V, starts, kT), _MOST_ROUNDS
+    while descent.rounds < end and descent.going.any():
+        descent.advance()
+        if descent.rounds % _LOOK_EVERY:
+            continue
+        calm, slowed = descent.slowed | ~descent.going, np.flatnonzero(descent.slowed)
+        if calm.all() and len(slowed) and _joined(descent, slowed[0], slowed).all():
+            break
+        if calm[:known].all() and calm.mean() >= _MOST:
+            end = min(end, 2 * descent.rounds + _SPARE_ROUNDS)
+    return descent
+
+
 def wells_from(V: Potential, starts: np.ndarray, kT: float, known: int = 0) -> list[Well]:
     """Those of the first `known` starts come first. A descent that never slows is in no well."""
-    descent = Descent(V, starts, kT)
-    while descent.rounds < _MOST_ROUNDS and descent.going.any():
-        descent.advance()
-        if descent.rounds % _LOOK_EVERY == 0 and descent.slowed[descent.going].all():
-            slowed = np.flatnonzero(descent.slowed)
-            if len(slowed) and _joined(descent, slowed[0], slowed).all():
-                break
+    descent = _descent_into_wells(V, starts, kT, known)
     left, wells = np.flatnonzero(descent.slowed), list[Well]()
     left = left[np.lexsort((descent.energy[left], ~descent.at_bottom[left], left >= known))]
     while len(left) and (left[0] < known or len(wells) < _MOST_WELLS):

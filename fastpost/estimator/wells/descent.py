@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model.potential import Potential, function_of, values_or_nan
 
-_MEMORY = 10
+_MEMORY = 10  # It remembers up to so many steps, but only one more than there are coordinates.
 _ENOUGH, _FLATTER = 1e-4, 0.9  # Wolfe's constants, for the fall of V and for that of its slope.
 _LONGER = 4.0
 _KEPT_GROWTH = 1.35  # The points of its way are kept at rounds that grow by about this factor.
@@ -28,7 +28,7 @@ def energies(V: Potential, u: np.ndarray) -> np.ndarray:
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ni,ni->n", a, b)
+    return (a * b).sum(axis=1)
 
 
 def _directions(S: np.ndarray, Y: np.ndarray, g: np.ndarray) -> np.ndarray:
@@ -39,9 +39,8 @@ def _directions(S: np.ndarray, Y: np.ndarray, g: np.ndarray) -> np.ndarray:
     scale = (D[:, -1] / _dot(Y[:, -1], Y[:, -1]))[:, None, None]
     a = np.linalg.solve(R, S @ g)
     rest = scale * (g - Y.swapaxes(1, 2) @ a)
-    return -(
-        rest + S.swapaxes(1, 2) @ np.linalg.solve(R.swapaxes(1, 2), D[..., None] * a - Y @ rest)
-    )[..., 0]
+    b = np.linalg.solve(R.swapaxes(1, 2), D[..., None] * a - Y @ rest)
+    return -(rest + S.swapaxes(1, 2) @ b)[..., 0]
 
 
 class Descent:
@@ -63,7 +62,7 @@ class Descent:
         self.going = np.isfinite(self.energy) & self._g.any(axis=1)
         self.at_bottom = np.zeros(count, dtype=bool)
         self.slowed = np.isfinite(self.energy) & ~self.going
-        self._S, self._Y = np.zeros((2, count, _MEMORY, dim))
+        self._S, self._Y = np.zeros((2, count, min(_MEMORY, dim + 1), dim))
         self._recent = np.full((count, _CALM), np.inf)  # The energies before the last few steps.
         self._way = np.nan_to_num(-self._g / abs(self._g).max(axis=1, keepdims=True))
         self._step, self._short = np.ones(count), np.zeros(count)
@@ -85,20 +84,27 @@ class Descent:
         energy, f, g = self._at(trial)
         rise = f - self._f[k]
         fell, flatter = rise <= _ENOUGH * step * slope, _dot(g, way) > _FLATTER * slope
-        short = self._short[k] = np.where(fell, step, self._short[k])
-        long = self._long[k] = np.where(fell, self._long[k], step)
-        parabola = np.fmax(np.fmin(-slope * step / (rise - slope * step) / 2, 0.5), 0.05)
-        between = np.where(short > 0, (short + long) / 2, parabola * step)
-        self._step[k] = np.where(long < np.inf, between, _LONGER * step)
-        self._tries[k] += 1
-        if (taken := fell & flatter).any():
-            self._take(k[taken], trial[taken], energy[taken], f[taken], g[taken])
-        if len(stuck := k[self._tries[k] > _MOST_TRIES]):
-            self.going[stuck] = False
-            self.slowed[stuck] |= (self._long[stuck] < np.inf) & (self._recent[stuck, -1] < np.inf)
+        if not (taken := fell & flatter).all():
+            self._search_on(k[~taken], fell[~taken], (rise / (slope * step))[~taken])
+            k, trial, energy, f, g = (a[taken] for a in (k, trial, energy, f, g))
+        if len(k):
+            self._take(k, trial, energy, f, g)
         self.rounds += 1
         if self.rounds >= _KEPT_GROWTH ** len(self._passed) + 2 * len(self._passed):
             self._passed.append(self.u.copy())
+
+    def _search_on(self, k: np.ndarray, fell: np.ndarray, share: np.ndarray) -> None:
+        """V fell by this `share` of what its slope promised. A step that `fell` was too short."""
+        step = self._step[k]
+        short = self._short[k] = np.where(fell, step, self._short[k])
+        long = self._long[k] = np.where(fell, self._long[k], step)
+        parabola = np.fmax(np.fmin(0.5 / (1 - share), 0.5), 0.05)
+        between = np.where(short > 0, (short + long) / 2, parabola * step)
+        self._step[k] = np.where(long < np.inf, between, _LONGER * step)
+        self._tries[k] += 1
+        if len(stuck := k[self._tries[k] > _MOST_TRIES]):
+            self.going[stuck] = False
+            self.slowed[stuck] |= (self._long[stuck] < np.inf) & (self._recent[stuck, -1] < np.inf)
 
     def _take(
         self, k: np.ndarray, u: np.ndarray, energy: np.ndarray, f: np.ndarray, g: np.ndarray

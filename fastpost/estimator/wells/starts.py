@@ -20,8 +20,9 @@ from .verdict import Points, judge_wells
 
 _SPREAD = 2.0
 _FIRST_STARTS = 15
-# If those do not all reach one well, it takes as many more as this work buys gradients.
-_MORE_WORK, _MORE_STARTS = 8e6, (16, 256)
+# If those do not all reach one well, it takes as many more as this work buys gradients, and up to
+# so many for each coordinate.
+_MORE_WORK, _MORE_STARTS, _FOR_EACH = 8e6, (16, 256), 32
 _MOST_ROWS = 64  # With more distinct rows in x0, it trusts them to cover the wells.
 _SAME = 0.01  # An observable is the same in two wells if it differs by under this many sd.
 _LABELS = (
@@ -65,10 +66,9 @@ def _all_wells(request: Request, given: np.ndarray) -> list[Well]:
     is_rugged = any(not well.relabels(minima[0]) for well in minima[1:])
     if not is_rugged and 2 * sum(len(well.members) for well in wells) > len(starts):
         return wells
-    count = int(np.clip(_MORE_WORK / function_of(V, "gradient").work(V.params), *_MORE_STARTS))
-    return wells_from(
-        V, np.concatenate([starts, _random(request, given, count, 1)]), kT, len(given)
-    )
+    count = min(_MORE_WORK / function_of(V, "gradient").work(V.params), _FOR_EACH * V.dim)
+    more = _random(request, given, int(np.clip(count, *_MORE_STARTS)), 1)
+    return wells_from(V, np.concatenate([starts, more]), kT, len(given))
 
 
 def _tells_apart(phi: Points | None, well: Well, other: Well) -> bool:
@@ -97,8 +97,8 @@ def _in_wells(request: Request, given: np.ndarray) -> Start:
         elif well.is_minimum or not chosen:
             chosen.append(well)
             points.append(well.start(well.members[0]))
-    if len(chosen) > 1:
-        notes.append(f"Started in {len(chosen)} wells, of {len(wells[0].descent.u)} descents.")
+    where = f"{len(chosen)} well{'s' * (len(chosen) > 1)}"
+    notes.append(f"Descended from {len(wells[0].descent.u)} points, and started in {where}.")
     return Start(np.array(points), verdict.left_out, [*notes, verdict.note], doubts)
 
 

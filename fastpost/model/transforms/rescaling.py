@@ -225,8 +225,9 @@ class _Staged(Function):
         run, room = stage(self.way, width), aligned(self.memory(params), width)
 
         def on_blocks(x: int, out: int, blocks: int) -> None:
+            work, size = address(room), self.size
             for at in range(0, 8 * width * blocks, 8 * width):
-                run(lists, x + at * self.dim, address(room), out + at * self.size, self.size)
+                run(lists, x + at * self.dim, work, out + at * size, size)
 
         return in_blocks(on_blocks, points, self.size, width, self.work(params))
 
