@@ -80,7 +80,9 @@ class Form:
             later = library.scan(lambda last, z: phi * last + z, first, h[1:])
             prior, h = prior + (h**2).sum() / 2, mu + sigma * xp.concatenate([first[None], later])
         else:
-            squares = (1 - phi**2) * (h[0] - mu) ** 2 + ((h[1:] - mu - phi * (h[:-1] - mu)) ** 2).sum()
+            squares = (1 - phi**2) * (h[0] - mu) ** 2 + (
+                (h[1:] - mu - phi * (h[:-1] - mu)) ** 2
+            ).sum()
             prior += squares / (2 * sigma**2) + len(y) * u[2] - xp.log(1 - phi**2) / 2
         return prior + (h + y**2 * xp.exp(-h)).sum() / 2
 

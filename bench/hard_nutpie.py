@@ -1,7 +1,8 @@
 """nutpie on the hard posteriors, with the fastest settings that we found.
 
 PyMC pins an older numba, so this may run under another interpreter:
-`python -m bench.hard_nutpie NAME TOLERANCE` prints one line of JSON.
+`python -m bench.hard_nutpie NAME TOLERANCE FORM` prints one line of JSON. The form is "centred", as
+the model is written, or "non-centred".
 """
 
 from __future__ import annotations
@@ -37,21 +38,24 @@ def _model(form: Form) -> Any:
     def scan(step: Any, start: Any, rows: Any) -> Any:
         return pytensor.scan(lambda row, last: step(last, row), [pt.as_tensor(rows)], start)[0]
 
+    # A scan cannot close over a random variable, so that is put in afterwards.
+    x = pt.vector("x", shape=form.start.shape)
+    energy = form.energy(Library(pt, scan, pt.linalg.cholesky, pt.softplus), x)
     with pm.Model(check_bounds=False) as model:
         u = pm.Flat("u", shape=len(form.start))
-        pm.Potential("p", -form.energy(Library(pt, scan, pt.linalg.cholesky, pt.softplus), u))
+        pm.Potential("p", -pytensor.graph_replace(energy, {x: u}))
     return model
 
 
-def seconds(name: str, tolerance: float) -> dict[str, Any]:
+def seconds(name: str, tolerance: float, non_centred: bool) -> dict[str, Any]:
     """Until 1.96 standard errors are the tolerance, and until there are 1,000 effective draws.
 
     Tuning is counted. A setting whose draws are biased does not count.
     """
     import pyarrow
 
-    form, (draws, settings), rows = Form(name, True), CANDIDATES[name], []
-    ready = compiled(_model(form), form.start)
+    form, (draws, settings), rows = Form(name, non_centred), CANDIDATES[name], []
+    ready = compiled(_model(form), form.start + 0.01)  # It refuses a gradient that has a 0.
     for setting in (_USUAL, *settings):
         tuning = min(sample(ready, setting, 1)[1] for _ in range(2))
         trace, taken = sample(ready, setting, draws)
@@ -70,4 +74,4 @@ def seconds(name: str, tolerance: float) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(seconds(sys.argv[1], float(sys.argv[2]))))
+    print(json.dumps(seconds(sys.argv[1], float(sys.argv[2]), sys.argv[3] == "non-centred")))

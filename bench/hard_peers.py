@@ -22,18 +22,20 @@ from .workloads import in_new_process
 # For each: the draws of the usual NUTS to time, and whether to try a dense mass matrix too.
 USUAL = {
     "funnel": (2**15, True), "centred": (2**14, True), "volatility": (2**12, True),
-    "irt": (2**10, False), "hmm": (2**13, True), "gp_poisson": (2**12, True), "lotka": (2**11, True),
+    "irt": (2**10, False), "hmm": (2**13, True), "gp_poisson": (2**12, True),
+    "lotka": (2**11, True),
 }  # fmt: skip
 # As in nuts.py: the lengths of the warm-up, the draws to time, and the settings that can win.
-TUNED = {
-    "funnel": ((60,), 2**16, [Setting(1, 0.95), Setting(256, 0.95)]),
-    "centred": ((60, 200), 2**16, [Setting(1, 0.55, 3), Setting(256, 0.55, 3)]),
-    "volatility": ((400, 1000), 2**12, [Setting(1, 0.1, 6), Setting(1, 0.15, 5), Setting(1, 0.06, 6)]),
-    "irt": ((600,), 2**10, [Setting(1, 0.3, 3), Setting(1, 0.2, 4)]),
-    "hmm": ((60, 200), 2**15, [Setting(1, 1.0), Setting(64, 1.0)]),
-    "gp_poisson": ((400, 1000), 2**13, [Setting(1, 0.08, 6), Setting(1, 0.12, 6), Setting(1, 0.12, 5)]),
-    "lotka": ((200, 400), 2**13, [Setting(1, 0.6, 3), Setting(1, 0.8, 2), Setting(32, 0.6, 3)]),
-}  # fmt: skip
+TUNED: dict[str, tuple[tuple[int, ...], int, list[Any]]] = {
+    "funnel": ((60,), 2**16, [(1, 0.95), (256, 0.95)]),
+    "centred": ((60, 200), 2**16, [(1, 0.55, 3), (256, 0.55, 3)]),
+    "volatility": ((400, 1000), 2**13, [(1, 0.1, 6), (1, 0.15, 5)]),
+    "irt": ((600, 1200), 2**10, [(1, 0.3, 3), (1, 0.2, 4)]),
+    "hmm": ((60, 200), 2**15, [(1, 1.0), (64, 1.0)]),
+    "gp_poisson": ((1000, 4000), 2**14, [(1, 0.08, 6), (1, 0.12, 6), (1, 0.12, 5), (32, 0.1, 5)]),
+    "lotka": ((600, 800), 2**13, [(1, 0.45, 3), (32, 0.45, 3), (32, 0.6, 3)]),
+}
+CLOSE_FORMS = ("volatility",)  # Either form may be the better, so it tries both.
 # The steps of MCLMC's warm-up and those to time. It tries each variance of the energy's error.
 MCLMC_STEPS, MCLMC_VARIANCES = {"irt": (2000, 2**14)}, (5e-4, 1e-5)
 _MCLMC_USUAL = 10_000, 2**18
@@ -102,16 +104,21 @@ def usual(name: str, tolerance: float) -> dict[str, Any]:
 
 def tuned(name: str, tolerance: float) -> dict[str, Any]:
     """With the warm-up of nuts.py, and steps whose search is not counted."""
-    target, (lengths, draws, settings), rows = Target(name, True), TUNED[name], []
-    window = nuts.window_of(target)
+    forms = (True, False) if name in CLOSE_FORMS else (True,)
+    return _best([row for form in forms for row in _tuned(Target(name, form), tolerance)])
+
+
+def _tuned(target: Target, tolerance: float) -> list[dict[str, Any]]:
+    (lengths, draws, settings), rows = TUNED[target.name], []
+    window, form = nuts.window_of(target), ", non-centred" * target.form.non_centred
     warm = {n: timed(functools.partial(nuts.warm_up, window, target.start, n)) for n in lengths}
-    for setting in settings:
+    for setting in (Setting(*row) for row in settings):
         sampler = nuts.sampler_of(target, setting, draws // setting.chains)
         for n, (start, warming) in warm.items():
             u, taken = timed(functools.partial(sampler, *start))
             row = _row(target.form, u[:, nuts.BURN :], warming, taken, tolerance)
-            rows.append(row | {"setting": f"warm-up {n}, {setting}"})
-    return _best(rows)
+            rows.append(row | {"setting": f"warm-up {n}, {setting}{form}"})
+    return rows
 
 
 def mclmc(name: str, tolerance: float) -> dict[str, Any]:

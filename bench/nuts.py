@@ -120,9 +120,7 @@ def _power(matrix: np.ndarray, power: float) -> np.ndarray:
     return vectors * np.maximum(values, 1e-15 * values[-1]) ** power @ vectors.T
 
 
-def warm_up(
-    window: Callable[..., Any], u: np.ndarray, draws: int
-) -> tuple[np.ndarray, np.ndarray]:
+def warm_up(window: Callable[..., Any], u: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
     """A point, and a root of the inverse mass matrix, fitted to draws and gradients as in nutpie.
 
     `window_adaptation` needs more draws, and its pull towards 0.001 I spoils the matrices of

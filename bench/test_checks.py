@@ -188,7 +188,7 @@ def test_false_alarms_of_the_coverage_problems(record):
 
     def measure():
         counts = {}
-        for case in test_estimate.CASES.keys() - {test_estimate.FUNNEL}:
+        for case in test_estimate.CASES:
             V, *rest = test_estimate.CASES[case]()
             for seed in range(10):  # A copy of V has forgotten what the checks found.
                 for kind, right, texts in runs(V.with_params(), *rest, seed):

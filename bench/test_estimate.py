@@ -12,7 +12,6 @@ from fastpost import potentials
 from fastpost.support import clock
 
 SEEDS = 20
-FUNNEL = "Neal's funnel in three dimensions, its log variance"  # Here it may give up.
 
 
 def named(name, **options):
@@ -56,8 +55,8 @@ CASES = {
     "A banana: x²/2 + 2(y − x²)², y": lambda: formula(
         "x^2/2 + 2*(y - x^2)^2", "y", (0, 0), 1, tol=0.02
     ),
-    FUNNEL: lambda: formula(
-        "x^2/18 + x + exp(-x)*(y^2 + z^2)/2", "x", (1, 1, 1), 0, tol=0.1, max_seconds=3
+    "Neal's funnel in three dimensions, its log variance": lambda: formula(
+        "x^2/18 + x + exp(-x)*(y^2 + z^2)/2", "x", (1, 1, 1), 0, tol=0.1
     ),
 }  # fmt: skip
 
@@ -87,7 +86,7 @@ def measured(case):
 @pytest.mark.parametrize("case", CASES)
 def test_coverage(record, case):
     found = record(lambda: measured(case))
-    assert found["converged"] == SEEDS or case == FUNNEL
+    assert found["converged"] == SEEDS
     assert found["within"] >= 0.9 * found["converged"]
 
 

@@ -29,8 +29,8 @@ from .tune import tuned
 
 MAX_ESS = 10**9
 # R-hat is within 1.01 only if each trajectory has over 100 effective draws. So it runs this many
-# for every thousand that are asked for.
-_FOR_EACH_THOUSAND = 8
+# trajectories for every so many that are asked for.
+_GROUP, _GROUP_ESS = 8, 4000
 _SD_TOL = 3.0  # Over √ess, it is the tolerance to which wells are weighed.
 
 
@@ -70,7 +70,7 @@ def draw(
             default a start is found.
         max_seconds: The time to stop after, not counting compilation. By default it takes up to
             an hour, and stops sooner where that is plainly not enough.
-        trajectories: Their number. By default 8 for each thousand of `ess`, and up to 32.
+        trajectories: Their number. By default 8 for each 4,000 of `ess`, and up to 32.
         method: As for `estimate`. One with a bias needs `unbiased=False`.
         h: As for `estimate`.
         mobility: As for `estimate`.
@@ -109,7 +109,7 @@ def draw(
     )  # fmt: skip
     with open_checkpoint(request.base) as file:
         base = file.with_seed(request.base)
-    count = min(TRAJECTORIES, _FOR_EACH_THOUSAND * math.ceil(ess / 1000), request.trajectories)
+    count = min(TRAJECTORIES, _GROUP * math.ceil(ess / _GROUP_ESS), request.trajectories)
     request = replace(
         request, base=base, trajectories=count if trajectories is None else request.trajectories,
         tolerance=Tolerance.of((), tol=None, rtol=None, sd_tol=_SD_TOL / math.sqrt(ess)),

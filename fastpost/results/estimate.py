@@ -23,7 +23,8 @@ class Estimate:
     Attributes:
         mean: The average of the observable.
         stderr: The standard error of `mean`, from noise.
-        bias: The estimated size of the error from the step size.
+        bias: The estimated size of the error from the step size. With `HMC` it is 0, unless steps
+            have diverged.
         error: A 95% bound on the whole error, which is the sum of `parts`. It is inf if nothing is
             known of the bias.
         converged: Whether `error` is within the tolerance, with no warning of any doubt.
@@ -41,7 +42,8 @@ class Estimate:
             not ended.
         parts: The terms that add up to `error`, by name. "noise" bounds the noise of `mean` and of
             `bias`, "bias" is `bias`, and "unseen" allows for events too rare to have been seen.
-            "wells" is 0 unless trajectories stay in wells with different means.
+            "wells" allows for wells that were left as too light, and for trajectories that stay in
+            wells with different means.
     """
 
     mean: Any

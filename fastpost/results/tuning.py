@@ -69,7 +69,8 @@ def mobility_in_words(M: Any) -> str:
 class Tuning(Mapping[str, Any]):
     """Run keywords that suit a problem, as a read-only mapping. Every run takes it as `**tuning`.
 
-    It prints its choices in words, and pickles. `{**tuning, "h": 0.1}` changes one of them.
+    It prints its choices in words, and pickles. `{**tuning, "h": 0.1}` changes one of them. Any
+    rescaling of a funnel is a part of its `mobility`.
 
     | key | value |
     | --- | --- |

@@ -163,16 +163,14 @@ def test_a_model_with_data_written_as_a_loop_is_not_run_in_python(monkeypatch):
 
 
 def test_the_time_limit_holds_in_every_phase(ticks):
-    run, phases = {"x0": VALLEY.x0, "tol": 1e-9, "seed": 0}, set()
+    run, phases = {"x0": [1, 1], "tol": 1e-9, "seed": 0}, set()
     ticks.seconds = 1000  # Only the pieces count, so each limit falls in another phase.
     limit = 0
     while "measuring" not in phases:
-        limit = 1 + limit * 3 // 2
+        limit = 1 + limit * 5 // 4
         began = ticks.count
         with pytest.warns(fp.AccuracyWarning, match="out of time"):
-            result = fp.estimate(
-                VALLEY.potential, VALLEY.observable, max_seconds=limit * ticks.seconds, **run
-            )
+            result = fp.estimate(SKEWED, "x", max_seconds=limit * ticks.seconds, **run)
         assert not result.converged and limit <= ticks.count - began < limit + 30
         phases.add(re.findall(r"(?m)^(\w.*) \(", result.explain())[-1])
     assert len(phases) >= 4

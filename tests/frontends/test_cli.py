@@ -169,6 +169,17 @@ def test_runs_that_are_tuned_first(run):
     assert max(run(f"sweep {tuned} --h 0.1,0.2 --seed 0 --exact none")[1]["stderr"]) < 1e-6
 
 
+def test_exact_draws_and_no_start(run):
+    assert run("draw x^2/2+(y-3)^2 --ess 500 --seed 0 --out draws.csv")[0] == 0
+    draws = fp.Samples.load("draws.csv")
+    assert abs(draws.x[..., 1].mean() - 3) < 4 * np.sqrt(0.5 / 500) and draws.acceptance.min() > 0.5
+    assert run("draw x^2/2+(y-3)^2 --no-unbiased --seed 0 --json")[1]["acceptance"] is None
+    assert run("sample x^2/2+(y-3)^2 --unbiased --steps 500 --seed 0 --json")[1]["acceptance"]
+    assert run("estimate x^2/2+(y-3)^2 --unbiased --tol 0.1 --seed 0 --json")[1]["converged"]
+    status, _, error = run("draw x^2/2")
+    assert status == 2 and "--out" in error
+
+
 def test_paper(run, tmp_path, monkeypatch):
     """bench/test_paper.py runs the rest, which take a minute to compile."""
     for name in ("nonlinear", "spring"):

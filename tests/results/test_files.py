@@ -17,7 +17,7 @@ DATA = Path(__file__).parent.parent / "data"
 
 
 def assert_equal_samples(a, b):
-    arrays = "x", "t", "weights", "box", "final"
+    arrays = "x", "t", "weights", "box", "final", "acceptance", "divergences"
     for name in (*arrays, "h", "kT", "steps", "burn_in", "rejected", "method"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
 
@@ -161,6 +161,18 @@ def test_files_keep_a_box(tmp_path, suffix):
     for samples in (stored, replace(stored, weights=np.full((2, 2), 0.25))):
         samples.save(tmp_path / f"path{suffix}")
         assert_equal_samples(fp.Samples.load(tmp_path / f"path{suffix}"), samples)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv", ".nc"])
+def test_samples_of_format_version_4(tmp_path, suffix):
+    stored = fp.Samples.load(DATA / f"samples-v4{suffix}")
+    again = fp.sample(OU, x0=1, h=1, steps=8, trajectories=2, method=fp.HMC(2), seed=7)
+    np.testing.assert_allclose(stored.x, again.x, atol=1e-14)
+    np.testing.assert_array_equal(stored.acceptance, again.acceptance)
+    assert stored.method == fp.HMC(2) and stored.divergences.tolist() == [0, 0]
+    full = replace(stored, weights=np.full((2, 9), 1 / 18), box=np.array([3, 1.5, 2]))
+    full.save(tmp_path / f"path{suffix}")
+    assert_equal_samples(fp.Samples.load(tmp_path / f"path{suffix}"), full)
 
 
 @unwarned

@@ -62,7 +62,9 @@ def _first_time(state: State) -> float:
 def _unadjusted(state: State) -> Rival:
     """It pays for the runs at shorter steps, which measure its bias."""
     finest = state.limited("bias", STRETCH * state.h / (16 if state.friction < math.inf else 4))
-    return Rival(str(state.method), _COUPLED * finest.step_work * finest.correlation_steps[0], state)
+    return Rival(
+        str(state.method), _COUPLED * finest.step_work * finest.correlation_steps[0], state
+    )
 
 
 def may_win(state: State) -> bool:

@@ -83,7 +83,7 @@ def _started_in(state: State, rescaling: Rescaling, cloud: Cloud) -> State:
 
 
 def _is_new(state: State, rescaling: Rescaling, u: np.ndarray) -> bool:
-    if (last := state.problem.rescaling) is None or set(last.hubs) != set(rescaling.hubs):
+    if (last := state.problem.rescaling) is None:
         return True
     moves = (rescaling.to_free(u) - last.to_free(u)).std(axis=0)
     return bool(np.sqrt(np.mean(moves**2) / state.kT) > _SAME)

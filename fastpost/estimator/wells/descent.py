@@ -104,7 +104,9 @@ class Descent:
         self._tries[k] += 1
         if len(stuck := k[self._tries[k] > _MOST_TRIES]):
             self.going[stuck] = False
-            self.slowed[stuck] |= (self._long[stuck] < np.inf) & (self._recent[stuck, -1] < np.inf)
+            self.slowed[stuck] |= (blocked := self._long[stuck] < np.inf)
+            promised = abs(_dot(self._g[stuck], self._way[stuck]))
+            self.at_bottom[stuck] = blocked & (promised < _BOTTOM * self.kT)
 
     def _take(
         self, k: np.ndarray, u: np.ndarray, energy: np.ndarray, f: np.ndarray, g: np.ndarray

@@ -186,8 +186,16 @@ class Rescaling:
         return f"the other coordinates are rescaled by {hubs}"
 
 
-_ENERGY = Own(lambda volume_u_V, kT: volume_u_V[-1] - kT * volume_u_V[0], [KT])
-_TEMPERATURE = Own(lambda _, kT: kT, [KT])
+def _energy(values: Any, kT: float) -> Any:
+    """From log|det du/dz|, u and V."""
+    return values[-1] - kT * values[0]
+
+
+def _temperature(_: Any, kT: float) -> float:
+    return kT
+
+
+_ENERGY, _TEMPERATURE = Own(_energy, [KT]), Own(_temperature, [KT])
 
 
 def _in_slices(function: Any, points: np.ndarray, size: int) -> np.ndarray:
