@@ -23,14 +23,19 @@ _MOST_HUBS, _MOST_OTHERS = 32, 2  # In all, and of those that are no scales.
 Bounds = dict[int, tuple[float, float]]
 
 
+def _spread(rows: np.ndarray) -> np.ndarray:
+    """The sd, if they are normal."""
+    return np.sqrt(np.median((rows - np.median(rows, axis=0)) ** 2, axis=0) / _MEDIAN_SQUARE)
+
+
 @dataclass(frozen=True, eq=False)
 class Cloud:
     """What some draws show of each unscaled coordinate.
 
     Attributes:
         draws: Their rows.
-        centre: Their mean.
-        sd: Their standard deviation.
+        centre: Their median.
+        sd: Their spread.
         widths: About how far it can move while all others stand still.
     """
 
@@ -41,9 +46,9 @@ class Cloud:
 
     @classmethod
     def of(cls, u: np.ndarray, g: np.ndarray, kT: float) -> "Cloud":
-        """From rows of draws and gradients. Forces have heavy tails, so their median counts."""
-        sd, squares = u.std(axis=0), np.median((g - np.median(g, axis=0)) ** 2, axis=0)
-        return cls(u, u.mean(axis=0), sd, np.fmin(kT * np.sqrt(_MEDIAN_SQUARE / squares), sd))
+        """From rows of draws and gradients. Tails are heavy in a funnel, so medians count."""
+        sd = _spread(u)
+        return cls(u, np.median(u, axis=0), sd, np.fmin(kT / _spread(g), sd))
 
 
 def _influences(gradient: Values, cloud: Cloud, kT: float, still: list[int]) -> np.ndarray:
