@@ -1,9 +1,11 @@
 """The docs' examples print what they show, their links lead somewhere, and help() is whole."""
 
+import configparser
 import inspect
 import math
 import re
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
@@ -129,3 +131,11 @@ def test_every_argument_is_documented(name):
 def test_the_keywords_of_a_run_are_documented(run):
     assert set(Options.__annotations__) <= described(fp.time_average)
     assert all(f"`{keyword}`" in run.__doc__ for keyword in Options.__annotations__)
+
+
+def test_an_install_has_every_package():
+    """An editable install would hide one that setup.cfg lacks."""
+    root, config = Path(__file__).parent.parent, configparser.ConfigParser()
+    config.read(root / "setup.cfg", "utf-8")
+    found = {".".join(p.parent.relative_to(root).parts) for p in root.glob("fastpost/**/*.py")}
+    assert set(config["options"]["packages"].split()) == found | {"fastpost.potentials"}

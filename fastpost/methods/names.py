@@ -42,7 +42,9 @@ def resolve(method: Any) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise checks.refusal("method", method, "give a name or an fp.Theta", TypeError)
+        raise checks.refusal(
+            "method", method, "give a name, or a method such as fp.HMC()", TypeError
+        )
     name = method.strip().lower().replace("_", "-")
     if name not in NAMED:
         hint = "Give fp.HMC(), or 'mala'" if name == "hmc" else checks.nearest(name, NAMED)

@@ -8,7 +8,7 @@ import fastpost as fp
 from fastpost.estimator.wells.basins import wells_from
 from fastpost.estimator.wells.descent import Descent
 from fastpost.estimator.wells.typical import typical_point
-from tests.common import SKEWED, SKEWED_MEAN, SKEWED_SD, unwarned, warnings_of
+from tests.common import DEEP_WELL, SKEWED, SKEWED_MEAN, SKEWED_SD, unwarned, warnings_of
 from tests.funnels import NEAL
 
 
@@ -64,26 +64,44 @@ def test_wells_are_weighed_by_their_depth_and_their_width(share, width):
     wells = wells_from(V, starts, 1.0, known=2)
     for well in wells:
         exact = np.log(2 * np.pi * (share if well.bottom[0] > 0 else 1 - share))
-        # Importance sampling with 128 draws has a standard error of 0.03 here.
-        assert well.weight.least == pytest.approx(exact, abs=0.12) and exact < well.weight.most
+        assert well.weight.least == pytest.approx(exact, abs=0.01) and exact < well.weight.most
     assert len(wells) == 2
+
+
+def cored(x, width):
+    """The well at 1.5 has 30% of the weight, and 1e-4 of that is in a core of this width."""
+    parts = (0.7, -1.5, 0.1), (0.3 * 0.9999, 1.5, 0.2), (0.3e-4, 1.5, width)
+    logs = [np.log(share) + stats.norm.logpdf(x, mean, sd).sum() for share, mean, sd in parts]
+    return -special.logsumexp(np.array(logs))
+
+
+@pytest.mark.parametrize(("dim", "width"), [(2, 1e-4), (20, 0.06)])
+def test_a_wide_well_is_not_weighed_by_its_narrow_core(dim, width):
+    V = fp.Potential.from_energy(cored, dim=dim, params={"width": width})
+    (well,) = wells_from(V, np.full((1, dim), 1.5 + width), 1.0)
+    assert well.weight.least == pytest.approx(np.log(0.3), abs=0.05)
 
 
 def test_a_false_well_is_left_and_listed():
     result = fp.estimate(TWO, "x1", x0=[[8, 8], [-8, -8]], tol=0.02, seed=0)
     assert result.converged and abs(result.mean + 8) < 0.04 and not result.tuning["umbrella"]
     text = " ".join(result.explain().split())
-    assert "Left 1 well that cannot matter: x=[8, 8], 27.6 kT above" in text
+    assert "Left 1 well that cannot matter: x=[8, 8], whose bottom is +27.6 kT" in text
     assert 16e-12 < result.parts["wells"] < 1e-3 * 0.02
 
 
 def test_a_start_at_the_very_bottom_of_a_far_well_is_kept():
     V = TWO.with_params(share=0.5)
     wells = wells_from(V, np.array([[8.0, 8], [-8, -8]]), 1.0, known=2)
-    assert [(well.members.tolist(), well.is_minimum) for well in wells] == [
+    assert sorted((well.members.tolist(), well.is_minimum) for well in wells) == [
         ([0], True),
         ([1], True),
     ]
+
+
+def test_a_start_on_a_ridge_does_not_join_the_wells_beside_it():
+    wells = wells_from(DEEP_WELL, np.array([[0.0], [-2], [0.5]]), 1.0, known=1)
+    assert sorted(round(well.bottom[0], 2) for well in wells) == [-1, 1]
 
 
 def test_a_start_in_a_false_well_is_left():
@@ -93,7 +111,7 @@ def test_a_start_in_a_false_well_is_left():
 
 
 @unwarned
-@pytest.mark.parametrize(("observable", "tol"), [("x1", 1e-6), ("1e9*(x1 > 0)", 1.0)])
+@pytest.mark.parametrize(("observable", "tol"), [("x1", 1e-6), ("x1 + 1e9*(x1 > 11)", 0.1)])
 def test_a_light_well_is_kept_if_it_matters_to_the_tolerance(observable, tol, ticks):
     V = TWO.with_params(share=1e-6)
     result = fp.estimate(V, observable, x0=[-8, -8], tol=tol, seed=0, max_seconds=1)
@@ -114,8 +132,9 @@ def mixture(x, y):
 def test_swapped_labels_are_doubted_unless_a_start_or_the_observable_settles_them():
     y = np.repeat([-3.0, 3.0], 20) + np.tile(np.linspace(-1, 1, 20), 2)
     V, run = fp.Potential.from_energy(mixture, dim=2, params={"y": y}), {"tol": 0.02, "seed": 0}
-    result, text = warnings_of(fp.estimate, V, **run)
-    assert not result.converged and "labels are swapped" in text
+    for options in ({}, {"observable": "x1 > 3.3"}, {"x0": [0, 0]}):
+        result, text = warnings_of(fp.estimate, V, **run, **options)
+        assert not result.converged and "labels are swapped" in text
     given = fp.estimate(V, x0=[-1, 1], **run)
     assert given.converged and np.all(abs(given.mean - [-3, 3]) < 0.04)
     assert fp.estimate(V, "x1*x2", **run).converged

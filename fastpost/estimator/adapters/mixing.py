@@ -116,4 +116,5 @@ def obstacle(state: State) -> str:
         if not umbrella.hottest:
             causes = f"a barrier that {umbrella.variable} misses, which needs another umbrella"
     guesses = filter(None, (causes, state.symmetry.wandering, other))
-    return f"{unmixed}. V may have {', or '.join(guesses)}"
+    start = ". If the density lies far from 0, give an x0 there" * (not state.request.has_x0)
+    return f"{unmixed}. V may have {', or '.join(guesses)}{start}"

@@ -52,8 +52,13 @@ class Well:
 
     @functools.cached_property
     def weight(self) -> Weight:
-        heaviest = max(self._parabolas, key=lambda own: own.log_weight)
-        return weigh(self.descent.V, heaviest, self.descent.kT)
+        tried = self._parabolas[: 1 if self.is_minimum else None]
+        return weigh(self.descent.V, max(tried, key=lambda own: own.log_weight), self.descent.kT)
+
+    @property
+    def is_saddle(self) -> bool:
+        """A descent from a point of symmetry may end on one."""
+        return all(map(self.descent.is_stationary, self.members)) and self._parabolas[0].falls
 
     def relabels(self, other: Well) -> bool:
         """Whether it is the other with some coordinates exchanged, as a mixture's labels can be."""
@@ -64,6 +69,15 @@ class Well:
         same = abs(self.bottom[:, None] - other.bottom) < near
         moved = ~same.diagonal()
         return bool(same[np.ix_(moved, moved)].any())
+
+    def exchanged(self, other: Well, u: np.ndarray) -> np.ndarray:
+        """Points of this well with the other's labels. The logit of a share may change its sign."""
+        from scipy.optimize import linear_sum_assignment
+
+        near = _SAME_VALUE * np.linalg.norm(self._parabolas[0].root, axis=1)
+        kept, flipped = (abs(other.bottom[:, None] - s * self.bottom) / near for s in (1, -1))
+        i, j = linear_sum_assignment(np.minimum(kept, flipped + 1))
+        return u[:, j] * np.where(kept <= flipped + 1, 1, -1)[i, j]
 
 
 def _joined(descent: Descent, first: int, others: np.ndarray) -> np.ndarray:
@@ -88,6 +102,12 @@ def descended(V: Potential, starts: np.ndarray, kT: float) -> np.ndarray:
     return np.array([typical_point(V, path, kT) for path in paths])
 
 
+def _lowest_first(descent: Descent) -> np.ndarray:
+    """Those that have slowed, with the minima first. A point on a ridge would join two wells."""
+    slowed = np.flatnonzero(descent.slowed)
+    return slowed[np.lexsort((descent.energy[slowed], ~descent.at_bottom[slowed]))]
+
+
 def _descent_into_wells(V: Potential, starts: np.ndarray, kT: float, known: int) -> Descent:
     """It ends early if all are seen to be in one well."""
     descent, end = Descent(V, starts, kT), _MOST_ROUNDS
@@ -95,7 +115,7 @@ def _descent_into_wells(V: Potential, starts: np.ndarray, kT: float, known: int)
         descent.advance()
         if descent.rounds % _LOOK_EVERY:
             continue
-        calm, slowed = descent.slowed | ~descent.going, np.flatnonzero(descent.slowed)
+        calm, slowed = descent.slowed | ~descent.going, _lowest_first(descent)
         if calm.all() and len(slowed) and _joined(descent, slowed[0], slowed).all():
             break
         if calm[:known].all() and calm.mean() >= _MOST:
@@ -104,14 +124,12 @@ def _descent_into_wells(V: Potential, starts: np.ndarray, kT: float, known: int)
 
 
 def wells_from(V: Potential, starts: np.ndarray, kT: float, known: int = 0) -> list[Well]:
-    """Those of the first `known` starts come first. A descent that never slows is in no well."""
+    """The first `known` starts are not random. A descent that never slows is in no well."""
     descent = _descent_into_wells(V, starts, kT, known)
-    left, wells = np.flatnonzero(descent.slowed), list[Well]()
-    left = left[np.lexsort((descent.energy[left], ~descent.at_bottom[left], left >= known))]
-    while len(left) and (left[0] < known or len(wells) < _MOST_WELLS):
-        same = _joined(descent, left[0], left) | (left == left[0])
-        low = min(left[same], key=lambda k: (not descent.at_bottom[k], descent.energy[k]))
-        is_minimum = bool(descent.at_bottom[low])
-        wells.append(Well(descent, left[same], descent.u[low], descent.energy[low], is_minimum))
+    left, wells = _lowest_first(descent), list[Well]()
+    while len(left := left if len(wells) < _MOST_WELLS else left[left < known]):
+        low, same = left[0], _joined(descent, left[0], left) | (left == left[0])
+        bottom = descent.u[low], descent.energy[low], bool(descent.at_bottom[low])
+        wells.append(Well(descent, np.sort(left[same]), *bottom))
         left = left[~same]
-    return wells
+    return (len(wells) > 1 and [well for well in wells if not well.is_saddle]) or wells

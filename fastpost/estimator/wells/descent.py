@@ -50,7 +50,7 @@ class Descent:
         u: The points that have been reached.
         energy: V there, or inf if V or its gradient is not finite at the start.
         going: The mask of those that still descend.
-        at_bottom: The mask of those that have reached a minimum.
+        at_bottom: The mask of those that have reached a minimum, or by symmetry a saddle.
         slowed: The mask of those whose fall has slowed to the thermal energy of the coordinates.
         rounds: Their number so far.
     """
@@ -123,6 +123,9 @@ class Descent:
         ended = ~(expected > 0) | ((expected + recent[:, 0] - energy) < _BOTTOM * self.kT)
         self.slowed[k] |= calm | ended
         self.at_bottom[k], self.going[k] = ended & (abs(expected) < _BOTTOM * self.kT), ~ended
+
+    def is_stationary(self, k: int) -> bool:
+        return bool(self.at_bottom[k] or not self._g[k].any())
 
     def path(self, k: int) -> np.ndarray:
         """Some of the points of descent k, from its start to its last."""

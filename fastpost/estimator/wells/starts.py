@@ -24,7 +24,7 @@ _FIRST_STARTS = 15
 # so many for each coordinate.
 _MORE_WORK, _MORE_STARTS, _FOR_EACH = 8e6, (16, 256), 32
 _MOST_ROWS = 64  # With more distinct rows in x0, it trusts them to cover the wells.
-_SAME = 0.01  # An observable is the same in two wells if it differs by under this many sd.
+_SAME = 0.01  # An observable is the same in two wells if it differs by this share of its spread.
 _LABELS = (
     "V has wells that differ only by an exchange of coordinates, as when a mixture's labels are "
     "swapped, and the result is that of just one of them. Give an x0 in the one that you mean, or "
@@ -74,8 +74,16 @@ def _all_wells(request: Request, given: np.ndarray) -> list[Well]:
 def _tells_apart(phi: Points | None, well: Well, other: Well) -> bool:
     if phi is None:
         return True
-    values = phi(np.vstack([well.bottom, other.bottom, well.weight.draws]))
-    return bool((abs(values[0] - values[1]) > _SAME * values[2:].std(axis=0)).any())
+    u, shares = well.weight.points, well.weight.shares
+    own, swapped = phi(u), phi(well.exchanged(other, u))
+    return not (shares @ abs(own - swapped) <= _SAME * shares @ abs(own - shares @ own)).all()
+
+
+def _is_chosen(given: np.ndarray, well: Well, other: Well) -> bool:
+    """Whether a row of x0 leads to the well, and does not lie as near to the other."""
+    rows = given[well.members[well.members < len(given)]]
+    near, far = (np.linalg.norm(rows - one.bottom, axis=1) for one in (well, other))
+    return bool((near < (1 - _SAME) * far).any())
 
 
 def _in_wells(request: Request, given: np.ndarray) -> Start:
@@ -89,11 +97,13 @@ def _in_wells(request: Request, given: np.ndarray) -> Start:
     chosen = [well for well in verdict.kept if well.members[0] < known]
     points = [well.start(k) for well in chosen for k in well.members if k < known]
     notes = ["x0 leads to no well that matters, so it was left."] * bool(known and not points)
-    is_told, doubts = bool(points), []
+    doubts = []
     for well in (well for well in verdict.kept if well not in chosen):
         if twin := next((other for other in chosen if well.relabels(other)), None):
             notes.append("Left the wells that differ from the start's only by swapped labels.")
-            doubts += [_LABELS] * (not is_told and _tells_apart(phi, well, twin))
+            doubts += [_LABELS] * (
+                not _is_chosen(given, twin, well) and _tells_apart(phi, well, twin)
+            )
         elif well.is_minimum or not chosen:
             chosen.append(well)
             points.append(well.start(well.members[0]))

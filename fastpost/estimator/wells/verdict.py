@@ -15,7 +15,6 @@ from .basins import Well
 _NEGLIGIBLE = 0.05  # All the wells that are left may move a mean by this share of its tolerance.
 _LIGHT = 1e-3  # None may have a larger share of the weight, whatever the observable is there.
 _FAR = 50.0  # If there is no observable, one may be this many sd off in another well.
-_USUAL = 0.9  # The observable is taken to be as far off in a well as this share of its draws are.
 _LISTED = 6
 
 Points = Callable[[np.ndarray], np.ndarray]
@@ -33,8 +32,9 @@ def _listed(left: Sequence[tuple[Well, float]], best: Well, to_user: Points) -> 
     """Descents that stalled, or that went down a funnel, are not called wells."""
     minima, kT = [(well, share) for well, share in left if well.is_minimum], best.descent.kT
     texts = [
-        f"x={checks.roughly(to_user(well.bottom))}, {(well.depth - best.depth) / kT:.3g} kT above "
-        f"the heaviest, with under {max(share, 1e-300):.1g} of the weight"
+        f"x={checks.roughly(to_user(well.bottom))}, whose bottom is "
+        f"{(well.depth - best.depth) / kT:+.3g} kT from the heaviest's, with under "
+        f"{max(share, 1e-300):.1g} of the weight"
         for well, share in minima[:_LISTED]
     ]
     more = f"; and {len(minima) - _LISTED} more" * (len(minima) > _LISTED)
@@ -52,15 +52,14 @@ def judge_wells(
     mean: np.ndarray | float = 0.0
     allowed: np.ndarray | float = _NEGLIGIBLE * float(tolerance.in_sd.min()) / _FAR
     if phi:
-        mean, sd = (values := phi(best.weight.draws)).mean(axis=0), values.std(axis=0)
+        mean, sd = (values := phi(best.weight.draws())).mean(axis=0), values.std(axis=0)
         allowed = _NEGLIGIBLE * tolerance.goal(mean, sd)  # type: ignore[arg-type]
     kept, left, total = [best], list[tuple[Well, float]](), 0.0 * allowed
     for well in sorted(others, key=lambda well: well.weight.most):
         share = math.exp(min(0.0, well.weight.most - best.weight.least))
         shift = share
         if phi and share:
-            distances = np.sort(abs(phi(well.weight.draws) - mean), axis=0)
-            shift = share * distances[int(_USUAL * len(distances))]
+            shift = share * well.weight.shares @ abs(phi(well.weight.points) - mean)
         if share < _LIGHT and np.all(total + shift <= allowed):
             left, total = [(well, share), *left], total + shift
         else:
