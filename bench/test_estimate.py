@@ -24,7 +24,7 @@ def formula(energy, observable, x0, exact, bounds=None, **options):
 
 
 def family(method):
-    return "baoab" if isinstance(method, fp.BAOAB) else str(method)
+    return {fp.BAOAB: "baoab", fp.HMC: "HMC"}.get(type(method), str(method))
 
 
 CASES = {

@@ -1,5 +1,6 @@
 """Seeded fuzzing: any formula or file gives a result or a clear refusal, and nothing else."""
 
+import dataclasses
 import io
 import json
 import random
@@ -95,7 +96,9 @@ def test_samples(suffix, tmp_path):
             continue
         assert loaded.x.shape == samples.x.shape and str(loaded)
         if suffix != ".csv":  # There one digit for another is a valid file.
-            assert_equal_samples(loaded, samples)
+            # Older files have no divergences, so a lost name cannot be told from one of those.
+            lost = {"divergences": None} if loaded.divergences is None else {}
+            assert_equal_samples(loaded, dataclasses.replace(samples, **lost))
 
 
 @unwarned
