@@ -1,7 +1,7 @@
 """Very long straight code, as a table of instructions and a short loop that carries them out.
 
-A Python loop of thousands of steps would take minutes to compile, and its machine code would run
-no faster, since it fits in no cache. Operands are *slots*: vectors in the program's memory.
+A Python loop of thousands of steps would take minutes to compile, and its machine code would be at
+most about twice as fast. Operands are *slots*: vectors in the program's memory.
 """
 
 from __future__ import annotations
@@ -47,6 +47,9 @@ class Tape:
         kind = ir.FunctionType(ir.VoidType(), [INT64, INT64, INT64, DOUBLE.as_pointer()])
         self.loop = ir.Function(module, kind, "fastpost.tape")
         self.loop.attributes.add("noinline")
+        # Processors predict a tree of comparisons far better than one jump through a table, which
+        # can halve the time. llvmlite's own `add` refuses the attributes that it does not list.
+        set.add(self.loop.attributes, '"no-jump-tables"="true"')
 
     def add(self, op: str, result: int, *operands: int) -> None:
         kind = self.kinds.setdefault((op, len(operands)), len(self.kinds))
