@@ -37,7 +37,7 @@ def add_arguments(
 ) -> None:
     target.add_target(parser, observable)
     parser.add_argument("--h", type=options.number, help="the step size; by default it is chosen")
-    parser.add_argument("--trajectories", type=options.number, help="by default 32")
+    parser.add_argument("--trajectories", type=options.number, help="by default it is chosen")
     _add_umbrella(parser, "twice for two components; 'none' turns it off")
     if observable:
         _add_control(parser)
