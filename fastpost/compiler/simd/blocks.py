@@ -63,8 +63,7 @@ def _one_slice(
     room, at = _zeros_at(first + blocks * size * width)
     _fill(room[: blocks * dim * width].reshape(blocks, dim, width), points)
     run(at, at + 8 * first, blocks)
-    by_lane = room[first:].reshape(blocks, size, width).transpose(0, 2, 1)
-    return np.ascontiguousarray(by_lane).reshape(blocks * width, size)[:count]
+    return np.ascontiguousarray(from_blocks(room[first:].reshape(blocks, size, width), count))
 
 
 def in_blocks(

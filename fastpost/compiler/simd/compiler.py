@@ -367,11 +367,5 @@ class Stage:
 
 @functools.lru_cache(maxsize=1024)
 def _function_at(address: int, count: int) -> Any:
-    return _prototype(count)(address)
-
-
-@functools.cache
-def _prototype(count: int) -> Any:
-    return ctypes.CFUNCTYPE(
-        ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *[ctypes.c_int64] * count
-    )
+    arguments = ctypes.c_void_p, ctypes.c_void_p, *[ctypes.c_int64] * count
+    return ctypes.CFUNCTYPE(ctypes.c_int32, *arguments)(address)
