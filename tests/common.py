@@ -63,6 +63,12 @@ def assert_within(result, expected, errors=4.0, reference_error=0.0):
     assert np.all(distance < errors), f"{result.mean} is {distance} standard errors from {expected}"
 
 
+def assert_right(result, exact, reference_error=0.0):
+    """`error` holds two standard errors, so this is four."""
+    assert result.converged
+    assert np.all(abs(result.mean - exact) < result.error + 2 * result.stderr + reference_error)
+
+
 def python(source, cwd=None, env=None):
     """Run a script in a process of its own, and give what it prints."""
     command = [sys.executable, "-c", textwrap.dedent(source)]

@@ -11,17 +11,12 @@ import fastpost as fp
 from fastpost import potentials
 from fastpost.estimator.search import contest, deadline, loop
 from tests.barriers import CIRCLE, PROFILES, RIGHT_WELL, RINGS, TILTED, exact_profile
-from tests.common import assert_within, warnings_of
-
-
-def assert_met(result, exact):
-    """`error` holds two standard errors, so this is four."""
-    assert result.converged and np.all(abs(result.mean - exact) < result.error + 2 * result.stderr)
+from tests.common import assert_right, assert_within, warnings_of
 
 
 def test_it_tempers_by_itself_and_says_so():
     result = fp.estimate(TILTED, "x > 0", x0=-1, rtol=0.01, seed=0)
-    assert_met(result, RIGHT_WELL)
+    assert_right(result, RIGHT_WELL)
     assert "tempered" in str(result) and "tempering" in str(
         pickle.loads(pickle.dumps(result.tuning))
     )
@@ -33,7 +28,7 @@ def test_it_tempers_by_itself_and_says_so():
 def test_muller_brown():
     run = {"x0": [-0.56, 1.44], "kT": 6, "rtol": [0.05, 0.01], "control": False, "seed": 0}
     result = fp.estimate(potentials.muller_brown(), ["y < 0.6", "x"], **run)
-    assert_met(result, np.array([0.0017396, -0.562919]))
+    assert_right(result, np.array([0.0017396, -0.562919]))
 
 
 @pytest.mark.parametrize(
@@ -43,12 +38,12 @@ def test_muller_brown():
 )
 def test_other_double_wells(a, b, x0):
     V = TILTED.with_params(a=a, b=b)
-    assert_met(fp.estimate(V, "x > 0", x0=x0, rtol=0.02, seed=0), fp.quadrature(V, "x > 0"))
+    assert_right(fp.estimate(V, "x > 0", x0=x0, rtol=0.02, seed=0), fp.quadrature(V, "x > 0"))
 
 
 def test_a_narrow_well_beyond_a_bound_is_found():
     V = fp.Potential.from_energy("20*(x - 1)^2*(x - 3)^2 + x/2", bounds=(0.8, None))
-    assert_met(fp.estimate(V, "x", x0=1, rtol=0.02, control=False, seed=0), fp.quadrature(V, "x"))
+    assert_right(fp.estimate(V, "x", x0=1, rtol=0.02, control=False, seed=0), fp.quadrature(V, "x"))
 
 
 def test_without_tempering_it_says_what_would_help(monkeypatch):

@@ -7,7 +7,15 @@ from scipy import special, stats
 import fastpost as fp
 from fastpost.sampling.diagnostics.ranks import effective_sizes
 from tests.barriers import TILTED
-from tests.common import OU, SKEWED, SKEWED_MEAN, SKEWED_SD, assert_within, warnings_of
+from tests.common import (
+    OU,
+    SKEWED,
+    SKEWED_MEAN,
+    SKEWED_SD,
+    assert_right,
+    assert_within,
+    warnings_of,
+)
 from tests.funnels import NEAL
 
 
@@ -95,7 +103,7 @@ def test_bad_input(options, cause):
 def test_an_unbiased_estimate_has_only_noise():
     result = fp.estimate(SKEWED, sd_tol=0.01, unbiased=True, seed=0)
     assert result.converged and not np.any(result.parts["bias"])
-    assert np.all(abs(result.mean - SKEWED_MEAN) < result.error + 2 * result.stderr)
+    assert_right(result, SKEWED_MEAN)
     np.testing.assert_allclose(result.sd, SKEWED_SD, rtol=0.1)
 
 

@@ -8,14 +8,8 @@ from fastpost.estimator.funnels.hubs import Cloud, find_hubs
 from fastpost.estimator.funnels.levels import exact_level, level_of
 from fastpost.model.transforms.rescaled import parts_of
 from tests import hard_posteriors
-from tests.common import SKEWED
+from tests.common import SKEWED, assert_right
 from tests.funnels import NEAL, WALK, tuning_of, walk_means
-
-
-def assert_right(result, exact, reference_error=0.0):
-    """`error` holds two standard errors, so this is four."""
-    assert result.converged
-    assert np.all(abs(result.mean - exact) < result.error + 2 * result.stderr + reference_error)
 
 
 def test_neals_funnel_and_its_neck():

@@ -14,17 +14,20 @@ from fastpost.estimator.tolerance import Tolerance
 from fastpost.sampling.diagnostics.error_bars import summarise
 from fastpost.sampling.engine.cells import Cells
 from tests import posteriors
-from tests.common import OU, SKEWED, assert_within, bytes_in_cycles, unwarned, warnings_of
+from tests.common import (
+    OU,
+    SKEWED,
+    assert_right,
+    assert_within,
+    bytes_in_cycles,
+    unwarned,
+    warnings_of,
+)
 from tests.traps import CHAIN, SHEAR, WIDE, gyration
 
 from_energy = fp.Potential.from_energy
 BETA = from_energy("0.9*log(1 - x)", bounds=(0, 1))
 GAMMA = from_energy("0.995*log(x) + x", bounds=(0, None))
-
-
-def assert_right(result, exact):
-    """`error` holds two standard errors, so this is four."""
-    assert result.converged and np.all(abs(result.mean - exact) < result.error + 2 * result.stderr)
 
 
 def centred(x, y, s):

@@ -8,7 +8,15 @@ import fastpost as fp
 from fastpost.estimator.wells.basins import wells_from
 from fastpost.estimator.wells.descent import Descent
 from fastpost.estimator.wells.typical import typical_point
-from tests.common import DEEP_WELL, SKEWED, SKEWED_MEAN, SKEWED_SD, unwarned, warnings_of
+from tests.common import (
+    DEEP_WELL,
+    SKEWED,
+    SKEWED_MEAN,
+    SKEWED_SD,
+    assert_right,
+    unwarned,
+    warnings_of,
+)
 from tests.funnels import NEAL
 
 
@@ -122,7 +130,7 @@ def test_a_tighter_tolerance_weighs_the_wells_of_a_checkpoint_again(tmp_path):
     V, run = TWO.with_params(share=2e-4), {"seed": 0, "checkpoint": tmp_path / "run"}
     loose, tight = (fp.estimate(V, "x1 > 0", tol=tol, **run) for tol in (0.05, 5e-5))
     assert loose.converged and loose.mean == 0 and loose.error > 2e-4
-    assert tight.converged and abs(tight.mean - 2e-4) < tight.error + 2 * tight.stderr
+    assert_right(tight, 2e-4)
 
 
 def mixture(x, y):
