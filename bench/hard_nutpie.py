@@ -67,10 +67,7 @@ def seconds(name: str, tolerance: float, non_centred: bool) -> dict[str, Any]:
             tuning + each * ESS / found["ess"] + penalty, str(setting),
         ))  # fmt: skip
     soonest, quickest = (min(rows, key=lambda row: row[k]) for k in range(2))
-    return {
-        "seconds": soonest[0], "setting": soonest[2], "draws": quickest[1],
-        "usual draws": rows[0][1], "all": rows,
-    }  # fmt: skip
+    return {"seconds": soonest[0], "setting": soonest[2], "draws": quickest[1], "all": rows}
 
 
 if __name__ == "__main__":

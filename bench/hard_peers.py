@@ -7,8 +7,6 @@ is extrapolated from a shorter run.
 from __future__ import annotations
 
 import functools
-import json
-import os
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from . import nuts
 from .hard_models import Form, Library, worst
 from .nuts import Setting, timed
 from .peers import start_jax
-from .workloads import in_new_process
 
 # For each: the draws of the usual NUTS to time, and whether to try a dense mass matrix too.
 USUAL = {
@@ -77,26 +74,9 @@ def _best(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def usual(name: str, tolerance: float) -> dict[str, Any]:
     """One chain of the model as it is written, after `window_adaptation`."""
-    jax, target, (draws, dense), rows = start_jax(), Target(name, False), USUAL[name], []
-    import blackjax
-
-    key = jax.random.key(0)
-
-    def warm_up(diagonal: bool) -> Any:
-        adaptation = blackjax.window_adaptation(blackjax.nuts, target.density, diagonal)
-        return adaptation.run(key, target.start, nuts.USUAL_WARM_UP)[0]
-
-    def sample(state: Any, parameters: Any) -> Any:
-        def advance(state: Any, key: Any) -> Any:
-            state, info = blackjax.nuts(target.density, **parameters).step(key, state)
-            return state, (state.position, info.is_divergent)
-
-        return jax.lax.scan(advance, state, jax.random.split(key, draws))[1]
-
+    target, (draws, dense), rows = Target(name, False), USUAL[name], []
     for diagonal in (True, False)[: 1 + dense]:
-        adapted, warming = timed(jax.jit(functools.partial(warm_up, diagonal)).lower().compile())
-        run = jax.jit(sample).lower(*adapted).compile()
-        (u, divergent), taken = timed(functools.partial(run, *adapted))
+        u, divergent, warming, taken = nuts.usual_run(target, draws, diagonal)
         row = _row(target.form, u[None], warming, taken, tolerance)
         rows.append(row | {"diverged": float(np.mean(divergent))})
     return {**min(rows, key=lambda row: row["seconds"]), "all": rows}
@@ -156,12 +136,5 @@ def mclmc(name: str, tolerance: float) -> dict[str, Any]:
 
 
 def measured(way: str, name: str, tolerance: float) -> dict[str, Any]:
-    """In a new process, since XLA reads its flags only once. The usual way has none."""
-    source = f"""
-        import json, sys
-        sys.path.insert(0, {os.path.dirname(os.path.dirname(__file__))!r})
-        from bench import hard_peers
-        print(json.dumps(hard_peers.{way}({name!r}, {tolerance})))
-    """
-    flags = {} if way == "usual" else {"XLA_FLAGS": nuts.WHOLE_LOOPS}
-    return json.loads(in_new_process(source, {**os.environ, **flags})[0])
+    """The usual way has none of XLA's flags."""
+    return nuts.result_of("hard_peers", f"{way}({name!r}, {tolerance})", way != "usual")

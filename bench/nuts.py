@@ -207,44 +207,61 @@ def measure(name: str, tolerances: Sequence[float]) -> dict[str, Any]:
     }
 
 
-def seconds(name: str, tolerances: Sequence[float]) -> dict[str, Any]:
-    """For each tolerance, the time until 1.96 standard errors are that many sd on every mean.
-
-    The warm-up is counted, and compilation is given apart. XLA reads its flags only once, so
-    this starts a new process.
-    """
+def result_of(module: str, call: str, whole_loops: bool = True) -> dict[str, Any]:
+    """Of a call in a module of bench/. XLA reads its flags only once, so it takes a new process."""
     source = f"""
         import json, sys
         sys.path.insert(0, {os.path.dirname(os.path.dirname(__file__))!r})
-        from bench import nuts
-        print(json.dumps(nuts.measure({name!r}, {[float(t) for t in tolerances]})))
+        from bench import {module}
+        print(json.dumps({module}.{call}))
     """
-    return json.loads(in_new_process(source, {**os.environ, "XLA_FLAGS": WHOLE_LOOPS})[0])
+    flags = {"XLA_FLAGS": WHOLE_LOOPS} if whole_loops else {}
+    return json.loads(in_new_process(source, {**os.environ, **flags})[0])
 
 
-def usual_seconds(name: str, tolerance: float) -> float:
-    """The same for one chain after `window_adaptation` with a dense mass, and no other tuning."""
+def seconds(name: str, tolerances: Sequence[float]) -> dict[str, Any]:
+    """For each tolerance, the time until 1.96 standard errors are that many sd on every mean.
+
+    The warm-up is counted, and compilation is given apart.
+    """
+    return result_of("nuts", f"measure({name!r}, {[float(t) for t in tolerances]})")
+
+
+def usual_run(target: Target, draws: int, diagonal: bool) -> tuple[Any, Any, float, float]:
+    """One chain after `window_adaptation`, with no other tuning.
+
+    It gives the observable at each draw, whether that diverged, and the seconds of the warm-up and
+    of the draws.
+    """
     jax = start_jax()
     import blackjax
 
-    target, key = Target(name), jax.random.key(0)
+    key = jax.random.key(0)
 
     def density(u: Any) -> Any:
         x, jacobian = target.bounded(u)
         return jacobian - target.energy(x)
 
     def adapt() -> Any:
-        adaptation = blackjax.window_adaptation(blackjax.nuts, density, False)
+        adaptation = blackjax.window_adaptation(blackjax.nuts, density, diagonal)
         return adaptation.run(key, target.start, USUAL_WARM_UP)[0]
 
     def sample(state: Any, parameters: Any) -> Any:
         def advance(state: Any, key: Any) -> Any:
-            state = blackjax.nuts(density, **parameters).step(key, state)[0]
-            return state, target.observable(state.position)
+            state, info = blackjax.nuts(density, **parameters).step(key, state)
+            return state, (target.observable(state.position), info.is_divergent)
 
-        return jax.lax.scan(advance, state, jax.random.split(key, USUAL_DRAWS))[1]
+        return jax.lax.scan(advance, state, jax.random.split(key, draws))[1]
 
     adapted, warming = timed(jax.jit(adapt).lower().compile())
-    x, taken = timed(functools.partial(jax.jit(sample).lower(*adapted).compile(), *adapted))
+    run = jax.jit(sample).lower(*adapted).compile()
+    (x, divergent), taken = timed(functools.partial(run, *adapted))
+    return x, divergent, warming, taken
+
+
+def usual_seconds(name: str, tolerance: float) -> float:
+    """As `seconds`, for the usual run with a dense mass matrix."""
+    target = Target(name)
+    x, _, warming, taken = usual_run(target, USUAL_DRAWS, diagonal=False)
     needed = _variance(np.asarray(x)[None], target.model) * (1.96 / tolerance) ** 2
     return warming + taken * needed / USUAL_DRAWS

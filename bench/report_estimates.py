@@ -6,24 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .tables import ALL, MEAN, Results, Rows, cases_of, column, geometric_mean, write_table
-
-
-def _rounded(value: float) -> str:
-    """To two digits."""
-    return f"{float(f'{value:.2g}'):,.0f}" if 10 <= value < 1e7 else f"{value:#.2g}"
+from .tables import ALL, MEAN, Results, Rows, cases_of, column, geometric_mean, rounded, write_table
 
 
 def _posteriors(marker: str, header: list[str], found: dict[str, list[Any]]) -> None:
     """Each case has the seconds of the peers, and then fastpost's. A peer may be missing."""
     gains = [min(filter(None, times[:-1])) / times[-1] for times in found.values()]
     rows = [
-        [f"`{name}`", *(_rounded(t) if t else "" for t in times), f"**{_rounded(gain)}×**"]
+        [f"`{name}`", *(rounded(t) if t else "" for t in times), f"**{rounded(gain)}×**"]
         for (name, times), gain in zip(found.items(), gains, strict=True)
     ]
 
     def with_mean(rows: Rows) -> Rows:
-        mean = _rounded(geometric_mean(rows, -1))
+        mean = rounded(geometric_mean(rows, -1))
         return [*rows, [MEAN, *[""] * (len(header) + 1), f"**{mean}×**"]]
 
     columns = ["posterior", *header, "fastpost", "sooner"]
@@ -57,15 +52,15 @@ def _soonest(results: Results) -> None:
         "chain": ("The chain, to 0.1%", "OpenMM"),
     }
     rows = [
-        [goal, f"{peer}: {r['peer']['setting']}", _rounded(r["peer"]["seconds"]),
-         _rounded(r["ours"]), f"**{_rounded(r['peer']['seconds'] / r['ours'])}×**"]
+        [goal, f"{peer}: {r['peer']['setting']}", rounded(r["peer"]["seconds"]),
+         rounded(r["ours"]), f"**{rounded(r['peer']['seconds'] / r['ours'])}×**"]
         for test, (goal, peer) in races.items()
         if (r := results.get(f"test_soonest.py::test_{test}"))
     ]  # fmt: skip
     header = ["problem", "peer", "its seconds", "fastpost's", "sooner"]
     write_table("performance.md", "races", header, rows)
     rows = [
-        [f"`{name}`", *(f"{_rounded(gain)}×" for gain in r.values())]
+        [f"`{name}`", *(f"{rounded(gain)}×" for gain in r.values())]
         for name, r in cases_of(results, "test_soonest.py::test_ingredients").items()
     ]
     header = ["problem", "mobility", "momentum", "control variates", "all that `tune` takes"]

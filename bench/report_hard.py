@@ -5,14 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .tables import MEAN, Results, Rows, cases_of, geometric_mean, write_table
+from .tables import MEAN, Results, Rows, cases_of, geometric_mean, rounded, write_table
 
 _PAGE, _TESTS = "hard-posteriors.md", "test_hard.py::test_"
 _STARTS = "given", "none", "random"
-
-
-def _rough(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,.0f}" if value >= 10 else f"{value:#.2g}".rstrip(".")
 
 
 def _peer(r: dict[str, Any] | None) -> str | None:
@@ -21,14 +17,14 @@ def _peer(r: dict[str, Any] | None) -> str | None:
     if not math.isfinite(r["seconds"]):
         return "biased"
     faults = ["biased"] * (r.get("bias", 0) > 0) + ["diverges"] * (r.get("diverged", 0) > 0)
-    return _rough(r["seconds"]) + f" ({', '.join(faults)})" * bool(faults)
+    return rounded(r["seconds"]) + f" ({', '.join(faults)})" * bool(faults)
 
 
 def _right(results: Results) -> None:
     rows = [
         [
             f"`{name}`", *(f"{r[k]['right']} of {r[k]['runs']}" for k in (*_STARTS, "coarse")),
-            _rough(max(r[k]["longest"] for k in _STARTS)),
+            rounded(max(r[k]["longest"] for k in _STARTS)),
             f"{max(r[k]['off'] for k in _STARTS):.3f}, {r['coarse']['off']:.2f}",
         ]
         for name, r in cases_of(results, _TESTS + "converges").items()
@@ -42,11 +38,11 @@ def _soonest(results: Results) -> None:
     for name, r in cases_of(results, _TESTS + "beside_peers").items():
         best = min(peer["seconds"] for peer in (r["tuned"], r["nutpie"]) if peer)
         peers = (_peer(r[way]) for way in ("usual", "tuned", "nutpie", "mclmc"))
-        ratios = (f"**{_rough(s / r['ours'])}×**" for s in (r["usual"]["seconds"], best))
-        rows.append([f"`{name}`", *peers, _rough(r["ours"]), *ratios])
+        ratios = (f"**{rounded(s / r['ours'])}×**" for s in (r["usual"]["seconds"], best))
+        rows.append([f"`{name}`", *peers, rounded(r["ours"]), *ratios])
 
     def with_mean(rows: Rows) -> Rows:
-        means = (f"**{_rough(geometric_mean(rows, k))}×**" for k in (6, 7))
+        means = (f"**{rounded(geometric_mean(rows, k))}×**" for k in (6, 7))
         return [*rows, [MEAN, *[""] * 5, *means]]
 
     header = ["posterior", "usual NUTS", "tuned NUTS", "nutpie", "MCLMC", "fastpost"]
@@ -60,7 +56,7 @@ def _both_forms(seconds: list[float]) -> list[str | None]:
 
 def _draws(results: Results) -> None:
     rows = [
-        [f"`{name}`", *_both_forms(r["nutpie"]), _rough(r["ours"]), f"{r['ess']:,.0f}"]
+        [f"`{name}`", *_both_forms(r["nutpie"]), rounded(r["ours"]), f"{r['ess']:,.0f}"]
         for name, r in cases_of(results, _TESTS + "draws").items()
     ]
     header = ["posterior", "nutpie, as it is written", "nutpie, in its better form", "`draw`"]

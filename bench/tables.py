@@ -58,6 +58,11 @@ def write_table(
     return merged
 
 
+def rounded(value: float) -> str:
+    """To two digits."""
+    return f"{float(f'{value:.2g}'):,.0f}" if 10 <= value < 1e7 else f"{value:#.2g}".rstrip(".")
+
+
 def column(rows: Rows, k: int) -> np.ndarray:
     """The last number in each cell of a column."""
     numbers = (re.findall(r"\d[\d,.]*(?:e[-+]\d+)?", row[k])[-1] for row in rows)

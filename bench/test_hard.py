@@ -4,10 +4,6 @@ nutpie is measured only if NUTPIE_PYTHON names an interpreter that has it, as in
 """
 
 import functools
-import json
-import os
-import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,6 +16,7 @@ from tests import hard_posteriors
 
 from . import hard_peers
 from .hard_models import HAVE_TWO_FORMS
+from .workloads import from_nutpie
 
 FINE, COARSE, SECONDS = 0.02, 0.1, 40
 SEEDS, DRAW_SEEDS = 20, 5
@@ -79,11 +76,7 @@ def test_converges(record, name):
 
 @functools.cache
 def nutpie(name, form):
-    if not (python := os.environ.get("NUTPIE_PYTHON")):
-        return None
-    command = [python, "-m", "bench.hard_nutpie", name, str(FINE), form]
-    done = subprocess.run(command, capture_output=True, check=True, cwd=Path(__file__).parents[1])
-    return json.loads(done.stdout.splitlines()[-1])
+    return from_nutpie("hard_nutpie", name, FINE, form)
 
 
 def both_forms(name):

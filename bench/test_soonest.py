@@ -5,12 +5,8 @@ measured only if NUTPIE_PYTHON names an interpreter that has both.
 """
 
 import functools
-import json
 import math
-import os
-import subprocess
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,7 +18,7 @@ from tests import posteriors
 
 from . import chain, nuts, peers
 from .test_accuracy import LOAD, MALA_STEPS, fastest, soonest
-from .workloads import COLD, in_new_process
+from .workloads import COLD, from_nutpie, in_new_process
 
 SD_TOLERANCES = 0.005, 0.05
 REFERENCE_ERROR = 0.01  # In sd.
@@ -74,14 +70,6 @@ def cold(name):
     return float(in_new_process(script, COLD)[0])
 
 
-def nutpie(name):
-    if not (python := os.environ.get("NUTPIE_PYTHON")):
-        return None
-    command = [python, "-m", "bench.nutpie_models", name, *map(str, SD_TOLERANCES)]
-    done = subprocess.run(command, capture_output=True, check=True, cwd=Path(__file__).parents[1])
-    return json.loads(done.stdout.splitlines()[-1])
-
-
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("name", posteriors.MODELS)
 def test_posterior(record, name):
@@ -95,7 +83,7 @@ def test_posterior(record, name):
             "off": max((abs(r.mean - reference.mean) / reference.sd).max() for r in fine[0]),
             "cold": cold(name),
             "nuts": nuts.seconds(name, SD_TOLERANCES),
-            "nutpie": nutpie(name),
+            "nutpie": from_nutpie("nutpie_models", name, *SD_TOLERANCES),
             "usual": nuts.usual_seconds(name, SD_TOLERANCES[0]),
         }
 

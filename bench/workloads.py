@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import os
 import subprocess
 import sys
 import textwrap
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastpost.potentials import PROBLEMS
@@ -68,6 +70,15 @@ def _seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
+
+
+def from_nutpie(module: str, *arguments: Any) -> dict[str, Any] | None:
+    """What a module of bench/ prints under NUTPIE_PYTHON, if that is set."""
+    if not (python := os.environ.get("NUTPIE_PYTHON")):
+        return None
+    command = [python, "-m", f"bench.{module}", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, check=True, cwd=Path(__file__).parents[1])
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def in_new_process(source: str, env: dict[str, str] | None = None) -> tuple[str, float]:
