@@ -1,6 +1,6 @@
 """Averages over the Gibbs density exp(−V/kT), by postprocessed integrators of Brownian dynamics."""
 
-from . import _imports, particles, plots, theory  # noqa: F401
+from . import _imports, particles, plots, spaces, theory  # noqa: F401
 from ._version import __version__
 from .compiler.simd.lanes import where
 from .estimator.draw import draw
@@ -58,6 +58,7 @@ __all__ = [
     "plots",
     "quadrature",
     "sample",
+    "spaces",
     "standard_noise",
     "sweep",
     "theory",

@@ -16,7 +16,8 @@ from griffe2md import render_object_docs
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "reference.md"
-MODULES = ("fastpost", *(f"fastpost.{n}" for n in ("particles", "theory", "plots", "potentials")))
+PARTS = "spaces", "particles", "theory", "plots", "potentials"
+MODULES = ("fastpost", *(f"fastpost.{name}" for name in PARTS))
 # Classes that public functions return, but that no module exports.
 RETURNED = {"fastpost.theory": ["linear_analysis.LinearAnalysis"]}
 INTRODUCTION = """# Reference

@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..methods.base import Method
+from ..model.observable import coordinates
 from ..model.potential import Potential
 from ..model.transforms.inverse import Inverse
 from ..results.estimate import Estimate
@@ -17,10 +17,6 @@ from .request import check_request
 from .search.loop import Search
 from .search.quantities import Mean
 from .tolerance import Tolerance
-
-
-def _coordinates(x: np.ndarray) -> np.ndarray:
-    return x
 
 
 def estimate(
@@ -59,7 +55,8 @@ def estimate(
         V: The potential.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
-            these. By default, the coordinates.
+            these. By default, the coordinates. If V has variables, it takes those by name in place
+            of x. A function may also return a dict, which names its values.
         x0: The start: one point, or several as rows. Give one in each well that you know of. By
             default a start is found.
         tol: The absolute tolerance. Give at least one of the three. Each is one number, or has one
@@ -100,7 +97,7 @@ def estimate(
     if tol is None and rtol is None and sd_tol is None:
         raise ValueError("give a tolerance: tol, rtol or sd_tol")
     request = check_request(
-        V, _coordinates if observable is None else observable, x0, trajectories, h, method=method,
+        V, coordinates if observable is None else observable, x0, trajectories, h, method=method,
         mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
         threads=threads, progress=progress, executor=executor, noise=noise, checkpoint=checkpoint,
         unbiased=unbiased,

@@ -126,7 +126,7 @@ def _placeholder(V: Potential) -> np.ndarray:
     """A point inside any bounds, at which the observable shows its shape."""
     if space_of(V).has_units:
         raise ValueError("a molecule's shape does not follow from its energy alone; give x0")
-    return Problem.of(V, 1.0).to_user(generic_point(V.dim))
+    return Problem.of(V, 1.0).to_user(generic_point(space_of(V).charted.dim))
 
 
 def check_request(

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.potential import known_functions
-from ..model.space import coordinate_name
+from ..model.potential import known_functions, name_of
 from ..model.symmetry import Particles, particles_of
 from ..model.transforms.problem import Problem
 from ..support.integers import arange, spread
@@ -69,9 +68,11 @@ class Symmetry:
     @staticmethod
     def of(problem: Problem, u: np.ndarray | None = None) -> Symmetry:
         """From what V declares. Particles are recognised only at some points u."""
-        V, domain = problem.given, problem.domain
+        V, domain = problem.charted, problem.domain
         circles = domain.circles if domain else arange(0)
-        if u is not None and (found := particles_of(V, problem.moving(None).to_user(u))):
+        if u is not None and (
+            found := particles_of(problem.given, problem.moving(None).to_user(u))
+        ):
             shifts = found.shifts[:, ~found.shifts[circles].any(axis=0)]
             kind = Box if found.in_box else Molecule
             return kind(shifts, np.full(V.dim, found.spacing), found)
@@ -135,7 +136,9 @@ class Symmetry:
         chosen = moving[spread(len(moving), WATCHED)]
         if rescaling := window.problem.rescaling:
             chosen = np.union1d(chosen, rescaling.hubs)
-        return self.confined(window.u)[..., chosen], [*map(coordinate_name, chosen)]
+        return self.confined(window.u)[..., chosen], [
+            name_of(window.problem.charted, i) for i in chosen
+        ]
 
     def friction(self, problem: Problem) -> float:
         """In units of the slowest mode's frequency. 1 is the best for the average of a square.

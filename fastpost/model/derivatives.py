@@ -11,8 +11,10 @@ from ..compiler.tracing.recording import infer_dim
 from ..compiler.tracing.source import UNKNOWN_LINE, line_of
 from ..compiler.tracing.traced import TracedFunction
 from ..compiler.tracing.user import UserFunction
+from .arguments import by_name
+from .declarations import generic_points
+from .space import MAX_DIM, Space
 
-MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
 _PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found with this one.
 
 
@@ -40,11 +42,20 @@ def _dim_of(source: UserFunction, params: Parameters) -> int | None:
         raise _refusal(source, error, advice) from error
 
 
-def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Function, Function]:
-    """The energy and its gradient."""
+def user_function(role: str, given: Any, space: Space, params: Parameters) -> UserFunction:
+    """One that takes the space's variables by name, if it has any."""
+    if not space.variables:
+        return UserFunction(role, given, space.dim, params)
+    function = by_name(role, given, space.variables, params)
+    return UserFunction(role, function, space.dim, params, points=generic_points(space))
+
+
+def energy_source(energy: Any, space: Space | None, params: Parameters) -> tuple[Any, int]:
+    """What to trace for the `energy` that a user gave, and its number of coordinates."""
     source: Formula | UserFunction
+    dim = space.dim if space else None
     if isinstance(energy, str):
-        source = Formula(energy, params, dim)
+        source = Formula(energy, params, dim, variables=space.variables if space else None)
         dim = dim or source.dim
         if dim > MAX_DIM:
             raise ValueError(f"the formula has {dim:,} coordinates, over the limit of {MAX_DIM:,}")
@@ -53,12 +64,19 @@ def from_energy(energy: Any, dim: int | None, params: Parameters) -> tuple[Funct
     if not dim:
         raise ValueError("the energy does not show how many coordinates it has; give dim")
     if not isinstance(energy, str):
-        source = UserFunction("energy", energy, dim, params)
+        source = user_function("energy", energy, space or Space(dim), params)
         if source.output is not None:
             raise ValueError(source.not_a_parameter(source.output, params))
+    return source, dim
+
+
+def from_energy(source: Any, dim: int, params: Parameters) -> tuple[Function, Function]:
+    """The energy and its gradient."""
     try:
-        gradient = TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
-        return TracedFunction("energy", "the energy", source, dim, params), gradient
+        energy = TracedFunction("energy", "the energy", source, dim, params)
+        if isinstance(source, Formula) and energy.shape:
+            raise Untraceable(f"it gives an array of shape {energy.shape}; index each variable")
+        return energy, TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
     except Exception as error:
         raise _refusal(source, error) from error
 

@@ -11,14 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..support import checks, units
+from ..support.names import Names
 
+KT = "kT of the bounds"  # The parameter by which Jacobians know kT. No argument can have this name.
 _MAX_END = 1e145  # As for x0.
 _FORMS = "give (low, high), a list with such a pair or None for each coordinate, or {index: pair}"
-
-
-def indexed_name(i: int) -> str:
-    """By its index, as `bounds` and `periodic` give it."""
-    return f"x[{i}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +34,21 @@ class Domain:
         chosen = np.flatnonzero(self.joined if periodic else self.bounded).tolist()
         return {i: (float(self.low[i]), float(self.high[i])) for i in chosen}
 
-    def check_inside(self, name: str, points: np.ndarray) -> None:
+    def near_middle(self, offsets: np.ndarray) -> np.ndarray:
+        """Points inside. Offsets of 0 give the middle, or the distance 1 from a single end."""
+        with np.errstate(invalid="ignore"):
+            box = self.low + (self.high - self.low) / (1 + np.exp(-offsets))
+        lower, upper = np.isfinite(self.low), np.isfinite(self.high)
+        inside = [box, self.low + np.exp(offsets), self.high - np.exp(offsets)]
+        return np.select([lower & upper, lower, upper], inside, offsets)
+
+    def check_inside(self, name: str, points: np.ndarray, names: Names) -> None:
         outside = self.bounded & ~((points > self.low) & (points < self.high))
         for row, i in np.argwhere(outside)[:1]:
             value, ends = points[row, i], (float(self.low[i]), float(self.high[i]))
             which = f" in row {row}" if len(points) > 1 else ""
             raise ValueError(
-                f"{name} has {indexed_name(i)} = {value:g}{which}, "
+                f"{name} has {names.label(i)} = {value:g}{which}, "
                 f"which is {'on' if value in ends else 'outside'} its bounds "
                 f"({ends[0]:g}, {ends[1]:g}); start strictly between them"
             )
@@ -87,7 +92,7 @@ def _ends(name: str, given: Any, dim: int) -> np.ndarray:
     for key, pair in given.items():
         i = checks.whole(f"an index in {name}", key, -dim, dim - 1) % dim
         if i in seen:
-            raise checks.refusal(name, given, f"it names {indexed_name(i)} twice")
+            raise checks.refusal(name, given, f"it names x[{i}] twice")
         seen.add(i)
         if pair is not None:
             ends[i] = _pair(f"{name}[{key}]", pair, periodic)
@@ -101,6 +106,6 @@ def check_domain(bounds: Any, periodic: Any, dim: int) -> Domain | None:
     box, circle = _ends("bounds", bounds, dim), _ends("periodic", periodic, dim)
     bounded, joined = np.isfinite(box).any(axis=1), np.isfinite(circle).any(axis=1)
     for i in np.flatnonzero(bounded & joined)[:1]:
-        raise ValueError(f"{indexed_name(i)} is both in bounds and in periodic; give only one")
+        raise ValueError(f"x[{i}] is both in bounds and in periodic; give only one")
     low, high = np.where(joined[:, None], circle, box).T
     return Domain(low, high, joined) if (bounded | joined).any() else None

@@ -7,15 +7,19 @@ import numpy as np
 from ..compiler.tracing.function import Function, generic_point
 from ..compiler.tracing.parameters import Parameters
 from ..support.integers import arange
-from .domain import Domain, indexed_name
+from .space import Space
 
 _TOLERANCE = 1e-4  # Relative to how much V varies. It lets 3.14159 pass for π.
 _POINTS = 12
 _NODES = 4096  # Along one period.
 
 
-def _points(domain: Domain, count: int) -> np.ndarray:
+def _points(space: Space, count: int) -> np.ndarray:
     """Scattered over the domain, and near 0 where it has no ends."""
+    if space.chart:
+        return np.array([*map(space.chart.point, _points(space.charted, count))])
+    domain = space.domain
+    assert domain is not None
     share = np.modf(generic_point(len(domain.low)) * np.sqrt(arange(2, count + 2))[:, None] * 7)[0]
     share, low, high = 0.05 + 0.9 * share, domain.low, domain.high
     start = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - 2, -1))
@@ -38,7 +42,9 @@ def _returns(slopes: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: n
     return not abs(along.mean()) > allowed
 
 
-def check_periods(domain: Domain, functions: Mapping[str, Function], params: Parameters) -> None:
+def check_periods(space: Space, functions: Mapping[str, Function], params: Parameters) -> None:
+    if (domain := space.domain) is None or not domain.joined.any():
+        return
     function = functions.get("energy") or functions["gradient"]
     period = np.where(domain.joined, domain.high - domain.low, 0)
 
@@ -46,7 +52,7 @@ def check_periods(domain: Domain, functions: Mapping[str, Function], params: Par
         return function.values(params, x)
 
     def holds(chosen: np.ndarray) -> bool:
-        shift, x = np.zeros(function.dim), _points(domain, _POINTS)
+        shift, x = np.zeros(function.dim), _points(space, _POINTS)
         shift[chosen] = period[chosen]
         return _repeats(values, x, shift) and (
             "energy" in functions or _returns(values, x[0], shift)
@@ -63,8 +69,13 @@ def check_periods(domain: Domain, functions: Mapping[str, Function], params: Par
                 first, second = np.array_split(chosen, 2)
                 chosen = second if holds(first) else first
         i = chosen[0]
+        if space.variables:
+            raise ValueError(
+                f"V does not have the period 2π in the angle {space.names.label(i)}. Write it with "
+                "sines and cosines, or declare an Interval"
+            )
         raise ValueError(
-            f"V does not have the period {period[i]:g} in {indexed_name(i)}, which periodic="
+            f"V does not have the period {period[i]:g} in x[{i}], which periodic="
             f"({domain.low[i]:g}, {domain.high[i]:g}) says that it has. Give ends that are one "
             "period apart, or use bounds= to confine the coordinate"
         )

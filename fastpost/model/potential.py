@@ -24,14 +24,15 @@ from ..compiler.tracing.user import UserFunction
 from ..support import checks, units
 from ..support.errors import warn
 from . import derivatives
-from .derivatives import MAX_DIM
+from .declarations import check_variables, point_from
 from .domain import check_domain
 from .parameters import check_params
 from .periods import check_periods
-from .space import Space, molecular_space
+from .space import MAX_DIM, Space, molecular_space
 from .sparsity import check_sparsity
 
 T = TypeVar("T")
+Point = ArrayLike | Mapping[str, ArrayLike]
 
 MAX_DENSE_ENTRIES = 2**33  # They would take 69 GB.
 _REMEMBERED = 32
@@ -102,11 +103,7 @@ class Potential:
         }  # fmt: skip
         self._memo: dict[Any, Any] = {}
         self._space = Space(self._dim, check_domain(bounds, periodic, self._dim))
-        self._check_periods()
-
-    def _check_periods(self) -> None:
-        if (domain := self._space.domain) and domain.joined.any():
-            check_periods(domain, self._functions, self._params)
+        check_periods(self._space, self._functions, self._params)
 
     def _derive_hessian(self) -> Function:
         return derivatives.hessian(self._functions["gradient"], self._params, declared_layout(self))
@@ -121,6 +118,7 @@ class Potential:
         name: str | None = None,
         bounds: Any = None,
         periodic: Any = None,
+        variables: Mapping[str, Any] | None = None,
     ) -> Potential:
         """Make a potential from V alone. Its derivatives are exact.
 
@@ -138,15 +136,26 @@ class Potential:
                 from index to pair. The density is exp(−V/kT) on that box.
             periodic: Pairs in the same forms. V has the period high − low in each such coordinate,
                 which is checked, and observables and results see it in [low, high).
+            variables: In place of `dim`, `bounds` and `periodic`: a dict from names to spaces of
+                `fastpost.spaces`. Each argument of the energy or of an observable is then a
+                variable or a parameter, by name. Formulas use the names too, and a point may be a
+                dict. As a vector, a point has each variable's entries in turn.
         """
         require_jit()
-        if dim is not None:
-            dim = checks.whole("dim", dim, 1, MAX_DIM)
+        space = None if dim is None else Space(checks.whole("dim", dim, 1, MAX_DIM))
         params = check_params(params)
-        value, gradient = derivatives.from_energy(energy, dim, params)
         name = energy if name is None and isinstance(energy, str) else name
-        domain = {"bounds": bounds, "periodic": periodic}
-        return cls(gradient, energy=value, dim=value.dim, params=params, name=name, **domain)  # type: ignore[arg-type]
+        if variables is not None:
+            space = check_variables(variables, params)
+            if dim not in (None, space.dim) or bounds is not None or periodic is not None:
+                raise ValueError(
+                    "variables says how many coordinates there are, and where they lie; drop dim, "
+                    "bounds and periodic, and use spaces.Interval or spaces.Angle"
+                )
+        source, dim = derivatives.energy_source(energy, space, params)
+        if not (space and space.variables):
+            space = Space(dim, check_domain(bounds, periodic, dim))
+        return traced_potential(source, space, params, name, cls)
 
     @classmethod
     def from_openmm(cls, system: Any, *, name: str | None = None) -> Potential:
@@ -175,8 +184,13 @@ class Potential:
 
     @property
     def dim(self) -> int:
-        """The number of coordinates."""
+        """The number of coordinates. With variables, it counts all their entries."""
         return self._dim
+
+    @property
+    def variables(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each variable, by name and in order. It is empty if none was declared."""
+        return dict(names.shapes) if (names := self._space.variables) else {}
 
     @property
     def params(self) -> Parameters:
@@ -226,10 +240,10 @@ class Potential:
         other = copy.copy(self)
         other._params, other._memo = params, {}
         other._functions = {role: f.with_params(params) for role, f in self._functions.items()}
-        other._check_periods()
+        check_periods(other._space, other._functions, params)
         return other
 
-    def _at(self, role: str, x: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+    def _at(self, role: str, x: Point) -> tuple[np.ndarray, tuple[int, ...]]:
         points = points_of(self, "x", x)
         if self._dim == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
@@ -240,20 +254,22 @@ class Potential:
         values = function_of(self, role).values(self._params, points.reshape(-1, self._dim))
         return values, points.shape[:-1]
 
-    def gradient(self, x: ArrayLike) -> np.ndarray:
+    def gradient(self, x: Point) -> np.ndarray:
         """∇V, in the shape of x.
 
         Args:
-            x: A point, or an array of points with the coordinates along its last axis.
+            x: A point, or an array of points with the coordinates along its last axis; or a dict
+                of all the variables.
         """
         values, stack = self._at("gradient", x)
         return values.reshape(*stack, self._dim)
 
-    def hessian(self, x: ArrayLike, *, sparse: bool = False) -> Any:
+    def hessian(self, x: Point, *, sparse: bool = False) -> Any:
         """The Hessian, as a dense matrix for each point.
 
         Args:
-            x: A point, or an array of points with the coordinates along its last axis.
+            x: A point, or an array of points with the coordinates along its last axis; or a dict
+                of all the variables.
             sparse: Give a `scipy.sparse.csr_array` instead, for one point.
         """
         sparse, layout = checks.flag("sparse", sparse), hessian_layout(self)
@@ -269,11 +285,12 @@ class Potential:
             raise ValueError(f"x holds {len(values)} points; with sparse=True give one at a time")
         return layout.to_sparse(values[0])
 
-    def energy(self, x: ArrayLike) -> Any:
+    def energy(self, x: Point) -> Any:
         """V, as a number for each point.
 
         Args:
-            x: A point, or an array of points with the coordinates along its last axis.
+            x: A point, or an array of points with the coordinates along its last axis; or a dict
+                of all the variables.
         """
         values, stack = self._at("energy", x)
         return values.reshape(stack)[()]
@@ -293,8 +310,10 @@ class Potential:
         facts += [f"bandwidth={self._bandwidth}"] * (self._bandwidth is not None)
         if self._sparsity:
             facts.append(f"sparsity=<{len(self._sparsity.columns):,} entries>")
+        listed = (f"{name}{list(shape) or ''}" for name, shape in self.variables.items())
+        facts += [f"variables=({', '.join(listed)})"] * bool(self.variables)
         for name, pairs in (("bounds", self.bounds), ("periodic", self.periodic)):
-            facts += [f"{name}={checks.shown(pairs)}"] * bool(pairs)
+            facts += [f"{name}={checks.shown(pairs)}"] * bool(pairs and not self.variables)
         for name, value in self._params.items():
             facts.append(f"{name}=<array {value.shape}>" if np.ndim(value) else f"{name}={value:g}")
         try:
@@ -316,6 +335,20 @@ class Potential:
             self._space = replace(space, domain=vars(self).pop("_domain", None))
 
 
+def traced_potential(
+    source: Any, space: Space, params: Parameters, name: str | None,
+    kind: type[Potential] = Potential,
+) -> Potential:  # fmt: skip
+    """The potential on this space whose energy is traced from this source."""
+    energy: Any
+    gradient: Any
+    energy, gradient = derivatives.from_energy(source, space.dim, params)
+    V = kind(gradient, energy=energy, dim=space.dim, params=params, name=name)
+    V._space = space
+    check_periods(space, V._functions, params)
+    return V
+
+
 def check_potential(V: Any) -> Potential:
     if not isinstance(V, Potential):
         raise TypeError(
@@ -328,6 +361,8 @@ def check_potential(V: Any) -> Potential:
 
 def points_of(V: Potential, name: str, given: Any) -> np.ndarray:
     """As an array. A molecule's points may have units, and a row for each atom."""
+    if isinstance(given, Mapping):
+        return point_from(V._space, name, given, is_start=name == "x0")
     if not V._space.has_units:
         return checks.real_array(name, given)
     points = checks.real_array(name, units.lengths(name, given))
@@ -356,6 +391,11 @@ def known_functions(V: Potential) -> Mapping[str, Function]:
 def space_of(V: Potential) -> Space:
     """As it was declared when V was made. `geometry.full_space` adds what V's energy declares."""
     return V._space
+
+
+def name_of(V: Potential, i: int) -> str:
+    """That of coordinate i, for messages."""
+    return V._space.names.label(i)
 
 
 def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:

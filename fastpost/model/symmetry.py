@@ -17,7 +17,6 @@ from ..compiler.tracing.function import generic_point
 from ..support.integers import arange, spread
 from .geometry import full_space
 from .potential import Potential, function_of, values_or_nan
-from .space import coordinate_name
 
 _FAR = 1e3  # V must stay the same under a shift of this many times the size of the system.
 _SAME = 1e-7  # Gradients are equal if they differ by less than this share of their greatest entry.
@@ -78,7 +77,7 @@ class Particles:
                 yield f"the width along {'xyz'[a]}", r[..., a].std(axis=-1)
             else:
                 for n in spread(self.count, _WATCHED):
-                    yield coordinate_name(n * self.space + a), r[..., n, a]
+                    yield f"x[{n * self.space + a}]", r[..., n, a]
 
     @property
     def slow_names(self) -> list[str]:
@@ -139,6 +138,8 @@ def _in_space(V: Potential, r: np.ndarray, sides: tuple[float, ...]) -> Particle
 def particles_of(V: Potential, x: np.ndarray) -> Particles | None:
     """From points without symmetry, as trajectories reach. None if V is of neither kind."""
     declared, x = full_space(V), x[:_POINTS]
+    if declared.chart:
+        return None
     sides = declared.sides
     # On a line there is no turn to show a molecule, and given periods may be those of any angles.
     spaces: tuple[int, ...] = (3, 2, 1) if sides and not V.periodic else (3, 2)

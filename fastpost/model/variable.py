@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.tracing.formula import Formula
 from ..compiler.tracing.function import Function
 from ..compiler.tracing.parameters import Parameters
 from ..compiler.tracing.pipeline import Joined
 from ..compiler.tracing.traced import TracedFunction
 from ..support import checks
+from .chart import Chart, Charted
 from .derivatives import reason_for
-from .observable import check_observable, labels_of
+from .observable import check_observable, formula_of
 from .potential import Potential, function_of, known_functions, remember
 
 ENERGY = "V"
@@ -31,12 +31,14 @@ def check_form(name: str, given: Any, V: Potential, x: np.ndarray) -> Function:
     return function
 
 
-def names_of(given: Any, size: int) -> tuple[str, ...]:
+def names_of(given: Any, function: Function) -> tuple[str, ...]:
     """Of the components of what the user gave: a formula's text, or a function's name."""
-    listed = given if isinstance(given, list | tuple) else [given]
+    listed, size = given if isinstance(given, list | tuple) else [given], function.size
+    if function.value_names and not isinstance(given, list | tuple):
+        return function.value_names.labels
     names = [item if isinstance(item, str) else getattr(item, "__name__", "") for item in listed]
     if not all(names) or "<lambda>" in names:
-        return labels_of(None, size, "variable")
+        return ("the variable",) if size == 1 else ("variable 0", "variable 1")
     return tuple(names) if len(names) == size else tuple(f"{names[0]}[{k}]" for k in range(size))
 
 
@@ -100,22 +102,32 @@ class Variable:
         parts: list[_Component | None] = []
         for item in given if isinstance(given, list | tuple) and given else [given]:
             if isinstance(item, str):
-                formula = Formula(item, V.params, V.dim, may_use_energy=True)
+                formula = formula_of(item, V)
                 if formula.has_energy and len(formula.steps) > 1:
                     raise checks.refusal(name, item, f"give {ENERGY} alone, or a formula in x")
-                parts.append(None if formula.has_energy else _Component(formula))
+                size = check_form(name, item, V, x).size
+                parts += [
+                    None if formula.has_energy else _Component(formula, k) for k in range(size)
+                ]
             else:
                 source = check_form(name, item, V, x)
                 parts += [_Component(source, index) for index in range(source.size)]
         if len(parts) > 2:
             raise ValueError(f"{name} has {len(parts)} components; give one or two")
-        variable = cls(tuple(parts), names_of(given, len(parts)), V.dim)
+        variable = cls(tuple(parts), names_of(given, check_form(name, given, V, x)), V.dim)
         variable.components(V)
         return variable
 
     @classmethod
     def energy(cls, V: Potential) -> Variable:
         return cls((None,), (ENERGY,), V.dim)
+
+    def in_chart(self, chart: Chart, V: Potential) -> Variable:
+        """The same variable, as a function of the chart's coordinates."""
+        energy: Any = function_of(V, "energy")
+        parts = (part or _Component(energy.source) for part in self.parts)
+        charted = tuple(_Component(Charted(part.source, chart), part.index) for part in parts)
+        return Variable(charted, self.labels, chart.dim)
 
     @property
     def is_energy(self) -> bool:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..methods.names import METHODS, resolve
-from ..model.potential import Potential, check_potential
+from ..model.potential import Potential, check_potential, name_of, space_of
+from ..model.space import check_coordinates
 from ..results.plots.style import axes, coordinate, method_style, plain
 from ..support import checks
 from ..theory import linear_analysis
@@ -89,19 +90,20 @@ def gibbs_density(
         V: A potential with an energy and at most 3 coordinates.
         kT: The temperature. By default that of `trajectory`, or else 1.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
-        coordinates: The indices of one or two coordinates. By default, the first two.
+        coordinates: The indices or names of one or two coordinates. By default, the first two.
         range: (low, high) for each coordinate. By default, where the density is visible.
         trajectory: `Samples`, or points indexed [draw, coordinate]. They are drawn on top as a
             path, or for one coordinate as a histogram.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
     """
     default = (0, 1)[: check_potential(V).dim]
-    chosen = checks.coordinates(default if coordinates is None else coordinates, V.dim)
+    chosen = check_coordinates(default if coordinates is None else coordinates, space_of(V))
     kT = getattr(trajectory, "kT", None) if kT is None and sigma is None else kT
     kT = checks.temperature(kT, sigma)[0]
     if trajectory is not None:
         points = trajectory.x[0] if hasattr(trajectory, "x") else trajectory
         path = checks.real_array("trajectory", points).reshape(-1, V.dim)[:, chosen]
+    labels = [plain(name_of(V, i)) if V.variables else coordinate(i) for i in chosen]
     marginal, ax = Marginal(V, kT, chosen), axes(ax)
     ends: Any = marginal.bounds if range is None else checks.ranges("range", range, len(chosen))
     for count in (61, 201)[range is not None :]:
@@ -113,7 +115,7 @@ def gibbs_density(
         wider = [visible.min(axis=0) - margin, visible.max(axis=0) + margin]
         ends = np.clip(wider, *marginal.limits.T).T
     density = np.exp(-F)
-    ax.set(xlabel=coordinate(chosen[0]), title=plain(f"{V.name or 'V'}, kT = {kT:g}"))
+    ax.set(xlabel=labels[0], title=plain(f"{V.name or 'V'}, kT = {kT:g}"))
     if len(chosen) == 1:
         ax.plot(lines[0], density, "k")
         if trajectory is not None:
@@ -122,7 +124,7 @@ def gibbs_density(
         return ax
     mesh = ax.pcolormesh(*lines, density.T, cmap="Blues", vmin=0, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="density")
-    ax.set(ylabel=coordinate(chosen[1]), xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
+    ax.set(ylabel=labels[1], xlim=lines[0][[0, -1]], ylim=lines[1][[0, -1]])
     if trajectory is not None:
         thickness = 0.25 if len(path) > 5000 else 0.7
         ax.plot(*path.T, color="#EE7733", lw=thickness, alpha=0.5, rasterized=True)

@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..support import checks
+from ..support.names import Names
 from . import export
 from .base import Result, with_error
+from .named import NamedValues
+from .tables import Table, shown_entries
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Average(Result):
+class Average(Result, NamedValues):
     """An average, with its error bar. `float(average)` gives the mean.
 
     The first four members are floats, or arrays if the observable has several values.
+    Where those have names, `average["theta"]` is the average of one array or entry, in its shape.
 
     Attributes:
         mean: The average of the observable.
@@ -41,6 +45,8 @@ class Average(Result):
     rhat: Any
     per_trajectory: np.ndarray
     _freedom: Any = field(default=math.inf)
+    _names: Names | None = None
+    _by_value = "mean", "stderr", "ess", "rhat", "per_trajectory", "_freedom"
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The two ends of a confidence interval for the mean, by Student's distribution.
@@ -61,6 +67,7 @@ class Average(Result):
         return {
             **{name: (axes, getattr(self, name)) for name in ("mean", "stderr", "ess", "rhat")},
             "per_trajectory": (("trajectory", *axes), self.per_trajectory),
+            **({axes[0]: (axes, [*self.names])} if self._names and len(axes) == 1 else {}),
             **super()._variables(),
         }
 
@@ -71,8 +78,13 @@ class Average(Result):
 
     def __str__(self) -> str:
         pairs = list(zip(np.ravel(self.mean), np.ravel(self.stderr), strict=True))
-        lines = [with_error(*pair) for pair in pairs[:20]]
-        lines += [f"... and {len(pairs) - 20} more"] * (len(pairs) > 20)
+        if names := self._names:
+            shown, more = shown_entries(names)
+            rows = ([names.label(k), *with_error(*pairs[k]).split(" ± ")] for k in shown)
+            lines = [str(Table([["", "mean", "stderr"], *rows], more))]
+        else:
+            lines = [with_error(*pair) for pair in pairs[:20]]
+            lines += [f"... and {len(pairs) - 20} more"] * (len(pairs) > 20)
         rhat = f", rhat {np.max(self.rhat):.3f}" * bool(np.isfinite(self.rhat).all())
         ess = format(np.min(self.ess), ".2g" if np.min(self.ess) > 1e12 else ",.0f")
         return "\n".join([*lines, f"{self._run_line()}, ess {ess}{rhat}"])

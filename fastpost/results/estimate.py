@@ -9,16 +9,22 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Method
+from ..support.names import Names
 from ..support.seeds import Seed, seed_label
 from .base import with_error
+from .named import NamedValues
+from .tables import Table, shown_entries, to_third_digit
 from .tuning import NO_EXPLANATION, Tuning
+
+_LEGEND = "error bounds the bias and noise of each mean, at 95%"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Estimate:
+class Estimate(NamedValues):
     """An average, with a bound on its whole error. `float(estimate)` gives the mean.
 
     The first four members and `sd` are floats, or arrays if the observable has several values.
+    Where those have names, `estimate["theta"]` is the estimate of one array or entry, in its shape.
 
     Attributes:
         mean: The average of the observable.
@@ -63,6 +69,8 @@ class Estimate:
     tuning: Tuning | None = None
     parts: dict[str, Any] = field(default_factory=dict)
     _explanation: str = ""
+    _names: Names | None = None
+    _by_value = "mean", "stderr", "bias", "error", "sd", "parts"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Releases before 0.3.0 knew the error only as the bias and all the rest."""
@@ -78,7 +86,26 @@ class Estimate:
     def __float__(self) -> float:
         return float(np.asarray(self.mean).item())
 
+    def _table(self) -> Table:
+        mean, error, sd = map(np.ravel, np.broadcast_arrays(self.mean, self.error, self.sd))
+        names = self._names or Names({"observable": np.shape(self.mean)})
+        shown, more = shown_entries(names)
+        rows = [
+            [
+                names.label(k),
+                *with_error(mean[k], error[k]).split(" ± "),
+                *to_third_digit([sd[k]], sd[k]),
+            ]
+            for k in shown
+        ]
+        return Table([["", "mean", "error", "sd"], *rows], [*more, _LEGEND, *closing_lines(self)])
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
     def __str__(self) -> str:
+        if self._names:
+            return str(self._table())
         # A result from before 0.3.0 prints as it did then.
         terms = self.parts if self._explanation else {"stderr": self.stderr, "bias": self.bias}
         columns = {name: np.ravel(values) for name, values in terms.items()}

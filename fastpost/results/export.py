@@ -1,6 +1,5 @@
-"""Results as xarray, ArviZ and MDTraj objects."""
+"""Results as xarray and MDTraj objects."""
 
-import importlib.metadata
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,22 +25,6 @@ def value_axes(ndim: int) -> tuple[str, ...]:
 
 def dataset(variables: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
     return checks.optional("xarray", "xarray").Dataset(variables, attrs=dict(attributes))
-
-
-def posterior(x: np.ndarray, attributes: Mapping[str, Any]) -> Any:
-    """A `DataTree`, or `InferenceData` with ArviZ before 1.0, as on Python 3.11."""
-    try:
-        legacy = importlib.metadata.version("arviz").startswith("0.")
-    except importlib.metadata.PackageNotFoundError:
-        legacy = False
-    dims = {"x": ["coordinate"]}
-    if legacy:
-        data = checks.optional("arviz", "arviz").from_dict(posterior={"x": x}, dims=dims)
-    else:
-        from_dict = checks.optional("arviz_base", "arviz").from_dict
-        data = from_dict({"posterior": {"x": x}}, sample_dims=["chain", "draw"], dims=dims)
-    data.posterior.attrs.update(attributes)
-    return data
 
 
 def frames(x: np.ndarray, t: np.ndarray, topology: Any, box: np.ndarray | None) -> Any:

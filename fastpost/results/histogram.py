@@ -40,11 +40,15 @@ class Histogram(Result):
     edges: Any
     outside: float
     along: tuple[str, ...] | None = None
+    _labels: tuple[str, ...] = ()  # Those of the axes, if the potential has variables.
 
     def _axes(self) -> tuple[str, ...]:
-        if self.along:
-            return bins.variable_axes(len(self.along))
+        if named := self.along or self._labels:
+            return bins.variable_axes(len(named))
         return tuple(coordinate_name(i) for i in self.coordinates)
+
+    def _names(self) -> tuple[str, ...]:
+        return self.along or self._labels or self._axes()
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {"density": self.density, "free_energy": self.free_energy()}
@@ -57,7 +61,7 @@ class Histogram(Result):
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         axes, edges = self._axes(), bins.edges_of(self.edges)
-        values = bins.variables(axes, self.along or axes, edges, self._arrays())
+        values = bins.variables(axes, self._names(), edges, self._arrays())
         return {**values, "outside": ((), self.outside), **super()._variables()}
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -66,7 +70,7 @@ class Histogram(Result):
         Args:
             path: The file to write.
         """
-        attributes = {"along": "; ".join(self.along or self._axes()), **export.metadata(self)}
+        attributes = {"along": "; ".join(self._names()), **export.metadata(self)}
         bins.write_table(path, self._axes(), bins.edges_of(self.edges), self._arrays(), attributes)
 
     def plot(self, ax: Any = None, *, exact: Any = None, free_energy: bool = False) -> Any:
@@ -83,10 +87,17 @@ class Histogram(Result):
         values = self.free_energy() if free_energy else self.density
         run, edges = (self.method, self.h, self.kT), bins.edges_of(self.edges)
         return plots.histogram(
-            ax, self.coordinates, self.along, edges, values, free_energy, exact, *run
+            ax,
+            self.coordinates,
+            self.along or self._labels,
+            edges,
+            values,
+            free_energy,
+            exact,
+            *run,
         )
 
     def __str__(self) -> str:
-        shape, names = " × ".join(map(str, self.density.shape)), self.along or self._axes()
+        shape, names = " × ".join(map(str, self.density.shape)), self._names()
         outside = format(100 * self.outside, ".3g" if self.outside > 0.99 else ".2g")
         return f"{shape} bins of {' and '.join(names)}, {outside}% outside\n{self._run_line()}"

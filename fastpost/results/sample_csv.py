@@ -14,7 +14,9 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..model.space import coordinate_name
+from ..support.files import cell
 from ..support.integers import arange
+from ..support.names import Names
 
 _SEPARATORS = ",;\t|"
 _MAX_PREAMBLE = 1000  # Lines above the header.
@@ -25,8 +27,20 @@ _COMMENT = re.compile(r'(^|\s)#[^"]*$')
 _FEW_DIGITS = 12  # Nearly every number that we write has more.
 
 
-def _columns(dim: int, weighted: bool) -> list[str]:
-    return ["trajectory", "t", *(coordinate_name(i) for i in range(dim)), *["weight"] * weighted]
+def _columns(dim: int, notes: dict[str, Any]) -> list[str]:
+    """A variable's column gets an underscore if its name is taken, and has no sign of a comment."""
+    last = ["weight"] * _is_weighted(notes)
+    if notes["format_version"] < 5:
+        return ["trajectory", "t", *map(coordinate_name, range(dim)), *last]
+    if (names := Names.from_text(notes["variables"])).size != dim:
+        raise ValueError("its variables do not fit its draws")
+    columns = dict.fromkeys(["trajectory", "t"])
+    for label in names.labels:
+        label = cell(" ".join(label.replace("#", " ").split()))
+        while label in columns or label in last:
+            label += "_"
+        columns[label] = None
+    return [*columns, *last]
 
 
 def _is_weighted(notes: dict[str, Any]) -> bool:
@@ -51,7 +65,7 @@ def save(samples: Any, record: dict[str, Any], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for name, value in notes.items():
             file.write(f"# {name}: " + json.dumps(value).replace(",", r"\u002c") + "\n")
-        file.write(",".join(_columns(dim, _is_weighted(record))) + "\n")
+        csv.writer(file, lineterminator="\n").writerow(_columns(dim, record))
         for m in range(count):
             for start in range(0, draws, 2**14):
                 rows = np.column_stack([v[start : start + 2**14] for v in columns(m)]).tolist()
@@ -71,7 +85,7 @@ def _open(path: Path) -> TextIO:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator))]
+    return [text.strip() for text in next(csv.reader([line], delimiter=separator))]
 
 
 def _header(lines: Iterable[str]) -> tuple[list[str], list[str], str]:
@@ -91,10 +105,17 @@ def _header(lines: Iterable[str]) -> tuple[list[str], list[str], str]:
 
 def _position(column: str, names: list[str]) -> int:
     """Case counts only where it tells two columns apart."""
-    names = names if column in names else [name.lower() for name in names]
+    if column not in names:
+        column, names = column.lower(), [name.lower() for name in names]
     if names.count(column) != 1:
         raise ValueError(f"it has {names.count(column)} columns named {column}")
     return names.index(column)
+
+
+def _positions(notes: dict[str, Any], names: list[str]) -> list[int]:
+    """Those of our columns, among the names in the header."""
+    dim = len(notes["final"].split()) // max(1, notes["trajectories"])
+    return [_position(column, names) for column in _columns(dim, notes)]
 
 
 def _notes(lines: list[str], separator: str) -> dict[str, Any]:
@@ -158,8 +179,7 @@ def _read(path: Path, number: Any) -> tuple[dict[str, Any], np.ndarray]:
     with _open(path) as file:
         above, names, separator = _header(file)
         notes, last = _notes(above, separator), collections.deque[str](maxlen=8)
-        dim = len(notes["final"].split()) // max(1, notes["trajectories"])
-        positions = [_position(column, names) for column in _columns(dim, _is_weighted(notes))]
+        positions = _positions(notes, names)
         rows = np.loadtxt(
             _data(file, separator, len(names), last), delimiter=separator, quotechar='"',
             comments=None, usecols=positions, converters=number, ndmin=2,
@@ -183,8 +203,8 @@ def notes_of(path: Path) -> dict[str, Any]:
 
 def _has_decimal_commas(path: Path) -> bool:
     with _open(path) as file:
-        _, names, separator = _header(file)
-        named = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)t|x\d+|weight", name)]
+        above, names, separator = _header(file)
+        named = _positions(_notes(above, separator), names)
         rows = (_cells(line, separator) for line in itertools.islice(file, _MAX_PREAMBLE))
         return any("," in row[i] for row in rows for i in named if i < len(row))
 

@@ -12,17 +12,19 @@ from ..methods.parse import parse
 from ..support import checks
 from ..support.errors import quietly
 from ..support.files import DAMAGE, open_archive, replacing
+from ..support.names import Names
 from ..support.seeds import seed_from
 from . import export, sample_csv
 
-FORMAT, VERSION = "fastpost samples", 4
+FORMAT, VERSION = "fastpost samples", 5
 # The arrays that each version must have. Samples are saved in the first version that holds them,
 # so that older releases read them too. From version 3 on, the record says if there are weights.
 _PLAIN = "x", "t", "final"
-_ARRAYS = {1: _PLAIN, 2: (*_PLAIN, "weights"), 3: (*_PLAIN, "box"), 4: _PLAIN}
+_ARRAYS = {1: _PLAIN, 2: (*_PLAIN, "weights"), 3: (*_PLAIN, "box"), 4: _PLAIN, 5: _PLAIN}
 _ALL = (*_PLAIN, "weights", "box")
 # These have a number for each trajectory, and the record holds them as text. Version 4 is that of
 # an exact method, which has both. Older versions may have divergences, which older releases ignore.
+# Version 5 has the names of variables, and says whether its method is exact.
 _LISTED = {"acceptance": float, "divergences": np.int64}
 _ROUNDED = 1e-3  # A spreadsheet may round small weights to 0, and their sum then falls short.
 
@@ -41,7 +43,11 @@ def _load_npz(path: Path) -> dict[str, Any]:
 def _save_netcdf(samples: Any, record: dict[str, Any], path: Path) -> None:
     """It is made in memory, since HDF5 crashes the process after a write that fails."""
     image = io.BytesIO()
-    samples.to_xarray().assign_attrs(record).to_netcdf(image, engine="h5netcdf")
+    data = samples.to_xarray()
+    flat = data[
+        [name for name in _ALL if name in data.data_vars and getattr(samples, name) is not None]
+    ]
+    flat.assign_attrs(record).to_netcdf(image, engine="h5netcdf")
     path.write_bytes(image.getbuffer())
 
 
@@ -73,13 +79,15 @@ def check_format(name: str, path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def save(samples: Any, path: str | os.PathLike[str]) -> None:
+def save(samples: Any, names: Names | None, path: str | os.PathLike[str]) -> None:
     suffix = check_format("path", path)
     version = 3 if samples.box is not None else 1 if samples.weights is None else 2
-    version = version if samples.acceptance is None else 4
+    version = 5 if names else version if samples.acceptance is None else 4
     record = {"format": FORMAT, "format_version": version, **export.metadata(samples)}
     record |= {"weighted": int(samples.weights is not None)} if version >= 3 else {}
-    record |= {"boxed": int(samples.box is not None)} if version == 4 else {}
+    record |= {"boxed": int(samples.box is not None)} if version >= 4 else {}
+    if names:
+        record |= {"exact": int(samples.acceptance is not None), "variables": names.as_text()}
     for name in (name for name in _LISTED if getattr(samples, name) is not None):
         record[name] = " ".join(map(repr, getattr(samples, name).tolist()))
     with replacing(path) as temporary:
@@ -103,15 +111,16 @@ def _check_arrays(
 
 
 def _listed(stored: dict[str, Any], count: int) -> dict[str, np.ndarray]:
-    names = (name for name in _LISTED if name in stored or stored["format_version"] == 4)
+    exact = stored["exact"] if stored["format_version"] > 4 else stored["format_version"] == 4
+    names = (name for name in _LISTED if name in stored or exact)
     found = {name: np.array(str(stored[name]).split(), dtype=_LISTED[name]) for name in names}
     if any(values.shape != (count,) or (values < 0).any() for values in found.values()):
         raise ValueError("its acceptance or its divergences do not fit its trajectories")
     return found
 
 
-def load(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The members of `Samples`."""
+def load(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Names | None]:
+    """The members of `Samples`, and the names of any variables."""
     suffix, file = check_format("path", path), Path(path).expanduser()
     file.open("rb").close()  # A missing file gets the usual error.
     try:
@@ -122,9 +131,12 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         if stored["format_version"] <= VERSION:
             names = _ARRAYS[version := stored["format_version"]]
             names += ("weights",) * bool(version >= 3 and stored["weighted"])
-            names += ("box",) * bool(version == 4 and stored["boxed"])
+            names += ("box",) * bool(version >= 4 and stored["boxed"])
             arrays = {name: stored[name] for name in names}
             _check_arrays(**arrays)
+            variables = Names.from_text(stored["variables"]) if version >= 5 else None
+            if variables and variables.size != arrays["x"].shape[2]:
+                raise ValueError("its variables do not fit its draws")
             return {
                 **arrays,
                 **_listed(stored, len(arrays["x"])),
@@ -132,7 +144,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
                 **{name: int(stored[name]) for name in ("steps", "rejected")},
                 "method": name_or_method(parse(stored["method"])),
                 "seed": seed_from(str(stored["seed"])),
-            }
+            }, variables
     except (*DAMAGE, OSError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
         raise ValueError(

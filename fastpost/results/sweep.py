@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..compiler.tracing.function import Function
 from ..model.observable import labels_of
 from ..support import checks
 from ..support.errors import warn
@@ -20,6 +21,7 @@ from ..support.seeds import Seed, stored_seed
 from . import export
 from .base import with_error
 from .plots.sweeps import sweep_curves
+from .tables import Table
 
 CLEAR = 3.0  # Standard errors by which an error must stand clear of the noise.
 _MAX_PRINTED = 200
@@ -59,6 +61,7 @@ class Sweep:
     seed: Seed
     _fixed: Mapping[str, Any]
     _labels: tuple[str, ...]
+    _is_named: bool = False  # Whether the user has named the values, by variables or a dict.
 
     @property
     def error(self) -> np.ndarray:
@@ -146,6 +149,7 @@ class Sweep:
             **{name: ((name,), [_entry(v) for v in values]) for name, values in axes},
             **{name: (grid + own, getattr(self, name)) for name in arrays},
             "status": (grid, self.status),
+            **({own[0]: (own, list(self._labels))} if len(own) == 1 and self._is_named else {}),
         }
         return export.dataset(variables, self._attributes())
 
@@ -161,7 +165,7 @@ class Sweep:
         numbers = self.mean, self.stderr, self.exact
         return sweep_curves(ax, self.axes, *numbers, self._labels, self._fixed["method"])
 
-    def __str__(self) -> str:
+    def _table(self) -> Table:
         several, known = len(self._labels) > 1, not np.isnan(self.exact).all()
         columns = [*["observable"] * several, "mean", *["error"] * known, "status"]
         lines = [[*self._names(columns), *columns]]
@@ -175,15 +179,18 @@ class Sweep:
                 status + ", with a warning" * (status == "ok" and bool(self.warnings[index])),
             ])  # fmt: skip
         more = [f"... and {len(lines) - _MAX_PRINTED} more rows"] * (len(lines) > _MAX_PRINTED)
-        lines = [[" ".join(text.split()) for text in line] for line in lines[:_MAX_PRINTED]]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join(
-            ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines] + more
-        )
+        return Table(lines[:_MAX_PRINTED], more, left=len(lines[0]))
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def __str__(self) -> str:
+        return str(self._table())
 
     __repr__ = __str__
 
 
-def make_sweep(observable: Any, size: int, fixed: Mapping[str, Any], **members: Any) -> Sweep:
-    """`observable` is as the user gave it, with `size` values. `fixed` has method, h and kT."""
-    return Sweep(**members, _fixed=fixed, _labels=labels_of(observable, size, "observable"))
+def make_sweep(observable: Any, phi: Function, fixed: Mapping[str, Any], **members: Any) -> Sweep:
+    """`observable` is as the user gave it, and `phi` its function. `fixed` has method, h and kT."""
+    is_named = phi.value_names is not None
+    return Sweep(**members, _fixed=fixed, _labels=labels_of(observable, phi), _is_named=is_named)

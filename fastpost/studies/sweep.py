@@ -244,7 +244,7 @@ def sweep(
                     mean[number], stderr[number] = average.mean, average.stderr
             table = make_sweep(
                 observable,
-                phi.size,
+                phi,
                 fixed,
                 axes={name: tuple(values) for name, values in axes.items()},
                 mean=mean.reshape(truth.shape),

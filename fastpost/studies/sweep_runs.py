@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..compiler.tracing.function import Function
+from ..model.domain import KT
 from ..model.potential import known_functions
-from ..model.transforms.domain import KT
 from ..results.average import Average
 from ..sampling.engine.checkpoint import Checkpoint
 from ..sampling.engine.plan import State
@@ -96,7 +96,8 @@ def grouped_runs(
     """A run for each set of points that can share lanes."""
     varying = _in_lanes(points[0], phi, places[0])
     problem = points[0].problem
-    if (problem.given.bounds or problem.rescaling) and places[0].keys() & TEMPERATURES:
+    has_jacobian = problem.given.bounds or problem.chart or problem.rescaling
+    if has_jacobian and places[0].keys() & TEMPERATURES:
         varying += (KT,)
     groups: dict[Any, list[int]] = {}
     for number, place in enumerate(places):

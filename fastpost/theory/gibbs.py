@@ -52,7 +52,10 @@ def _limits(V: Potential, box: Any) -> np.ndarray:
 
 def _free_limits(problem: Problem, box: Any) -> np.ndarray:
     """In free coordinates, a density that is infinite at a bound has an ordinary tail."""
-    return np.sort(problem.to_free(_limits(problem.given, box).T).T)
+    if problem.chart and box is not None:
+        raise ValueError("a box cannot cut variables that have constraints; drop it")
+    limits = _limits(problem.charted, box).T
+    return np.sort((problem.domain.to_free(limits) if problem.domain else limits).T)
 
 
 class Gibbs:
@@ -234,10 +237,10 @@ class Gibbs:
             axis.pieces = pieces + self._blind + (tuple(start) == axis.limits)
 
 
-def never_seen(observable: Any, sizes: np.ndarray) -> list[str]:
+def never_seen(observable: Any, phi: Function, sizes: np.ndarray) -> list[str]:
     """A warning, if the mean size of any of the observable's values has come out as 0."""
     return [
-        f"{labels_of(observable, sizes.size, 'observable')[k]} is 0 at every node. If it is not 0 "
+        f"{labels_of(observable, phi)[k]} is 0 at every node. If it is not 0 "
         "everywhere, it lies too far out in a tail or is too narrow to be found; give it a wider "
         "form, or give quadrature a box around that place"
         for k in np.flatnonzero(sizes == 0)[:1]
@@ -288,7 +291,7 @@ def quadrature(
             result, gibbs.evaluations = gibbs.total(phi), 0
             close = abs(result.mean - last.mean) <= ACCURACY / 2 * result.size
             if close.all() and abs(result.F - last.F) < ACCURACY + 1e-14 * abs(result.F):
-                warn(*gibbs.doubts, *never_seen(observable, result.size))
+                warn(*gibbs.doubts, *never_seen(observable, phi, result.size))
                 return result.mean.reshape(phi.shape) if phi.shape else float(result.mean[0, 0])
             last = result
     remedy = "give a tighter box"
@@ -309,6 +312,10 @@ class Marginal:
 
     def __init__(self, V: Potential, kT: float, coordinates: Sequence[int]) -> None:
         self._chosen, self._problem = list(coordinates), Problem.of(check_potential(V), kT)
+        if self._problem.chart:
+            raise ValueError(
+                "no exact density is known for variables that have constraints; use `histogram`"
+            )
         self.limits = _limits(V, None)[self._chosen]
         with np.errstate(all="ignore"):
             self._gibbs = Gibbs(self._problem, kT, _free_limits(self._problem, None), coordinates)

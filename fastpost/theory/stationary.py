@@ -149,7 +149,7 @@ def stationary_average(
         for points, nodes in ((500, 80), (1000, 160), (2000, 300)):
             mean, size, _ = attempt(low, high, points, nodes)
             if (abs(mean - last) <= _ACCURACY * size).all():
-                warn(*never_seen(observable, size))
+                warn(*never_seen(observable, phi, size))
                 return mean.reshape(phi.shape) if phi.shape else float(mean[0])
             last = mean
     raise ValueError(f"the stationary average does not converge to {_ACCURACY:g}; is φ smooth?")

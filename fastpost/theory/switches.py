@@ -123,9 +123,10 @@ class Switches:
         return (abs(self._values(moved) - self._values(x)) > 0).any(axis=1)
 
     def are_rounding(self, x: np.ndarray) -> np.ndarray:
-        """The mask of those that are 0 but for rounding, as a check that shares sum to 1 is."""
-        sizes = abs(self._values(x))
-        return (sizes.min(axis=0) == 0) & (sizes.max(axis=0) < 1e-14 * abs(x).max())
+        """The mask of those that change only by rounding, as a check that shares sum to 1 does."""
+        values = self._values(x)
+        repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).any(axis=0)
+        return repeats & (np.ptp(values, axis=0) < 1e-14 * abs(x).max())
 
     def _residuals(
         self, chosen: np.ndarray, spans: np.ndarray

@@ -341,3 +341,32 @@ def test_swept_parameters_with_the_names_of_a_column_and_of_an_option(run, tmp_p
     row = next(csv.DictReader((tmp_path / "table.csv").read_text("utf-8").splitlines()))
     assert [float(row[name]) for name in ("mean_param", "seed_param", "seed")] == [1, 3, 0]
     assert abs(float(row["mean"]) - 4) < 4 * float(row["stderr"])
+
+
+NAMED = "rate-2*log(rate)-log(w[0]) --variable rate=Positive --variable w=simplex(2)"
+
+
+def test_variables_by_name(run):
+    status, found, _ = run(f"estimate {NAMED} --x0 rate=2,w=0.3,0.7 --sd-tol 0.02 --seed 0 --json")
+    assert status == 0 and found["names"] == ["rate", "w[0]", "w[1]"]
+    assert np.all(abs(np.subtract(found["mean"], [3, 2 / 3, 1 / 3])) < 2 * np.array(found["error"]))
+    assert "bins of rate" in run(f"histogram {NAMED} --x0 rate=2 {SHORT}")[1]
+    assert "w[1]" in run(f"draw {NAMED} --seed 0 --out draws.csv")[1]
+    assert fp.Samples.load("draws.csv")["w"].shape[2:] == (2,)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--variable a=Postive", "Did you mean 'Positive'"),
+        ("--variable a=Real(len('ab'))", "write NAME=SPACE"),
+        ("--variable a=Interval(1,0)", "below high"),
+        ("--variable a --variable a", "twice"),
+        ("--variable a --bounds 0:1", "drop --bounds"),
+        ("--variable a --x0 a=1,a=2", "name each once"),
+        ("--variable a --x0 b=1", "not a variable"),
+    ],
+)
+def test_variables_that_will_not_do(run, options, words):
+    status, _, err = run(f"estimate a^2 --tol 0.1 {options}")
+    assert status == 2 and words in err

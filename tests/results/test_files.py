@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost import particles, potentials
+from fastpost import particles, potentials, spaces
+from fastpost.results.model import Model
+from fastpost.support.names import Names
 from tests.barriers import TILTED, flattened
 from tests.common import OU, first, square, unwarned
 from tests.molecules import PDB
@@ -191,3 +193,34 @@ def test_a_file_may_have_the_longest_name(tmp_path):
     samples, path = fp.sample(OU, x0=0, h=0.1, steps=5, seed=0), tmp_path / ("x" * 251 + ".npz")
     samples.save(path)
     assert_equal_samples(fp.Samples.load(path), samples)
+
+
+def named_samples():
+    """Its variables have the names of a file's own columns and arrays."""
+    variables = {"t": spaces.Positive(), "x": spaces.Real((1, 2)), "weight": spaces.Simplex(2)}
+    V = fp.Potential.from_energy("t + x[0, 0]^2 + x[0, 1]^2", variables=variables)
+    return fp.sample(V, x0={}, h=0.1, steps=4, trajectories=2, method="mala", seed=7)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv", ".nc"])
+def test_samples_of_format_version_5(tmp_path, suffix):
+    stored, again = fp.Samples.load(DATA / f"samples-v5{suffix}"), named_samples()
+    assert stored.names == ("t", "x[0, 0]", "x[0, 1]", "weight[0]", "weight[1]")
+    np.testing.assert_allclose(stored["x"], again["x"], atol=1e-14)
+    np.testing.assert_array_equal(stored.acceptance, again.acceptance)
+    weighted = replace(stored, weights=np.full((2, 5), 0.1), acceptance=None)
+    weighted.save(tmp_path / f"path{suffix}")
+    assert_equal_samples(loaded := fp.Samples.load(tmp_path / f"path{suffix}"), weighted)
+    np.testing.assert_array_equal(loaded.to_xarray()["t_variable"], stored["t"])
+
+
+def test_names_stay_text_in_a_csv_file(tmp_path):
+    import pandas as pd
+
+    labels = {"group": ["a, b", 'c"\n#d']}
+    names = Names({"=SUM(A1)": (), "u": (2,), "trajectory": (), "T": ()}, {"u": ["group"]}, labels)
+    (samples := replace(named_samples(), _model=Model(names))).save(tmp_path / "path.csv")
+    columns = pd.read_csv(tmp_path / "path.csv", comment="#").columns
+    assert list(columns[2:]) == ["'=SUM(A1)", "u[a, b]", 'u[c" d]', "trajectory_", "T"]
+    assert_equal_samples(loaded := fp.Samples.load(tmp_path / "path.csv"), samples)
+    assert loaded.names == samples.names

@@ -9,12 +9,13 @@ atom       = number | name ["[" integers "]"] | name "(" arguments ")" | "(" com
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ...support import checks
+from ...support.names import Names
 from ..arrays.array import array, each
 from ..arrays.ufuncs import UFUNCS
 from .parameters import Parameters
@@ -51,13 +52,13 @@ class _Token(NamedTuple):
     position: int
 
 
-def _tokens(text: str, params: Mapping[str, Any]) -> Iterator[_Token]:
-    """A name ends at a superscript, unless a parameter is named so."""
+def _tokens(text: str, declared: Collection[str]) -> Iterator[_Token]:
+    """A name ends at a superscript, unless a parameter or a variable is named so."""
     position = 0
     while found := _TOKEN.match(text, position):
         kind = found.lastgroup or ""
         word, start = found[kind], found.start(kind)
-        if kind == "name" and word not in params:
+        if kind == "name" and word not in declared:
             word = re.split(f"[{_RAISED}]", word, maxsplit=1)[0]
         yield _Token(kind, _SIGNS.get(word, word), start)
         position = start + len(word)
@@ -74,24 +75,26 @@ class Formula:
     """A parsed formula. `dim` is the number of coordinates that it needs, at the least.
 
     Its `steps` are a tape: ("constant", value), ("x", i), ("parameter", name, indices),
-    ("energy",), or an operation's NumPy name with the numbers of earlier steps. If it `has_energy`,
-    it finds V's value after the coordinates.
+    ("array", name) for a whole variable, ("energy",), or an operation's NumPy name with the numbers
+    of earlier steps. If it `has_energy`, it finds V's value after the coordinates.
     """
 
     has_energy = False
+    variables: Any = None  # If it has their names, it knows the coordinates only by those.
 
     def __init__(
-        self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool = False
-    ) -> None:
+        self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool = False,
+        variables: Names | None = None,
+    ) -> None:  # fmt: skip
         if len(text) > MAX_LENGTH:
             raise ValueError(
                 f"a formula of {len(text):,} characters is over the limit of {MAX_LENGTH:,}"
             )
-        parser = _Parser(text, params, dim, may_use_energy)
-        self.has_energy = ("energy",) in parser.steps
+        parser = _Parser(text, params, dim, may_use_energy, variables)
+        self.has_energy, self.variables = ("energy",) in parser.steps, variables
         self.text, self.steps, self.dim = text, parser.steps, parser.highest
         self.names = sorted({step[1] for step in self.steps if step[0] == "parameter"})
-        for name in self.names:
+        for name in () if variables else self.names:
             if name.isascii() and (i := _coordinate(name)) is not None and i < (dim or self.dim):
                 raise ValueError(
                     f"{name!r} is both a coordinate and a parameter; rename the parameter"
@@ -108,6 +111,9 @@ class Formula:
                 results.append(value[indices] if indices else value)
             elif name in ("x", "energy"):
                 results.append(x[operands[0] if operands else -1])
+            elif name == "array":
+                span, shape = self.variables.spans[operands[0]], self.variables.shapes[operands[0]]
+                results.append(x[span].reshape(shape))
             elif name == "constant":
                 results.append(array(operands[0]))
             else:
@@ -119,11 +125,16 @@ class _Parser:
     """Each rule appends its steps, and gives the number of the last."""
 
     def __init__(
-        self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool
-    ) -> None:
+        self, text: str, params: Mapping[str, Any], dim: int | None, may_use_energy: bool,
+        variables: Names | None,
+    ) -> None:  # fmt: skip
         self.text, self.params, self.dim, self.may_use_energy = text, params, dim, may_use_energy
+        self.variables, self.declared = (
+            variables,
+            {*params, *(variables.shapes if variables else ())},
+        )
         plain = text.translate(_SPELLINGS).rstrip()
-        self.tokens = [_Token("end", "", len(plain)), *reversed([*_tokens(plain, params)])]
+        self.tokens = [_Token("end", "", len(plain)), *reversed([*_tokens(plain, self.declared)])]
         self.steps: list[tuple[Any, ...]] = []
         self.depth = self.highest = 0
         self.comparison()
@@ -192,7 +203,7 @@ class _Parser:
         if token := self.take(*_PREFIXES):
             result = self.operate(token, _PREFIXES[token.text], self.signed())
         else:
-            euler = self.next.text == "e" and "e" not in self.params
+            euler = self.next.text == "e" and "e" not in self.declared
             result, token = self.atom(), self.next
             if (power := self.exponent()) is not None:
                 operation = ("exp", power) if euler else ("power", result, power)
@@ -229,7 +240,7 @@ class _Parser:
         token = self.tokens.pop()
         if token.kind == "number":
             return self.constant(token, float(token.text))
-        if token.text not in self.params and _coordinate(token.text) is None:
+        if token.text not in self.declared and _coordinate(token.text) is None:
             if opening := self.take("("):
                 return self.call(token, opening)
         opening = self.take("[")
@@ -250,19 +261,30 @@ class _Parser:
             self.fail(token, f"{token.text} takes {arity} argument{'s' * (arity > 1)}")
         return self.operate(token, name, *arguments)
 
+    def position(self, token: _Token, indices: tuple[int, ...], shape: tuple[int, ...]) -> int:
+        if len(indices) != len(shape) or any(i >= n for i, n in zip(indices, shape, strict=True)):
+            remedy = "give an index within it for each axis"
+            self.fail(token, f"{token.text} has shape {shape}; {remedy}")
+        return int(np.ravel_multi_index(indices, shape)) if shape else 0
+
     def variable(self, token: _Token, indices: tuple[int, ...]) -> int:
-        name = token.text
+        name, variables = token.text, self.variables
         if name in self.params:
-            shape = np.shape(self.params[name])
-            if len(indices) != len(shape) or any(
-                i >= n for i, n in zip(indices, shape, strict=True)
-            ):
-                self.fail(token, f"{name} has shape {shape}; give an index within it for each axis")
+            self.position(token, indices, np.shape(self.params[name]))
             return self.emit("parameter", name, indices)
+        if variables and name in variables.shapes:
+            if (shape := variables.shapes[name]) and not indices:
+                return self.emit("array", name)
+            return self.emit(
+                "x", variables.spans[name].start + self.position(token, indices, shape)
+            )
         if name in _CONSTANTS and not indices:
             return self.constant(token, _CONSTANTS[name])
         if name == "V" and self.may_use_energy and not indices:
             return self.emit("energy")
+        if variables:
+            hint = checks.nearest(name, [*variables.shapes, *self.params])
+            self.fail(token, f"{checks.shown(name)} is neither a variable nor a parameter. {hint}")
         i = None if indices else _coordinate(name)
         if name == "x" and len(indices) == 1:
             i = indices[0]

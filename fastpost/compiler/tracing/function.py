@@ -12,6 +12,7 @@ import numpy as np
 from numba import types
 
 from ...support.integers import arange
+from ...support.names import Names
 from ..simd import cache
 from ..simd.compiler import Stage, Unit, unit_of
 from ..simd.layouts import Banded, Layout
@@ -58,6 +59,8 @@ class Routine:
 
 class Function(ABC):
     """A function of x. Its values are flat, and a Hessian's are stored in its `layout`."""
+
+    value_names: Names | None = None  # An observable's values may have them.
 
     def __init__(
         self, role: str, label: str, dim: int, shape: tuple[int, ...], layout: Layout | None = None

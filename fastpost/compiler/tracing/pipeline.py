@@ -143,6 +143,7 @@ class Pipeline(Composite):
     def __init__(self, like: Function, dim: int, steps: Sequence[tuple[Function, int]]) -> None:
         super().__init__(like.role, like.label, dim, like.shape, steps[-1][0].layout or like.layout)
         self.parts, self.starts = [step[0] for step in steps], [step[1] for step in steps]
+        self.value_names = like.value_names
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         pieces, last = [points], 0

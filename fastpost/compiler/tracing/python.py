@@ -48,10 +48,13 @@ class PythonFunction(Function):
     integers: Names = frozenset()
     labelled: Names = frozenset()
     _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.
+    _points: np.ndarray | None = None
 
     def __init__(
-        self, role: str, function: Any, dim: int, params: Parameters, layout: Layout | None = None
-    ) -> None:
+        self, role: str, function: Any, dim: int, params: Parameters, layout: Layout | None = None,
+        points: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        self._points = points
         given, function = function, as_function(python_function(function))
         if not isinstance(function, types.FunctionType):
             raise TypeError(
@@ -65,6 +68,14 @@ class PythonFunction(Function):
         self.snapshot = Snapshot(given if python_function(given) is function else function)
         self._read_signature(params)
         self._find_forms(params)
+
+    @property
+    def points(self) -> np.ndarray:
+        """A few at which to try it: those that were given, since not all may be in its space."""
+        if self._points is not None:
+            return self._points
+        signs = np.resize([1, -1], self.dim)
+        return generic_point(self.dim) * [signs**2, signs, -4 * signs]
 
     def _read_signature(self, params: Parameters) -> None:
         function = self.snapshot.function
@@ -94,7 +105,7 @@ class PythonFunction(Function):
         values, out = self._in_forms(params, integers, labelled), self.blank()
         try:
             with quietly():
-                result = self.call(self.snapshot.run, generic_point(self.dim), values, out)
+                result = self.call(self.snapshot.run, self.points[0].copy(), values, out)
         except Exception as error:
             return None if isinstance(error, TypeError | LookupError | AttributeError) else np.nan
         with contextlib.suppress(TypeError, ValueError):

@@ -29,7 +29,7 @@ from ..simd.records import Table
 from ..simd.views import address_of
 from .comparison import Comparison, Values, invented
 from .formula import Formula
-from .function import Function, Lanes, Routine, generic_point
+from .function import Function, Lanes, Routine
 from .parameters import Parameters
 from .recording import Recording, record
 
@@ -224,14 +224,16 @@ class TracedFunction(_Recorded):
         return _Pullback(self)
 
     def sources(self) -> list[Any]:
-        return [self.source]
+        return [getattr(self.source, "inner", self.source)]
 
     def with_params(self, params: Parameters) -> Function:
         source = self.source
         if isinstance(source, Function):
             source.with_params(params)
         elif isinstance(source, Formula) and any(np.ndim(params[n]) for n in source.names):
-            Formula(source.text, params, self.dim, source.has_energy)  # Checks its indices.
+            Formula(
+                source.text, params, self.dim, source.has_energy, source.variables
+            )  # Checks it.
         if self._is_matrix:
             arguments = (self.role, self.label, source, self.dim, params, self.order)
             return TracedFunction(*arguments, **self._options)
@@ -279,8 +281,7 @@ class TracedFunction(_Recorded):
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
-        signs = np.resize([1, -1], self.dim)
-        if fault := self.fault(params, generic_point(self.dim) * [signs, signs**2, -4 * signs]):
+        if fault := self.fault(params, self.source.points):
             raise Untraceable(f"it {fault}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -18,7 +18,7 @@ from ..simd.records import Table
 from ..simd.views import view_at
 from . import routines
 from .comparison import Comparison, invented
-from .function import RAISED, Caller, Differs, Function, Lanes, OnlyInPython, Routine, generic_point
+from .function import RAISED, Caller, Differs, Function, Lanes, OnlyInPython, Routine
 from .parameters import Parameters
 from .python import PythonFunction
 from .source import UNKNOWN_LINE, blamed_line, line_of, quoted_line
@@ -172,7 +172,7 @@ class UserFunction(PythonFunction):
         if not isinstance(narrow, Exception):
             return Routine(narrow, f"{self.label} at {self._blamed(wide)}")
         with contextlib.suppress(OnlyInPython):
-            self.interpret(generic_point(self.dim), params)
+            self.interpret(self.points[0], params)
         if isinstance(traced, Untraceable):
             place = "" if (line := line_of(traced)) == UNKNOWN_LINE else f" at {line}"
             raise TypeError(

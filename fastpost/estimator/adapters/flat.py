@@ -6,7 +6,7 @@ import numpy as np
 
 from ...compiler.tracing.function import Function
 from ...model.potential import function_of, values_or_nan
-from ...support import checks
+from ...sampling.diagnostics.confinement import direction_of
 from ...support.integers import arange
 from ..request import MAX_DENSE, GiveUp
 from ..state import State
@@ -94,10 +94,10 @@ def flat_warning(symmetry: Symmetry, window: Window, phi: Function) -> str:
     if not symmetry.flat.size or not (follows := _changes(phi, window, symmetry.flat)).any():
         return ""
     way = symmetry.flat[:, follows.argmax()]
-    way = (way / way[abs(way).argmax()]).round(3) + 0.0
+    words = direction_of(window.problem.charted, way / way[abs(way).argmax()])
     return (
         f"the trajectories have not mixed, and never will: V is flat in the direction "
-        f"{checks.shown(way)}, and the observable depends on it. Add a term that confines them, "
+        f"{words}, and the observable depends on it. Add a term that confines them, "
         "or give bounds= or periodic="
     )
 

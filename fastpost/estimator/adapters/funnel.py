@@ -10,7 +10,7 @@ import numpy as np
 
 from ...methods.base import traits
 from ...model.curvature import largest_curvatures
-from ...model.potential import function_of, values_or_nan
+from ...model.potential import function_of, name_of, values_or_nan
 from ...model.transforms.mobility import ArrayMobility
 from ...model.transforms.rescaling import Rescaling
 from ..funnels.fit import fitted
@@ -59,9 +59,12 @@ def _fit(state: State, cloud: Cloud, hubs: dict[int, float]) -> Rescaling | None
     if found is None and dim > MAX_DENSE:
         return None
     pattern = found.pattern() if found else np.ones((dim, dim))
-    return fitted(
-        _gradient(state), cloud, state.kT, np.array([*hubs]), pattern, problem.given.bounds
+    rescaling = fitted(
+        _gradient(state), cloud, state.kT, np.array([*hubs]), pattern, problem.charted.bounds
     )
+    if rescaling is None:
+        return None
+    return replace(rescaling, labels=tuple(name_of(problem.charted, i) for i in rescaling.hubs))
 
 
 def _started_in(state: State, rescaling: Rescaling, cloud: Cloud) -> State:
@@ -99,7 +102,7 @@ def rescale_funnel(state: State, window: Window) -> tuple[State, str]:
     cloud = Cloud.of(u, gradient(u), state.kT)
     slow = state.mixing and state.mixing.steps > _SLOW_STEPS and not has_mixed(state)
     least = max(_WORTH / (3 if slow or state.problem.rescaling else 1), _AGAIN * funnel.failed_at)
-    if not (hubs := find_hubs(gradient, cloud, state.kT, state.problem.given.bounds, least)):
+    if not (hubs := find_hubs(gradient, cloud, state.kT, state.problem.charted.bounds, least)):
         return state, ""
     most = max(hubs.values())
     if (rescaling := _fit(state, cloud, hubs)) and not _is_new(state, rescaling, u):

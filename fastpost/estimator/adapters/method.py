@@ -74,7 +74,7 @@ def _implicit_may_pay(state: State) -> Rival | None:
         return None
     gain = SLOW_SHARE * _local_stiffness(state) / usable_stiffness(PLAIN)
     rival = _implicit_rival(state, min(SLOW_SHARE, max(gain, 1) * rate))
-    return rival if wins(rival) and _has_hessian(state.problem.given) else None
+    return rival if wins(rival) and _has_hessian(state.problem.charted) else None
 
 
 def _with_long_steps(state: State, window: Window, method: Method) -> State:

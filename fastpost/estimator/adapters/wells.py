@@ -67,7 +67,7 @@ def _without_light_wells(state: State) -> tuple[State, str]:
     assert request.tolerance is not None
     own = request.phi
     phi = functools.partial(values_or_nan, problem.of_unscaled(own), V) if own else None
-    verdict = judge_wells(wells, phi, request.tolerance, problem.to_user)
+    verdict = judge_wells(wells, phi, request.tolerance, problem.place)
     kept = [_without_stragglers(V, z, well.members, state.kT) for well in verdict.kept]
     moved = [k for well in wells for k in well.members if not any(k in own for own in kept)]
     if not moved:

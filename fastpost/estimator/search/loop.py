@@ -122,7 +122,8 @@ class Search:
         if not np.isfinite(found.error).all():
             raise GiveUp("the observable is too large for its variance to be computed")
         self.reading = Reading(runs.now, found, runs.steps, runs.burn_steps)
-        self.journal.note(describe_round(self.reading, self.tolerance), str(runs.lengths.shared))
+        note = describe_round(self.reading, self.tolerance, self.quantity.names)
+        self.journal.note(note, str(runs.lengths.shared))
         self._examine(runs, found)
         if runs.state.control and not found.controlled:
             self.journal.note("Dropped the control variates, which added noise or moved the mean.")

@@ -10,6 +10,7 @@ from ...sampling.diagnostics.unseen import Survey, survey
 from ...sampling.engine.cells import Cells
 from ...sampling.engine.settings import Settings
 from ...sampling.runs.averages import sum_sink
+from ...support.names import Names
 from ..mixing import summary_of
 from ..state import State
 from ..window import Observed
@@ -21,6 +22,7 @@ class Quantity(ABC):
     """`phi` is what trajectories are observed by, as a function of the unscaled coordinates."""
 
     quantile = 0.975  # The error of each value allows for noise up to this quantile.
+    names: Names | None = None  # Those of its values.
 
     def __init__(self, phi: Function, shape: tuple[int, ...]) -> None:
         self.phi, self.shape = phi, shape
@@ -63,6 +65,7 @@ class Mean(Quantity):
 
     def __init__(self, phi: Function) -> None:
         super().__init__(phi, phi.shape)
+        self.names = phi.value_names
 
     def glimpse(self, observed: Observed) -> dict[str, Any]:
         stderr = summary_of(observed.residuals).stderr

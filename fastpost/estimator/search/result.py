@@ -9,6 +9,7 @@ import numpy as np
 
 from ...methods.names import name_or_method
 from ...results.estimate import Estimate
+from ...support.names import Names
 from ..journal import Journal
 from ..request import Request
 from ..state import State
@@ -35,13 +36,13 @@ def _scale(state: State) -> tuple[float, float]:
     return mobility.extremes if mobility else (1.0, 1.0)
 
 
-def describe_round(reading: Reading, tolerance: Tolerance) -> str:
+def describe_round(reading: Reading, tolerance: Tolerance, names: Names | None) -> str:
     found, error = reading.found, reading.found.error
     goal = tolerance.goal(found.mean, found.sure_sd)
     k = int(np.nan_to_num(error / goal).argmax())
     own, h = reading.state.h, reading.state.request.h or reading.state.h * _scale(reading.state)[0]
     scaled = f" ({h:.3g} with the result's mobility)" * bool(h != own)
-    which = f" of value {k}" * (len(error) > 1)
+    which = f" of {names.label(k) if names else f'value {k}'}" * (len(error) > 1)
     parts = " + ".join(f"{name} {part[k]:.2g}" for name, part in found.parts.items() if part[k])
     return (
         f"After {reading.steps:,} steps at h={own:.3g}{scaled}, the error{which} is "
@@ -95,5 +96,5 @@ def estimate_of(
         **run, parts=parts, error=sum(parts.values()),
         bias=parts["bias"] if reading else shaped(math.nan),
         converged=not reason, reason=reason, kT=request.base.kT, seed=request.base.seed,
-        _explanation=explanation,
+        _explanation=explanation, _names=quantity.names,
     )  # fmt: skip

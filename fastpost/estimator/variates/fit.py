@@ -65,7 +65,7 @@ def gain_of(plain: np.ndarray, left: np.ndarray, needs: np.ndarray) -> float:
 def known_by(window: Window, observed: Observed, phi: Function) -> dict[str, Any]:
     """The members by which control variates know their potential and their observable again."""
     return {
-        "periodic": window.problem.given.periodic,
+        "periodic": window.problem.charted.periodic,
         "points": window.problem.moving(None).to_user(window.u[:_KNOWN_BY, -1].copy()),
         "values": observed.values[:_KNOWN_BY, -1].copy(),
         "code": digests_of(phi),

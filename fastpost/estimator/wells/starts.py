@@ -93,7 +93,7 @@ def _in_wells(request: Request, given: np.ndarray) -> Start:
         return Start(given if known else _finite(request))
     assert request.tolerance is not None
     phi = functools.partial(values_or_nan, request.phi, base.V) if request.phi else None
-    verdict = judge_wells(wells, phi, request.tolerance, base.problem.to_user)
+    verdict = judge_wells(wells, phi, request.tolerance, base.problem.place)
     chosen = [well for well in verdict.kept if well.members[0] < known]
     points = [well.start(k) for well in chosen for k in well.members if k < known]
     notes = ["x0 leads to no well that matters, so it was left."] * bool(known and not points)

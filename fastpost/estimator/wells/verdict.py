@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...support import checks
 from ..tolerance import Tolerance
 from .basins import Well
 
@@ -18,6 +17,7 @@ _FAR = 50.0  # If there is no observable, one may be this many sd off in another
 _LISTED = 6
 
 Points = Callable[[np.ndarray], np.ndarray]
+Place = Callable[[np.ndarray], str]  # Gives a point in words.
 
 
 class Verdict(NamedTuple):
@@ -28,11 +28,11 @@ class Verdict(NamedTuple):
     note: str
 
 
-def _listed(left: Sequence[tuple[Well, float]], best: Well, to_user: Points) -> str:
+def _listed(left: Sequence[tuple[Well, float]], best: Well, place: Place) -> str:
     """Descents that stalled, or that went down a funnel, are not called wells."""
     minima, kT = [(well, share) for well, share in left if well.is_minimum], best.descent.kT
     texts = [
-        f"x={checks.roughly(to_user(well.bottom))}, whose bottom is "
+        f"{place(well.bottom)}, whose bottom is "
         f"{(well.depth - best.depth) / kT:+.3g} kT from the heaviest's, with under "
         f"{max(share, 1e-300):.1g} of the weight"
         for well, share in minima[:_LISTED]
@@ -43,7 +43,7 @@ def _listed(left: Sequence[tuple[Well, float]], best: Well, to_user: Points) -> 
 
 
 def judge_wells(
-    wells: Sequence[Well], phi: Points | None, tolerance: Tolerance, to_user: Points
+    wells: Sequence[Well], phi: Points | None, tolerance: Tolerance, place: Place
 ) -> Verdict:
     """A well moves a mean by its share of the weight, times how far off the observable is there."""
     if len(wells) < 2:
@@ -64,4 +64,4 @@ def judge_wells(
             left, total = [(well, share), *left], total + shift
         else:
             kept.insert(1, well)
-    return Verdict(kept, total if phi else 0.0, _listed(left, best, to_user))
+    return Verdict(kept, total if phi else 0.0, _listed(left, best, place))

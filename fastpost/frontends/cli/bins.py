@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from ...model.potential import Potential
 from . import options, saving, target
 
 
@@ -17,10 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser, bins: int) -> None:
     saving.add_arguments(parser)
 
 
-def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    ranges = arguments.range
+def keywords(arguments: argparse.Namespace, V: Potential) -> dict[str, Any]:
+    ranges, first = arguments.range, "x1"
+    for name, shape in [*V.variables.items()][:1]:
+        first = f"{name}{[0] * len(shape) or ''}"
     return {
-        "along": target.functions(arguments.along or ["x1"]),
+        "along": target.functions(arguments.along or [first]),
         "bins": arguments.bins,
         "range": ranges[0] if ranges and len(ranges) == 1 else ranges,
     }

@@ -18,5 +18,5 @@ def run(arguments: argparse.Namespace) -> Any:
     save, found = saving.saver(arguments), target.load(arguments, needs_observable=False)
     with options.keywords(arguments) as keywords:
         keywords |= {"tol": arguments.tol, "max_seconds": arguments.max_seconds, "x0": found.x0}
-        keywords |= {**bins.keywords(arguments), "umbrella": target.umbrella(arguments)}
+        keywords |= {**bins.keywords(arguments, found.V), "umbrella": target.umbrella(arguments)}
         return estimate.converged(options.saving(lambda: free_energy(found.V, **keywords), save))

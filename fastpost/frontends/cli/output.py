@@ -51,7 +51,7 @@ def members(result: Any) -> dict[str, Any]:
         return result.members
     if isinstance(result, Mapping):
         return dict(result)
-    names = [field.name for field in dataclasses.fields(result)] + ["error"]
+    names = [field.name for field in dataclasses.fields(result)] + ["error", "names"]
     return {n: getattr(result, n) for n in names if not n.startswith("_") and hasattr(result, n)}
 
 

@@ -13,12 +13,14 @@ import numpy as np
 
 from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.snapshot import python_function
+from ...model.observable import formula_of
 from ...model.potential import Potential, with_domain
 from ...model.space import coordinate_name
 from ...potentials import PROBLEMS, Problem
 from ...support import checks
+from . import variables
 from .model_files import from_file, users_code
-from .options import number, numbers, rows
+from .options import number, numbers
 
 
 @dataclass
@@ -96,6 +98,8 @@ def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
         {i: ends for which, ends in listed for i in (range(V.dim) if which is None else [which])}
         for listed in (arguments.bounds, arguments.periodic)
     )
+    if V.variables and (bounds or periodic):
+        raise ValueError("this target's variables have their spaces; drop --bounds and --periodic")
     for i in {*bounds, *periodic} - set(range(V.dim)):
         raise ValueError(
             f"--bounds or --periodic names {coordinate_name(i)}, but the potential has dim={V.dim}"
@@ -117,9 +121,13 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
         add("--observable", action="append", help="a formula or model.py:name; may be repeated")
     add(
         "--x0",
-        type=rows,
-        help="the start, as 1,2 or '[1, 2]'; or one for each trajectory, as '1,2;3,4'",
+        type=variables.start,
+        help="the start, as 1,2 or 'mu=1 theta=2,3'; or one for each trajectory, as '1,2;3,4'",
     )
+    add(
+        "--variable", type=variables.declaration, action="append", default=[], metavar="NAME=SPACE",
+        help="for an energy: as mu, tau=Positive or 'w=Simplex(3)'; may be repeated",
+    )  # fmt: skip
     add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
     add("--dim", type=number, help="for an energy; by default, the highest coordinate used")
     for name, example in (("bounds", "x=0: or y=0:1"), ("periodic", "x=-pi:pi")):
@@ -129,7 +137,7 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
         )  # fmt: skip
 
 
-def _model(text: str, dim: Any, params: dict[str, Any]) -> Potential | Problem:
+def _model(text: str, dim: Any, params: dict[str, Any], declared: Any) -> Potential | Problem:
     name = text.strip().lower().replace("_", "-")
     if name in PROBLEMS:
         return PROBLEMS[name]
@@ -140,7 +148,9 @@ def _model(text: str, dim: Any, params: dict[str, Any]) -> Potential | Problem:
     if isinstance(found, Potential | Problem):
         return found
     try:
-        return Potential.from_energy(text if found is None else found, dim=dim, params=params)
+        return Potential.from_energy(
+            text if found is None else found, dim=dim, params=params, variables=declared
+        )
     except ValueError as error:
         if found is None and len(name) < 40 and difflib.get_close_matches(name, PROBLEMS):
             raise ValueError(
@@ -158,13 +168,22 @@ def load(
     arguments: argparse.Namespace, sweep: bool = False, needs_observable: bool = True
 ) -> Target:
     given = dict(arguments.param)
-    dim = arguments.dim
-    if dim is None and arguments.x0 and from_file(arguments.target):
+    dim, declared = arguments.dim, variables.declared(arguments.variable)
+    if (
+        dim is None
+        and isinstance(arguments.x0, list)
+        and not declared
+        and from_file(arguments.target)
+    ):
         dim = len(arguments.x0[0] if isinstance(arguments.x0[0], list) else arguments.x0)
-    model = _model(arguments.target, dim, {name: values[0] for name, values in given.items()})
+    model = _model(
+        arguments.target, dim, {name: values[0] for name, values in given.items()}, declared
+    )
     V = model.potential if isinstance(model, Problem) else model
     if arguments.dim not in (None, V.dim):
         raise ValueError(f"--dim {arguments.dim} will not do; this potential has dim={V.dim}")
+    if declared and list(V.variables) != list(declared):
+        raise ValueError("--variable serves a formula or an energy function; drop it")
     fixed: dict[str, Any] = {}
     swept: dict[str, list[float]] = {}
     for name, values in given.items():
@@ -186,13 +205,13 @@ def load(
         exact = None
     if observable is None and needs_observable:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
-    variables = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
-    formulas = [arguments.target, *(texts or ()), *(text for text in variables if text != "none")]
+    along = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
+    formulas = [arguments.target, *(texts or ()), *(text for text in along if text != "none")]
     from_formula = isinstance(model, Potential) and V.name == arguments.target
     if from_formula and not any(map(from_file, formulas)):
-        used = (Formula(text, V.params, V.dim, may_use_energy=True).names for text in formulas)
+        used = (formula_of(text, V).names for text in formulas)
         for name in set(given).difference(*used):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
             raise ValueError(f"no formula uses --param {name}; {hint}")
-    x0 = getattr(model, "x0", None) if arguments.x0 is None else arguments.x0
+    x0 = getattr(model, "x0", None) if arguments.x0 is None else variables.shaped(arguments.x0, V)
     return Target(V, observable, x0, exact and functools.partial(exact, **fixed), swept)

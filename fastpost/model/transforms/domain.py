@@ -22,10 +22,9 @@ from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import Pipeline, composed
-from ..domain import Domain
+from ..domain import KT, Domain
 from ..potential import Potential, function_of
 
-KT = "kT of the bounds"  # The parameter. No function's argument can have this name.
 _LABEL = "the change of coordinates"
 _LEAST_GAP = 1e-150  # From a bound at 0, so that a Hessian such as 1/x² stays finite.
 

@@ -1,7 +1,8 @@
 """A user's problem, and the equivalent one that kernels run, in *free* coordinates.
 
-An umbrella changes the energy. Then bounds and periods give the first change of coordinates, the
-rescaling of a funnel the second, and a mobility the third.
+A chart takes the place of any variables that have constraints, and an umbrella changes the energy.
+Then bounds and periods give the next change of coordinates, the rescaling of a funnel another, and
+a mobility the last.
 """
 
 from __future__ import annotations
@@ -16,9 +17,12 @@ from ...compiler.simd.layouts import Layout
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import composed
+from ...support import checks
+from ..chart import Chart
+from ..domain import KT
 from ..observable import check_observable
-from ..potential import Potential, declared_layout, known_functions, remember, space_of
-from .domain import KT, Coordinates, coordinates_of
+from ..potential import Potential, declared_layout, function_of, known_functions, remember, space_of
+from .domain import Coordinates, coordinates_of
 from .mobility import Mobility
 from .rescaling import Rescaling
 from .umbrella import Umbrella
@@ -43,6 +47,27 @@ class _Changed(Potential):
         return self._change.transformed(self._given, "hessian", self.params)
 
 
+class _InChart(Potential):
+    def __init__(self, V: Potential, chart: Chart, kT: float) -> None:
+        params, self._chart = V.params.replaced(Parameters({KT: kT})), chart
+        self._energy = function_of(V, "energy")
+        roles = "energy", "gradient"
+        functions: Any = {role: chart.transformed(self._energy, role, params) for role in roles}
+        super().__init__(**functions, dim=chart.dim, params=params, name=V.name)
+        self._space = space_of(V).charted
+
+    def _derive_hessian(self) -> Function:
+        return self._chart.transformed(self._energy, "hessian", self.params)
+
+
+def _covered(V: Potential, charted: Potential, umbrella: Umbrella) -> Potential:
+    if chart := space_of(V).chart:
+        own = umbrella.variable
+        variable = remember(V, "charted variable", own, lambda: own.in_chart(chart, V))
+        umbrella = replace(umbrella, variable=variable)
+    return _Changed(charted, umbrella, charted.params)
+
+
 def _at_temperature(V: Potential, change: Coordinates | Rescaling, kT: float) -> Potential:
     """The energy of a change's Jacobian is kT times its logarithm."""
     return _Changed(V, change, V.params.replaced(Parameters({KT: kT})))
@@ -52,11 +77,14 @@ def _at_temperature(V: Potential, change: Coordinates | Rescaling, kT: float) ->
 class Problem:
     """The potential that was `given`, and `V`: the same at one temperature, in free coordinates.
 
-    Two lie between them. `unscaled` has the `umbrella` and the change of the `domain`. `unbounded`
-    has the `rescaling` too, and lacks only the `mobility`. With none of those, the four are one.
+    Three lie between them. `charted` is in the coordinates of any chart, which the later ones keep
+    in number and order, so its space has their names, bounds and periods. `unscaled` has the
+    `umbrella` and the change of the `domain`. `unbounded` has the `rescaling` too, and lacks only
+    the `mobility`. With none of those, the five are one.
     """
 
     given: Potential
+    charted: Potential
     unscaled: Potential
     unbounded: Potential
     V: Potential
@@ -71,12 +99,15 @@ class Problem:
         umbrella: Umbrella | None = None, rescaling: Rescaling | None = None,
     ) -> Problem:  # fmt: skip
         """A repeated call gives the same potentials, which remember what was checked of them."""
-        covered = V
+        charted = V
+        if (chart := space_of(V).chart) is not None:
+            charted = remember(V, "charted", kT, lambda: _InChart(V, chart, kT))
+        covered = charted
         if umbrella is not None:
             key = umbrella.variable, umbrella.digest
-            covered = remember(V, "umbrella", key, lambda: _Changed(V, umbrella, V.params))
+            covered = remember(charted, "umbrella", key, lambda: _covered(V, charted, umbrella))
         free, change = covered, None
-        if (domain := space_of(V).domain) is not None:
+        if (domain := space_of(charted).domain) is not None:
             change = coordinates_of(domain)
             free = remember(covered, "free", kT, lambda: _at_temperature(covered, change, kT))
         rescaled = free
@@ -85,7 +116,7 @@ class Problem:
                 free, "rescaled", (rescaling.digest, kT),
                 lambda: _at_temperature(free, rescaling, kT),
             )  # fmt: skip
-        plain = cls(V, free, rescaled, rescaled, change, None, umbrella, rescaling)
+        plain = cls(V, charted, free, rescaled, rescaled, change, None, umbrella, rescaling)
         if mobility is None:
             return plain
         return remember(plain.V, "mobility", mobility.digest, lambda: plain.moving(mobility))
@@ -130,16 +161,29 @@ class Problem:
     def from_unscaled(self, u: np.ndarray) -> np.ndarray:
         return self.from_unbounded(self.rescaling.to_free(u) if self.rescaling else u)
 
-    def to_user(self, z: np.ndarray) -> np.ndarray:
+    @property
+    def chart(self) -> Chart | None:
+        return space_of(self.given).chart
+
+    def to_charted(self, z: np.ndarray) -> np.ndarray:
         u = self.to_unscaled(z)
         return self.domain.to_user(u) if self.domain else u
 
+    def to_user(self, z: np.ndarray) -> np.ndarray:
+        y = self.to_charted(z)
+        return self.chart.to_user(y) if self.chart else y
+
     def to_free(self, x: np.ndarray) -> np.ndarray:
-        return self.from_unscaled(self.domain.to_free(x) if self.domain else x)
+        y = self.chart.to_free(x) if self.chart else x
+        return self.from_unscaled(self.domain.to_free(y) if self.domain else y)
+
+    def place(self, z: np.ndarray) -> str:
+        """A point in the user's terms and to two digits, for a message."""
+        return space_of(self.given).place(self.to_user(z), checks.roughly)
 
     @property
     def changes_coordinates(self) -> bool:
-        return bool(self.domain or self.rescaling or self.mobility)
+        return bool(self.chart or self.domain or self.rescaling or self.mobility)
 
     @property
     def finest(self) -> float:
@@ -168,6 +212,7 @@ class Problem:
 
     def of_user(self, function: Function) -> Function:
         """A function of the user's coordinates, as one of the free ones."""
+        function = composed(function, self.chart.function) if self.chart else function
         return self.of_unscaled(
             composed(function, self.domain.function) if self.domain else function
         )

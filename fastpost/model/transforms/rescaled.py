@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..potential import Potential
+from ..space import Space
 from .mobility import ArrayMobility, Mobility
 from .operator import Operator, floor_of, numbers_of
 from .rescaling import Rescaling
@@ -54,8 +54,8 @@ class Rescaled(Operator):
         return str(self.parts[0])
 
 
-def check_rescaling(rescaling: Rescaling, V: Potential) -> None:
-    if len(rescaling.centre) != V.dim or V.periodic:
+def check_rescaling(rescaling: Rescaling, space: Space) -> None:
+    if len(rescaling.centre) != space.dim or (space.domain and space.domain.joined.any()):
         raise ValueError(
             f"mobility rescales {len(rescaling.centre)} coordinates, none of them periodic, which "
             "this potential does not have; tune again for it, or give mobility=None"

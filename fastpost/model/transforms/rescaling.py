@@ -32,10 +32,9 @@ from ...compiler.tracing.own import Own
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import Pipeline
 from ...support.integers import arange
+from ..domain import KT
 from ..potential import Potential, function_of
-from ..space import coordinate_name
 from .digest import digest_of
-from .domain import KT
 from .mobility import NO_PARAMETERS
 from .rescaling_stages import HUB_COLUMNS, ORIGIN, Lists, stage, state_size
 
@@ -59,6 +58,7 @@ class Rescaling:
             i = dim to b_j.
         weights: Those of the terms.
         order: That in which the coordinates are eliminated.
+        labels: The names of the hubs, for messages. A checkpoint does not hold them.
     """
 
     hubs: np.ndarray
@@ -68,6 +68,7 @@ class Rescaling:
     terms: np.ndarray
     weights: np.ndarray
     order: np.ndarray
+    labels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         """Kernels do not check their indices, and a file may be damaged."""
@@ -82,7 +83,7 @@ class Rescaling:
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Rescaling, tuple(self.arrays.values())
@@ -182,7 +183,7 @@ class Rescaling:
         return (np.bincount(i, sizes, dim + 1) + np.bincount(j, sizes * (i > j), dim + 1))[:dim]
 
     def __str__(self) -> str:
-        hubs = ", ".join(map(coordinate_name, self.hubs))
+        hubs = ", ".join(self.labels or (f"x[{i}]" for i in self.hubs))
         return f"the other coordinates are rescaled by {hubs}"
 
 

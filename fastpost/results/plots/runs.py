@@ -4,21 +4,25 @@ from typing import Any
 
 import numpy as np
 
+from ...support.names import Names
 from ...theory.gibbs import Marginal
 from .style import FREE_ENERGY, axes, coordinate, method_style, plain
 
 _MAX_POINTS = 20_000
 
 
-def traces(ax: Any, t: np.ndarray, x: np.ndarray, title: str, kept: np.ndarray) -> Any:
+def traces(
+    ax: Any, t: np.ndarray, x: np.ndarray, title: str, kept: np.ndarray, names: Names | None
+) -> Any:
     """`x` is [trajectory, draw, i], and `kept` is the mask of the trajectories to choose from."""
     ax, every = axes(ax), -(-len(t) // _MAX_POINTS)
     for k, m in enumerate(np.flatnonzero(kept)[:4]):
         for i, trace in enumerate(x[m, ::every, :6].T):
-            label = None if k else coordinate(i)
+            label = None if k else plain(names.label(i)) if names else coordinate(i)
             colour = f"C{k if x.shape[2] == 1 else i}"
             ax.plot(t[::every], trace, color=colour, lw=0.6, alpha=0.5 if k else 0.9, label=label)
-    ax.set(xlabel="time $t$", ylabel="position", title=plain(title))
+    what = "position" if not names else "value" if x.shape[2] > 1 else plain(names.label(0))
+    ax.set(xlabel="time $t$", ylabel=what, title=plain(title))
     if x.shape[2] > 1:
         ax.legend(loc="upper right", ncols=3)
     return ax

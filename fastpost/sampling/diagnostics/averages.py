@@ -1,8 +1,11 @@
 """Signs that an average's error bar cannot be trusted."""
 
+import functools
+
 import numpy as np
 
 from ...compiler.tracing.function import Function
+from ...model.observable import name_of_value
 from ...model.potential import values_or_nan
 from ..engine.cells import Cells
 from ..engine.settings import Settings
@@ -28,8 +31,7 @@ def average_warnings(
         remedy = "a smaller every" if every > 1 else "more trajectories than one"
         found.append(f"there is no error bar; give {remedy}")
     if cells.last > 1 and settings.sigma:
-        size = len(summary.mean)
-        names = [f"observable {k}" for k in range(size)] if size > 1 else ["the observable"]
+        names = functools.partial(name_of_value, phi)
         if np.isfinite(summary.stderr).all():
             found += mixing_warnings(cells, summary, names, settings, every)
         elif not found:

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...compiler.tracing.function import Function
-from ...model.domain import indexed_name
-from ...model.potential import function_of, values_or_nan
+from ...model.potential import function_of, name_of, values_or_nan
 from ...support.integers import arange
 from ..engine.settings import Settings
 from .jumps import outward
@@ -84,13 +83,13 @@ def _cut_off_at(
     if phi:
         values = values_or_nan(phi, settings.V, problem.from_unscaled(np.stack([at_edge, inside])))
         error = lost(values[0] - values[1])
-    x, ends = problem.domain.to_user(at_edge[0])[i], problem.given.bounds[i]
+    x, ends = problem.domain.to_user(at_edge[0])[i], problem.charted.bounds[i]
     bound = min(ends, key=lambda end: abs(end - x))
     return CutOff(
         float(shares.mean()), float(np.linalg.norm(forces * u.std(axis=0)) / kT), error,
         f"mass is cut off at a bound: up to {shares.mean():.1g} of the density has "
-        f"{indexed_name(i)} nearer to {bound:g} than it can be represented. Write the model in the "
-        "logarithm of that distance, with its Jacobian, in place of the bound",
+        f"{name_of(problem.charted, i)} nearer to {bound:g} than it can be represented. Write the "
+        "model in the logarithm of that distance, with its Jacobian, in place of the bound",
     )  # fmt: skip
 
 
@@ -118,7 +117,7 @@ def refuse_coarse_bounds(settings: Settings) -> None:
     if (ahead - behind) * move[i] > _COARSE**2 * settings.kT:
         low, high = V.bounds[i]
         raise ValueError(
-            f"the bounds ({low:g}, {high:g}) of {indexed_name(i)} are so far from x0 that it can "
+            f"the bounds ({low:g}, {high:g}) of {name_of(V, i)} are so far from x0 that it can "
             f"take only values {spacing[i]:.2g} apart there, which is too coarse for V; give None "
             "for an end that the density never comes near"
         )

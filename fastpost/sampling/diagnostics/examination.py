@@ -8,6 +8,7 @@ import numpy as np
 
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.traced import digests_of
+from ...model.observable import name_of_value
 from ...model.potential import remember
 from ...support.errors import quietly
 from ..engine.settings import Settings
@@ -120,7 +121,7 @@ class Examination:
             return []
         if not found.sd[k]:
             return [NEVER_CHANGED]
-        name = f"observable {k}" if len(missed) > 1 else "the observable"
+        name = name_of_value(sink.observable, k)
         return [
             f"the run has not seen a rare region that adds about {missed[k]:.1g} to {name}, which "
             f"is more than its error bar. It lies around {seen.place(found, steps, k)}. Give a far "

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...compiler.tracing.function import ROLES
 from ...methods.base import stabilised, traits
-from ...support import checks
+from ...model.potential import space_of
 from ...support.errors import TrajectoryError
 from ..engine.plan import Plan, alive, raised_error
 from ..engine.settings import Settings
@@ -85,7 +85,7 @@ def first_failure(
     step, position = int(rows[m, FAILED_AT]), rows[m, plan.columns["x"]].copy()
     where = f"after step {step}" if step else "in its first step from x0"
     x = settings.problem.to_user(position)
-    place = f"{where}, at x={checks.shown(x)}"
+    place = f"{where}, at {space_of(settings.problem.given).place(x)}"
     raised = rows[~alive(rows), RAISED]
     if raised.any():
         roles = [role for role, number in ROLES.items() if number in raised]

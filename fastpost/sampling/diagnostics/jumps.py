@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.potential import Potential, function_of, known_functions, values_or_nan
-from ...support import checks
+from ...model.potential import Potential, function_of, known_functions, space_of, values_or_nan
 from ...support.integers import arange
 from ..engine.settings import Settings
 
@@ -172,7 +171,7 @@ def _describe(settings: Settings, found: _Chords) -> str:
         if not abs(narrow.defect[0]) >= defect / 1e3:
             break
     x = settings.problem.to_user(narrow.x[0].mean(axis=0))
-    place = f"x={checks.shown(np.where(abs(x) < 1e-9 * settings.length, 0.0, x))}"
+    place = space_of(settings.problem.given).place(np.where(abs(x) < 1e-9 * settings.length, 0, x))
     if np.isnan(narrow.energy).any():
         return f"the energy is undefined beyond {place}. {_ADVICE}; give the potential bounds="
     if (jump := abs(narrow.defect[0])) >= defect / 1e3:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...model.space import coordinate_name
+from ...model.potential import name_of, space_of
 from ...model.symmetry import particles_of
 from ...support.integers import arange, spread
 from ..engine.cells import Cells, cell_sizes, power_for
 from ..engine.settings import Settings
 from .error_bars import Summary, full_cells, summarise, summarise_weights, variance_of_mean
 
+Namer = Callable[[int], str]
 MIN_CORRELATION_TIMES = 50
 MAX_RHAT = 1.1
 # Of a sample, so many coordinates of so many trajectories are looked at, spread over all.
@@ -66,10 +67,10 @@ def _rounded_up(value: float) -> float:
 
 
 def mixing_warnings(
-    cells: Cells, summary: Summary, names: Sequence[str], settings: Settings, every: int = 1,
+    cells: Cells, summary: Summary, name: Namer, settings: Settings, every: int = 1,
     error_bar: bool = True, least_times: float = MIN_CORRELATION_TIMES,
 ) -> list[str]:  # fmt: skip
-    """Of values with these `names`, whose draws are `every` steps apart."""
+    """Of values that are known by this `name`, whose draws are `every` steps apart."""
     count, dt, found = len(cells.mean), every * settings.h, []
     times = summary.times
     wanders = not error_bar and count * times.min() < _PATH_TIMES  # As if from a far start.
@@ -79,7 +80,7 @@ def mixing_warnings(
         cut, k = transient
         burn_in = settings.burn_steps * settings.h + (cut << cells.power) * dt
         found.append(
-            f"the start dominates the error in {names[k]}; give "
+            f"the start dominates the error in {name(k)}; give "
             f"burn_in={_rounded_up(burn_in):g} or more"
         )
     k, worst = int(times.argmin()), int(summary.rhat.argmax())
@@ -92,13 +93,13 @@ def mixing_warnings(
     if count > 1 and summary.rhat[worst] > most:
         found.append(
             f"the trajectories have not mixed: rhat is {summary.rhat[worst]:.3g} for "
-            f"{names[worst]}. The run is too short, or they are trapped in different wells; "
+            f"{name(worst)}. The run is too short, or they are trapped in different wells; "
             f"give {longer}"
         )
     elif short:
         found.append(
             f"the run is too short to {'trust its error bar' if error_bar else 'have mixed'}: it "
-            f"spans about {times[k]:.2g} correlation times of {names[k]}, and needs "
+            f"spans about {times[k]:.2g} correlation times of {name(k)}, and needs "
             f"{MIN_CORRELATION_TIMES}; give {longer}"
         )
     return found
@@ -127,7 +128,7 @@ def _draw_warnings(
         return []
     if not np.isfinite((summary := summarise(cells)).stderr).all():
         return []
-    return mixing_warnings(cells, summary, names, settings, every, False, least_times)
+    return mixing_warnings(cells, summary, names.__getitem__, settings, every, False, least_times)
 
 
 def sample_weight_warnings(weights: np.ndarray) -> list[str]:
@@ -153,7 +154,7 @@ def histogram_warnings(
             if particles.drifts[i % particles.space]:
                 return [
                     f"the trajectories have not mixed, and never will: the particles drift freely, "
-                    f"so {coordinate_name(i)} has no density. Use `sample`, and count "
+                    f"so {name_of(V, i)} has no density. Use `sample`, and count "
                     "distances or angles"
                 ]
     return found
@@ -176,15 +177,13 @@ def sample_warnings(x: np.ndarray, alive: np.ndarray, settings: Settings, every:
         return []
     kept, least_times = np.flatnonzero(alive), _PATH_TIMES if settings.steps > _PATH_STEPS else 0
 
-    def judged(
-        values: np.ndarray, rows: np.ndarray, name: Callable[[int], str], apart: int
-    ) -> list[str]:
+    def judged(values: np.ndarray, rows: np.ndarray, name: Namer, apart: int) -> list[str]:
         chosen = spread(values.shape[2], _COORDINATES)
         rows = rows[spread(len(rows), min(_TRAJECTORIES, _LINES // len(chosen)))]
         cells, names = _cells_of(values, rows, chosen), [*map(name, chosen)]
         return _draw_warnings(cells, names, settings, apart, least_times)
 
-    found = judged(x, kept, coordinate_name, every)
+    found = judged(x, kept, space_of(settings.problem.given).names.label, every)
     if found and (particles := particles_of(settings.problem.given, x[kept[:_TRAJECTORIES], -1])):
         # Their coordinates need not mix.
         rows, stride = kept[spread(len(kept), _OF_PARTICLES)], max(1, x.shape[1] // _PARTICLE_DRAWS)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...compiler.tracing.function import Function
 from ...model.potential import function_of, values_or_nan
-from ...support import checks
 from ...support.integers import arange
 from ..engine.settings import Settings
 from .rays import Rays
@@ -93,6 +92,6 @@ def pole_warning(settings: Settings, phi: Function, rays: Rays, draws: int) -> s
     fault = "the average does not exist" if order > _NO_MEAN else "no error bar can be trusted"
     return (
         f"{fault}: the observable has a pole of order {order:.2g} at "
-        f"x={checks.roughly(settings.problem.to_user(z))}, where the run goes. Average a bounded "
+        f"{settings.problem.place(z)}, where the run goes. Average a bounded "
         "function of it, or take its quantiles from `sample`"
     )

@@ -87,7 +87,7 @@ class Rays:
 
 def _periods(settings: Settings) -> np.ndarray:
     """Those of the unbounded coordinates, or inf. In a box, they are its side."""
-    V = settings.problem.given
+    V = settings.problem.charted
     sides = () if V.periodic else full_space(V).sides
     periods = np.full(V.dim, max(sides, default=np.inf))
     for i, (low, high) in V.periodic.items():

@@ -7,8 +7,7 @@ function of differences, such as the size of a chain, jumps whenever one bead pa
 import numpy as np
 
 from ...compiler.tracing.function import Function
-from ...model.domain import indexed_name
-from ...model.potential import function_of, known_functions, values_or_nan
+from ...model.potential import function_of, known_functions, name_of, values_or_nan
 from ...support.integers import spread
 from ..engine.settings import Settings
 
@@ -24,10 +23,10 @@ def seam_warnings(settings: Settings, phi: Function, z: np.ndarray) -> list[str]
     A value is torn if it changes at the wraps, and nowhere between them.
     """
     problem, V = settings.problem, settings.V
-    if len(periodic := problem.given.periodic) < 2:
+    if len(periodic := problem.charted.periodic) < 2:
         return []
     chosen, (low, high) = list(periodic), np.array([*periodic.values()]).T
-    wraps = (high - problem.to_user(z)[chosen]) / (high - low)
+    wraps = (high - problem.to_charted(z)[chosen]) / (high - low)
     starts = np.sort(wraps)
     gaps = np.diff(starts, append=starts[0] + 1)
     tried = spread(len(gaps), min(_WRAPS, max(2, _WRAPS**2 // (V.dim + phi.size))))
@@ -52,7 +51,7 @@ def seam_warnings(settings: Settings, phi: Function, z: np.ndarray) -> list[str]
     i = chosen[int(np.argsort(wraps)[tried[torn.argmax()]])]
     return [
         "the observable jumps at the period's end: it depends on differences of coordinates, and "
-        f"sees each of them wrapped, as {indexed_name(i)} is into [{periodic[i][0]:g}, "
-        f"{periodic[i][1]:g}). Take each difference d as d - L*round(d/L), for the period L, or "
-        "leave out periodic= and give box= to the functions of `particles`"
+        f"sees each of them wrapped, as {name_of(problem.charted, i)} is into "
+        f"[{periodic[i][0]:g}, {periodic[i][1]:g}). Take each difference d as d - L*round(d/L), "
+        "for the period L, or leave out periodic= and give box= to the functions of `particles`"
     ]

@@ -11,7 +11,7 @@ from ...compiler.tracing.function import Function, generic_point
 from ...compiler.tracing.user import UserFunction
 from ...methods.base import traits
 from ...model.curvature import hessian_matrix, is_quadratic
-from ...model.potential import Potential, function_of, known_functions, remember
+from ...model.potential import Potential, function_of, known_functions, remember, space_of
 from ...support import checks
 from ...support.errors import quietly
 from ..engine.settings import Settings
@@ -80,13 +80,14 @@ def _try_at_x0(settings: Settings) -> None:
     """The user's own functions, in the user's own coordinates."""
     V, implicit = settings.problem.given, settings.method.implicit
     x = settings.problem.to_user(settings.x0[0])
+    place = f"x0, where {space_of(V).place(x)}" if V.variables else f"x0={checks.shown(x)}"
     if implicit:
         check_matrix(settings)
     for role in ("gradient", "hessian")[: 1 + implicit]:
         function = function_of(V, role)
         if not np.isfinite(function.values(V.params, x[None])).all():
             raise ValueError(
-                f"{function.label} is not finite at x0={checks.shown(x)}; "
+                f"{function.label} is not finite at {place}; "
                 "start from another x0, or mend the function"
             )
     refuse_coarse_bounds(settings)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.potential import function_of, values_or_nan
+from ...model.potential import function_of, space_of, values_or_nan
+from ...model.space import Space
 from ...support import checks
 from ...support.integers import arange
 from ..engine.settings import Settings
@@ -44,6 +45,7 @@ class Survey:
         weights: The weight that it would give that, which is 1 without an umbrella.
         heads: The first node of each family.
         points: The nodes, in the user's coordinates.
+        space: That of those coordinates.
         too_heavy: A warning that a tail or a pole leaves the average or its variance infinite.
     """
 
@@ -54,6 +56,7 @@ class Survey:
     weights: np.ndarray
     heads: np.ndarray
     points: np.ndarray
+    space: Space
     too_heavy: str = ""
 
     def _missed(self, found: Summary, steps: float) -> np.ndarray:
@@ -71,7 +74,9 @@ class Survey:
 
     def place(self, found: Summary, steps: float, k: int) -> str:
         """Where mean k owes the most."""
-        return f"x={checks.roughly(self.points[self._missed(found, steps)[:, k].argmax()])}"
+        return self.space.place(
+            self.points[self._missed(found, steps)[:, k].argmax()], checks.roughly
+        )
 
 
 def _weighted(settings: Settings, sink: SumSink, z: np.ndarray, j: int) -> tuple[np.ndarray, ...]:
@@ -167,6 +172,7 @@ def survey(
     return Survey(
         needed[chosen][order], mass[order], values[order], plain[order], w[order],
         np.unique(family[order], return_index=True)[1], settings.problem.to_user(points[order]),
+        space_of(settings.problem.given),
         pole_warning(settings, sink.observable, rays, settings.trajectories * draws)
         or _too_heavy(settings, rays, sizes, found.sd),
     )  # fmt: skip

@@ -61,8 +61,8 @@ def mobility_in(record: Mapping[str, Any], arrays: Arrays) -> Mobility | None:
 
 
 def rescaling_in(record: Mapping[str, Any], arrays: Arrays) -> Rescaling | None:
-    part = record.get("rescaling")
-    return Rescaling(**{key: arrays[name] for key, name in part.items()}) if part else None
+    members: Any = {key: arrays[name] for key, name in (record.get("rescaling") or {}).items()}
+    return Rescaling(**members) if members else None
 
 
 def control_in(record: Mapping[str, Any], arrays: Arrays, V: Potential) -> Variates | None:

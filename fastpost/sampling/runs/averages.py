@@ -190,4 +190,6 @@ def average_of(outcome: Outcome, j: int = 0) -> Average:
     outcome.warnings += found
     flat = {name: getattr(summary, name) for name in ("mean", "stderr", "ess", "rhat", "freedom")}
     each = outcome.with_rejected(summary.per_trajectory.reshape(-1, *phi.shape))
-    return make_average(phi.shape, flat, per_trajectory=each, **outcome.members)
+    return make_average(
+        phi.shape, flat, per_trajectory=each, _names=phi.value_names, **outcome.members
+    )

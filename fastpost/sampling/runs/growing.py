@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.space import coordinate_name
+from ...model.potential import name_of
 from ...model.symmetry import particles_of
 from ...results.samples import Samples, resampled
 from ...support import clock
@@ -49,11 +49,14 @@ class _Growing:
 
     def least_size(self, x: np.ndarray) -> tuple[float, str]:
         """With the name of its value. The coordinates of free particles never mix, and need not."""
-        if particles := particles_of(self.run.points[0].problem.given, x[:, -1]):
+        V = self.run.points[0].problem.given
+        if particles := particles_of(V, x[:, -1]):
             sizes = effective_sizes(particles.slow_values(x))
             return float(sizes.min()), particles.slow_names[sizes.argmin()]
         sizes = effective_sizes(x)
-        return float(sizes.min()), coordinate_name(int(sizes.argmin()))
+        if (varies := np.ptp(x, axis=(0, 1)) > 0).any():  # A correlation's diagonal does not.
+            sizes[~varies] = math.inf
+        return float(sizes.min()), name_of(V, int(sizes.argmin()))
 
     @property
     def is_late(self) -> bool:

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
-from ...model.potential import Potential, values_or_nan
-from ...model.space import coordinate_name
+from ...model.potential import Potential, name_of, space_of, values_or_nan
+from ...model.space import check_coordinates
 from ...model.variable import check_form, names_of
 from ...model.wraps import into_ranges, is_lopsided, periods_of, reach_of
 from ...results.histogram import Histogram
@@ -126,7 +126,7 @@ def histogram(
     x0: ArrayLike,
     h: float,
     trajectories: int = 1,
-    coordinates: int | Sequence[int] = _FIRST,
+    coordinates: int | str | Sequence[int | str] = _FIRST,
     along: Any = None,
     bins: int | Sequence[int] = 100,
     range: ArrayLike | None = None,
@@ -141,7 +141,8 @@ def histogram(
         x0: The start: one point, or a row for each trajectory.
         h: The step size.
         trajectories: The number of independent trajectories.
-        coordinates: The indices of one or two coordinates, counted from 0.
+        coordinates: The indices of one or two coordinates, counted from 0; or with variables,
+            their names, such as "tau" or "theta[0]".
         along: A variable with one or two components, in place of `coordinates`. Give it as an
             observable is given: a formula, a function, or a list of two.
         bins: The number of bins, or one number for each coordinate.
@@ -162,13 +163,13 @@ def histogram(
     (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     problem, weight, variable = settings.problem, settings.problem.weights(settings.kT), None
     if along is None:
-        chosen, counted = checks.coordinates(coordinates, V.dim), None
-        names = tuple(coordinate_name(i) for i in chosen)
+        chosen, counted = check_coordinates(coordinates, space_of(V)), None
+        names = tuple(name_of(V, i) for i in chosen)
         if problem.changes_coordinates or weight:
             counted = problem.of_user(_chooser(chosen).of(V.dim, V.params, "the coordinates"))
     elif coordinates is _FIRST:
         counted = variable = problem.of_user(check_form("along", along, V, settings.given_x0[0]))
-        chosen, names = (), names_of(along, variable.size)
+        chosen, names = (), names_of(along, variable)
     else:
         raise ValueError("coordinates and along say the same; give only one")
     counts = check_bins(bins, len(names))
@@ -221,6 +222,7 @@ def histogram(
             **outcome.members,
             coordinates=chosen,
             along=names if variable else None,
+            _labels=names if V.variables else (),
             density=slots[1:].reshape(counts) / (slots.sum() * volume),
             edges=sink.edges if len(names) == 2 else sink.edges[0],
             outside=outside,

@@ -126,18 +126,18 @@ def check_keywords(
     start = check_x0(V, x0, trajectories)
     kT, sigma = temperature_of(V, get("kT"), get("sigma"))
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
-    if (domain := space_of(V).domain) is not None:
-        domain.check_inside("x0", start)
+    space_of(V).check_inside("x0", start)
+    free = space_of(V).charted
     rescaling, mobility = parts_of(get("mobility"))
     if rescaling:
-        check_rescaling(rescaling, V)
-    mobility = check_mobility(mobility, V.dim)
+        check_rescaling(rescaling, free)
+    mobility = check_mobility(mobility, free.dim)
     if radius is not None:
-        if domain or mobility or rescaling:
+        if free.domain or space_of(V).chart or mobility or rescaling:
             raise ValueError(
-                "reject_radius cannot be used with bounds or periodic, or with a mobility, as "
-                "trajectories then move in other coordinates; drop it. Those that explode are "
-                "still found"
+                "reject_radius cannot be used with bounds or periodic, with variables that have "
+                "constraints, or with a mobility, as trajectories then move in other coordinates; "
+                "drop it. Those that explode are still found"
             )
         radius = checks.real("reject_radius", radius, above=0)
         if (farthest := np.linalg.norm(start, axis=1).max()) > radius:
@@ -174,7 +174,7 @@ def check_keywords(
         progress=_choice("progress", get("progress"), (True, False, None)),
         checkpoint=None if get("checkpoint") is None else Path(get("checkpoint")).expanduser(),
         executor=executor,
-        control=check_control(get("control"), V),
+        control=check_control(get("control"), problem.charted),
         T=T,
         burn_in=burn_in,
         given_to_tuner=tuned.given if tuned else None,

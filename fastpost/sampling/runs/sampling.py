@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.geometry import box_of
-from ...model.potential import MAX_DIM, Potential, values_or_nan
+from ...model.potential import Potential, values_or_nan
+from ...model.space import MAX_DIM
+from ...results.model import Model
 from ...results.samples import Samples
 from ...support import checks
 from ...support.integers import arange
@@ -48,7 +50,7 @@ def samples_of(
     return Samples(
         **outcome.members, x=x, t=arange(x.shape[1]) * float(every) * settings.h, weights=weights,
         box=box_of(settings.problem.given), acceptance=outcome.acceptance,
-        divergences=outcome.divergences,
+        divergences=outcome.divergences, _model=Model.of(settings.problem.given),
     )  # fmt: skip
 
 
@@ -90,7 +92,8 @@ def sample(
     if callable(postprocess):
         remedy = "give True or False, and apply your function to the result's x"
         raise checks.refusal("postprocess", postprocess, remedy, TypeError)
-    sink = PathSink(V.dim, settings.steps, every, raw=not checks.flag("postprocess", postprocess))
+    raw = not checks.flag("postprocess", postprocess)
+    sink = PathSink(settings.V.dim, settings.steps, every, raw)
     umbrella = settings.problem.umbrella
     draws, draw_bytes = sink.draws, 8.0 * (settings.trajectories * (V.dim + bool(umbrella)) + 1)
     draw_bytes *= 2 if settings.problem.changes_coordinates else 1  # They are held in both.

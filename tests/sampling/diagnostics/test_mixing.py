@@ -17,7 +17,7 @@ KINDS = pytest.mark.parametrize("kind", [fp.sample, fp.histogram])
 @pytest.mark.parametrize("count", [2, 1000])
 def test_trajectories_in_two_wells(kind, count):
     x0 = np.repeat([-1, 1], count // 2)
-    with pytest.warns(fp.AccuracyWarning, match="have not mixed: rhat is .* for x1"):
+    with pytest.warns(fp.AccuracyWarning, match=r"have not mixed: rhat is .* for x\[0\]"):
         kind(DEEP_WELL, x0=x0, trajectories=count, h=0.002, T=5, seed=0)
 
 
@@ -25,7 +25,7 @@ def test_trajectories_in_two_wells(kind, count):
 def test_a_start_that_dominates_and_the_burn_in_that_mends_it(kind):
     run = {"x0": 100, "h": 0.05, "T": 2e3, "seed": 0}
     _, text = warnings_of(kind, OU, **run)
-    assert text.startswith("the start dominates the error in x1; give burn_in=")
+    assert text.startswith("the start dominates the error in x[0]; give burn_in=")
     assert not warnings_of(kind, OU, burn_in=float(text.split("=")[1].split()[0]), **run)[1]
 
 
@@ -66,7 +66,7 @@ def test_a_histogram_keeps_the_cells_of_an_average(run, monkeypatch, tmp_path):
 def test_one_trapped_coordinate_among_many():
     V = fp.Potential.from_energy(lambda x: x @ x / 2 + 20 * (x[1] ** 2 - 1) ** 2, dim=100)
     x0 = np.outer([1, -1], np.arange(100) == 1)
-    with pytest.warns(fp.AccuracyWarning, match="have not mixed: rhat is .* for x2"):
+    with pytest.warns(fp.AccuracyWarning, match=r"have not mixed: rhat is .* for x\[1\]"):
         fp.sample(V, x0=x0, trajectories=2, h=0.002, T=200, every=100, seed=0)
 
 

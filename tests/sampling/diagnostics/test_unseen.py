@@ -9,6 +9,7 @@ from scipy import stats
 
 import fastpost as fp
 from fastpost.estimator.mixing import summary_of
+from fastpost.model.space import Space
 from fastpost.sampling.diagnostics.rays import rays_from
 from fastpost.sampling.diagnostics.unseen import Survey
 from fastpost.sampling.runs.keywords import check_keywords
@@ -135,7 +136,7 @@ def test_a_pole_at_which_the_density_vanishes_does_no_harm():
 def test_a_region_that_was_due_is_still_missed_if_the_sd_shows_no_visit():
     """It has the mass 1e-7 and the value 1e7, and a run should reach it every 1e5 steps."""
     one, size = np.ones((1, 1)), np.full((1, 1), 1e7)
-    seen = Survey(1e5 * one[0], 1e-7 * one[0], size, size, one, np.array([0]), one)
+    seen = Survey(1e5 * one[0], 1e-7 * one[0], size, size, one, np.array([0]), one, Space(1))
     quiet = summary_of(np.random.default_rng(0).standard_normal((1000, 1, 1)))
     assert seen.beyond(quiet, 1e7) == pytest.approx(1)
     assert seen.beyond(replace(quiet, sd=size[0] / 1e7**0.5), 1e7) < 1e-40
