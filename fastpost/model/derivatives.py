@@ -20,8 +20,8 @@ _PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found
 
 def reason_for(source: Any, error: Exception) -> str:
     cause: BaseException = error.__cause__ or error  # NumPy wraps some of ours.
-    if isinstance(source, Formula):
-        return f"the formula: {cause}"
+    if not hasattr(source, "label"):
+        return f"the {'formula' if isinstance(source, Formula) else 'model'}: {cause}"
     line, kind = line_of(error), f"{type(cause).__name__}: " * (not isinstance(cause, Untraceable))
     return f"{source.label}{f' at {line}' * (line != UNKNOWN_LINE)}: {kind}{cause}"
 

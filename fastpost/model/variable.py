@@ -105,10 +105,12 @@ class Variable:
                 formula = formula_of(item, V)
                 if formula.has_energy and len(formula.steps) > 1:
                     raise checks.refusal(name, item, f"give {ENERGY} alone, or a formula in x")
-                size = check_form(name, item, V, x).size
-                parts += [
-                    None if formula.has_energy else _Component(formula, k) for k in range(size)
-                ]
+                if formula.has_energy:
+                    parts.append(None)
+                    cls.energy(V).components(V)  # This refuses a potential that has none.
+                else:
+                    size = check_form(name, item, V, x).size
+                    parts += [_Component(formula, index) for index in range(size)]
             else:
                 source = check_form(name, item, V, x)
                 parts += [_Component(source, index) for index in range(source.size)]

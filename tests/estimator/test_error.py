@@ -98,7 +98,7 @@ def test_verdicts():
 
 
 def test_the_parts_add_up_to_the_error_and_are_printed():
-    result = fp.estimate(SKEWED, x0=[0, 0], sd_tol=0.01, seed=0)
+    result = fp.estimate(SKEWED, "x1", x0=[0, 0], sd_tol=0.01, seed=0)
     assert [*result.parts] == ["noise", "bias", "unseen", "wells"]
     np.testing.assert_allclose(sum(result.parts.values()), result.error, rtol=1e-15)
     np.testing.assert_array_equal(result.parts["bias"], result.bias)

@@ -41,7 +41,7 @@ def test_an_estimate_resumes_with_its_rescaling(tmp_path):
     run = {"seed": 0, "checkpoint": tmp_path / "run", "control": False}
     first, second = (fp.estimate(NEAL, "x", tol=tol, **run) for tol in (0.1, 0.02))
     assert_right(second, 0)
-    assert second.steps > first.steps and "rescaled by x1" in str(second.tuning)
+    assert second.steps > first.steps and "rescaled by x[0]" in str(second.tuning)
 
 
 def two_groups(u):

@@ -53,7 +53,7 @@ def branching(x, k, out):
 
 
 def sorting(x, k):
-    return x**3 - k * x + 0 * np.sort(x)
+    return x**3 - k * x + 0 * np.argsort(x)
 
 
 def counting(x, k, n, order, out):
@@ -81,7 +81,7 @@ def test_repr_names_the_line_that_prevents_lanes():
 
 def test_a_hessian_that_runs_lane_by_lane():
     def hessian(x, k):
-        return np.diag(3 * x**2 - k + 0 * np.sort(x))
+        return np.diag(3 * x**2 - k + 0 * np.argsort(x))
 
     given, derived = (fp.Potential(numpy_style, H, dim=2, params={"k": 1}) for H in (hessian, None))
     paths = [fp.sample(V, method="post-jacobian", **RUN).x for V in (given, derived)]

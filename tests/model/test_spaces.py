@@ -176,7 +176,7 @@ def test_quadrature_on_a_simplex():
 def test_draws_of_a_correlation_matrix():
     space, energy, *_ = CASES["correlation"]
     R = fp.draw(fp.Potential.from_energy(energy, variables={"v": space}), seed=0)["v"]
-    assert (R == R.swapaxes(2, 3)).all() and (np.diagonal(R, axis1=2, axis2=3) == 1).all()
+    assert (R.swapaxes(2, 3) == R).all() and (np.diagonal(R, axis1=2, axis2=3) == 1).all()
     assert np.linalg.eigvalsh(R).min() > 0
 
 

@@ -6,11 +6,13 @@ data, and are run once. Any other call needs a *rule*, which the other files her
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import operator
 import sys
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ import numpy as np
 from ...support import checks
 from ...support.units import refuse_other_units
 from ..graph.values import Value, constant
-from .cell import Cell, Content, Known, View, tensor_of
+from .cell import Cell, Content, Known, Turns, View, tensor_of
 from .limits import TooLarge, Untraceable, spend
 from .tensor import Shape, Tensor, elementwise
 from .ufuncs import BITWISE, ON_BOOLEANS, TESTS, UFUNCS, keeps_booleans
@@ -26,14 +28,15 @@ from .ufuncs import BITWISE, ON_BOOLEANS, TESTS, UFUNCS, keeps_booleans
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
 ALWAYS: set[str] = set()  # Rules that apply to known numbers too: they give views, or change one.
+# While the body of a loop is traced for all turns at once, this sees each call first (loops/).
+interceptor: ContextVar[Any] = ContextVar("interceptor", default=None)
 _signature = functools.cache(inspect.signature)
 _BY_ENTRY = 20_000  # Entries, up to which a function without a rule is run on single ones.
 _TRIED = 40  # The longest axis on which a function is tried, to learn the type of its result.
 _INSTEAD = {
-    **dict.fromkeys(("sort", "argsort", "median", "partition"), "np.min, np.max and np.where"),
+    **dict.fromkeys(("argsort", "partition", "quantile", "percentile"), "np.sort"),
     **dict.fromkeys(("argmax", "argmin", "nonzero", "searchsorted"), "np.where and np.max"),
-    **dict.fromkeys(("eig", "eigh", "eigvalsh", "svd", "pinv", "lstsq", "qr"), "solve or cholesky"),
-    **dict.fromkeys(("lfilter", "odeint", "solve_ivp", "expm"), "a Python loop over the steps"),
+    **dict.fromkeys(("eig", "eigvals", "svd", "pinv", "lstsq", "qr"), "eigh, solve or cholesky"),
     **dict.fromkeys(("histogram", "digitize"), "a sum of comparisons"),
     **dict.fromkeys(("BSpline", "interp1d"), "np.interp or CubicSpline"),
 }
@@ -51,6 +54,13 @@ def rule(*names: str, always: bool = False) -> Callable[[Rule], Rule]:
         return function
 
     return register
+
+
+def intercepted(function: Any, arguments: Any, keywords: Any = None, by_entry: bool = False) -> Any:
+    """The result of a call on the values of a rolled loop, or else NotImplemented."""
+    if (body := interceptor.get()) is None:
+        return NotImplemented
+    return body.intercept(function, arguments, keywords or {}, by_entry)
 
 
 def name_of(function: Any) -> str:
@@ -228,7 +238,8 @@ def _gives_booleans(function: Any, arguments: Any, keywords: Any) -> bool:
     """
     operands: list[Any] = []
     _mapped(operands.append, (arguments, keywords))
-    contents = (a.traced_cell.read() for a in operands if isinstance(a, Array))
+    cells = (a.traced_cell for a in operands if isinstance(a, Array))
+    contents = (cell.read() for cell in cells if cell.root.dtype == np.bool_)
     if not any(isinstance(content, Tensor) and content.boolean for content in contents):
         return False
 
@@ -259,6 +270,11 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             return result  # `a += b` then gives the name a to the result.
         out[...] = result
         return out
+    if (
+        name not in ALWAYS
+        and (found := intercepted(function, arguments, keywords)) is not NotImplemented
+    ):
+        return found
     if name not in ALWAYS and (found := known((arguments, keywords))) is not None:
         (arguments, keywords), fixed = found
         return wrapped(function(*arguments, **keywords), fixed)
@@ -269,6 +285,9 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             counts = isinstance(result, Array) and result.dtype != np.bool_
             logical = counts and _gives_booleans(function, arguments, keywords)
             return result.astype(bool) if logical else result
+    if name in ALWAYS and name.startswith("scipy") and (found := known((arguments, keywords))):
+        with contextlib.suppress(Exception):  # It fails if its function depends on x.
+            return wrapped(function(*found[0][0], **found[0][1]), False)
     why = " with these arguments" if name in RULES or name in UFUNCS else ""
     try:
         return _by_entry(function, arguments, keywords)
@@ -284,6 +303,8 @@ def _operator(name: str, swap: bool = False) -> Callable[..., Any]:
 
     def method(self: Array, *other: Any) -> Any:
         operands = (*other, self) if swap else (self, *other)
+        if (found := intercepted(function, operands)) is not NotImplemented:
+            return found
         if function.__name__ in UFUNCS and isinstance(self.traced_cell.read(), Tensor):
             return ufunc(function.__name__, *operands)
         if (found := known(operands)) is not None:  # As Python would, which matters to pandas.
@@ -351,9 +372,9 @@ class Array:
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Any]:
-        if self._table() is not None:
-            return iter(self._table())
-        return map(self.__getitem__, range(len(self)))
+        table = self._table()
+        iterator = map(self.__getitem__, range(len(self))) if table is None else iter(table)
+        return RULES["ndarray.__iter__"](self, iterator, sys._getframe(1))
 
     def _table(self) -> Any:
         """What it holds, if that is not NumPy's: a table of pandas, or a sparse matrix."""
@@ -361,6 +382,8 @@ class Array:
         return value if is_table(value) or is_sparse(value) else None
 
     def __getitem__(self, index: Any) -> Any:
+        if (found := intercepted(operator.getitem, (self, index))) is not NotImplemented:
+            return found
         cell = self.traced_cell
         if self._table() is not None:
             return call(operator.getitem, self, index)
@@ -379,8 +402,13 @@ class Array:
         return wrapped(part.value, part.fixed) if isinstance(part, Known) else Array(part)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if known(index) is None and array(index).shape == self.shape and not array(value).shape:
+        is_mask = (
+            known(index) is None and not isinstance(index, tuple) and array(index).dtype == bool
+        )
+        if is_mask and array(index).shape == self.shape and not array(value).shape:
             index, value = ..., call(np.where, index, value, self)
+        if intercepted(operator.setitem, (self, index, value)) is not NotImplemented:
+            return
         if self._table() is not None:
             table = self._table().copy()
             table[plain(index, "an index")] = plain(value, "a column of a table")
@@ -428,6 +456,8 @@ class Array:
         return np.fromiter(entries, object, self.size).reshape(self.shape)
 
     def __bool__(self) -> bool:
+        if isinstance(content := self.traced_cell.read(), Turns):
+            return bool(interceptor.get().decided(content.numbers != 0))
         if (found := known(self)) is None:
             raise Untraceable(
                 "it branches on a coordinate; use fp.where(condition, a, b), "
@@ -436,6 +466,8 @@ class Array:
         return bool(found[0])
 
     def _number(self) -> Any:
+        if isinstance(content := self.traced_cell.read(), Turns):
+            return interceptor.get().decided(content.numbers)
         if (found := known(self)) is None:
             raise Untraceable("it needs a coordinate as a plain number")
         return found[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +11,16 @@ from typing import Any
 import numpy as np
 
 from ...support.integers import arange
+from ..graph import buffers
+from ..graph.indices import counter
+from ..graph.nodes import Loop
 from ..graph.values import apply
 from . import gather
 from .limits import Untraceable
-from .tensor import Shape, Tensor, broadcast, elementwise
+from .tensor import Shape, Tensor, broadcast, elementwise, flat, loops_for, row_strides
 
 _FEW = 64  # Entries that are read and written one by one, as in a Python loop.
+next_serial = itertools.count().__next__  # Cells are numbered as they are made.
 
 
 class Known:
@@ -40,6 +45,26 @@ class Known:
         return Tensor.of_numbers(np.asarray(self.value), self.fixed)
 
 
+class Turns(Tensor):
+    """Numbers that do not depend on x, but differ between the turns of a rolled loop.
+
+    `numbers` has a first axis for those. Whatever does not know of them can use it as a tensor.
+    """
+
+    def __init__(self, numbers: np.ndarray, turn: Loop) -> None:
+        self.numbers, self.turn, self.storage = numbers, turn, None
+        self.shape, self.boolean = numbers.shape[1:], numbers.dtype == np.bool_
+        self.loops = loops_for(self.shape)
+
+    @functools.cached_property
+    def items(self) -> np.ndarray:  # type: ignore[override]
+        table = buffers.data(np.array(self.numbers, float, order="C").ravel(), fixed=False)
+        strides, now = row_strides(self.numbers.shape), counter(self.turn)
+        return Tensor.build(
+            self.shape, self.loops, lambda at: buffers.load(table, flat(strides, (now, *at)))
+        ).items
+
+
 Content = Known | Tensor
 
 
@@ -50,6 +75,8 @@ def tensor_of(content: Content) -> Tensor:
 def dtype_of(content: Content) -> Any:
     if isinstance(content, Known):
         return getattr(content.value, "dtype", None)
+    if isinstance(content, Turns):
+        return content.numbers.dtype
     return np.dtype(bool if content.boolean else float)
 
 
@@ -57,6 +84,12 @@ def cast(content: Content, dtype: Any) -> Content:
     """As `astype`. Integers that depend on x are floats with no fraction."""
     if isinstance(content, Known):
         return Known(np.asarray(content.value).astype(dtype, copy=False)[()], content.fixed)
+    if isinstance(content, Turns):
+        return (
+            content
+            if dtype == dtype_of(content)
+            else Turns(content.numbers.astype(dtype), content.turn)
+        )
     kind = np.dtype(dtype).kind
     if kind not in "biuf":
         raise Untraceable(f"it converts coordinates to {np.dtype(dtype)}; keep them real")
@@ -69,6 +102,9 @@ def cast(content: Content, dtype: Any) -> Content:
 def selected(content: Content, select: Callable[[Any], Any]) -> Content:
     if isinstance(content, Known):
         return Known(select(content.value), content.fixed)
+    if isinstance(content, Turns):
+        positions = select(arange(content.size).reshape(content.shape))
+        return Turns(content.numbers.reshape(len(content.numbers), -1)[:, positions], content.turn)
     return gather.rearranged(content, select)
 
 
@@ -95,7 +131,7 @@ class Cell:
     def __init__(self, content: Content) -> None:
         self.content, self.shape = content, content.shape
         self.patches: dict[int, Content] = {}
-        self.version, self.dtype = 0, dtype_of(content)
+        self.version, self.dtype, self.serial = 0, dtype_of(content), next_serial()
 
     @property
     def root(self) -> Cell:
@@ -112,6 +148,9 @@ class Cell:
             entries = _assembled(list(patches.values()), (len(patches),))
             self.overwrite(np.array(list(patches)), entries)
         return self.content
+
+    def replace(self, content: Content) -> None:
+        self.content, self.patches, self.version = content, {}, self.version + 1
 
     def part(self, select: Callable[[Any], Any]) -> Content:
         """What `select` picks from it."""
@@ -147,6 +186,18 @@ class Cell:
             self.content = Known(value, old.fixed and new.fixed)
         else:
             self.content = gather.overwritten(tensor_of(old), positions, tensor_of(new))
+
+
+class Row(Cell):
+    """An item of a list that a rolled loop has filled. It is picked from `whole` on first use."""
+
+    def __init__(self, whole: Tensor, index: int) -> None:
+        self.whole, self.index, self.shape, self.patches = whole, index, whole.shape[1:], {}
+        self.version, self.dtype, self.serial = 0, dtype_of(whole), next_serial()
+
+    @functools.cached_property
+    def content(self) -> Content:  # type: ignore[override]
+        return selected(self.whole, lambda a: a[self.index])
 
 
 class View(Cell):

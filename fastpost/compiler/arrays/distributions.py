@@ -1,7 +1,7 @@
 """The distributions of scipy.stats in one variable, at loc 0 and scale 1, with SciPy's arguments.
 
-Each log density holds within the support. Distribution functions are given as logarithms, where
-they have a closed form.
+Each log density holds within the support. Distribution functions are given as logarithms. A
+quantile function takes the chances p below and q above, so that each tail keeps its digits.
 """
 
 import functools
@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..graph.incomplete import log_gamma_tails
 from ..graph.values import times, walled
 from .array import call, each, known
-from .ufuncs import bare_xlog1py, bare_xlogy
+from .ufuncs import NEARLY_NORMAL, bare_xlog1py, bare_xlogy, log_beta_tails, log_student_cdf
 
 Formula = Callable[..., Any]
 log, log1p, exp, where, logaddexp = (
@@ -24,7 +25,6 @@ gammaln, betaln, log_ndtr = (
     functools.partial(call, f) for f in (special.gammaln, special.betaln, special.log_ndtr)
 )
 INF, LOG_2, LOG_PI, LOG_ROOT_2PI = math.inf, math.log(2), math.log(math.pi), math.log(math.tau) / 2
-_NEARLY_NORMAL = 1e100  # With these degrees of freedom, Student's t is normal to the last digit.
 
 
 def _without_tests(function: Formula, bare: Formula) -> Formula:
@@ -39,7 +39,7 @@ xlog1py = _without_tests(special.xlog1py, bare_xlog1py)
 
 
 def finite_freedom(df: Any) -> Any:
-    return where(df == INF, _NEARLY_NORMAL, df)
+    return where(df == INF, NEARLY_NORMAL, df)
 
 
 def always(condition: Any) -> bool:
@@ -148,6 +148,36 @@ def _extreme_value(z: Any, c: Any) -> Any:
     return -_times(1 - c, t) - exp(-t)
 
 
+def _by_tails(log_density: Formula, support: Any, tails: Formula, **rest: Any) -> Distribution:
+    """`tails` gives the logarithms of both, as values."""
+    logcdf, logsf = (functools.partial(each, lambda *a, k=k: tails(*a)[k]) for k in (0, 1))
+    return Distribution(log_density, support, logcdf, logsf, **rest)
+
+
+def _log_of(p: Any, q: Any) -> Any:
+    return where(p < 0.5, log(p), log1p(-q))
+
+
+def _normal_quantile(p: Any, q: Any) -> Any:
+    return where(p < q, 1.0, -1.0) * call(special.ndtri, where(p < q, p, q))
+
+
+def _cauchy_quantile(p: Any, q: Any) -> Any:
+    tail = where(p < q, -1.0, 1.0) / call(np.tan, math.pi * where(p < q, p, q))
+    return where(abs(p - q) < 0.5, call(np.tan, math.pi / 2 * (p - q)), tail)
+
+
+def _truncated_quantile(p: Any, q: Any, a: Any, b: Any) -> Any:
+    below, above = (q * call(special.ndtr, s * a) + p * call(special.ndtr, s * b) for s in (1, -1))
+    return _normal_quantile(below, above)
+
+
+def _from_reduced(t: Any, c: Any) -> Any:
+    """The inverse of `_reduced_tail`."""
+    s = c * t
+    return where(abs(s) < 1e-4, t * (1 + s * (1 / 2 + s * (1 / 6 + s / 24))), call(np.expm1, s) / c)
+
+
 HALF_LINE, POSITIVE, UNIT = (0, INF), (math.ulp(0), INF), (0, 1)
 CONTINUOUS = {
     "norm": _symmetric(_normal, log_ndtr),
@@ -156,7 +186,10 @@ CONTINUOUS = {
         lambda z: -abs(z) - LOG_2, lambda z: where(z < 0, z - LOG_2, log1p(-exp(-z) / 2))
     ),
     "logistic": _symmetric(lambda z: -z - 2 * logaddexp(0.0, -z), lambda z: -logaddexp(0.0, -z)),
-    "t": Distribution(_student),
+    "t": Distribution(
+        _student, (-INF, INF), lambda z, df: each(log_student_cdf, df, z),
+        lambda z, df: each(log_student_cdf, df, -z),
+    ),
     "skewnorm": Distribution(
         lambda z, a: _normal(z) + LOG_2 + log_ndtr(a * z), valid=lambda a: True
     ),
@@ -188,9 +221,15 @@ CONTINUOUS = {
         lambda z, s: log_ndtr(log(z) / s), lambda z, s: log_ndtr(-log(z) / s),
     ),
     "expon": _by_tail(lambda z: -z, HALF_LINE, lambda z: -z),
-    "gamma": Distribution(_gamma, HALF_LINE),
-    "chi2": Distribution(lambda z, df: _gamma(z / 2, df / 2) - LOG_2, HALF_LINE),
-    "invgamma": Distribution(lambda z, a: -(a + 1) * log(z) - 1 / z - gammaln(a), POSITIVE),
+    "gamma": _by_tails(_gamma, HALF_LINE, lambda z, a: log_gamma_tails(a, z)),
+    "chi2": _by_tails(
+        lambda z, df: _gamma(z / 2, df / 2) - LOG_2, HALF_LINE,
+        lambda z, df: log_gamma_tails(df / 2, z / 2),
+    ),
+    "invgamma": _by_tails(
+        lambda z, a: -(a + 1) * log(z) - 1 / z - gammaln(a), POSITIVE,
+        lambda z, a: log_gamma_tails(a, 1 / z)[::-1],
+    ),
     "invgauss": Distribution(
         lambda z, mu: -((z / mu - 1) ** 2) / (2 * z) - 1.5 * log(z) - LOG_ROOT_2PI,
         POSITIVE, _inverse_gaussian_logcdf, _inverse_gaussian_logsf,
@@ -225,21 +264,27 @@ CONTINUOUS = {
         lambda z, a, b: log(log(z / a) / log(b / a)), lambda z, a, b: log(log(b / z) / log(b / a)),
         lambda a, b: (a > 0) & (b > a),
     ),
-    "beta": Distribution(lambda z, a, b: xlogy(a - 1, z) + xlog1py(b - 1, -z) - betaln(a, b), UNIT),
+    "beta": _by_tails(
+        lambda z, a, b: xlogy(a - 1, z) + xlog1py(b - 1, -z) - betaln(a, b), UNIT,
+        lambda z, a, b: log_beta_tails(a, b, z, 1 - z),
+    ),
 }  # fmt: skip
 DISCRETE = {
     "bernoulli": _by_tail(
         lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p), UNIT, lambda k, p: log(p), valid=_is_chance
     ),
-    "binom": Distribution(
+    "binom": _by_tails(
         lambda k, n, p: xlogy(k, p) + xlog1py(n - k, -p) + _log_choose(n, k), lambda n, p: (0, n),
+        lambda k, n, p: log_beta_tails(n - k, k + 1, 1 - p, p),
         valid=lambda n, p: _is_count(n) & _is_chance(p),
     ),
-    "poisson": Distribution(
-        lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), HALF_LINE, valid=lambda mu: mu >= 0
+    "poisson": _by_tails(
+        lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1), HALF_LINE,
+        lambda k, mu: log_gamma_tails(k + 1, mu)[::-1], valid=lambda mu: mu >= 0,
     ),
-    "nbinom": Distribution(
+    "nbinom": _by_tails(
         lambda k, n, p: n * log(p) + xlog1py(k, -p) - log(n + k) - betaln(n, k + 1), HALF_LINE,
+        lambda k, n, p: log_beta_tails(n, k + 1, p, 1 - p),
         valid=lambda n, p: (n > 0) & (p > 0) & (p <= 1),
     ),
     "geom": _by_tail(
@@ -250,4 +295,28 @@ DISCRETE = {
         lambda k, n, a, b: betaln(k + a, n - k + b) - betaln(a, b) + _log_choose(n, k),
         lambda n, a, b: (0, n), valid=lambda n, a, b: _is_count(n) & _positive(a, b),
     ),
+}  # fmt: skip
+QUANTILES: dict[str, Formula] = {
+    "norm": _normal_quantile,
+    "cauchy": _cauchy_quantile,
+    "laplace": lambda p, q: where(p < q, log(2 * p), -log(2 * q)),
+    "logistic": lambda p, q: log(p / q),
+    "gumbel_r": lambda p, q: -log(-_log_of(p, q)),
+    "gumbel_l": lambda p, q: log(-_log_of(q, p)),
+    "truncnorm": _truncated_quantile,
+    "halfnorm": lambda p, q: math.sqrt(2) * where(
+        p < q, call(special.erfinv, p), call(special.erfcinv, q)
+    ),
+    "halfcauchy": lambda p, q: call(np.sin, math.pi / 2 * p) / call(np.sin, math.pi / 2 * q),
+    "lognorm": lambda p, q, s: exp(s * _normal_quantile(p, q)),
+    "expon": lambda p, q: -_log_of(q, p),
+    "weibull_min": lambda p, q, c: exp(log(-_log_of(q, p)) / c),
+    "rayleigh": lambda p, q: call(np.sqrt, -2 * _log_of(q, p)),
+    "pareto": lambda p, q, b: exp(-_log_of(q, p) / b),
+    "lomax": lambda p, q, c: call(np.expm1, -_log_of(q, p) / c),
+    "fisk": lambda p, q, c: exp(log(p / q) / c),
+    "genpareto": lambda p, q, c: _from_reduced(-_log_of(q, p), c),
+    "genextreme": lambda p, q, c: _from_reduced(-log(-_log_of(p, q)), -c),
+    "uniform": lambda p, q: p,
+    "loguniform": lambda p, q, a, b: a * exp(p * log(b / a)),
 }  # fmt: skip

@@ -12,8 +12,9 @@ import numpy as np
 
 from ...support.integers import arange
 from ..graph import buffers
-from ..graph.indices import Index, Position, as_index, combination, counter, entry, pair
-from ..graph.nodes import DATA, Loop, loop
+from ..graph.indices import Index, Position, as_index, pair
+from ..graph.local import held
+from ..graph.nodes import DATA, loop
 from ..graph.values import Value, marked, total, where
 from .tensor import (
     Loops,
@@ -21,28 +22,11 @@ from .tensor import (
     Tensor,
     common_loops,
     elementwise,
-    flat,
     long_axes,
     loops_for,
     places,
     row_strides,
 )
-
-
-def _position(integers: np.ndarray, loops: Sequence[Loop]) -> Position:
-    """These integers, with an axis for each loop: as a formula if they are evenly spaced."""
-    for k in range(integers.ndim):
-        first = integers[(*[slice(None)] * k, slice(1))]
-        if not integers.strides[k] or (integers == first).all():
-            integers = first
-    varying = [loop for loop, n in zip(loops, integers.shape, strict=True) if n > 1]
-    integers, counters = integers.squeeze(), [counter(loop) for loop in varying]
-    start, strides = int(integers.flat[0]), row_strides(integers.shape)
-    steps = [int(integers.flat[stride]) - start for stride in strides]
-    if all((np.diff(integers, axis=k) == step).all() for k, step in enumerate(steps)):
-        return combination(start, zip(steps, counters, strict=True))
-    table = buffers.data(np.array(integers, np.int64, order="C").ravel(), fixed=True)
-    return entry(table, flat(strides, counters))
 
 
 def _positions(integers: np.ndarray, loops: Loops) -> Callable[[Sequence[Position]], Position]:
@@ -54,7 +38,7 @@ def _positions(integers: np.ndarray, loops: Loops) -> Callable[[Sequence[Positio
         if not part.ndim:
             return int(part)
         if (key := part.ctypes.data) not in known:
-            known[key] = _position(part, [loop for loop in loops if loop])
+            known[key] = buffers.listed(part, [loop for loop in loops if loop])
         return known[key]
 
     return at
@@ -146,7 +130,7 @@ def joined(tensors: Sequence[Tensor], axis: int) -> Tensor:
     for tensor in tensors:
         terms += tensor.terms(strides, start * strides[axis])
         start += tensor.shape[axis]
-    return Tensor.of_buffer(buffers.scatter(math.prod(shape), terms, True), shape, boolean)
+    return Tensor.of_buffer(held(math.prod(shape), terms, True), shape, boolean)
 
 
 def overwritten(old: Tensor, positions: np.ndarray, new: Tensor) -> Tensor:
@@ -169,4 +153,4 @@ def summed_at(shape: Shape, positions: np.ndarray, values: Tensor) -> Tensor:
         position = position_at(place)
         ignored = {loop for loop in values.loops if loop} - set(as_index(position).loops)
         terms.append((position, total(value, ignored)))
-    return Tensor.of_buffer(buffers.scatter(math.prod(shape), terms), shape)
+    return Tensor.of_buffer(held(math.prod(shape), terms), shape)

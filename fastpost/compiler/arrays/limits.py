@@ -30,13 +30,18 @@ def budget(operations: int) -> Iterator[None]:
         _budget.reset(token)
 
 
+def spent() -> int:
+    left, whole = _budget.get()
+    return whole - left
+
+
 def spend(operations: int) -> None:
     account = _budget.get()
     account[0] -= operations
     if account[0] < 0:
         raise TooLarge(
             f"it takes over {account[1]:,} operations, which is the limit; "
-            "work on whole arrays in place of a Python loop"
+            "work on whole arrays, or write a long loop as a `for` over a range or an array"
         )
 
 

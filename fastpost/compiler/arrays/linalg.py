@@ -35,17 +35,17 @@ def _entries(a: Any) -> recurrences.Matrix:
     return lambda *place: load(buffer, flat(strides, place))
 
 
-def _square(a: Any) -> Any:
+def square_matrix(a: Any) -> Any:
     a = array(a)
     if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
         raise np.linalg.LinAlgError(f"a matrix of shape {a.shape} is not square")
     return a
 
 
-def _for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
+def for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def stacked(a: Any, *arguments: Any, **keywords: Any) -> Any:
-        a = _square(a)
+        a = square_matrix(a)
         if a.ndim == 2:
             return function(a, *arguments, **keywords)
         return call(np.stack, [stacked(matrix, *arguments, **keywords) for matrix in a])
@@ -54,7 +54,7 @@ def _for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @rule("numpy.linalg.cholesky")
-@_for_each_matrix
+@for_each_matrix
 def _cholesky(a: Any, upper: bool = False) -> Any:
     factor = recurrences.cholesky(_entries(a.T if upper else a), len(a))
     L = np.tril(Array(Tensor.of_buffer(factor, a.shape)))
@@ -102,7 +102,7 @@ def solve_triangular(
     a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False,
     **keywords: Any,
 ) -> Any:  # fmt: skip
-    a, b, n = _square(a), array(b), len(a)
+    a, b, n = square_matrix(a), array(b), len(a)
     if a.ndim != 2 or b.ndim not in (1, 2) or len(b) != n:
         raise ValueError(f"shapes {a.shape} and {b.shape} do not fit in a triangular solve")
     if trans not in (0, "N"):
@@ -137,7 +137,7 @@ def _lu(a: Any, least: Any = 0.0) -> tuple[Any, Any, Any]:
 
 @rule("numpy.linalg.solve")
 def _solve(a: Any, b: Any) -> Any:
-    a, b = rerounded(_square(a)), array(b)
+    a, b = rerounded(square_matrix(a)), array(b)
     if a.ndim > 2:
         stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
         if known(a) is not None and np.max(np.linalg.cond(a)) < _ILL_CONDITIONED:
@@ -165,7 +165,7 @@ def _scipy_solve(
     a: Any, b: Any, lower: bool = False, assume_a: str | None = None, transposed: bool = False,
     check_finite: bool = True, overwrite_a: bool = False, overwrite_b: bool = False,
 ) -> Any:  # fmt: skip
-    a = rerounded(_square(a))
+    a = rerounded(square_matrix(a))
     n, turned = a.shape[-1], np.swapaxes(a, -1, -2)
     if assume_a in ("pos", "positive definite") and a.ndim == 2:
         return _cho_solve((call(np.linalg.cholesky, a if lower else turned), True), b)
@@ -178,12 +178,12 @@ def _scipy_solve(
 
 
 @rule("numpy.linalg.inv", "scipy.linalg.inv")
-@_for_each_matrix
+@for_each_matrix
 def _inv(a: Any, **keywords: Any) -> Any:
     return _solve(a, np.eye(len(a)))
 
 
-@_for_each_matrix
+@for_each_matrix
 def _pivots(a: Any, nudged: bool) -> Any:
     """Numbers whose product is the determinant, and after them the same with none left at 0.
 
@@ -202,7 +202,7 @@ def _pivots(a: Any, nudged: bool) -> Any:
 
 @rule("numpy.linalg.det", "scipy.linalg.det")
 def _det(a: Any, **keywords: Any) -> Any:
-    a = _square(a)
+    a = square_matrix(a)
     if a.shape[-1] == 2:
         return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
     if a.shape[-1] == 3:

@@ -1,12 +1,14 @@
 """The log densities of scipy.stats in several variables, with SciPy's arguments."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .array import array, call, known, wrapped
+from ...support.integers import arange
+from .array import array, call, known, rule, wrapped
 from .distributions import INF, betaln, finite_freedom, gammaln, log, where, within, xlogy
 from .linalg import rerounded, semidefinite_factor, solve_triangular
 
@@ -113,10 +115,41 @@ def _multinomial(x: Any, n: Any, p: Any, seed: Any = None) -> Any:
     return within(within(value, chances, math.nan, p.sum(axis=-1)), n >= 0, math.nan, n)
 
 
+@rule("scipy.special.multigammaln")
+def _log_multigamma(a: Any, d: int) -> Any:
+    terms = gammaln(array(a)[..., None] - arange(d) / 2)
+    value = np.sum(terms, axis=-1) + d * (d - 1) / 4 * math.log(math.pi)
+    return within(value, array(a) > (d - 1) / 2, math.nan, a)
+
+
+def _as_matrix(a: Any) -> Any:
+    a = array(a).astype(float)
+    return a if a.ndim > 1 else np.diag(a.reshape(-1))
+
+
+def _wishart(is_inverse: bool, x: Any, df: Any, scale: Any, seed: Any = None) -> Any:
+    """As in SciPy, a stack of matrices has them along its first two axes."""
+    scale, x, df = _as_matrix(scale), array(x), array(df).astype(float)
+    if (n := len(scale)) == 1 and x.ndim < 3 and x.size > 1:
+        x = x.reshape(1, 1, -1)
+    if x.ndim == 3:
+        each_one = [_wishart(is_inverse, x[..., k], df, scale) for k in range(x.shape[2])]
+        return call(np.squeeze, array(each_one))
+    L, C = (call(np.linalg.cholesky, rerounded(a)) for a in (_as_matrix(x), scale))
+    own, given = (2 * log(np.diagonal(factor)).sum() for factor in (L, C))
+    squares = np.sum(
+        call(np.square, solve_triangular(*(L, C)[:: 1 if is_inverse else -1], lower=True))
+    )
+    powers = df * (given - own if is_inverse else own - given) - (n + 1) * own
+    return (powers - squares - df * n * math.log(2)) / 2 - _log_multigamma(df / 2, n)
+
+
 # The log density of each, and where a frozen one keeps its arguments.
 MULTIVARIATE: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "multivariate_normal": (_normal, ("mean", "cov", "allow_singular")),
     "multivariate_t": (_student, ("loc", "shape", "df")),
     "dirichlet": (_dirichlet, ("alpha",)),
+    "wishart": (functools.partial(_wishart, False), ("df", "scale")),
+    "invwishart": (functools.partial(_wishart, True), ("df", "scale")),
     "multinomial": (_multinomial, ("n", "p")),
 }

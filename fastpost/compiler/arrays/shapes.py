@@ -1,6 +1,7 @@
 """Rules for making arrays, and for moving their entries about."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -24,9 +25,9 @@ from .array import (
     ufunc,
     wrapped,
 )
-from .cell import Known, View, cast, dtype_of, selected
+from .cell import Known, Row, View, cast, dtype_of, selected
 from .limits import Untraceable
-from .tensor import broadcast
+from .tensor import SHORT, broadcast
 
 _VIEWS = "reshape ravel transpose swapaxes moveaxis squeeze expand_dims flip fliplr flipud"
 _COPIES = """roll tile repeat take delete diagonal broadcast_to rot90 resize take_along_axis
@@ -139,8 +140,27 @@ def _concatenate(arrays: Sequence[Any], axis: int | None = 0, **keywords: Any) -
     return Array(gather.joined([tensor(a) for a in arrays], axis or 0))
 
 
+def whole_of(item: Any) -> Any:
+    """The tensor that it is a row of, if a rolled loop has put it in a list."""
+    cell = item.traced_cell if type(item) is Array else None
+    return cell.whole if type(cell) is Row and not cell.version else None
+
+
+def _stacked_rows(arrays: Sequence[Any]) -> Any:
+    """Rows of one tensor are taken from it together, so that they stay a loop."""
+    runs = [(whole, list(run)) for whole, run in itertools.groupby(arrays, whole_of)]
+    return _concatenate(
+        [
+            Array(w)[np.array([a.traced_cell.index for a in run])] if w else array(run)
+            for w, run in runs
+        ]
+    )
+
+
 @rule("numpy.stack")
 def _stack(arrays: Sequence[Any], axis: int = 0, **keywords: Any) -> Any:
+    if isinstance(arrays, list | tuple) and len(arrays) > SHORT and any(map(whole_of, arrays)):
+        return np.moveaxis(_stacked_rows(arrays), 0, axis)
     tensors = [tensor(a) for a in arrays]
     if len({t.shape for t in tensors}) != 1:
         raise ValueError("all input arrays must have the same shape")

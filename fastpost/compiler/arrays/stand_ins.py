@@ -8,14 +8,19 @@ import functools
 import math
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..graph.nodes import ROUGH
-from . import curves, linalg, products, reductions, shapes  # noqa: F401  (They register rules.)
+from . import curves, dynamics, products, reductions, shapes, spectral  # noqa: F401  (For rules.)
 from .array import Array, array, call, is_sparse, is_table, known, rule, tensor, ufunc, wrapped
 from .limits import Untraceable
+from .loops import iterables
+from .loops.by_turn import numbers_of
+from .loops.ragged import Ragged
+from .loops.rolling import collected
 from .ufuncs import UFUNCS
 
 _LIBRARIES = ("numpy", "scipy", "math")
@@ -69,19 +74,37 @@ class _Joiner:
 _JOINERS = {id(np.r_): _Joiner(np.r_, np.hstack), id(np.c_): _Joiner(np.c_, np.column_stack)}
 
 
-def _float_type(original: type) -> type:
-    """It converts like the original, and can still be a dtype or be given to `isinstance`."""
+def _like(original: type, make: Callable[..., Any]) -> type:
+    """A type whose call is `make`. It can still be a dtype, or be given to `isinstance`."""
 
     class Like(type):
         def __instancecheck__(cls, value: Any) -> bool:
             return isinstance(value, original)
 
-        def __call__(cls, value: Any = 0.0) -> Any:
-            if not isinstance(value, Array):
-                return original(value)
-            return (value.reshape(()) if original is float else value).astype(float)
+        def __getattr__(cls, name: str) -> Any:
+            if name.startswith("__"):
+                raise AttributeError(name)
+            return getattr(original, name)
 
-    return Like("float", (), {"dtype": np.dtype(float), "stands_for": original})
+        __call__ = staticmethod(make)  # type: ignore[assignment]
+
+    return Like(original.__name__, (), {"dtype": np.dtype(original), "stands_for": original})
+
+
+def _to_float(original: type, value: Any = 0.0) -> Any:
+    if not isinstance(value, Array):
+        return original(value)
+    return (value.reshape(()) if original is float else value).astype(float)
+
+
+def _to_int(*arguments: Any, **keywords: Any) -> Any:
+    if len(arguments) == 1 and numbers_of(arguments[0]) is not None:
+        return arguments[0].reshape(()).astype(np.int64)
+    return int(*arguments, **keywords)
+
+
+def _range(*arguments: Any) -> Any:
+    return iterables.counting(*arguments, frame=sys._getframe(1))
 
 
 class _ArrayType(type):
@@ -98,6 +121,10 @@ class _ArrayType(type):
         return lambda a, *arguments, **keywords: getattr(a, name)(*arguments, **keywords)
 
 
+def _is_rolled(items: list[Any]) -> bool:
+    return any(map(shapes.whole_of, items))
+
+
 def _extreme(name: str, skipping: str, builtin: Any) -> Any:
     def pair(a: Any, b: Any) -> Any:
         """Python keeps a NaN that comes first, and skips any later one."""
@@ -110,7 +137,9 @@ def _extreme(name: str, skipping: str, builtin: Any) -> Any:
     def extreme(*values: Any, **keywords: Any) -> Any:
         if len(values) == 1 and isinstance(values[0], Array) and not keywords:
             return call(getattr(np, builtin.__name__), values[0], axis=0)
-        items = list(values if len(values) > 1 else values[0])
+        items = collected(values if len(values) > 1 else values[0])
+        if not keywords and (_is_rolled(items) or any(numbers_of(v) is not None for v in items)):
+            return call(getattr(np, builtin.__name__), items, axis=0)
         if (found := known(items)) is not None:
             return wrapped(builtin(found[0], **keywords), found[1])
         if keywords.get("key") is not None:
@@ -121,8 +150,10 @@ def _extreme(name: str, skipping: str, builtin: Any) -> Any:
 
 
 def _sum(values: Any, /, start: Any = 0) -> Any:
-    whole = isinstance(values, Array) and values.ndim
-    return start + np.sum(values, axis=0) if whole else sum(values, start)
+    if isinstance(values, Ragged) or (isinstance(values, Array) and values.ndim):
+        return start + np.sum(values, axis=0)
+    items = collected(values)
+    return start + np.sum(array(items), axis=0) if _is_rolled(items) else sum(items, start)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:
@@ -139,7 +170,9 @@ def _import(name: str, *arguments: Any, **keywords: Any) -> Any:
 _BUILT_IN = {
     id(min): _extreme("minimum", "fmin", min), id(max): _extreme("maximum", "fmax", max),
     id(sum): _sum,
-    id(float): _float_type(float), id(np.float64): _float_type(np.float64),
+    **{id(kind): _like(kind, functools.partial(_to_float, kind)) for kind in (float, np.float64)},
+    id(int): _like(int, _to_int), id(range): _like(range, _range), id(zip): iterables.Zip,
+    id(enumerate): iterables.Enumerate, id(reversed): iterables.backwards,
     id(builtins.__import__): _import, id(isinstance): _isinstance,
     id(np.ndarray): _ArrayType("ndarray", (), {"stands_for": np.ndarray}),
 }  # fmt: skip
@@ -161,6 +194,8 @@ def stand_in(value: Any) -> Any:
     if isinstance(value, np.ndarray) or is_table(value) or is_sparse(value):
         return wrapped(value)
     library = _library_of(value)
+    if library.startswith("scipy.special"):
+        from . import multivariate  # noqa: F401  (It has a rule, and loads scipy.special.)
     if library.partition(".")[0] not in _LIBRARIES or library.startswith("numpy.random"):
         return value
     if isinstance(value, types.ModuleType):

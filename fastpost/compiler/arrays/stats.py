@@ -10,12 +10,24 @@ import numpy as np
 from ...support import checks
 from ..graph.nodes import STEEP
 from ..graph.stable import underflowing
-from .array import array, call, known, tensor, wrapped
-from .distributions import CONTINUOUS, DISCRETE, INF, Distribution, always, exp, log, where, within
+from .array import array, call, intercepted, known, tensor, wrapped
+from .distributions import (
+    CONTINUOUS,
+    DISCRETE,
+    INF,
+    QUANTILES,
+    Distribution,
+    always,
+    exp,
+    log,
+    where,
+    within,
+)
 from .limits import Untraceable
 from .multivariate import MULTIVARIATE
 
 _LOGS = {"pdf": "logpdf", "pmf": "logpmf", "cdf": "logcdf", "sf": "logsf"}
+_INVERSES = "ppf", "isf"
 # Below these, SciPy may give −inf, since it takes the log of a density or of 1 less a probability.
 _UNDERFLOW = {"logpdf": -700, "logpmf": -700, "logcdf": -36, "logsf": -36}
 
@@ -42,13 +54,13 @@ def _both(a: Any, b: Any) -> Any:
 def _univariate(
     rules: Distribution,
     discrete: bool,
-    method: str,
+    asked: str,
     x: Any,
     shapes: list[Any],
     loc: Any,
     scale: Any,
 ) -> Any:
-    z = (x - loc) / scale
+    z, method = (x - loc) / scale, _LOGS.get(asked, asked)
     low, high = rules.support(*shapes) if callable(rules.support) else rules.support
 
     def holds(relation: Any, end: Any) -> Any:
@@ -73,7 +85,20 @@ def _univariate(
         value = value if always(call(np.logical_not, certain)) else where(certain, 0.0, value)
         value = within(value, possible, nothing, z, *shapes)
         value = within(value, scale > 0, math.nan, scale)
-    return within(value, rules.valid(*shapes), math.nan, *shapes)
+    value = within(value, rules.valid(*shapes), math.nan, *shapes)
+    if discrete and asked == "logcdf" and not always(call(np.logical_not, certain)):
+        return where(certain, 0.0, value)  # As in SciPy, even if the shapes are not valid.
+    return exp(value) if asked in _LOGS else value
+
+
+def _quantile(name: str, method: str, chance: Any, shapes: list[Any], loc: Any, scale: Any) -> Any:
+    rules, (p, q) = CONTINUOUS[name], (chance, 1 - chance)[:: 1 if method == "ppf" else -1]
+    low, high = rules.support(*shapes) if callable(rules.support) else rules.support
+    z = where(p == 0, low, where(q == 0, high, QUANTILES[name](p, q, *shapes)))
+    value = within(loc + scale * z, (p >= 0) & (q >= 0), math.nan, chance)
+    return within(
+        within(value, scale > 0, math.nan, scale), rules.valid(*shapes), math.nan, *shapes
+    )
 
 
 class StandIn:
@@ -91,17 +116,21 @@ class StandIn:
 
     def _call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
         frozen = self._frozen, self._keywords
+        if self._name not in MULTIVARIATE and method in (*_LOGS, *_UNDERFLOW, *_INVERSES):
+            member = getattr(StandIn(self._name, self._family), method)
+            given = (*arguments, *frozen[0]), {**keywords, **frozen[1]}
+            if (found := intercepted(member, *given, by_entry=True)) is not NotImplemented:
+                return found
         if (found := known((arguments, keywords, frozen))) is not None:
             (arguments, keywords, frozen), fixed = found
             family = self._family(*frozen[0], **frozen[1]) if any(frozen) else self._family
             return wrapped(getattr(family, method)(*arguments, **keywords), fixed)
-        if method in _LOGS:
-            return exp(self._logarithm(_LOGS[method], *arguments, **keywords))
-        value = self._logarithm(method, *arguments, **keywords)
-        return where(value < _UNDERFLOW[method], -INF, value) if underflowing.get() else value
+        value = self._formula(method, *arguments, **keywords)
+        may_underflow = underflowing.get() and method in _UNDERFLOW
+        return where(value < _UNDERFLOW[method], -INF, value) if may_underflow else value
 
-    def _logarithm(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
-        name, discrete = self._name, self._name in DISCRETE
+    def _formula(self, asked: str, /, *arguments: Any, **keywords: Any) -> Any:
+        name, discrete, method = self._name, self._name in DISCRETE, _LOGS.get(asked, asked)
         arguments, keywords = (*arguments, *self._frozen), {**keywords, **self._keywords}
         rules = CONTINUOUS.get(name) or DISCRETE.get(name)
         if rules is None and name not in MULTIVARIATE:
@@ -111,23 +140,27 @@ class StandIn:
             )
         density = "logpmf" if hasattr(self._family, "logpmf") else "logpdf"
         offered = [density, *(("logcdf", "logsf") if rules and rules.logcdf else ())]
-        if method not in offered:
-            listed = ", ".join(f"{m}, {m[3:]}" for m in offered)
+        inverses = _INVERSES if name in QUANTILES else ()
+        if method not in (*offered, *inverses):
+            listed = ", ".join([*(f"{m}, {m[3:]}" for m in offered), *inverses])
             raise Untraceable(f"of scipy.stats.{name}, only {listed} can be applied to coordinates")
         if rules is None:
-            return MULTIVARIATE[name][0](*arguments, **keywords)
+            value = MULTIVARIATE[name][0](*arguments, **keywords)
+            return exp(value) if asked in _LOGS else value
         shapes = (self._family.shapes or "").replace(",", " ").split()
         defaults = {"loc": 0.0} if discrete else {"loc": 0.0, "scale": 1.0}
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         listed_arguments = [
             inspect.Parameter(n, kind, default=defaults.get(n, inspect.Parameter.empty))
-            for n in ("k" if discrete else "x", *shapes, *defaults)
+            for n in ("q" if method in inverses else "k" if discrete else "x", *shapes, *defaults)
         ]
         given = inspect.Signature(listed_arguments).bind(*arguments, **keywords).arguments
         x, *values = (array(value).astype(float) for value in given.values())
         named = {"loc": 0.0, "scale": 1.0, **dict(zip(list(given)[1:], values, strict=True))}
         shape_values = [named[shape] for shape in shapes]
-        return _univariate(rules, discrete, method, x, shape_values, named["loc"], named["scale"])
+        if method in inverses:
+            return _quantile(name, method, x, shape_values, named["loc"], named["scale"])
+        return _univariate(rules, discrete, asked, x, shape_values, named["loc"], named["scale"])
 
 
 def stand_in_for(value: Any) -> StandIn | None:

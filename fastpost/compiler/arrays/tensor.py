@@ -13,9 +13,10 @@ import numpy as np
 
 from ..graph import buffers
 from ..graph.indices import Index, Position, combination, counter
-from ..graph.nodes import Loop, Node, loop
+from ..graph.local import held
+from ..graph.nodes import Loop, Node, loop, varies_by_turn
 from ..graph.substitute import reindexed
-from ..graph.values import Value, constant, datum
+from ..graph.values import ZERO, Value, constant, datum
 from . import limits
 
 Shape = tuple[int, ...]
@@ -110,6 +111,19 @@ class Tensor:
         return tensor
 
     @classmethod
+    def of_terms(
+        cls, shape: Shape, terms: list[buffers.Term], whole: bool, boolean: bool
+    ) -> Tensor:
+        """As of a buffer with these terms. A few entries need none."""
+        size = math.prod(shape)
+        if any(long_axes(shape)) or any(isinstance(position, Index) for position, _ in terms):
+            return cls.of_buffer(buffers.scatter(size, terms, whole), shape, boolean)
+        items: Any = np.full(size, ZERO)
+        for position, value in terms:
+            items[position] += value
+        return cls.of_items(items.reshape(shape), boolean)
+
+    @classmethod
     def of_numbers(cls, numbers: np.ndarray, fixed: bool) -> Tensor:
         """Only `fixed` numbers, which no parameter changes, may be written into the code."""
         shape, boolean = numbers.shape, numbers.dtype.kind == "b"
@@ -148,7 +162,7 @@ class Tensor:
         if not self.storage and first.op == "load":  # It may be a buffer in another shape.
             if all(item is buffers.load(first.args[0], at) for at, item in self.terms(strides)):
                 return first.args[0], strides
-        return self.storage or (buffers.scatter(self.size, self.terms(strides), True), strides)
+        return self.storage or (held(self.size, self.terms(strides), True), strides)
 
     def at(self, place: Sequence[Position]) -> Value:
         """One entry, whose place may vary along loops. It is computed again if that is cheap."""
@@ -160,7 +174,7 @@ class Tensor:
             reads = _turns(k for i in place if isinstance(i, Index) for k in i.loops)
             own = _turns(self.loops)
             cheap = item.cost <= _CHEAP[own > _IN_CACHE] and not (item.cost and reads > 2 * own)
-            if not moved or (cheap and not self.storage):
+            if not moved or (cheap and not self.storage) or varies_by_turn(item):
                 return reindexed(item, moved) if moved else item
         buffer, strides = self.stored
         return buffers.load(buffer, flat(strides, place))

@@ -6,15 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..graph import incomplete
 from ..graph.nodes import ACTIVE, PARAMETER, ROUGH, STEEP
 from ..graph.stable import stably
 from ..graph.values import ONE, Value, apply, exp, log, marked, square, times, walled, where
-from ..simd.special import LARGE, STIRLING
+from ..simd.special import LARGE
 
+NEARLY_NORMAL = 1e100  # With these degrees of freedom, Student's t is normal to the last digit.
 _AS_THEY_ARE = """add subtract multiply divide power negative square absolute sign sqrt cbrt exp
     expm1 log log1p sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh
     floor ceil trunc rint fmod copysign maximum minimum fmax fmin logaddexp logical_and logical_or
-    logical_not hypot erf erfc erfcx ndtr log_ndtr expit i0e i1e"""
+    logical_not hypot erf erfc erfcx ndtr log_ndtr ndtri expit i0e i1e"""
 _RENAMED = {
     "fabs": "absolute", "float_power": "power", "gammaln": "lgamma",
     "psi": "polygamma0", "less": "lt", "less_equal": "le", "equal": "eq", "not_equal": "ne",
@@ -29,16 +31,11 @@ def _f(op: str) -> Callable[..., Value]:
 lgamma, log1p, floor, equal, differ = map(_f, ("lgamma", "log1p", "floor", "eq", "ne"))
 
 
-def _stirling(a: Value) -> Value:
-    r = 1 / a
-    return r * functools.reduce(lambda p, c: p * square(r) + c, STIRLING[::-1], ONE * 0)
-
-
 def _betaln(a: Value, b: Value) -> Value:
     """log Γ(big) − log Γ(a + b) would cancel, so their Stirling series are subtracted by hand."""
     big, small = where(a > b, a, b), where(a > b, b, a)
     far = small * (1 - log(a + b)) - (big - 0.5) * log1p(small / big)
-    far += _stirling(big) - _stirling(a + b)
+    far += incomplete.stirling(big) - incomplete.stirling(a + b)
     return lgamma(small) + where((big > LARGE) & (a + b > LARGE), far, lgamma(big) - lgamma(a + b))
 
 
@@ -137,6 +134,42 @@ def _box_cox(logarithm: Value, power: Value) -> Value:
     return where(abs(z) < 1e-5, logarithm * (1 + z * (0.5 + z / 6)), plain)
 
 
+def _inverse_erfc(a: Value) -> Value:
+    return -math.sqrt(0.5) * apply("ndtri", a / 2)
+
+
+def _inverse_erf(a: Value) -> Value:
+    """Near 0, one of Newton's steps restores the digits that 1 − a has lost."""
+    x = _inverse_erfc(1 - a)
+    near = x - (apply("erf", x) - a) * (math.sqrt(math.pi) / 2) * exp(square(x))
+    return where(a < -0.5, -_inverse_erfc(1 + a), where(a < 0.5, near, x))
+
+
+def log_beta_tails(a: Value, b: Value, x: Value, y: Value) -> tuple[Value, Value]:
+    return incomplete.log_beta_tails(a, b, x, y, _betaln(a, b))
+
+
+def log_student_cdf(df: Value, z: Value) -> Value:
+    df = apply("minimum", df, NEARLY_NORMAL)
+    return incomplete.log_student_cdf(df, z, _betaln(df / 2, ONE / 2))
+
+
+def _gamma_tail(side: int, a: Value, x: Value) -> Value:
+    value = exp(incomplete.log_gamma_tails(a, x)[side])
+    return walled(value, (a > 0) & (a < math.inf) & (x >= 0), math.nan, a + x)
+
+
+def _beta_tail(side: int, a: Value, b: Value, x: Value) -> Value:
+    value = exp(log_beta_tails(a, b, x, 1 - x)[side])
+    return walled(value, (a > 0) & (b > 0) & (x >= 0) & (x <= 1), math.nan, a + b + x)
+
+
+def _bessel_k(is_scaled: bool, order: Value, x: Value) -> Value:
+    value = incomplete.bessel_k(order, x, is_scaled)
+    is_inside, beyond = (x > 0) & (abs(order) < math.inf), where(equal(x, 0), math.inf, math.nan)
+    return walled(where(x < math.inf, value, 0), is_inside, beyond, order + x)
+
+
 UFUNCS: dict[str, Callable[..., Value]] = {
     **{name: _f(name) for name in _AS_THEY_ARE.split()},
     **{name: _f(op) for name, op in _RENAMED.items()},
@@ -173,6 +206,15 @@ UFUNCS: dict[str, Callable[..., Value]] = {
     "rel_entr": _unless_nan(_relative_entropy),
     "i0": lambda a: apply("i0e", a) * exp(abs(a)),
     "i1": lambda a: apply("i1e", a) * exp(abs(a)),
+    "erfinv": _inverse_erf,
+    "erfcinv": _inverse_erfc,
+    "gammainc": functools.partial(_gamma_tail, 0),
+    "gammaincc": functools.partial(_gamma_tail, 1),
+    "betainc": functools.partial(_beta_tail, 0),
+    "betaincc": functools.partial(_beta_tail, 1),
+    "stdtr": lambda df, z: walled(exp(log_student_cdf(df, z)), df > 0, math.nan, df + z),
+    "kv": functools.partial(_bessel_k, False),
+    "kve": functools.partial(_bessel_k, True),
     "huber": _huber,
     "boxcox": lambda a, power: _box_cox(log(a), power),
     "boxcox1p": lambda a, power: _box_cox(log1p(a), power),

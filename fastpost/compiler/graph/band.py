@@ -9,7 +9,7 @@ from .buffers import terms_of
 from .derivatives import is_smooth
 from .indices import as_index
 from .nodes import Node, ordered
-from .numbers import along, numbers
+from .numbers import along, is_fixed_mask, numbers
 
 # A *reach* is the highest coordinate, and minus the lowest, along a last axis of length 2. Arrays
 # have an axis for each of their node's loops, of length 1 where they do not vary.
@@ -38,6 +38,11 @@ def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
     if node.op == "load":
         return found[node.args[0]][numbers(node.args[1], node.loops)]
     loops = node.args[0].loops if node.op in ("sum", "max") else node.loops
+    if node.op == "where" and is_fixed_mask(node.args[0]):
+        yes, no = (
+            along(found[a], a.loops, loops) if a in found else _NOWHERE for a in node.args[1:]
+        )
+        return np.where(numbers(node.args[0], loops)[..., None] != 0, yes, no)
     args = node.args[1:] if node.op in ("where", "guard") else node.args
     reaches = [along(found[arg], arg.loops, loops) for arg in args if arg in found]
     reach = functools.reduce(np.maximum, reaches, along(_NOWHERE, (), loops))

@@ -4,12 +4,13 @@ A computed buffer starts as zeros, and each of its *terms* adds a value at a pos
 turn of the position's loops. Its `args` are the terms' positions and values, in turns.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .indices import Index, Position, as_index, as_position
+from .indices import Index, Position, as_index, as_position, combination, counter, entry
 from .nodes import ACTIVE, DATA, EXTREME, ROUGH, STEEP, Loop, Node, make
 from .values import ZERO, Value, constant
 
@@ -35,6 +36,24 @@ def data(array: np.ndarray, fixed: bool) -> Node:
     return Node("constants" if fixed else "data", (), array, DATA | (ROUGH | STEEP) * bool(rough))
 
 
+def listed(integers: Any, loops: Sequence[Loop]) -> Position:
+    """These integers, with an axis for each loop: as a formula if they are evenly spaced."""
+    integers = np.asarray(integers)
+    for k in range(integers.ndim):
+        first = integers[(*[slice(None)] * k, slice(1))]
+        if not integers.strides[k] or (integers == first).all():
+            integers = first
+    counters = [counter(loop) for loop, n in zip(loops, integers.shape, strict=True) if n > 1]
+    integers = integers.squeeze()
+    start = int(integers.flat[0])
+    strides = [math.prod(integers.shape[k + 1 :]) for k in range(integers.ndim)]
+    steps = [int(integers.flat[stride]) - start for stride in strides]
+    if all((np.diff(integers, axis=k) == step).all() for k, step in enumerate(steps)):
+        return combination(start, zip(steps, counters, strict=True))
+    table = data(np.array(integers, np.int64, order="C").ravel(), fixed=True)
+    return entry(table, combination(0, zip(strides, counters, strict=True)))
+
+
 def terms_of(buffer: Node) -> list[Term]:
     args = buffer.args[2:] if buffer.op == "recurrence" else buffer.args
     return list(zip(map(as_position, args[::2]), args[1::2], strict=True))
@@ -54,9 +73,9 @@ def scatter(size: int, terms: Iterable[Term], whole: bool = False) -> Node:
     return make(Node, "scatter", _flat(kept), Extent(size, whole), sets=flags, loops=())
 
 
-def so_far(size: int, steps: Loop) -> Node:
+def so_far(size: int, steps: Loop, flags: int = 0) -> Node:
     """Stands for a recurrence within its own terms."""
-    return Node("so far", (), Extent(size), ACTIVE | ROUGH, (steps,))
+    return Node("so far", (), Extent(size), ACTIVE | ROUGH | flags, (steps,))
 
 
 def recurrence(itself: Node, start: Node, terms: Iterable[Term], backward: bool = False) -> Node:
@@ -70,6 +89,8 @@ def recurrence(itself: Node, start: Node, terms: Iterable[Term], backward: bool 
 
 
 def load(buffer: Node, position: Position) -> Value:
+    if buffer.op == "local":
+        return buffer.detail(position)
     if buffer.op == "scatter" and not buffer.args:
         return ZERO
     if buffer.op == "constants" and not isinstance(position, Index):

@@ -22,14 +22,15 @@ def is_smooth(node: Node) -> bool:
 class _Adjoints:
     """The derivative of one number by each value, and the terms of its derivative by a buffer."""
 
-    def __init__(self) -> None:
+    def __init__(self, kept: Loop | None = None) -> None:
+        self.kept = kept  # The adjoint of a single number is not summed over this loop.
         self.values: dict[Node, Value] = {}
         self.terms: dict[Node, list[Term]] = defaultdict(list)
 
     def add(self, value: Value, adjoint: Value, loops: Iterable[Loop] = ()) -> None:
         """Add an adjoint that applies in each turn of these loops."""
         if is_smooth(value):
-            adjoint = total(adjoint, set(loops) - set(value.loops))
+            adjoint = total(adjoint, set(loops) - set(value.loops or [self.kept]))
             self.values[value] = self.values.get(value, ZERO) + adjoint
 
     def seed(self, buffer: Node, adjoint: Node) -> None:
@@ -55,13 +56,21 @@ class _Adjoints:
                         self.add(arg, chained(node, k, own), loops)
 
     def _through_recurrence(self, node: Node, start: Node) -> None:
-        """Its adjoint is a recurrence too, whose steps go the other way."""
-        itself, steps, inner = node.args[0], node.detail.steps, _Adjoints()
-        unfinished = so_far(node.detail.size, steps)
+        """Its adjoint is a recurrence too, whose steps go the other way.
+
+        That also sums the adjoints of single numbers, in further entries, which spares a loop.
+        """
+        itself, steps, size = node.args[0], node.detail.steps, node.detail.size
+        inner, unfinished = _Adjoints(steps), so_far(size, steps)
         inner.seed(node, unfinished)
         inner.sweep(ordered(node.args[3::2], lambda n: steps in n.loops and is_smooth(n)))
-        own = _with_buffers(inner.terms.pop(itself, []), {itself: node})
+        singles = [value for value in inner.values if not value.loops]
+        sums = [(size + k, inner.values.pop(value)) for k, value in enumerate(singles)]
+        own = _with_buffers([*inner.terms.pop(itself, []), *sums], {itself: node})
+        unfinished.detail = unfinished.detail._replace(size=size + len(sums))
         adjoint = recurrence(unfinished, start, own, not node.detail.backward)
+        for k, single in enumerate(singles):
+            self.add(single, load(adjoint, size + k))  # type: ignore[arg-type]
         finished = {itself: node, unfinished: adjoint}
         self.seed(node.args[1], adjoint)
         for buffer, terms in inner.terms.items():

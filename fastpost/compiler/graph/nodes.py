@@ -46,7 +46,12 @@ class Loop(NamedTuple):
         return self.rank == _STEPS
 
 
-_STEPS = -(2**62)
+_STEPS, _TURNS = -(2**62), -(2**63)
+_bodies = itertools.count()
+
+
+class NotRollable(TypeError):
+    """The body of a Python loop cannot be traced once for all of its turns, for this reason."""
 
 
 def loop(turns: int, taken: Iterable[Loop | None] = ()) -> Loop:
@@ -57,6 +62,15 @@ def loop(turns: int, taken: Iterable[Loop | None] = ()) -> Loop:
 
 def steps(turns: int) -> Loop:
     return Loop(_STEPS, 0, turns)
+
+
+def turns_of_body(turns: int) -> Loop:
+    """That of a body which is being traced. None is left in the expression that comes of it."""
+    return Loop(_TURNS, next(_bodies), turns)
+
+
+def varies_by_turn(node: Node) -> bool:
+    return bool(node.loops) and node.loops[0].rank == _TURNS
 
 
 def nested(*groups: Iterable[Loop]) -> tuple[Loop, ...]:

@@ -27,6 +27,11 @@ def is_numbers(node: Node) -> bool:
     )
 
 
+def is_fixed_mask(node: Node) -> bool:
+    """Whether it is a condition that no parameter changes, as in an assignment to some entries."""
+    return node.op == "real" or (node.op == "load" and node.args[0].op == "constants")
+
+
 def numbers(node: Node, loops: tuple[Loop, ...], turns: Mapping[Loop, np.ndarray] = {}) -> Any:
     """Its values in all turns of the loops, or in the given `turns` of some."""
     args = [numbers(arg, loops, turns) for arg in node.args]

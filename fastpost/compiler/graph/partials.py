@@ -25,7 +25,7 @@ from .values import (
     where,
 )
 
-FLAT = frozenset((*STEPWISE, *LOGIC, "fixed", "lookup"))  # Their derivatives are 0.
+FLAT = frozenset((*STEPWISE, *LOGIC, "fixed", "lookup", "iterate"))  # Their derivatives are 0.
 _ROOT_PI = math.sqrt(math.pi)
 _ARITHMETIC = ("add", "subtract", "multiply", "negative", "square", "marked")
 _SEARCHED = 4096  # Nodes of an expression that are searched for a form.
@@ -182,6 +182,7 @@ _PARTIALS: dict[str, Callable[..., Any]] = {
     "erfcx": _erfcx,
     "ndtr": lambda y, a: exp(-0.5 * square(a)) * (1 / math.sqrt(2 * math.pi)),
     "log_ndtr": lambda y, a: apply("inverse_mills", a),
+    "ndtri": lambda y, a: _steep(math.sqrt(2 * math.pi) * exp(0.5 * square(y))),
     "inverse_mills": _inverse_mills,
     "lgamma": lambda y, a: apply("polygamma0", a),
     "polygamma0": lambda y, a: apply("polygamma1", a),
@@ -215,6 +216,8 @@ def chained(node: Value, k: int, change: Value) -> Value:
     """`change` times the derivative of a node by its argument k, in each turn of their loops."""
     if node.op == "sum":
         return change
+    if node.op == "result":
+        return product(change, node.args[0].detail.slope(node, k - 1))
     if node.op == "max":
         highest = equal(node.args[0], node)
         return where(highest, change / total(highest, [node.detail]), 0)

@@ -17,7 +17,7 @@ from .buffers import terms_of
 from .derivatives import is_smooth
 from .indices import as_index
 from .nodes import Loop, Node, ordered
-from .numbers import along, numbers
+from .numbers import along, is_fixed_mask, numbers
 
 _MOST_NUMBERS = 2**26  # No array on the way may be larger.
 _MOST_VISITS = 2_000_000  # Of nodes, since written-out rows may each visit all of the expression.
@@ -28,11 +28,18 @@ class _TooDense(Exception):
     pass
 
 
-def _zeros_of(node: Node) -> frozenset[Node]:
-    """The factors of a product that are loads from constants with zeros among them."""
+# A value counts only where each constant is not 0. One that comes with False must be 0 instead.
+Gates = frozenset[tuple[Node, bool]]
+
+
+def _gated_args(node: Node) -> list[tuple[Node, Gates]]:
+    """Those that its derivative depends on, each with what may switch it off."""
+    if node.op == "where" and is_fixed_mask(mask := node.args[0]):
+        return [(node.args[k], frozenset([(mask, k == 1)])) for k in (1, 2)]
     factors = node.args if node.op in ("multiply", "times") else ()
     loads = (a for a in factors if a.op == "load" and a.args[0].op == "constants")
-    return frozenset(load for load in loads if not load.args[0].detail.all())
+    gates = frozenset((load, True) for load in loads if not load.args[0].detail.all())
+    return [(arg, gates) for arg in node.args[node.op in ("where", "guard") :]]
 
 
 class _Dependence:
@@ -43,17 +50,15 @@ class _Dependence:
         self.sets: dict[Node, Any] = {}
         self.rows: dict[Node, np.ndarray] = {}
 
-    def _sources(self, value: Node) -> Iterator[tuple[Node, frozenset[Node]]]:
-        """Each with the constants that it is multiplied by on the way, if they may be 0."""
-        pending: list[tuple[Node, frozenset[Node]]] = [(value, frozenset())] * is_smooth(value)
+    def _sources(self, value: Node) -> Iterator[tuple[Node, Gates]]:
+        """Each with the gates on the way to it."""
+        pending: list[tuple[Node, Gates]] = [(value, frozenset())] * is_smooth(value)
         seen = set(pending)
         for node, factors in pending:
             if node.op in ("load", *_SUMS):
                 yield node, factors
                 continue
-            factors |= _zeros_of(node)
-            args = node.args[1:] if node.op in ("where", "guard") else node.args
-            new = {(arg, factors) for arg in args if is_smooth(arg)} - seen
+            new = {(arg, factors | own) for arg, own in _gated_args(node) if is_smooth(arg)} - seen
             seen |= new
             pending += new
             self.visits += len(new)
@@ -65,8 +70,8 @@ class _Dependence:
         found = []
         for source, factors in self._sources(value):
             counts: Any = True
-            for factor in factors:
-                counts = counts & (factor.args[0].detail[numbers(factor.args[1], loops)] != 0)
+            for gate, is_open in factors:
+                counts = counts & ((numbers(gate, loops) != 0) == is_open)
             if source.op == "load":
                 found.append((source.args[0], numbers(source.args[1], loops), counts))
             else:

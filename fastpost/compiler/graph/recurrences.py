@@ -9,11 +9,13 @@ from typing import Any
 
 from .buffers import Term, load, recurrence, scatter, so_far
 from .indices import Index, Position, counter
-from .nodes import Loop, Node, steps
+from .local import held
+from .nodes import Loop, Node, NotRollable, steps, varies_by_turn
 from .values import ZERO, Value, apply, largest, real, sqrt, total, where
 
 Matrix = Callable[[Position, Position], Value]
 _WRITTEN_OUT = 4  # Steps, or turns of a loop.
+_WITHIN_BODY = 32  # The body of a rolled loop can hold no recurrence, so it has this many.
 
 
 class _Step:
@@ -25,7 +27,7 @@ class _Step:
 
     def _over(self, length: Position, body: Callable[[Any], Any]) -> tuple[list[Loop], list[Any]]:
         """The body for 0 ≤ k < length: at each k, or at the counter of a new loop."""
-        if not isinstance(length, Index) and length <= _WRITTEN_OUT:
+        if not isinstance(length, Index) and (length <= _WRITTEN_OUT or isinstance(self.at, int)):
             return [], [body(k) for k in range(length)]
         self._depth += 1
         if isinstance(length, Index):
@@ -64,14 +66,18 @@ def _filled(
         return [(i * columns + j, value) for i, j, value in entries]
 
     size = rows * columns
-    if max(count, columns) <= _WRITTEN_OUT:
-        known = dict(terms(start(_Step(0, count, lambda i, j: ZERO))))
-        for at in range(count):
-            known.update(terms(step(_Step(at, count, lambda i, j: known[i * columns + j]))))
-        return scatter(size, known.items())
-    itself = so_far(size, steps(count))
-    now = _Step(counter(steps(count)), count, lambda i, j: load(itself, i * columns + j))
-    return recurrence(itself, scatter(size, terms(start(now))), terms(step(now)))
+    if (longest := max(count, columns)) > _WRITTEN_OUT:
+        itself = so_far(size, steps(count))
+        now = _Step(counter(steps(count)), count, lambda i, j: load(itself, i * columns + j))
+        first, later = terms(start(now)), terms(step(now))
+        if not any(varies_by_turn(value) for _, value in (*first, *later)):
+            return recurrence(itself, scatter(size, first), later)
+        if longest > _WITHIN_BODY:
+            raise NotRollable(f"it has a running sum or a factorisation of {longest} steps")
+    known = dict(terms(start(_Step(0, count, lambda i, j: ZERO))))
+    for at in range(count):
+        known.update(terms(step(_Step(at, count, lambda i, j: known[i * columns + j]))))
+    return held(size, known.items())
 
 
 def accumulated(a: Matrix, rows: int, columns: int, pair: Callable[..., Value]) -> Node:

@@ -73,7 +73,8 @@ class _Lowering:
                 outer = tuple(loop for loop in node.loops if loop < node.detail)
                 self.new[node] = self._stored(node.args[0], node.loops, outer, node.op)
             elif isinstance(node, Value) and node.args:
-                args = tuple(self._use(arg, node.loops) for arg in node.args)
+                needed = node.args[:1] if node.op == "result" else node.args
+                args = tuple(self._use(arg, node.loops) for arg in needed)
                 self.new[node] = Node(node.op, args, node.detail, loops=node.loops)
         self.out: _Store = self.new[out]
 
@@ -183,6 +184,8 @@ class _Writer:
         if node in self.leaves:
             op = op if op in ("datum", "parameter") else "data"
             detail = (self.leaves[node], node.detail if op == "parameter" else None)
+        elif op == "iterate":
+            detail = detail.code
         elif op in ("constant", "x"):
             detail = number_of(node)
         return Let(self.name(node), op, tuple(map(self.name, node.args)), detail)

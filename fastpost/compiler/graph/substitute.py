@@ -5,7 +5,7 @@ from typing import Any
 
 from . import buffers
 from .indices import Index, Position, as_index, as_position, combination, counter, entry, pair
-from .nodes import Loop, Node, loop, ordered
+from .nodes import EXTREME, Loop, N, Node, loop, make, ordered
 from .values import Value, apply, largest, marked, real, total, unmarked
 
 
@@ -25,15 +25,21 @@ def rebuilt(node: Node, args: Sequence[Any]) -> Any:
             return as_index(plain[0] % node.detail)
         case "sum" | "max":
             return (total if node.op == "sum" else largest)(args[0], [node.detail])
+        case "iterate":
+            return node.detail.called(args)
+        case "result":
+            return args[0].detail.results(args[1:], [node.detail])[0]
+        case "lookup":
+            return make(Value, "lookup", tuple(args), node.detail, clears=EXTREME)
         case "marked":
             flags = node.detail
             return marked(args[0], flags) if flags > 0 else unmarked(args[0], ~flags)
-    special: Any = {"real": real, "load": buffers.load, "lookup": buffers.lookup}.get(node.op)
+    special: Any = {"real": real, "load": buffers.load}.get(node.op)
     return special(*plain) if special else apply(node.op, *args)
 
 
-def reindexed(value: Value, positions: Mapping[Loop, Position]) -> Value:
-    """The value with these positions in place of the counters of some loops."""
+def reindexed(value: N, positions: Mapping[Loop, Position]) -> N:
+    """The value or index with these positions in place of the counters of some loops."""
     moved = {old: as_index(p) for old, p in positions.items() if p is not counter(old)}
     new: dict[Node, Any] = {}
     for node in ordered([value], lambda node: not moved.keys().isdisjoint(node.loops)):

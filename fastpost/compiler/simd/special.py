@@ -126,6 +126,29 @@ def inverse_mills(x: Vector) -> Vector:
     return above / (x < 0.0).select(ratio, 1.0 - bell * ratio)
 
 
+def ndtri(p: Vector) -> Vector:
+    """Two of Halley's steps, from the approximation of Hastings (1955)."""
+    tail = (p > 0.5).select(1.0 - p, p)
+    exponent = log(tail)
+    t = (-2.0 * exponent).intrinsic("sqrt")
+    x = (
+        t.polynomial((2.515517, 0.802853, 0.010328))
+        / t.polynomial((1, 1.432788, 0.189269, 0.001308))
+        - t
+    )
+    for _ in range(2):
+        # The error of the chance, over the bell. Near the middle, erf keeps a small x's digits.
+        inverse_bell = exp(x.fma(0.5 * x, (tail < 0.25).select(exponent, 0.0)))
+        middle = (
+            0.5 * _ROOT_HALF * x * (0.5 * x * x).polynomial(ERF) + (0.5 - tail)
+        ) * inverse_bell
+        outer = 0.5 * _erfcx_of_size(_ROOT_HALF * x) - inverse_bell
+        newton = math.sqrt(2 * math.pi) * (tail < 0.25).select(outer, middle)
+        x = x - newton / newton.fma(0.5 * x, 1.0)
+    x = tail.compare("==", 0.0).select(-math.inf, tail.compare("==", 0.5).select(0.0, x))
+    return (p > 0.5).select(-x, x)
+
+
 def bessel(n: int, x: Vector) -> Vector:
     """exp(−|x|) Iₙ(x), for n = 0 or 1."""
     size = abs(x)
@@ -142,7 +165,7 @@ def _once(name: str, function: Any) -> Callable[[Vector], Vector]:
     return lambda x: subroutine(f"special.{name}", function, [x], "alwaysinline")
 
 
-_PLAIN = (expit, softplus, lgamma, erf, erfc, erfcx, ndtr, log_ndtr, inverse_mills)
+_PLAIN = (expit, softplus, lgamma, erf, erfc, erfcx, ndtr, log_ndtr, inverse_mills, ndtri)
 FUNCTIONS = {
     name: _once(name, function)
     for name, function in {

@@ -1,6 +1,7 @@
 """A function that a user wrote: its arguments, and calls from Python with every check on."""
 
 import contextlib
+import copy
 import dis
 import inspect
 import math
@@ -13,7 +14,9 @@ import numpy as np
 
 from ...support import checks, clock
 from ...support.errors import quietly
-from ..arrays.array import array, is_sparse, wrapped
+from ..arrays.array import array, is_sparse, plain, wrapped
+from ..arrays.limits import MAX_OPERATIONS, budget
+from ..arrays.loops.rolling import LONG, Loops, present_loops, with_loops
 from ..arrays.stand_ins import stand_in
 from ..simd.layouts import Layout
 from .callables import as_function
@@ -49,6 +52,8 @@ class PythonFunction(Function):
     labelled: Names = frozenset()
     _frames: Mapping[str, Any] = types.MappingProxyType({})  # Those that it was tried with.
     _points: np.ndarray | None = None
+    rolls_loops = True  # It is False once that has given other values than Python does.
+    _is_rehearsal = _cuts_loops = False
 
     def __init__(
         self, role: str, function: Any, dim: int, params: Parameters, layout: Layout | None = None,
@@ -125,13 +130,51 @@ class PythonFunction(Function):
     def _find_forms(self, params: Parameters) -> None:
         """Find the parameters that will not do as floats: counts, indices, masks and tables."""
         integers = frozenset(n for n in self.names if np.asarray(params[n]).dtype.kind in "biu")
-        self.labelled, self._frames = self._needed_labels(params, integers), params.originals
+        self.integers, self._frames = integers, params.originals
+        self.labelled = frozenset(self.names).intersection(params.originals)
+        if (integers or self.labelled) and self._is_too_long_to_try(params):
+            return
+        self.labelled = self._needed_labels(params, integers)
         if integers and self._trial(params, frozenset(), self.labelled) is not None:
             integers = frozenset()
         for name in sorted(integers):
             if self._trial(params, integers - {name}, self.labelled) is not None:
                 integers -= {name}
         self.integers = integers
+
+    def _is_too_long_to_try(self, params: Parameters) -> bool:
+        """An energy with a long loop over its data gets them as they were given."""
+        if self.role != "energy" or not self.snapshot.has_loops or params.count(self.names) <= LONG:
+            return False
+        loops = [Loops()]
+        with contextlib.suppress(ValueError):
+            self.rehearsal(cuts=True)._rehearse(self.points[0], params, loops)
+        return loops[-1].longest > LONG
+
+    def rehearsal(self, cuts: bool) -> "PythonFunction":
+        """A version that Python can check quickly, and to enough digits.
+
+        A loop of 100,000 turns may take Python a minute, and SciPy solves an ODE only to its
+        tolerance. So here long loops end early if it `cuts`, and ODEs are solved precisely. That
+        holds when it is traced, and when it is interpreted, where NumPy and SciPy do all the work.
+        """
+        other = copy.copy(self)
+        other._is_rehearsal, other._cuts_loops = True, cuts
+        return other
+
+    def _rehearse(self, x: np.ndarray, params: Parameters, loops: list[Loops]) -> np.ndarray:
+        """On plain numbers. What its `loops` were is appended to that list, even if it raises."""
+
+        def call() -> Any:
+            loops.append(present_loops())
+            values = {name: wrapped(value, False) for name, value in self.given(params).items()}
+            with budget(MAX_OPERATIONS), quietly():
+                return plain(array(self.traced(wrapped(x.copy(), False), values)), "its value")
+
+        try:
+            return np.ravel(with_loops(call)[0]).astype(float)
+        except Exception as error:
+            raise ValueError(self._fault(error, x)) from error
 
     def _in_forms(self, params: Parameters, integers: Names, labelled: Names) -> dict[str, Any]:
         return {
@@ -170,6 +213,9 @@ class PythonFunction(Function):
         return self
 
     def traced(self, x: Any, values: dict[str, Any]) -> Any:
+        loops = present_loops()
+        loops.allowed, loops.cuts = self.rolls_loops, self._cuts_loops
+        loops.is_precise = self._is_rehearsal
         out = wrapped(self.blank(object if self._compact else float))
         result = self.call(self.snapshot.rebuild(replace=stand_in), x, values, out)
         result = out if self.output else result
@@ -278,4 +324,6 @@ class PythonFunction(Function):
         return stored
 
     def interpret(self, x: np.ndarray, params: Parameters, as_given: bool = False) -> np.ndarray:
+        if self._is_rehearsal:
+            return self._rehearse(x, params, [])
         return self.flattened(self.value_at(x, params, as_given))

@@ -6,7 +6,7 @@ import functools
 import hashlib
 import math
 import weakref
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,10 +14,12 @@ import numpy as np
 from ...support import clock
 from ...support.errors import quietly
 from ..arrays import declarations, limits
-from ..arrays.array import Array, tensor, wrapped
+from ..arrays.array import Array, interceptor, tensor, wrapped
+from ..arrays.loops.by_turn import numbers_of
+from ..arrays.loops.rolling import Loops, with_loops
 from ..arrays.tensor import Tensor, row_strides
 from ..graph import buffers
-from ..graph.nodes import ACTIVE, PARAMETER, Node, ordered
+from ..graph.nodes import ACTIVE, PARAMETER, Node, NotRollable, ordered, varies_by_turn
 from ..graph.values import parameter
 from ..graph.zeros import POLES, may_vanish
 from .parameters import Parameters
@@ -43,17 +45,30 @@ class Source(Protocol):
 
 def _run(
     source: Source,
-    x: Any,
+    x: Callable[[], Any],
     params: Parameters,
     free: Iterable[str],
     limit: int,
     singular: Collection[str] = (),
-) -> Tensor:
-    values = {name: wrapped(value, fixed=False) for name, value in source.given(params).items()}
-    for name in free:
-        values[name] = Array(Tensor.of_items(parameter(name, name in singular)))
-    with limits.budget(limit), clock.compiling(), quietly():
-        return tensor(source.traced(x, values))
+) -> tuple[Tensor, Loops]:
+    """`x` makes the function's first argument, anew for each try."""
+
+    def call() -> Tensor:
+        values = {name: wrapped(value, fixed=False) for name, value in source.given(params).items()}
+        for name in free:
+            values[name] = Array(Tensor.of_items(parameter(name, name in singular)))
+        with limits.budget(limit):
+            value = tensor(source.traced(x(), values))
+        if any(map(varies_by_turn, value.items.flat)):
+            raise NotRollable("a value leaves it by another way than a variable, array or list")
+        return value
+
+    with clock.compiling(), quietly():
+        return with_loops(call)
+
+
+def _point(buffer: Node) -> Callable[[], Array]:
+    return lambda: Array(Tensor.of_buffer(buffer, (buffer.detail.size,)))
 
 
 class Recording:
@@ -76,9 +91,7 @@ class Recording:
         self.used = {name: params[name] for name in source.names if name not in free}
         self.singular = set(singular)
         with declarations.collecting() as self.geometries:
-            value = _run(
-                source, Array(Tensor.of_buffer(self.x, (dim,))), params, free, limit, singular
-            )
+            value, self.loops = _run(source, _point(self.x), params, free, limit, singular)
         self.shape = value.shape
         self.out = buffers.scatter(value.size, value.terms(row_strides(value.shape)), whole=True)
         self.nodes: list[Node] = ordered([self.out])
@@ -159,6 +172,10 @@ def record(
     return found
 
 
+def forget(source: Source) -> None:
+    _recordings.pop(source, None)
+
+
 def infer_dim(source: Source, params: Parameters) -> int | None:
     """The highest coordinate of a function that only ever indexes x by 0, 1, 2 ...
 
@@ -169,17 +186,19 @@ def infer_dim(source: Source, params: Parameters) -> int | None:
     class Indexed:
         highest = 0
 
-        def __getitem__(self, i: int) -> Any:
-            if not 0 <= i < _MAX_INFERRED:
+        def __getitem__(self, i: Any) -> Any:
+            by_turn = numbers_of(i)
+            used = [i] if by_turn is None else by_turn[interceptor.get().active].ravel().tolist()
+            if not 0 <= min(used) <= max(used) < _MAX_INFERRED:
                 raise limits.Untraceable
-            self.highest = max(self.highest, i + 1)
+            self.highest = max(self.highest, max(used) + 1)
             return every[i]
 
         __iter__ = None
 
     x = Indexed()
     try:
-        _run(source, x, params, (), limits.MAX_OPERATIONS)
+        _run(source, lambda: x, params, (), limits.MAX_OPERATIONS)
     except Exception as error:
         _raise_own_error(source, params, error)
         return None
@@ -190,9 +209,7 @@ def _raise_own_error(source: Source, params: Parameters, first: Exception) -> No
     errors = []
     for dim in (1, 2, 3, 64):
         try:
-            _run(
-                source, Array(Tensor.of_buffer(buffers.coordinates(dim), (dim,))), params, (), 10**4
-            )
+            _run(source, _point(buffers.coordinates(dim)), params, (), 10**4)
             return
         except limits.TooLarge:
             return

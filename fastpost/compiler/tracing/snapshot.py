@@ -70,6 +70,12 @@ def _read_code(code: types.CodeType) -> tuple[str, tuple[str, ...], tuple[str, .
     return digest, tuple(dict.fromkeys(loads)), tuple(dict.fromkeys(names))
 
 
+def _has_loops(code: types.CodeType) -> bool:
+    return dis.opmap["GET_ITER"] in code.co_code[::2] or any(
+        _has_loops(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)
+    )
+
+
 @functools.cache
 def _built_in(replace: Callable[[Any], Any]) -> dict[str, Any]:
     return {name: replace(value) for name, value in vars(builtins).items()}
@@ -240,6 +246,7 @@ class Snapshot:
         copier.fill_modules()
         self.elements, self._objects = copier.elements, copier.objects
         self._uses_numba = copier.uses_numba
+        self.has_loops = any(_has_loops(function.__code__) for function in copier.seen)
         text = repr(copier.words)
         self.digest = VOLATILE * (VOLATILE in text) + hashlib.sha256(text.encode()).hexdigest()
 

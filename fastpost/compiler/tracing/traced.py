@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
 import hashlib
 import operator
@@ -14,7 +16,8 @@ import numpy as np
 
 from ...support import clock
 from ..arrays.declarations import Geometry
-from ..arrays.limits import MAX_OPERATIONS, Untraceable
+from ..arrays.limits import MAX_OPERATIONS, TooLarge, Untraceable
+from ..arrays.loops.rolling import LONG
 from ..graph import derivatives, hessians, stable
 from ..graph.nodes import Node, ordered
 from ..graph.schedule import schedule
@@ -24,14 +27,14 @@ from ..simd.compiler import Stage, outlined, register_width
 from ..simd.layouts import Layout
 from ..simd.memory import call_stage, integers_at
 from ..simd.programs import entries
-from ..simd.programs.statements import Declare, For, Program, length, work
+from ..simd.programs.statements import Declare, For, Program, work
 from ..simd.records import Table
 from ..simd.views import address_of
 from .comparison import Comparison, Values, invented
 from .formula import Formula
 from .function import Function, Lanes, Routine
 from .parameters import Parameters
-from .recording import Recording, record
+from .recording import Recording, forget, record
 
 _INLINE = 600  # Statements. A longer program is a stage of its own, which kernels call.
 _HEAVY = 200_000  # Statements carried out.
@@ -56,7 +59,7 @@ class Compiled:
         self.lists = [node.detail for node in added]
         self.key, self.dim, body = key, dim, self.program.body
         plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
-        self.inline = plain and length(body) < _INLINE
+        self.inline = plain and work(body) < _INLINE
         self.work, self.memory = turns * work(body), self.program.memory
         # The words that `values` was last given, its function for them, and that one's width.
         self._last: tuple[list[Any], Any, int] = [], None, 1
@@ -272,16 +275,50 @@ class TracedFunction(_Recorded):
         as_written = functools.partial(self._as_written, params, underflowing=underflowing)
         return [functools.partial(self.values, params), as_written]
 
+    def is_rehearsed(self, params: Parameters) -> bool:
+        """Whether it is compared with Python by its source's `rehearsal`."""
+        loops = self.recording(params).loops
+        return loops.longest > LONG or loops.has_ode
+
+    def _rehearsal(self, params: Parameters, cuts: bool) -> TracedFunction:
+        def made() -> TracedFunction:
+            other = copy.copy(self)
+            other.source = self.source.rehearsal(cuts)
+            return other
+
+        return derived(self.recording(params), ("rehearsal", cuts), made)
+
+    def _compared(
+        self, params: Parameters, points: np.ndarray
+    ) -> tuple[TracedFunction, Comparison]:
+        """If what follows a loop needs all of its turns, Python must go through them."""
+        loops = self.recording(params).loops
+        if loops.longest > LONG:
+            short = self._rehearsal(params, cuts=True)
+            comparison = Comparison(short.source, params, points)
+            with contextlib.suppress(Exception):
+                if np.isfinite(comparison.expected).any() and short.recording(params).loops.rolled:
+                    return short, comparison
+        whole = self._rehearsal(params, cuts=False) if loops.has_ode else self
+        return whole, Comparison(whole.source, params, points)
+
     def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
-        floor *= self.role == "energy"
-        return Comparison(self.source, params, points).fault(*self.versions(params), floor=floor)
+        compared, comparison = self._compared(params, points)
+        return comparison.fault(*compared.versions(params), floor=floor * (self.role == "energy"))
 
     def invention(self, params: Parameters) -> str | None:
         return invented(self.source, *self.versions(params, underflowing=True))
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
-        if fault := self.fault(params, self.source.points):
+        fault = self.fault(params, self.source.points)
+        if fault and self.recording(params).loops.longest:  # A loop may have hidden some state.
+            self.source.rolls_loops = False
+            forget(self.source)
+            _last_called.pop(self, None)
+            with contextlib.suppress(TooLarge):
+                fault = self.fault(params, self.source.points)
+        if fault:
             raise Untraceable(f"it {fault}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -197,7 +197,15 @@ class UserFunction(PythonFunction):
             return comparison.fault(*traced.versions(params))
         return comparison.fault(lambda points: self._run(params, points, lanes)[0])
 
+    def _rehearsed(self, params: Parameters, lanes: Lanes) -> Function | None:
+        traced = self._traced(params, lanes)
+        return (
+            traced if isinstance(traced, TracedFunction) and traced.is_rehearsed(params) else None
+        )
+
     def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
+        if traced := self._rehearsed(params, self._lanes()):
+            return traced.fault(params, points)
         return self._fault_in(Comparison(self, params, points), self._lanes())
 
     def invention(self, params: Parameters) -> str | None:
@@ -211,7 +219,11 @@ class UserFunction(PythonFunction):
         self, params: Parameters, points: np.ndarray, varying: tuple[str, ...] = (),
         floor: float = 0.0,
     ) -> str | None:  # fmt: skip
-        comparison, lanes = Comparison(self, params, points), self._lanes(varying)
+        if traced := self._rehearsed(params, lanes := self._lanes(varying)):
+            traced.verify(params, points)
+            self.adopt(self.way, params)
+            return self.way
+        comparison = Comparison(self, params, points)
         fault, way = self._fault_in(comparison, lanes), self.way
         if comparison.random:  # Tracing would freeze a draw, and lanes would share one.
             way, other = _RANDOM, self._compiled_as(_RANDOM)

@@ -160,13 +160,27 @@ CASES = {
     "invert": lambda f, a: f(a > 0),
     "scipy.stats.multivariate_normal": lambda f, a: f.logpdf(rows(a), a[:2] / 2, definite(a[-2:])),
     "scipy.stats.multivariate_t": lambda f, a: f.logpdf(rows(a), a[:2] / 2, [[2, 1], [1, 2]], 3.5),
+    "numpy.sort": lambda f, a: f(a),
+    "numpy.median": lambda f, a: f(a + np.arange(len(a)) / 99),
+    "scipy.linalg.expm": lambda f, a: f(np.arctan(1.0 * a[:4]).reshape(2, 2)),
+    "scipy.signal.lfilter": lambda f, a: f([1, 0.5], [2, -1], np.arctan(1.0 * a)),
+    "scipy.special.multigammaln": lambda f, a: f(np.arctan(1.0 * a) + 3, 3),
+    **each_of(
+        "wishart invwishart",
+        lambda f, a: f.logpdf(definite(a[:2]), 3.5, definite(a[-2:])),
+        "scipy.stats.",
+    ),
     "scipy.stats.dirichlet": lambda f, a: f.logpdf([0.2, 0.3, 0.5], a[:3] + 0.25),
     "scipy.stats.multinomial": lambda f, a: f.logpmf(
         [[0, 2, 3], [0, 5, 0]], 5, [a[0] / 4, 0.3, 0.7 - a[0] / 4]
     ),
 }
-# These are pandas's, or are refused on coordinates. test_numpy.py and test_models.py try them.
-ELSEWHERE = {f"ndarray.{name}" for name in ("values", "to_numpy", "abs", "pow", "sort")}
+# These are pandas's, or take no single vector. test_models.py and test_solvers.py try them.
+ELSEWHERE = {
+    *(f"ndarray.{name}" for name in ("values", "to_numpy", "abs", "pow", "sort", "__iter__")),
+    *(f"{home}.linalg.{name}" for home in ("numpy", "scipy") for name in ("eigh", "eigvalsh")),
+    *("scipy.integrate.odeint", "scipy.integrate.solve_ivp"),
+}
 # Each of these only passes its operands on to a ufunc, which test_edges_of_ufuncs.py tries.
 FAMILIES = {
     ".outer": lambda f, a: f(a, a[:2]),

@@ -92,6 +92,9 @@ NO_VALUE = {
     **dict.fromkeys(
         ("truncnorm.logcdf", "truncnorm.logsf"), lambda z, a, *_: (abs(z) == 1e-8) | (abs(a) == 30)
     ),
+    **dict.fromkeys(("t.cdf", "t.sf", "t.logcdf", "t.logsf"), lambda z, *_: abs(z) == 1e-8),
+    "stdtr": lambda df, z: abs(z) == 1e-8,
+    "kve": lambda order, x: (x > 1e9) | (abs(order) > 1e9),
     "fisk.logsf": lambda z, c, loc, scale: ((z - loc) / scale) ** c > 1e5,
     "invgauss.logsf": lambda z, *rest: z == 1e8,
     "genextreme.pdf": lambda z, c, loc, scale: (z - loc) * c == scale,
@@ -101,13 +104,16 @@ MAY_BE_NAN = {
     **dict.fromkeys(("beta", "betaln"), lambda a, b: nonpositive(a, b) | np.isinf(a + b)),
     **dict.fromkeys(("power", "float_power"), lambda a, b: a == -INF),
     "comb": lambda n, k: n == INF,
-    **dict.fromkeys(("bernoulli.logcdf", "geom.logcdf"), lambda k, p, loc: (p <= 0) | (p > 1)),
+    **dict.fromkeys(("gammainc", "gammaincc"), lambda a, x: (a == 0) | (a > 1e9)),
+    **dict.fromkeys(("betainc", "betaincc"), lambda a, b, x: nonpositive(a, b) | np.isinf(a + b)),
 }
 NO_SLOPE = {
     **dict.fromkeys(STAIRS.split(), coarse),
     **dict.fromkeys(("power", "float_power"), lambda a, b: (a < 0) & (abs(b) > 1e15)),
     **dict.fromkeys(("betaln", "comb"), lambda a, b: np.maximum(a, b) > 1e7),
     "beta": lambda a, b: (a + b <= 0) & (a + b == np.floor(a + b)),
+    "gammaincc": lambda a, x: a == 1e-100,
+    "stdtr": lambda df, z: abs(z) == 1e100,
     "clip": lambda a, low, high: low == high,
 }
 

@@ -212,9 +212,9 @@ def test_all_styles_in_a_gradient_and_an_observable():
 @pytest.mark.parametrize(
     ("energy", "message"),
     [
-        (lambda x: np.median(x), "numpy.median cannot.*nearest.*np.max"),
-        (lambda x: np.linalg.eigvalsh(np.outer(x, x))[0], "eigvalsh cannot.*cholesky"),
-        (lambda x: special.gammainc(2, x).sum(), "gammainc cannot.*nearest that can is gamma"),
+        (lambda x: np.quantile(x, 0.1), "numpy.quantile cannot.*nearest.*np.sort"),
+        (lambda x: np.linalg.eigvals(np.outer(x, x))[0], "eigvals cannot.*cholesky"),
+        (lambda x: special.gammaincinv(2, x).sum(), "gammaincinv cannot.*that can is gammainc"),
         (lambda x: x[x > 0].sum(), "mask depends on a coordinate.*np.where"),
         (lambda x: (x.astype(int) & 1).sum(), "can be applied to comparisons"),
         (lambda x: KNOTS[int(x[0])], "as a plain number"),

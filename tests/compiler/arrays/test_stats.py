@@ -111,8 +111,8 @@ def test_a_trajectory_that_leaves_the_support_fails():
     ("energy", "message"),
     [
         (lambda x: stats.weibull_max.logpdf(x[0], 2), "Did you mean 'weibull_min'"),
-        (lambda x: stats.gamma.cdf(x[0], 2), "only logpdf, pdf"),
-        (lambda x: stats.norm.ppf(x[0]), "only logpdf, pdf, logcdf"),
+        (lambda x: stats.skewnorm.cdf(x[0], 2), "only logpdf, pdf"),
+        (lambda x: stats.gamma.ppf(x[0], 2), "only logpdf, pdf, logcdf"),
     ],
 )
 def test_the_rest_is_refused_with_its_line(energy, message):

@@ -21,6 +21,10 @@ def log_ndtr(x):
     return mp.log(mp.ncdf(x)) if x < 0 else mp.log1p(-mp.ncdf(-min(x, 99)))
 
 
+def ndtri(p):
+    return mp.findroot(lambda x: log_ndtr(x) - mp.log(p), special.ndtri(float(p)))
+
+
 def erfcx(x):
     return mp.exp(x * x) * mp.erfc(x) if x < 1e9 else 1 / (x * mp.sqrt(mp.pi))
 
@@ -39,6 +43,9 @@ CASES = {
     "erfcx": (special.erfcx, erfcx, np.append(SMALL, POSITIVE), 8, 0),
     "ndtr": (special.ndtr, mp.ncdf, REAL[REAL < 99], 8, 0),
     "log_ndtr": (special.log_ndtr, log_ndtr, np.append(REAL, -POSITIVE[POSITIVE < 1e9]), 8, 0),
+    "ndtri": (
+        special.ndtri, ndtri, np.append(rng.random(200), 10 ** -rng.uniform(0, 300, 50)), 8, 0
+    ),
     "gammaln": (special.gammaln, mp.loggamma, POSITIVE, 8, 0),
     "i0": (special.i0, lambda x: mp.besseli(0, x), SMALL, 8, 0),
     "i0e": (special.i0e, scaled_bessel(0), REAL, 8, 0),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import gammainc
+from scipy.special import jv
 
 import fastpost as fp
 from fastpost.compiler.simd import cache
@@ -172,11 +172,11 @@ def with_an_if(x):
 
 
 def with_scipy(x):
-    return gammainc(2, x[0])
+    return jv(2, x[0])
 
 
 @pytest.mark.parametrize(
-    ("energy", "line"), [(with_an_if, "if x"), (with_scipy, "return gammainc")]
+    ("energy", "line"), [(with_an_if, "if x"), (with_scipy, "return jv")]
 )
 def test_what_cannot_be_differentiated(energy, line):
     with pytest.raises(ValueError, match=f"(?s)line \\d+: `{line}.*write the gradient yourself"):

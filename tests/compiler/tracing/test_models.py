@@ -230,7 +230,7 @@ def test_nothing_as_long_as_the_data_is_stored():
     [
         (lambda x: np.sum(np.abs(np.zeros(10**7 + 1) - x[0])), "limit of 10,000,000 rows"),
         (lambda x: np.sum(np.abs(np.ones((10**5, 1)) * x[0] - np.ones(10**5))), "broadcast as you"),
-        (lambda x: sum(x[0] * k for k in range(10**9)), "200,000 operations.*whole arrays"),
+        (lambda x: sum(x[0] * k for k in range(10**9)), "(?s)200,000 operations.*10,000,000 turns"),
     ],
 )
 def test_limits(energy, message):

@@ -107,7 +107,7 @@ def test_stored_files_of_release_0_3_0(tmp_path):
 def test_to_numpy_it_is_a_mobility_that_needs_no_rescaling():
     M = np.asarray(tuning_of(NEAL)["mobility"])
     assert M.shape == (3, 3) and M[0, 0] == pytest.approx(9, rel=0.01)
-    assert np.linalg.eigvalsh(M).min() > 0 and "rescaled by x1" in str(tuning_of(NEAL))
+    assert np.linalg.eigvalsh(M).min() > 0 and "rescaled by x[0]" in str(tuning_of(NEAL))
 
 
 def test_another_potential_and_damaged_parts_are_refused(rescaling):

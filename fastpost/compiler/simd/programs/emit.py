@@ -18,7 +18,7 @@ from numba.core import cgutils
 from ..fill import each
 from ..vector import DOUBLE, INT64, Vector
 from ..views import load, store
-from . import pairs
+from . import iterations, pairs
 from .operations import LONG, OPERATIONS, PUT, number, operate
 from .statements import PAIR, Declare, For, Let, Program, Put, Statement, read_by, statements
 from .tape import Tape, Taping, given
@@ -122,7 +122,7 @@ class StatementEmitter(ABC):
             scope[name] = scope[detail if op == "counter" else op]
         elif op in PAIR and (op, args, detail) in scope:  # A loop over pairs counts them.
             scope[name] = scope[op, args, detail]
-        elif not args:  # It costs nothing to have again, where it is needed.
+        elif not args and op != "iterate":  # It costs nothing to have again, where it is needed.
             scope[name] = lambda: self.leaf(op, detail)
         else:
             operands = [scope[arg]() for arg in args]
@@ -190,6 +190,10 @@ class StatementEmitter(ABC):
                 return Vector.splat(builder, self.read(args[0], DOUBLE, args[1]), self.width)
             case "load":
                 return load(builder, args[0], args[1], self.width)
+            case "iterate":
+                return iterations.call(self, detail, args)
+            case "result":
+                return Vector(builder, builder.extract_value(args[0], detail))
             case "lookup":
                 inside = number(args[1]).intrinsic("maxnum", 0.0).intrinsic("minnum", detail - 1.0)
                 return inside.gather(lambda position: self.read(args[0], DOUBLE, position))

@@ -57,6 +57,27 @@ class For(NamedTuple):
     direction: int
 
 
+class Iteration(NamedTuple):
+    """The `detail` of the operation "iterate". Its statements read an "input" or a "state".
+
+    Attributes:
+        name: A digest of all the rest.
+        before: Computes the `first` state, from the inputs.
+        body: Computes the `following` state, and whether a lane `goes_on` after that.
+        most: The steps after which the lanes that still go on get NaN.
+        work: Roughly how many statements it carries out.
+    """
+
+    name: str
+    before: list[Let]
+    body: list[Let]
+    first: tuple[int, ...]
+    following: tuple[int, ...]
+    goes_on: int
+    most: int
+    work: int
+
+
 Statement = Let | Declare | Put | For
 
 
@@ -91,7 +112,9 @@ def length(body: Sequence[Statement]) -> int:
 
 def work(body: Sequence[Statement]) -> int:
     """How many statements are carried out."""
-    return sum(s.turns * work(s.body) if isinstance(s, For) else 1 for s in body)
+    loops = sum(s.turns * work(s.body) - 1 for s in body if isinstance(s, For))
+    calls = sum(s.detail.work for s in body if isinstance(s, Let) and s.op == "iterate")
+    return len(body) + loops + calls
 
 
 class Program(NamedTuple):
