@@ -182,6 +182,27 @@ class Potential:
         V._space = molecular_space(atoms)
         return V
 
+    @classmethod
+    def from_pymc(cls, model: Any, *, name: str | None = None) -> Potential:
+        """Make a potential with the posterior of a PyMC model. It needs the extra `pymc`.
+
+        Its variables are the model's free ones, with their names, dims and supports, and its
+        energy is minus their log density. It holds a copy of the data, and once it is made it
+        needs PyMC no more. `Samples.to_arviz` adds the deterministics and the observed data.
+
+        Args:
+            model: A `pymc.Model` whose free variables are all continuous.
+            name: For messages and plots. By default, the model's.
+
+        Raises:
+            ValueError: The model has a discrete variable, or an operation that cannot be read.
+                The message names it, and says what would do.
+        """
+        from ..frontends.pymc.model import read_model
+
+        require_jit()
+        return read_model(model, name, cls)
+
     @property
     def dim(self) -> int:
         """The number of coordinates. With variables, it counts all their entries."""

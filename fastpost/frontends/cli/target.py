@@ -6,6 +6,7 @@ import difflib
 import functools
 import inspect
 import re
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -145,6 +146,8 @@ def _model(text: str, dim: Any, params: dict[str, Any], declared: Any) -> Potent
     if callable(found) and not _needs_arguments(found):
         with users_code(text):
             found = found()
+    if (pymc := sys.modules.get("pymc")) and isinstance(found, pymc.Model):
+        return Potential.from_pymc(found)
     if isinstance(found, Potential | Problem):
         return found
     try:
