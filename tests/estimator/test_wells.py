@@ -98,6 +98,21 @@ def test_a_false_well_is_left_and_listed():
     assert 16e-12 < result.parts["wells"] < 1e-3 * 0.02
 
 
+def test_a_well_that_rounding_makes_is_left():
+    """Far out, the terms of this beta-binomial cancel, and leave errors of 1e15 kT."""
+
+    def energy(x, k=np.array([3, 9, 12, 20, 7, 25, 14])):  # noqa: B008
+        a, b = np.exp(x[0]), np.exp(x[0] + x[1])
+        above = special.gammaln(k + a) + special.gammaln(30 - k + b) + special.gammaln(a + b)
+        below = special.gammaln(a) + special.gammaln(b) + special.gammaln(30 + a + b)
+        return 1.5 * np.hypot(1, x[0]) + x[1] ** 2 / 2 - np.sum(above) + len(k) * below
+
+    V = fp.Potential.from_energy(energy, dim=2)
+    starts = np.array([[1.0, 0.0], *([far, 0.3] for far in range(50, 70, 2))])
+    assert V.energy(starts).min() < -1e6
+    assert all(well.bottom[0] < 40 for well in wells_from(V, starts, 1.0))
+
+
 def test_a_start_at_the_very_bottom_of_a_far_well_is_kept():
     V = TWO.with_params(share=0.5)
     wells = wells_from(V, np.array([[8.0, 8], [-8, -8]]), 1.0, known=2)

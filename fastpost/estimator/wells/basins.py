@@ -22,6 +22,7 @@ _BARRIER = 0.1  # In kT. Two points lie in one well if V is no higher than this 
 _MOST_WELLS = 24  # Beyond these, only the wells of known starts are told apart.
 _SAME_DEPTH = 0.01  # In kT.
 _SAME_VALUE = 0.1  # In sd.
+_BESIDE = 1 + 1e-10 * np.linspace(-8, 8, 17)[:, None]  # So near, V is a parabola but for rounding.
 
 
 @dataclass(eq=False)
@@ -59,6 +60,12 @@ class Well:
     def is_saddle(self) -> bool:
         """A descent from a point of symmetry may end on one."""
         return all(map(self.descent.is_stationary, self.members)) and self._parabolas[0].falls
+
+    @property
+    def is_rounding(self) -> bool:
+        """Whether V jumps by over kT right beside it, as it does where huge terms cancel."""
+        near = energies(self.descent.V, self.bottom * _BESIDE)
+        return bool(np.isfinite(near).all() and abs(np.diff(near, 3)).max() > self.descent.kT)
 
     def relabels(self, other: Well) -> bool:
         """Whether it is the other with some coordinates exchanged, as a mixture's labels can be."""
@@ -132,4 +139,6 @@ def wells_from(V: Potential, starts: np.ndarray, kT: float, known: int = 0) -> l
         bottom = descent.u[low], descent.energy[low], bool(descent.at_bottom[low])
         wells.append(Well(descent, np.sort(left[same]), *bottom))
         left = left[~same]
-    return (len(wells) > 1 and [well for well in wells if not well.is_saddle]) or wells
+    if len(wells) == 1:
+        return wells
+    return [well for well in wells if not (well.is_saddle or well.is_rounding)] or wells
