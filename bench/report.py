@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 import fastpost as fp
 from fastpost.results.plots.style import method_style
 
-from . import report_barriers, report_estimates, report_fields, report_hard, report_molecules
+from . import (
+    report_barriers,
+    report_estimates,
+    report_fields,
+    report_hard,
+    report_molecules,
+    report_pymc,
+)
 from .tables import DOCS, MEAN, Results, Rows, cases_of, column, geometric_mean, write_table
 from .workloads import WORKLOADS
 
@@ -273,3 +280,4 @@ def write(results: Results) -> None:
     report_barriers.write(results)
     report_fields.write(results)
     report_hard.write(results)
+    report_pymc.write(results)
