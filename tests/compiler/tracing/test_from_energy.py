@@ -175,9 +175,7 @@ def with_scipy(x):
     return jv(2, x[0])
 
 
-@pytest.mark.parametrize(
-    ("energy", "line"), [(with_an_if, "if x"), (with_scipy, "return jv")]
-)
+@pytest.mark.parametrize(("energy", "line"), [(with_an_if, "if x"), (with_scipy, "return jv")])
 def test_what_cannot_be_differentiated(energy, line):
     with pytest.raises(ValueError, match=f"(?s)line \\d+: `{line}.*write the gradient yourself"):
         from_energy(energy, dim=1)
