@@ -6,6 +6,7 @@ import contextlib
 import copy
 import functools
 import hashlib
+import math
 import operator
 import weakref
 from abc import abstractmethod
@@ -37,6 +38,12 @@ from .parameters import Parameters
 from .recording import Recording, forget, record
 
 _INLINE = 600  # Statements. A longer program is a stage of its own, which kernels call.
+# Python may take minutes for more turns than these, so their comparison waits for a run.
+_PROMPT_TURNS = 20_000
+_HIDDEN_STATE = (
+    "In a long loop, keep what changes in numbers, plain lists and arrays that share no memory, "
+    "and do arithmetic with its counter in floats"
+)
 _HEAVY = 200_000  # Statements carried out.
 
 
@@ -234,9 +241,8 @@ class TracedFunction(_Recorded):
         if isinstance(source, Function):
             source.with_params(params)
         elif isinstance(source, Formula) and any(np.ndim(params[n]) for n in source.names):
-            Formula(
-                source.text, params, self.dim, source.has_energy, source.variables
-            )  # Checks it.
+            # Making it again checks its indices.
+            Formula(source.text, params, self.dim, source.has_energy, source.variables)
         if self._is_matrix:
             arguments = (self.role, self.label, source, self.dim, params, self.order)
             return TracedFunction(*arguments, **self._options)
@@ -288,30 +294,42 @@ class TracedFunction(_Recorded):
 
         return derived(self.recording(params), ("rehearsal", cuts), made)
 
-    def _compared(
-        self, params: Parameters, points: np.ndarray
-    ) -> tuple[TracedFunction, Comparison]:
-        """If what follows a loop needs all of its turns, Python must go through them."""
-        loops = self.recording(params).loops
-        if loops.longest > LONG:
+    def _cut_comparison(self, params: Parameters, points: np.ndarray) -> Comparison | None:
+        """There is none if what follows a long loop needs all of its turns."""
+        if self.recording(params).loops.longest > LONG:
             short = self._rehearsal(params, cuts=True)
             comparison = Comparison(short.source, params, points)
             with contextlib.suppress(Exception):
                 if np.isfinite(comparison.expected).any() and short.recording(params).loops.rolled:
-                    return short, comparison
-        whole = self._rehearsal(params, cuts=False) if loops.has_ode else self
-        return whole, Comparison(whole.source, params, points)
+                    return comparison
+        return None
 
-    def fault(self, params: Parameters, points: np.ndarray, floor: float = 0.0) -> str | None:
-        compared, comparison = self._compared(params, points)
-        return comparison.fault(*compared.versions(params), floor=floor * (self.role == "energy"))
+    def fault(
+        self, params: Parameters, points: np.ndarray, floor: float = 0.0, turns: float = math.inf
+    ) -> str | None:
+        """Long loops are compared in their first turns, and once in full, up to so many `turns`.
+
+        A late turn may change something that rolling cannot see, such as a set or an iterator.
+        """
+        loops, floor = self.recording(params).loops, floor * (self.role == "energy")
+        whole = self._rehearsal(params, cuts=False) if loops.has_ode else self
+        if not (cut := self._cut_comparison(params, points)):
+            comparison = Comparison(whole.source, params, points)
+            return comparison.fault(*whole.versions(params), floor=floor)
+        fault = cut.fault(*self._rehearsal(params, cuts=True).versions(params), floor=floor)
+        for x in cut.points[np.isfinite(cut.expected).any(axis=1)]:
+            if not (fault or loops.agree_in_full or loops.longest > turns):
+                comparison = Comparison(copy.copy(whole.source), params, x[None])
+                fault = comparison.fault(*whole.versions(params), floor=floor)
+                loops.agree_in_full = not fault and bool(np.isfinite(comparison.expected).any())
+        return fault and f"{fault}. {_HIDDEN_STATE}"
 
     def invention(self, params: Parameters) -> str | None:
         return invented(self.source, *self.versions(params, underflowing=True))
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
-        fault = self.fault(params, self.source.points)
+        fault = self.fault(params, self.source.points, turns=_PROMPT_TURNS)
         if fault and self.recording(params).loops.longest:  # A loop may have hidden some state.
             self.source.rolls_loops = False
             forget(self.source)

@@ -354,3 +354,50 @@ def test_a_parameter_that_differs_between_lanes():
     V = fp.Potential.from_energy(energy, dim=1, params={"k": 1.0})
     run = {"x0": 0, "h": 0.05, "T": 100, "trajectories": 8, "seed": 0}
     assert_within(fp.sweep(V, "x^2", over={"k": [0.5, 1.5]}, **run), [1 / 2, 1 / 4])
+
+
+def test_an_array_that_is_both_replaced_and_changed_in_place():
+    def energy(x):
+        sums, total = np.zeros(2), 0.0
+        for t in range(N):
+            if t % 20 == 19:
+                sums = np.zeros(2)
+            sums += Y[t] * x[:2]
+            total += np.sum(sums**2)
+        return total
+
+    assert loops_of(assert_like_numpy(energy, POINT)).rolled
+
+
+def late_iterator(x):
+    doses, total = iter([1.0, 2.0, 3.0] * 9), 0.0
+    for t in range(2100):
+        total += (x[0] - (next(doses) if t > 2080 else 0)) ** 2
+    return total
+
+
+def late_alias(x):
+    level, total = x[:2] * 1.0, 0.0
+    for t in range(2100):
+        before = level
+        if t > 2090:
+            level *= x[2]
+        total += np.sin(before[0] * t)
+    return total
+
+
+def late_booleans(x):
+    return sum(np.cos(x[0] * ((t > 2000) + (t > 2050))) for t in range(2100))
+
+
+@pytest.mark.parametrize("energy", [late_iterator, late_alias, late_booleans])
+def test_what_rolling_misses_in_late_turns_is_found(energy):
+    V = fp.Potential.from_energy(energy, dim=4)
+    assert V.energy(POINT) == pytest.approx(energy(POINT), rel=1e-12)
+
+
+def test_the_longest_loops_are_compared_in_full_before_a_run(monkeypatch):
+    monkeypatch.setattr(traced, "_PROMPT_TURNS", 2000)
+    V = fp.Potential.from_energy(late_iterator, dim=1)
+    with pytest.raises(ValueError, match=r"another when it is compiled.*In a long loop"):
+        fp.sample(V, x0=0.3, h=1e-5, steps=10)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,15 @@ class Body:
         self._example, self.active = example, np.ones(self.count, dtype=bool)
         for cell, memory in self.arrays.items():
             self._show(cell, memory.version())
+
+    @contextlib.contextmanager
+    def as_before(self) -> Iterator[None]:
+        """Within this, the arrays that the body writes to hold what they did before the loop."""
+        for cell, content in self._contents.items():
+            cell.replace(content)
+        yield
+        for cell, version in self._versions.items():
+            self._show(cell, version)
 
     def memory(self, initial: Content) -> Memory:
         source = tensor_of(initial)

@@ -49,6 +49,7 @@ class Loops:
         cuts: Whether the user's long loops end early, as in a rehearsal.
         is_precise: Whether ODEs are solved to nearly all digits, as in a rehearsal too.
         has_ode: Whether any has been solved.
+        agree_in_full: Whether the result has been compared with Python's over all turns.
         refused: Why some could not be rolled.
         rolled: The turns of those that have been.
         longest: The turns of the user's longest loop that is rolled or cut.
@@ -60,6 +61,7 @@ class Loops:
     cuts: bool = False
     is_precise: bool = False
     has_ode: bool = False
+    agree_in_full: bool = False
     refused: dict[Site, str] = field(default_factory=dict)
     rolled: list[tuple[Site, int]] = field(default_factory=list)
     longest: int = 0

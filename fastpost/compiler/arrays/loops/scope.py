@@ -168,13 +168,15 @@ class Scope:
         if c.is_list and (
             c.shown.must_be_series or len(now) != len(c.first) or (changed and len(now) > SHORT)
         ):
-            c.shown = c.series = Series(self._body, c.original)
+            with self._body.as_before():
+                c.shown = c.series = Series(self._body, c.original)
             c.variables, self._body.is_settled = {}, False
             return
         if len(now) != len(c.given) and c.original is not self._locals:
             raise NotRollable("it adds to a dict, or gives an object new attributes")
         for key in (key for key in changed if key not in c.variables):
-            c.variables[key] = Variable(self._body, c.first.get(key, Unknown()))
+            with self._body.as_before():
+                c.variables[key] = Variable(self._body, c.first.get(key, Unknown()))
             self._body.is_settled = False
         for key, variable in c.variables.items():
             variable.take(now[key])
