@@ -62,11 +62,10 @@ def _dataset(model: Model, name: str, group: Mapping[str, Any]) -> Any:
     for key, values in group.items():
         values = np.atleast_1d(values)
         count = values.ndim - len(lead)
-        axes = (
-            dims[key]
-            if len(dims.get(key, ())) == count > 0
-            else [f"{key}_dim_{k}" for k in range(count)]
-        )
+        axes = [*dims.get(key, ())]
+        if name == "log_likelihood":  # A vector's density has no axis for its entries.
+            axes = axes[:count]
+        axes = axes if len(axes) == count else [f"{key}_dim_{k}" for k in range(count)]
         variables[key] = ([*lead, *axes][: values.ndim], values)
     found = checks.optional("xarray", "arviz").Dataset(variables)
     labels = names.coords if names else {}

@@ -73,6 +73,25 @@ def test_operations(name):
     assert_like_pymc(lambda: with_potential(EXPRESSIONS[name]))
 
 
+def running(reduce):
+    return lambda x: pytensor.scan(lambda t, x: reduce(x[: t + 1]), [pt.arange(6)], None, [x])[0]
+
+
+def test_a_part_whose_length_varies_may_be_summed_but_not_counted():
+    assert_like_pymc(lambda: with_potential(running(pt.sum)))
+    with pytest.raises(ValueError, match="length varies"):
+        fp.Potential.from_pymc(with_potential(running(pt.mean)))
+
+
+def test_the_log_likelihood_of_vectors_has_the_dims_of_their_rows():
+    with pm.Model(coords={"row": list("abc"), "side": list("lr")}) as model:
+        mu, y = pm.Normal("mu", dims="side"), np.ones((3, 2))
+        pm.MvNormal("y", mu, np.eye(2), observed=y, dims=("row", "side"))
+    draws = fp.sample(fp.Potential.from_pymc(model), x0=[0, 1], h=0.01, steps=2)
+    found = draws.to_arviz(log_likelihood=True).log_likelihood["y"].sel(row="b")
+    np.testing.assert_allclose(found, stats.norm.logpdf(1, draws["mu"]).sum(axis=-1))
+
+
 def test_small_integers_keep_all_digits():
     with pm.Model() as model:
         pm.StudentT("a", 4, sigma=3)

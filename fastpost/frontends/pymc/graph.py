@@ -23,12 +23,16 @@ class Unreadable(ValueError):
 
 @dataclass(eq=False)
 class Result:
-    """That of a step, with its `value` at the point. A constant has no `operands` and no inputs."""
+    """That of a step, with its `value` at the point. A constant has no `operands` and no inputs.
+
+    One that `is_ragged` has another shape at other points, or in other steps of a scan.
+    """
 
     operation: str
     operands: Sequence[Result]
     options: dict[str, Any]
     value: Any
+    is_ragged: bool = False
 
     @property
     def args(self) -> Sequence[Result]:
@@ -40,6 +44,11 @@ class Result:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        if self.is_ragged:
+            raise Unreadable(
+                "it needs the shape of an array whose length varies, as its mean does; divide a "
+                "sum by the count, or use pt.where with the whole array"
+            )
         return np.shape(self.value)
 
 
@@ -57,7 +66,8 @@ def step(operation: str, *operands: Result, **options: Any) -> Result:
     value = on_numbers(OPERATIONS[operation], *(operand.value for operand in operands), **options)
     if all(operand.is_constant for operand in operands):
         return constant(value)
-    return Result(operation, operands, options, value)
+    is_ragged = bool(np.ndim(value)) and any(operand.is_ragged for operand in operands)
+    return Result(operation, operands, options, value, is_ragged)
 
 
 def program_of(outputs: Sequence[Result]) -> Program:
@@ -141,7 +151,7 @@ class Graph:
         if {"RandomVariable", "SymbolicRandomVariable"}.intersection(kinds_of(node.op)):
             raise Unreadable(
                 f"it draws random numbers, by {node.op}; use all the data in place of a minibatch, "
-                "and make anything else that is random a variable of the model"
+                "and pass the variables that a scan uses as its non_sequences"
             )
         return node.inputs
 

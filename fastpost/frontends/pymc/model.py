@@ -125,7 +125,8 @@ class _Reader:
         found = {}
         for variable in self.model.deterministics:
             try:
-                (found[variable.name],) = self.read(variable)
+                (result,) = self.read(variable)
+                found[variable.name] = step("reshape", result, shape=result.shape)
             except Unreadable as error:
                 warnings.warn(f"`{variable.name}` is left out of the draws: {error}", stacklevel=4)
         return found

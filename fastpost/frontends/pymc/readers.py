@@ -101,7 +101,8 @@ def _elementwise(graph: Graph, node: Any, *operands: Result) -> Result:
 def _reduction(graph: Graph, node: Any, a: Result) -> Result:
     if (name := _REDUCTIONS.get(_ufunc_name(node.op.scalar_op) or "")) is None:
         raise unreadable(node.op)
-    return step(name, a, axis=node.op.axis) if a.shape else a  # A number may be given an axis.
+    # PyTensor lets a number be given an axis.
+    return step(name, a, axis=node.op.axis) if np.ndim(a.value) else a
 
 
 def _conditions(result: Result) -> Iterator[Result]:
@@ -148,7 +149,11 @@ def _index(node: Any, first: int, graph: Graph) -> tuple[list[Result], tuple[Any
 @reads("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 def _subtensor(graph: Graph, node: Any, a: Result, *_: Result) -> Result:
     varying, index = _index(node, 1, graph)
-    return step("indexed", a, *varying, index=index)
+    found = step("indexed", a, *varying, index=index)
+    ends = [end for s in index if isinstance(s, slice) for end in (s.start, s.stop, s.step)]
+    masks = (np.asarray(v.value).dtype == bool for v in varying)
+    found.is_ragged |= any(isinstance(end, Operand) for end in ends) or any(masks)
+    return found
 
 
 @reads("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
@@ -239,7 +244,8 @@ def _blockwise(graph: Graph, node: Any, *operands: Result) -> Any:
 def _reshaped(graph: Graph, node: Any, a: Result, *rest: Result) -> Result:
     for shape in rest:
         _fixed(shape, node)
-    return step("reshape", a, shape=np.shape(performed(node, [a, *rest])[0]))
+    whole = constant(np.zeros(a.shape))
+    return step("reshape", a, shape=np.shape(performed(node, [whole, *rest])[0]))
 
 
 def _along_axis(name: str) -> Reader:
