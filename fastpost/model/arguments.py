@@ -27,7 +27,8 @@ def wanted_by(
         elif p.kind is not p.VAR_POSITIONAL and p.default is p.empty:
             hint = checks.nearest(name, [*variables, *others])
             raise ValueError(
-                f"{label} takes `{name}`, which is neither a variable nor a parameter. {hint}"
+                f"{label} takes `{name}`, which is neither a variable nor a parameter. A column of "
+                f"text is none, so number its labels, as pandas.factorize does. {hint}"
             )
     return found
 

@@ -78,7 +78,7 @@ def from_energy(source: Any, dim: int, params: Parameters) -> tuple[Function, Fu
             raise Untraceable(f"it gives an array of shape {energy.shape}; index each variable")
         return energy, TracedFunction("gradient", "the energy's gradient", source, dim, params, 1)
     except Exception as error:
-        raise _refusal(source, error) from error
+        raise _refusal(source, error, params.about_gaps()) from error
 
 
 def hessian(gradient: Function, params: Parameters, layout: Layout | None) -> Function:

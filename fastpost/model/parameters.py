@@ -61,7 +61,8 @@ def _copy(name: Any, value: Any, is_column: bool) -> Any:
         raise checks.refusal(label, value, f"{remedy} a closure or a default", TypeError) from None
     if not (frame or is_column) and np.isnan(array).any():
         raise ValueError(
-            f"{label}={checks.shown(array)} holds a NaN; give numbers, without the missing ones"
+            f"{label}={checks.shown(array)} holds a NaN; give numbers, without the missing ones. "
+            "A function that skips those can take them as a column, with params=a DataFrame"
         )
     if np.asarray(value).dtype.kind in "biu":
         array = np.array(value, order="C")

@@ -3,8 +3,10 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numba import njit
+from scipy import stats
 
 import fastpost as fp
 from fastpost import spaces
@@ -165,3 +167,17 @@ def test_declarations_that_will_not_do(energy, keywords, words):
 def test_starts_that_will_not_do(normal, x0, words):
     with pytest.raises(ValueError, match=words):
         fp.sample(normal, **{**RUN, "x0": x0})
+
+
+@pytest.mark.parametrize(
+    ("energy", "words"),
+    [
+        (lambda b, dose, y: ((y - b * dose) ** 2).sum(), "missing in `dose`"),
+        (lambda b, dose, y: -stats.poisson.logpmf(y, np.exp(b * dose)).sum(), "missing in `dose`"),
+        (lambda b, site: b**2, "`site`.*column of text"),
+    ],
+)
+def test_gaps_and_text_in_a_table_are_named(energy, words):
+    table = pd.DataFrame({"dose": [1, np.nan, 2], "y": [1, 2, 3], "site": list("abc")})
+    with pytest.raises(ValueError, match=words):
+        fp.draw(fp.Potential.from_energy(energy, variables={"b": spaces.Real()}, params=table))

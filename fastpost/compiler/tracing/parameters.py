@@ -79,6 +79,14 @@ class Parameters(Mapping[str, Any]):
         """How many numbers these parameters hold."""
         return sum(self.forms[name][0].size for name in names)
 
+    def about_gaps(self) -> str:
+        """A sentence to add to an error, if any columns of a table have missing values."""
+        gappy = [f"`{k}`" for k, (v, _) in self.forms.items() if v.ndim == 1 and np.isnan(v).any()]
+        advice = (
+            f" Values are missing in {', '.join(gappy[:8])}; if it uses those, drop their rows."
+        )
+        return advice * bool(gappy)
+
     def form(self, name: str, integer: bool = False) -> Any:
         form: Any = self.forms[name][integer]
         return form if form.ndim else form[()]

@@ -119,7 +119,8 @@ def _finite(request: Request) -> np.ndarray:
     if not finite.any():
         raise ValueError(
             f"no start was found: the gradient is not finite at any of {len(starts)} random "
-            "points near 0. Give x0, or bounds= that keep x where V is defined"
+            f"points near 0.{V.params.about_gaps()} Give x0, or bounds= that keep x where V is "
+            "defined"
         )
     return starts[finite][:1]
 
