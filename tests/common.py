@@ -116,7 +116,8 @@ def assert_same_in_one_lane(V, x, *roles):
 def bytes_in_cycles(call):
     """Those of the arrays that a repeated call leaves for the garbage collector to free."""
     call()
-    gc.collect()
+    while gc.collect():  # What an earlier test left may free more, through a weak cache.
+        pass
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         call()

@@ -242,7 +242,6 @@ class Samples(Result):
 
     def _lines(self) -> list[str]:
         draws = f"{self.x.shape[1]:,} draws of dimension {self.x.shape[2]}"
-        draws += " in each trajectory" * (len(self.x) > 1)
         lines = [draws + ", which need their weights" * (self.weights is not None)]
         if self.acceptance is not None and self.divergences is not None:
             accepted, diverged = np.nanmean(self.acceptance), self.divergences.sum()
