@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .hard_models import Form, Library, worst
-from .nutpie_models import Setting, compiled, sample
+from .nutpie_models import Setting, compiled, points_in, sample
 
 ESS = 1000
 _USUAL = Setting(False, 400, 10, 0.8)
@@ -52,15 +52,13 @@ def seconds(name: str, tolerance: float, non_centred: bool) -> dict[str, Any]:
 
     Tuning is counted. A setting whose draws are biased does not count.
     """
-    import pyarrow
-
     form, (draws, settings), rows = Form(name, non_centred), CANDIDATES[name], []
     ready = compiled(_model(form), form.start + 0.01)  # It refuses a gradient that has a 0.
     for setting in (_USUAL, *settings):
         tuning = min(sample(ready, setting, 1)[1] for _ in range(2))
         trace, taken = sample(ready, setting, draws)
-        u = np.array(pyarrow.record_batch(trace.get_arrow_trace()[0][0])["u"].to_pylist())
-        found, each = worst(form, u[None, -draws:]), (taken - tuning) / draws
+        u = points_in(trace, ["u"], draws)
+        found, each = worst(form, u[None]), (taken - tuning) / draws
         penalty = np.inf if found["bias"] else 0.0
         rows.append((
             tuning + each * found["variance"] * (1.96 / tolerance) ** 2 + penalty,

@@ -110,14 +110,28 @@ def sample(model: Any, setting: Setting, draws: int) -> tuple[Any, float]:
     return trace, time.perf_counter() - start
 
 
-def _variance(trace: Any, names: list[str], draws: int, model: posteriors.Posterior) -> float:
-    """The worst variance of a mean, in units of sd², times the number of draws."""
-    import arviz
+def points_in(trace: Any, names: Sequence[str], draws: int) -> np.ndarray:
+    """The last draws of a raw trace, as rows with the entries of these variables."""
     import pyarrow
 
     table = pyarrow.record_batch(trace.get_arrow_trace()[0][0])
-    points = np.column_stack([table[name].to_pylist() for name in names])[-draws:]
-    x = model.observable(points.T)
+    return np.column_stack([table[name].to_pylist() for name in names])[-draws:]
+
+
+def least_size(x: np.ndarray) -> float:
+    """Of any coordinate of x [chain, draw, i], in its bulk or its tails, by ArviZ."""
+    import arviz
+
+    columns = np.moveaxis(x, 2, 0)
+    tails = [arviz.ess(v, method="tail", prob=(0.05, 0.95)) for v in columns]
+    return float(min(*(arviz.ess(v, method="bulk") for v in columns), *tails))
+
+
+def _variance(trace: Any, names: list[str], draws: int, model: posteriors.Posterior) -> float:
+    """The worst variance of a mean, in units of sd², times the number of draws."""
+    import arviz
+
+    x = model.observable(points_in(trace, names, draws).T)
     error = x.std(axis=1) / np.sqrt([arviz.ess(row, method="mean") for row in x]) / model.sd
     off = (x.mean(axis=1) - model.mean) / model.sd
     assert np.all(abs(off) <= 4 * np.hypot(error, 0.01)), off

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .nutpie_models import Setting, sample
+from .nutpie_models import Setting, least_size, points_in, sample
 
 ESS, SEEDS, DRAWS = 1000, 5, 3000
 _SETTINGS = [
@@ -27,13 +27,9 @@ _SETTINGS = [
 
 def _figures(x: np.ndarray) -> dict[str, Any]:
     """Of draws whose last axis has the variables' entries, of which some may never vary."""
-    import arviz
-
-    columns = [v for v in np.moveaxis(x, 2, 0) if np.ptp(v) > 0]
-    tails = [arviz.ess(v, method="tail", prob=(0.05, 0.95)) for v in columns]
-    ess = min(*(arviz.ess(v, method="bulk") for v in columns), *tails)
+    ess = least_size(x[..., np.ptp(x, axis=(0, 1)) > 0])
     mean, sd = x.mean(axis=(0, 1)).tolist(), x.std(axis=(0, 1)).tolist()
-    return {"ess": float(ess), "mean": mean, "sd": sd}
+    return {"ess": ess, "mean": mean, "sd": sd}
 
 
 def by_fastpost(model: Any) -> dict[str, Any]:
@@ -54,7 +50,6 @@ def by_nutpie(model: Any) -> dict[str, Any]:
     """It gets its best setting, and just the draws that it needs, both chosen afterwards."""
     start = time.perf_counter()
     import nutpie
-    import pyarrow
 
     names = [rv.name for rv in model.free_RVs]
     ready = nutpie.compile_pymc_model(model, var_names=names)
@@ -62,10 +57,7 @@ def by_nutpie(model: Any) -> dict[str, Any]:
     for setting in _SETTINGS:
         tuning = min(sample(ready, setting, 1)[1] for _ in range(2))
         trace, taken = sample(ready, setting, DRAWS)
-        table = pyarrow.record_batch(trace.get_arrow_trace()[0][0])
-        found = _figures(
-            np.column_stack([table[name].to_pylist() for name in names])[None, -DRAWS:]
-        )
+        found = _figures(points_in(trace, names, DRAWS)[None])
         warm = tuning + (taken - tuning) * ESS / found["ess"]
         rows.append({"cold": compiling + warm, "warm": warm, "setting": str(setting), **found})
     return min(rows, key=lambda row: np.nan_to_num(row["warm"], nan=np.inf))

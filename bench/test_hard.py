@@ -16,6 +16,7 @@ from tests import hard_posteriors
 
 from . import hard_peers
 from .hard_models import HAVE_TWO_FORMS
+from .nutpie_models import least_size
 from .workloads import from_nutpie
 
 FINE, COARSE, SECONDS = 0.02, 0.1, 40
@@ -96,15 +97,9 @@ def test_beside_peers(record, name):
     record(measure)
 
 
-def least_size(x):
-    """Of any coordinate, in its bulk or its tails, by ArviZ."""
-    arviz, columns = pytest.importorskip("arviz"), np.moveaxis(x, 2, 0)
-    tails = [arviz.ess(v, method="tail", prob=(0.05, 0.95)) for v in columns]
-    return float(min(*(arviz.ess(v, method="bulk") for v in columns), *tails))
-
-
 @each_posterior
 def test_draws(record, name):
+    pytest.importorskip("arviz")
     p, V = problem(name)
 
     def measure():
