@@ -124,7 +124,7 @@ def free_energy(
         profile.shape, tol=checks.real("tol", tol, above=0), rtol=None, sd=None
     )
     search = Search(request, profile, tolerance, max_seconds, "free energy")
-    names = names_of(along, phi)
+    names = names_of(along, phi.size, phi.value_names)
 
     def result(found: Estimate) -> FreeEnergy:
         state = search.journal.state

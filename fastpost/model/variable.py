@@ -12,6 +12,7 @@ from ..compiler.tracing.parameters import Parameters
 from ..compiler.tracing.pipeline import Joined
 from ..compiler.tracing.traced import TracedFunction
 from ..support import checks
+from ..support.names import Names
 from .chart import Chart, Charted
 from .derivatives import reason_for
 from .observable import check_observable, formula_of
@@ -31,11 +32,11 @@ def check_form(name: str, given: Any, V: Potential, x: np.ndarray) -> Function:
     return function
 
 
-def names_of(given: Any, function: Function) -> tuple[str, ...]:
+def names_of(given: Any, size: int, value_names: Names | None) -> tuple[str, ...]:
     """Of the components of what the user gave: a formula's text, or a function's name."""
-    listed, size = given if isinstance(given, list | tuple) else [given], function.size
-    if function.value_names and not isinstance(given, list | tuple):
-        return function.value_names.labels
+    listed = given if isinstance(given, list | tuple) else [given]
+    if value_names and listed is not given:
+        return value_names.labels
     names = [item if isinstance(item, str) else getattr(item, "__name__", "") for item in listed]
     if not all(names) or "<lambda>" in names:
         return ("the variable",) if size == 1 else ("variable 0", "variable 1")
@@ -100,6 +101,7 @@ class Variable:
     def of(cls, name: str, given: Any, V: Potential, x: np.ndarray) -> Variable:
         """What the user gave under this name. x is a point at which it is defined."""
         parts: list[_Component | None] = []
+        source: Function | None = None
         for item in given if isinstance(given, list | tuple) and given else [given]:
             if isinstance(item, str):
                 formula = formula_of(item, V)
@@ -107,16 +109,16 @@ class Variable:
                     raise checks.refusal(name, item, f"give {ENERGY} alone, or a formula in x")
                 if formula.has_energy:
                     parts.append(None)
-                    cls.energy(V).components(V)  # This refuses a potential that has none.
                 else:
-                    size = check_form(name, item, V, x).size
-                    parts += [_Component(formula, index) for index in range(size)]
+                    source = check_form(name, item, V, x)
+                    parts += [_Component(formula, index) for index in range(source.size)]
             else:
                 source = check_form(name, item, V, x)
                 parts += [_Component(source, index) for index in range(source.size)]
         if len(parts) > 2:
             raise ValueError(f"{name} has {len(parts)} components; give one or two")
-        variable = cls(tuple(parts), names_of(given, check_form(name, given, V, x)), V.dim)
+        labels = names_of(given, len(parts), source.value_names if source else None)
+        variable = cls(tuple(parts), labels, V.dim)
         variable.components(V)
         return variable
 

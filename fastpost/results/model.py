@@ -52,19 +52,15 @@ class Model:
     def _as_given(self) -> dict[str, Any]:
         params = self.params
         tables = {name: table.copy() for name, table in params.originals.items()} if params else {}
-        return {**(params or {}), **tables}
+        read = {**self.reports.constants, **self.reports.observed} if self.reports else {}
+        return {**(params or {}), **tables, **read}
 
     def data(self) -> dict[str, Any]:
         """The parameters, any columns of those that are tables, and a model's observations."""
         given = self._as_given()
         frames = (value for value in given.values() if is_table(value) and value.ndim == 2)
         columns = {name: frame[name] for frame in frames for name in frame.columns}
-        reports = self.reports
-        return {
-            **columns,
-            **given,
-            **({**reports.constants, **reports.observed} if reports else {}),
-        }
+        return {**columns, **given}
 
     def evaluate(self, label: str, f: Any, x: np.ndarray, rng: np.random.Generator) -> Any:
         """f at each point of x [trajectory, draw, i], as an array or a dict of arrays."""
@@ -86,7 +82,6 @@ class Model:
             raise checks.refusal(label, f, "give a function of a draw", TypeError)
         x, reports, fixed = x.view(), self.reports, {"rng": rng, **self._as_given()}
         x.flags.writeable = False
-        fixed |= {**reports.constants, **reports.observed} if reports else {}
         if self.variables:
             varying = self.variables.split(x)
         else:

@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 class Operand(NamedTuple):
-    """In an index, it stands for the operand of this number, counted from the last."""
+    """In an index, it stands for the operand of this number, among those that the index has."""
 
     number: int
 

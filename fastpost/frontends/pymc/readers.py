@@ -196,10 +196,8 @@ def _scan(graph: Graph, node: Any, count: Result, *operands: Result) -> list[Res
     others = operands[info.n_seqs + len(node.outputs) :]
     first = [a.value[0] for a in sequences]
     first += [a.value[tap - min(taps)] for a, taps in zip(starts, fed, strict=True) for tap in taps]
-    inputs = [given(k, value) for k, value in enumerate([*first, *(a.value for a in others)])]
-    inputs[len(first) :] = [
-        a if a.is_constant else b for a, b in zip(others, inputs[len(first) :], strict=True)
-    ]
+    inputs = [given(k, value) for k, value in enumerate(first)]
+    inputs += [a if a.is_constant else given(k, a.value) for k, a in enumerate(others, len(first))]
     body = program_of([*map(graph.inner(op.inner_inputs, inputs).read, op.inner_outputs)])
     taps = [*map(tuple, fed), *[()] * info.n_nit_sot]
     options = {"count": _fixed(count, node), "sequences": info.n_seqs, "taps": taps}

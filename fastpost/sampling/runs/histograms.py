@@ -169,7 +169,7 @@ def histogram(
             counted = problem.of_user(_chooser(chosen).of(V.dim, V.params, "the coordinates"))
     elif coordinates is _FIRST:
         counted = variable = problem.of_user(check_form("along", along, V, settings.given_x0[0]))
-        chosen, names = (), names_of(along, variable)
+        chosen, names = (), names_of(along, variable.size, variable.value_names)
     else:
         raise ValueError("coordinates and along say the same; give only one")
     counts = check_bins(bins, len(names))

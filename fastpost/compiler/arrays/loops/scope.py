@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import operator
 import types
@@ -61,13 +62,15 @@ def _members(value: Any) -> Any:
     return getattr(value, "__dict__", None) if is_own and not isinstance(value, type) else None
 
 
+def _varies(body: Body, item: Any) -> bool:
+    """Whether it is an array or a number that differs between the turns of this loop."""
+    content = item.traced_cell.read() if isinstance(item, Array) else None
+    return isinstance(content, Tensor) and any(body.turn in v.loops for v in content.items.flat)
+
+
 def _list_being_built(body: Body, seen: Any) -> list[Any] | None:
     """That of a comprehension. No variable holds it, but it now ends in a value of this loop."""
-
-    def is_ours(item: Any) -> bool:
-        content = item.traced_cell.read() if isinstance(item, Array) else None
-        return isinstance(content, Tensor) and any(body.turn in v.loops for v in content.items.flat)
-
+    is_ours = functools.partial(_varies, body)
     for generation in range(3):
         lists = (
             v for v in gc.get_objects(generation) if type(v) is list and v and id(v) not in seen
@@ -152,7 +155,8 @@ class Scope:
 
     def _adopt(self, items: list[Any]) -> None:
         """Its items from this loop are dropped, and the next round appends them again."""
-        first = next(k for k, item in enumerate(items) if _varies(item, self._body))
+        is_ours = functools.partial(_varies, self._body)
+        first = next(k for k, item in enumerate(items) if any(map(is_ours, leaves_of(item))))
         del items[first:]
         self._built, self._body.is_settled = Series(self._body, items), False
 
@@ -200,10 +204,3 @@ class Scope:
         if self._built is not None:
             self._built.finish(resolution)
         frames.assign(self._frame, self._locals)
-
-
-def _varies(item: Any, body: Body) -> bool:
-    contents = (v.traced_cell.read() for v in leaves_of(item) if isinstance(v, Array))
-    return any(
-        isinstance(c, Tensor) and any(body.turn in v.loops for v in c.items.flat) for c in contents
-    )
