@@ -153,7 +153,9 @@ class _Pieces:
         self._names, self._values = names, values
 
     def __getitem__(self, index: int | slice) -> Any:
-        """An entry, or the whole span of one variable."""
+        """An entry, the whole span of one variable, or all of x."""
+        if index == slice(None):
+            return np.concatenate([np.ravel(array(value)) for value in self._values.values()])
         name, position = self._names.locate(index if isinstance(index, int) else index.start)
         flat = array(self._values[name]).reshape(-1)
         return flat[position] if isinstance(index, int) else flat

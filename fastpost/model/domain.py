@@ -30,6 +30,10 @@ class Domain:
     def bounded(self) -> np.ndarray:
         return (np.isfinite(self.low) | np.isfinite(self.high)) & ~self.joined
 
+    def same_as(self, other: Domain | None) -> bool:
+        own = vars(self).items()
+        return other is not None and all(np.array_equal(v, getattr(other, k)) for k, v in own)
+
     def pairs(self, periodic: bool) -> dict[int, tuple[float, float]]:
         chosen = np.flatnonzero(self.joined if periodic else self.bounded).tolist()
         return {i: (float(self.low[i]), float(self.high[i])) for i in chosen}

@@ -11,7 +11,7 @@ from ..compiler.graph.nodes import ACTIVE, Node
 from ..compiler.graph.values import number_of
 from ..compiler.tracing.recording import Recording
 from ..compiler.tracing.traced import TracedFunction
-from .potential import Potential, known_functions, remember, space_of
+from .potential import Potential, known_functions, remember, space_of, terms_of
 from .space import Space
 
 _MOST_SIDES = 8  # Only this many of the longest lengths are tried as the side of a box.
@@ -40,15 +40,22 @@ def _undeclared_sides(recording: Recording, V: Potential) -> Iterator[float]:
                 yield abs(side)
 
 
+def _traced(V: Potential) -> Iterator[tuple[TracedFunction, Potential]]:
+    """Its traced functions, each with the term of V whose parameters it reads."""
+    for _, term in terms_of(V):
+        yield from ((f, term) for f in known_functions(term).values() if type(f) is TracedFunction)
+
+
 def _completed(V: Potential) -> Space:
-    space, sides = space_of(V), {high - low for low, high in V.periodic.values()}
+    space = space_of(V)
+    sides = {*space.sides, *(high - low for low, high in V.periodic.values())}
     axes = {space.axes} - {None}
-    for function in (f for f in known_functions(V).values() if type(f) is TracedFunction):
-        declared = function.geometries(V.params)
+    for function, term in _traced(V):
+        declared = function.geometries(term.params)
         axes |= {geometry.axes for geometry in declared}
         boxes = {side for geometry in declared for side in geometry.sides or ()}
         with np.errstate(all="ignore"):
-            sides |= boxes or set(_undeclared_sides(function.recording(V.params), V))
+            sides |= boxes or set(_undeclared_sides(function.recording(term.params), term))
     longest = tuple(sorted(sides)[-_MOST_SIDES:])
     return replace(space, axes=axes.pop() if len(axes) == 1 else None, sides=longest)
 
@@ -59,8 +66,7 @@ def full_space(V: Potential) -> Space:
 
 
 def _box(V: Potential) -> np.ndarray | None:
-    traced = [f for f in known_functions(V).values() if type(f) is TracedFunction]
-    declared = {geometry for f in traced for geometry in f.geometries(V.params)}
+    declared = {geometry for f, term in _traced(V) for geometry in f.geometries(term.params)}
     if any(geometry.axes != 3 for geometry in declared):
         return None
     boxes = {tuple(np.resize(geometry.sides, 3)) for geometry in declared if geometry.sides}

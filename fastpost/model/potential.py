@@ -16,16 +16,20 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..compiler.arrays.array import known
+from ..compiler.arrays.limits import Untraceable
 from ..compiler.simd.compiler import require_jit
 from ..compiler.simd.layouts import Banded, Layout, Sparse
 from ..compiler.tracing.function import Function, Lanes
 from ..compiler.tracing.parameters import Parameters
+from ..compiler.tracing.recording import Unsized
 from ..compiler.tracing.user import UserFunction
 from ..support import checks, units
 from ..support.errors import warn
 from . import derivatives
 from .declarations import check_variables, point_from
 from .domain import check_domain
+from .nested import energy_within
 from .parameters import check_params
 from .periods import check_periods
 from .space import MAX_DIM, Space, molecular_space
@@ -44,6 +48,10 @@ class Potential:
 
     `Potential.from_energy` makes one from V alone. This constructor takes derivatives that you
     have written.
+
+    `V + W`, `V - W`, `c * V`, `V / c` and `V + c` are potentials too, for a number c. A sum lies
+    within the bounds of both terms, and has the parameters of both. If one name has different
+    values in them, each term keeps its own, and the sum has no parameter of that name.
 
     Args:
         gradient: ∇V, not the force, as a plain or an `@njit` function. Its first argument is the
@@ -70,6 +78,8 @@ class Potential:
     """
 
     _sparsity: Sparse | None = None  # Pickles from before release 0.3.0 have none.
+    _terms: tuple[tuple[float, Potential], ...] | None = None  # Only a sum has any.
+    __array_ufunc__ = None  # So that NumPy leaves `np.float64(2) * V` to `__rmul__`.
 
     def __init__(
         self,
@@ -154,7 +164,7 @@ class Potential:
                 )
         source, dim = derivatives.energy_source(energy, space, params)
         if not (space and space.variables):
-            space = Space(dim, check_domain(bounds, periodic, dim))
+            space = replace(_plain_space(source, dim), domain=check_domain(bounds, periodic, dim))
         return traced_potential(source, space, params, name, cls)
 
     @classmethod
@@ -265,7 +275,9 @@ class Potential:
         return other
 
     def _at(self, role: str, x: Point) -> tuple[np.ndarray, tuple[int, ...]]:
-        points = points_of(self, "x", x)
+        if (numbers := known(x)) is None:
+            raise Untraceable(f"it calls a potential's `{role}`, and only `energy` can be traced")
+        points = points_of(self, "x", numbers[0])
         if self._dim == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
         if points.shape[-1:] != (self._dim,):
@@ -307,14 +319,42 @@ class Potential:
         return layout.to_sparse(values[0])
 
     def energy(self, x: Point) -> Any:
-        """V, as a number for each point.
+        """V, as a number for each point. Another energy or an observable may call this.
 
         Args:
             x: A point, or an array of points with the coordinates along its last axis; or a dict
                 of all the variables.
         """
+        if isinstance(x, Unsized):
+            x.length = self._dim
+        if known(x) is None:
+            return energy_within(function_of(self, "energy"), self._params, self._space, x)
         values, stack = self._at("energy", x)
         return values.reshape(stack)[()]
+
+    def __add__(self, other: Potential | float) -> Potential:
+        return _linear(1.0, self, 1.0, other)
+
+    def __sub__(self, other: Potential | float) -> Potential:
+        return _linear(1.0, self, -1.0, other)
+
+    def __rsub__(self, other: float) -> Potential:
+        return _linear(-1.0, self, 1.0, other)
+
+    def __mul__(self, factor: float) -> Potential:
+        return _linear(checks.real("a potential's factor", factor), self)
+
+    def __truediv__(self, divisor: float) -> Potential:
+        return _linear(1 / checks.real("a potential's divisor", divisor), self)
+
+    def __neg__(self) -> Potential:
+        return _linear(-1.0, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __deepcopy__(self, memo: Any) -> Potential:
+        """It never changes, so the copy of a function that calls it can share it."""
+        return self
 
     def _obstacle(self) -> str | None:
         stepping = (f for role, f in self._functions.items() if role != "energy")
@@ -354,6 +394,26 @@ class Potential:
             molecule = vars(self).pop("_has_units", False)
             space = molecular_space(self._dim // 3) if molecule else Space(self._dim)
             self._space = replace(space, domain=vars(self).pop("_domain", None))
+
+
+def _linear(factor: float, V: Potential, sign: float = 1.0, other: Any = 0.0) -> Potential:
+    from .sums import weighted_sum
+
+    if isinstance(other, Potential):
+        return weighted_sum([(factor, V), (sign, other)])
+    if callable(other) or isinstance(other, str):
+        remedy = f"make it a potential first, with fp.Potential.from_energy(..., dim={V.dim})"
+        raise checks.refusal("a term of a sum", other, remedy, TypeError)
+    return weighted_sum([(factor, V)], sign * checks.real("a term of a sum", other))
+
+
+def _plain_space(source: Any, dim: int) -> Space:
+    """A function that calls a molecule's energy, on as many coordinates, is a molecule too."""
+    for held in source.snapshot.objects if isinstance(source, UserFunction) else ():
+        V = getattr(held, "__self__", held)
+        if isinstance(V, Potential) and V._space.has_units and V.dim == dim:
+            return V._space
+    return Space(dim)
 
 
 def traced_potential(
@@ -414,18 +474,20 @@ def space_of(V: Potential) -> Space:
     return V._space
 
 
+def terms_of(V: Potential) -> tuple[tuple[float, Potential], ...]:
+    """The factors and potentials of a sum. Any other potential is its own one term."""
+    return ((1.0, V),) if V._terms is None else V._terms
+
+
 def name_of(V: Potential, i: int) -> str:
     """That of coordinate i, for messages."""
     return V._space.names.label(i)
 
 
 def with_domain(V: Potential, bounds: Any, periodic: Any) -> Potential:
-    functions: Any = V._functions
-    other = Potential(
-        **functions, dim=V.dim, params=V.params, bandwidth=V.bandwidth, name=V.name, bounds=bounds,
-        periodic=periodic, sparsity=V.sparsity,
-    )  # fmt: skip
-    other._space = replace(V._space, domain=other._space.domain)
+    other, domain = copy.copy(V), check_domain(bounds, periodic, V.dim)
+    other._space, other._memo = replace(V._space, domain=domain), {}
+    check_periods(other._space, other._functions, other._params)
     return other
 
 

@@ -56,6 +56,15 @@ class Space:
         chart = self.chart
         return Space(chart.dim, chart.domain, variables=chart.own_names) if chart else self
 
+    def has_variables_of(self, other: Space) -> bool:
+        """Whether both have the same variables in the same order, with the same constraints."""
+
+        def declared(space: Space) -> tuple[Any, ...]:
+            tied = space.chart.constraints if space.chart else {}
+            return [*space.names.shapes.items()], {k: (c.demand, c.size) for k, c in tied.items()}
+
+        return declared(self) == declared(other)
+
     def place(self, x: np.ndarray, show: Callable[[Any], str] = checks.shown) -> str:
         """A point, for a message."""
         return self.names.point(x, show)

@@ -18,6 +18,7 @@ from ..compiler.arrays.array import Array, tensor
 from ..compiler.arrays.tensor import Tensor
 from ..compiler.graph.nodes import ACTIVE, Node, ordered
 from ..compiler.graph.values import RELATIONS
+from ..compiler.tracing.fixed import Fixed
 from ..compiler.tracing.function import Function, generic_point
 from ..compiler.tracing.own import Own
 from ..compiler.tracing.parameters import Parameters
@@ -82,24 +83,25 @@ class Switches:
     def __init__(self, functions: Sequence[Function], params: Parameters) -> None:
         self._params, self.is_whole = params, True
         sharp: list[bool] = []
-        self._parts = [part for function in functions for part in self._of(function, sharp)]
+        self._parts = [part for function in functions for part in self._of(function, params, sharp)]
         self._sharp = np.array(sharp, dtype=bool)
 
-    def _of(self, function: Function, sharp: list[bool]) -> Iterator[Function]:
-        if isinstance(function, Joined):
+    def _of(self, function: Function, params: Parameters, sharp: list[bool]) -> Iterator[Function]:
+        if isinstance(function, Fixed):
+            for part in self._of(function.function, function.own, sharp):
+                yield Fixed(part, function.own)
+        elif isinstance(function, Joined):
             for part in function.parts:
-                yield from self._of(part, sharp)
+                yield from self._of(part, params, sharp)
         elif isinstance(function, Pipeline):
             steps = list(zip(function.parts, function.starts, strict=True))
             for k, (part, start) in enumerate(steps):
-                for last in self._of(part, sharp):
+                for last in self._of(part, params, sharp):
                     yield Pipeline(last, function.dim, [*steps[:k], (last, start)])
         elif not isinstance(given := getattr(function, "source", function), Own):
             source = _Source(given)
             try:
-                traced = TracedFunction(
-                    "observable", function.label, source, function.dim, self._params
-                )
+                traced = TracedFunction("observable", function.label, source, function.dim, params)
             except Exception:  # It cannot be traced.
                 source.sharp, source.is_whole = (), False
             self.is_whole &= source.is_whole

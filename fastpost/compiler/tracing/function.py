@@ -86,6 +86,11 @@ class Function(ABC):
         x = View(width, self.dim, frozen=True)
         return x, types.intp, types.intp, View(width, *self.out_shape)
 
+    @property
+    def is_by_hand(self) -> bool:
+        """Whether any of it runs as a user wrote it, and was not derived from a trace."""
+        return False
+
     def sources(self) -> list[Any]:
         """The formulas and Python functions that it is made from."""
         return [self]
@@ -111,8 +116,15 @@ class Function(ABC):
             raise Differs(f"{self.sources()[0].label} {fault}")
         return None
 
+    def adopt(self, way: str | None, params: Parameters) -> None:  # noqa: B027
+        """Take it as verified with these parameters, when it is compiled in this way."""
+
     def with_params(self, params: Parameters) -> Function:
         """The function to use with other values of its parameters."""
+        return self
+
+    def apart(self) -> Function:
+        """A copy to use with other parameters at the same time, since it remembers only a few."""
         return self
 
     def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:

@@ -51,6 +51,13 @@ class Parameters(Mapping[str, Any]):
             {**self, **other}, kept | other.originals, self.forms | other.forms, lists
         )
 
+    def only(self, names: Iterable[str]) -> Parameters:
+        """With just these names. No array is copied."""
+        values = {name: self[name] for name in names}
+        originals = {name: value for name, value in self.originals.items() if name in values}
+        forms = {name: self.forms[name] for name in values}
+        return Parameters(values, originals, forms, self.lists.intersection(values))
+
     @functools.cached_property
     def _layout(self) -> tuple[np.ndarray, dict[tuple[str, bool], int]]:
         words: list[int] = []

@@ -23,6 +23,10 @@ from .source import generated
 class Composite(Function):
     parts: list[Function]
 
+    @property
+    def is_by_hand(self) -> bool:
+        return any(part.is_by_hand for part in self.parts)
+
     def sources(self) -> list[Any]:
         return [source for part in self.parts for source in part.sources()]
 
@@ -32,6 +36,11 @@ class Composite(Function):
     def with_params(self, params: Parameters) -> Function:
         other = copy.copy(self)
         other.parts = [part.with_params(params) for part in self.parts]
+        return other
+
+    def apart(self) -> Function:
+        other = copy.copy(self)
+        other.parts = [part.apart() for part in self.parts]
         return other
 
     def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:

@@ -176,32 +176,37 @@ def forget(source: Source) -> None:
     _recordings.pop(source, None)
 
 
+class Unsized:
+    """Stands for x while its length is sought. Whoever needs it whole sets its `length`."""
+
+    highest = length = 0
+
+    def __init__(self) -> None:
+        self._every = _point(buffers.coordinates(_MAX_INFERRED))()
+
+    def __getitem__(self, i: Any) -> Any:
+        by_turn = numbers_of(i)
+        used = [i] if by_turn is None else by_turn[interceptor.get().active].ravel().tolist()
+        if not 0 <= min(used) <= max(used) < _MAX_INFERRED:
+            raise limits.Untraceable
+        self.highest = max(self.highest, max(used) + 1)
+        return self._every[i]
+
+    __iter__ = None
+
+
 def infer_dim(source: Source, params: Parameters) -> int | None:
     """The highest coordinate of a function that only ever indexes x by 0, 1, 2 ...
 
     It raises an error of the function that is not for want of the right length.
     """
-    every = Array(Tensor.of_buffer(buffers.coordinates(_MAX_INFERRED), (_MAX_INFERRED,)))
-
-    class Indexed:
-        highest = 0
-
-        def __getitem__(self, i: Any) -> Any:
-            by_turn = numbers_of(i)
-            used = [i] if by_turn is None else by_turn[interceptor.get().active].ravel().tolist()
-            if not 0 <= min(used) <= max(used) < _MAX_INFERRED:
-                raise limits.Untraceable
-            self.highest = max(self.highest, max(used) + 1)
-            return every[i]
-
-        __iter__ = None
-
-    x = Indexed()
+    x = Unsized()
     try:
         _run(source, lambda: x, params, (), limits.MAX_OPERATIONS)
     except Exception as error:
-        _raise_own_error(source, params, error)
-        return None
+        if not x.length:
+            _raise_own_error(source, params, error)
+        return x.length or None
     return x.highest or None
 
 

@@ -238,13 +238,16 @@ def _same(value: Any) -> Any:
 
 
 class Snapshot:
-    """A frozen copy of a function, its `digest`, and the count of array `elements` it refers to."""
+    """A frozen copy of a function, and its `digest`.
+
+    It refers to so many `elements` of arrays, and to these `objects`, whose state it cannot read.
+    """
 
     def __init__(self, function: Any) -> None:
         copier = _Copier(lambda copy: copy, None)
         self.function = copier.function(function)
         copier.fill_modules()
-        self.elements, self._objects = copier.elements, copier.objects
+        self.elements, self.objects = copier.elements, copier.objects
         self._uses_numba = copier.uses_numba
         self.has_loops = any(_has_loops(function.__code__) for function in copier.seen)
         text = repr(copier.words)
@@ -252,7 +255,7 @@ class Snapshot:
 
     @functools.cached_property
     def generators(self) -> list[Any]:
-        return generators_in(self._objects)
+        return generators_in(self.objects)
 
     @functools.cached_property
     def _compiled(self) -> Any:

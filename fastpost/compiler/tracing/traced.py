@@ -253,6 +253,11 @@ class TracedFunction(_Recorded):
                 raise ValueError(f"{self.label} cannot take these parameters: {error}") from error
         return self
 
+    def apart(self) -> Function:
+        other = copy.copy(self)
+        other.source = copy.copy(self.source)
+        return other
+
     def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
         try:
             self.recording(params, Lanes(1, tuple((name, 0) for name in names)))

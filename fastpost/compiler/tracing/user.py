@@ -54,6 +54,10 @@ class UserFunction(PythonFunction):
     way: str | None = None
 
     @property
+    def is_by_hand(self) -> bool:
+        return True
+
+    @property
     def is_random(self) -> bool:
         return self.way == _RANDOM
 
@@ -141,6 +145,9 @@ class UserFunction(PythonFunction):
     def pullback(self, params: Parameters) -> Function | None:
         traced = None if self.is_random else self._trace(params, Lanes(1))
         return traced.pullback(params) if isinstance(traced, Function) else None
+
+    def apart(self) -> Function:
+        return copy.copy(self)
 
     def can_vary(self, params: Parameters, names: tuple[str, ...]) -> bool:
         lanes = Lanes(1, tuple((name, RAISED + 1) for name in names))
@@ -243,7 +250,6 @@ class UserFunction(PythonFunction):
         return other
 
     def adopt(self, way: str | None, params: Parameters) -> None:
-        """Take it as verified with these parameters, when it is compiled in this way."""
         if way and way != self.way:
             self.way = way
             self._memo.clear()

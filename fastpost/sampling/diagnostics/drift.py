@@ -7,7 +7,6 @@ such as a mobility or inertia, changes their averages.
 import numpy as np
 
 from ...compiler.tracing.function import generic_point
-from ...compiler.tracing.user import UserFunction
 from ...methods.base import StiffModes, traits
 from ...model.potential import Potential, function_of, known_functions, remember, values_or_nan
 from ...support.errors import quietly
@@ -49,8 +48,10 @@ def _is_asymmetric(V: Potential, z: np.ndarray, length: float) -> bool:
 def may_be_no_gradient(V: Potential) -> bool:
     """One that comes with an energy is compared with that instead."""
     gradient = function_of(V, "gradient")
-    by_hand = isinstance(gradient, UserFunction) and not gradient.is_random
-    return by_hand and V.dim > 1 and "energy" not in known_functions(V)
+    is_random = any(getattr(source, "is_random", False) for source in gradient.sources())
+    return (
+        gradient.is_by_hand and not is_random and V.dim > 1 and "energy" not in known_functions(V)
+    )
 
 
 def is_gradient(settings: Settings, points: np.ndarray | None = None) -> bool:

@@ -26,9 +26,10 @@ def _stepping(settings: Settings) -> list[Function]:
     energy, umbrella = known_functions(V).get("energy"), settings.problem.umbrella
     tempered = umbrella is not None and None in umbrella.variable.parts
     stepped = tempered or traits(settings.method).is_exact
-    if energy is not None and (stepped or not isinstance(energy, UserFunction)):
-        functions.append(energy)
-    return [part for function in functions for part in function.written()]
+    energies = (
+        [part for part in energy.written() if stepped or not part.is_by_hand] if energy else []
+    )
+    return [part for function in functions for part in function.written()] + energies
 
 
 def _around_x0(settings: Settings) -> np.ndarray:
@@ -43,7 +44,7 @@ def _verified(
 ) -> tuple[str | None, list[str]]:
     """The way to compile it, and a warning if it then has a value where Python's has none."""
     params, points, floor = settings.problem.given.params, _around_x0(settings), 1e-9 * settings.kT
-    reach = len(points) if isinstance(function, UserFunction) else _NEAR
+    reach = len(points) if function.is_by_hand else _NEAR
     try:
         way = function.verify(params, points[:reach], varying, floor)
     except Differs:
@@ -72,13 +73,13 @@ def check_compiled(
         found += warnings
         if V.params.lists:
             found += remember(V, "lists", key, functools.partial(_as_lists, source, settings))
-        if isinstance(function, UserFunction):
+        if function.is_by_hand:
             function.adopt(way, V.params)
             found += [
                 f"{function.label} draws random numbers of its own, so the seed no longer fixes "
                 "the path, and no checkpoint or comparison of step sizes can be trusted. Draw "
                 "them beforehand, and pass them in params"
-            ] * function.is_random
+            ] * source.is_random
     energy = known_functions(V).get("energy")
     if isinstance(energy, UserFunction):  # It is compiled only if it must be.
         remember(V, "energy", None, lambda: _refuse_frozen_draws(energy, settings))
@@ -89,10 +90,12 @@ def _as_lists(source: UserFunction, settings: Settings) -> list[str]:
     """Lists have always become arrays, so a function that minds is warned of and not refused."""
     params, x = settings.problem.given.params, _around_x0(settings)[1]
     names = [name for name in source.names if name in params.lists]
-    if not names or params.count(names) > _LONGEST_LIST or source.is_heavy(params):
+    if not names or params.count(names) > _LONGEST_LIST:
         return []
-    values, out = source.given(params) | {n: params[n].tolist() for n in names}, source.blank()
     with contextlib.suppress(Exception), quietly():  # Most such functions need their arrays.
+        if source.is_heavy(params):
+            return []
+        values, out = source.given(params) | {n: params[n].tolist() for n in names}, source.blank()
         result = source.call(source.snapshot.run, x.copy(), values, out)
         found = source.flattened(out if source.output else result)
         expected = source.interpret(x, params)

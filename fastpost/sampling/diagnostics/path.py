@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...compiler.tracing.function import Function, generic_point
-from ...compiler.tracing.user import UserFunction
 from ...methods.base import traits
 from ...model.potential import function_of, known_functions, remember
 from ...support import clock
@@ -41,7 +40,7 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _by_hand(settings: Settings) -> bool:
-    return isinstance(known_functions(settings.problem.given).get("energy"), UserFunction)
+    return function_of(settings.problem.given, "energy").is_by_hand
 
 
 def _along_rays(settings: Settings, rays: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...compiler.tracing.function import Function, generic_point
-from ...compiler.tracing.user import UserFunction
 from ...methods.base import traits
 from ...model.curvature import hessian_matrix, is_quadratic
 from ...model.potential import Potential, function_of, known_functions, remember, space_of
@@ -96,10 +95,10 @@ def _try_at_x0(settings: Settings) -> None:
 def _compare_derivatives(settings: Settings) -> list[str]:
     V, functions = settings.problem.given, known_functions(settings.problem.given)
     x, point = settings.problem.to_user(np.stack([settings.x0[0], _beside(settings)]))
-    tests = [_check_gradient] * isinstance(functions.get("energy"), UserFunction)
+    tests = [_check_gradient] * ("energy" in functions and functions["energy"].is_by_hand)
     if tests:
         functions["energy"].values(V.params, x[None])  # Its own errors are raised.
-    if settings.method.implicit and isinstance(functions["gradient"], UserFunction):
+    if settings.method.implicit and functions["gradient"].is_by_hand:
         tests.append(_check_hessian)
     warnings = []
     with quietly():
