@@ -6,6 +6,9 @@ from .compiler.simd.lanes import where
 from .estimator.draw import draw
 from .estimator.estimate import estimate
 from .estimator.free_energy import free_energy
+from .estimator.log_partition import log_partition
+from .estimator.quantiles import quantiles
+from .estimator.response import response
 from .estimator.tune import tune
 from .methods.baoab import BAOAB
 from .methods.corrected import LinearCorrected
@@ -54,9 +57,12 @@ __all__ = [
     "estimate",
     "free_energy",
     "histogram",
+    "log_partition",
     "particles",
     "plots",
     "quadrature",
+    "quantiles",
+    "response",
     "sample",
     "spaces",
     "standard_noise",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,16 +14,18 @@ from ..model.potential import Potential
 from ..model.transforms.inverse import Inverse
 from ..results.estimate import Estimate
 from ..support.seeds import Seed
+from .derived.combined import Combined
 from .request import check_request
 from .search.loop import Search
 from .search.quantities import Mean
-from .tolerance import Tolerance
+from .tolerance import Tolerance, require_one
 
 
 def estimate(
     V: Potential,
     observable: Any = None,
     *,
+    combine: Callable[[Any], Any] | None = None,
     x0: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
@@ -57,12 +60,16 @@ def estimate(
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these. By default, the coordinates. If V has variables, it takes those by name in place
             of x. A function may also return a dict, which names its values.
+        combine: A plain Python function of the observable's means, such as
+            `lambda m: m[1] - m[0]**2` for ["x", "x^2"]. The result and the tolerance are then of
+            its value: a number, an array or a dict. The means come in the observable's shape, and
+            can also be indexed by their names.
         x0: The start: one point, or several as rows. Give one in each well that you know of. By
             default a start is found.
         tol: The absolute tolerance. Give at least one of the three. Each is one number, or has one
             for each value of the observable.
         rtol: The tolerance relative to the mean.
-        sd_tol: The tolerance in standard deviations of the observable.
+        sd_tol: The tolerance in standard deviations of the observable. It is not for `combine`.
         max_seconds: The time to stop after, not counting compilation. By default it takes up to
             an hour, and gives up sooner where that is plainly not enough.
         trajectories: Their number, 4 or more. By default 32, or 8 for a large V, or more for
@@ -94,8 +101,9 @@ def estimate(
         TrajectoryError: Trajectories fail at every step size that it tries.
         Interrupted: On Ctrl-C. Its `partial` is the estimate so far.
     """
-    if tol is None and rtol is None and sd_tol is None:
-        raise ValueError("give a tolerance: tol, rtol or sd_tol")
+    require_one(tol=tol, rtol=rtol, sd_tol=sd_tol)
+    if combine is not None and sd_tol is not None:
+        raise ValueError("a function of means has no sd; with combine, give tol or rtol")
     request = check_request(
         V, coordinates if observable is None else observable, x0, trajectories, h, method=method,
         mobility=mobility, control=control, umbrella=umbrella, kT=kT, sigma=sigma, seed=seed,
@@ -103,6 +111,6 @@ def estimate(
         unbiased=unbiased,
     )  # fmt: skip
     assert request.phi is not None
-    tolerance = Tolerance.of(request.phi.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)
-    search = Search(request, Mean(request.phi), tolerance, max_seconds, "estimate")
-    return search.run(lambda found: found)
+    quantity = Mean(request.phi) if combine is None else Combined(request, combine)
+    tolerance = Tolerance.of(quantity.shape, tol=tol, rtol=rtol, sd_tol=sd_tol)
+    return Search(request, quantity, tolerance, max_seconds, "estimate").run(lambda found: found)

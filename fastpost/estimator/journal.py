@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from ..support import clock
@@ -50,6 +51,18 @@ class Journal:
         self._count_time()
         if self.phases[-1].name != self.prefix + name:
             self.phases.append(Phase(self.prefix + name))
+
+    @contextlib.contextmanager
+    def aside(self) -> Iterator[None]:
+        """Within this, the decisions and doubts of tuning are dropped. Only its time counts."""
+        self._count_time()
+        kept, prefix, self.phases, self.prefix = self.phases, self.prefix, [Phase("")], "aside: "
+        try:
+            yield
+        finally:
+            self._count_time()
+            kept[-1].seconds += sum(phase.seconds for phase in self.phases)
+            self.phases, self.prefix = kept, prefix
 
     def note(self, text: str, topic: str = "") -> None:
         if text:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,8 +32,9 @@ from ..sampling.runs.averages import check_controlled
 from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_exact, check_keywords
 from ..support import checks, clock
 from ..support.integers import arange
+from .tangent import Tangent
 from .tolerance import Tolerance
-from .window import DRAWS, MOST_NUMBERS
+from .window import DRAWS, MOST_NUMBERS, Observed
 
 MAX_DENSE = 512  # Up to this many coordinates, a window has enough draws for a full matrix.
 TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
@@ -47,6 +49,10 @@ _CROSSING = 16
 
 class GiveUp(clock.Stopped):
     """The goal is out of reach, for this reason."""
+
+
+class Impossible(GiveUp):
+    """What was asked for does not exist, so whatever else has gone wrong is no matter."""
 
 
 @dataclass(frozen=True)
@@ -70,12 +76,18 @@ class Request:
         is_gibbs: Whether the drift is a gradient, so that the density is known.
         cover: A box of the variable, which the umbrella must flatten.
         averages: Whether `phi` is averaged. If it is only counted in bins, its size is no matter.
+        needs_mean: Whether `phi` must have a mean, as it need not if only its quantiles count.
         tempers: Whether an umbrella on the energy is tempering, or flattens it as any other does.
         hottest: A kT that tempering must reach.
         draws: The least number of draws of each trajectory, in a window that waits for mixing.
         patience: Such a window may cost up to this many gradients in each trajectory.
         tolerance: The goal for which control variates are fitted.
         most_effort: One fit of them may take this many operations.
+        tangent_at: From the means of `phi` and their sd, to the tangent of the function of them
+            that the tolerance is for.
+        lightest: A tolerance in sd for weighing wells, if `tolerance` is not of the means.
+        keeps_window: Whether the state is to hold its last window.
+        counts_labels: Whether wells that differ only by swapped labels all count, as they do in Z.
     """
 
     base: Settings
@@ -97,12 +109,27 @@ class Request:
     is_gibbs: bool = True
     cover: np.ndarray | None = None
     averages: bool = True
+    needs_mean: bool = True
     tempers: bool = True
     hottest: float = 0.0
     draws: int = DRAWS
     patience: float = math.inf
     tolerance: Tolerance | None = None
     most_effort: float = math.inf
+    tangent_at: Callable[[np.ndarray, np.ndarray], Tangent] | None = None
+    lightest: float | None = None
+    keeps_window: bool = False
+    counts_labels: bool = False
+
+    @property
+    def tolerance_for_wells(self) -> Tolerance:
+        if self.lightest:
+            return Tolerance.of((), tol=None, rtol=None, sd_tol=self.lightest)
+        assert self.tolerance is not None
+        return self.tolerance
+
+    def tangent(self, observed: Observed) -> Tangent:
+        return self.tangent_at(observed.mean, observed.sd) if self.tangent_at else Tangent()
 
     @property
     def mobility_is_open(self) -> bool:
@@ -127,6 +154,11 @@ def _placeholder(V: Potential) -> np.ndarray:
     if space_of(V).has_units:
         raise ValueError("a molecule's shape does not follow from its energy alone; give x0")
     return Problem.of(V, 1.0).to_user(generic_point(space_of(V).charted.dim))
+
+
+def refitted(control: Any) -> Any:
+    """For a call that averages an observable of its own, to which a tuning's control is no use."""
+    return None if control is True or isinstance(control, Variates) else control
 
 
 def check_request(

@@ -28,7 +28,7 @@ from .request import MAX_DENSE, Request
 from .symmetry import Symmetry
 from .umbrellas.learner import Learner
 from .variates.effort import Effort
-from .window import Observed
+from .window import Observed, Window
 
 PLAIN = METHODS[DEFAULT]
 # Work is counted in operations on one lane, of which a core does about 1e10 in a second.
@@ -136,6 +136,7 @@ class State:
         steps: The length of the next window that waits for equilibrium.
         mixing: How well the last such window has mixed.
         observed: The observable at that window's draws.
+        window: That window itself, if the request keeps it.
         learner: What learns the umbrella, if one is being learned.
         leapfrogs: The tuning of `HMC`, while that goes on.
         effort: What has gone into control variates so far.
@@ -165,6 +166,7 @@ class State:
     steps: int = 0
     mixing: Mixing | None = None
     observed: Observed | None = None
+    window: Window | None = None
     learner: Learner | None = None
     leapfrogs: Leapfrogs | None = None
     effort: Effort | None = None

@@ -95,12 +95,12 @@ class Symmetry:
         """The mask of the coordinates along which no trajectory can escape."""
         return np.isfinite(self.periods)
 
-    def _without_flat(self, u: np.ndarray) -> np.ndarray:
+    def without_flat(self, u: np.ndarray) -> np.ndarray:
         return u - (u @ self.flat) @ self.flat.T if self.flat.size else u
 
     def confined(self, u: np.ndarray) -> np.ndarray:
         """Draws without what wanders for ever: moves along flat directions, and whole turns."""
-        u = self._without_flat(u)
+        u = self.without_flat(u)
         if len(circles := np.flatnonzero(self.closed)):
             unit = self.periods[circles] / (2 * math.pi)
             turns = np.exp(1j * u[..., circles] / unit)
@@ -167,7 +167,7 @@ class _OfParticles(Symmetry):
         return self.particles.each(np.isfinite(self.particles.box))
 
     def confined(self, u: np.ndarray) -> np.ndarray:
-        return self._without_flat(u)
+        return self.without_flat(u)
 
     def scales(self, x: np.ndarray, forces: np.ndarray, kT: float) -> np.ndarray:
         """How far a particle strays says little of how its neighbours hold it. The forces do."""

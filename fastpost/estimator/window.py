@@ -16,6 +16,7 @@ from ..sampling.engine.plan import alive
 from ..sampling.engine.run import Run
 from ..sampling.kernels.block import ACCEPTED, DIVERGENCES, FAILED_AT, NEAR_SINGULAR
 from ..support.integers import spread
+from .tangent import Tangent
 
 DRAWS = 64  # A window keeps this many draws of each trajectory, enough to judge its mixing.
 MOST_NUMBERS = 2**22  # To save memory, a window with more numbers keeps fewer draws, down to half.
@@ -65,6 +66,10 @@ class Observed:
     def residuals(self) -> np.ndarray:
         """A series whose plain average has the error of the weighted average of the values."""
         return self.weights * (self.values - self.mean)
+
+    def through(self, tangent: Tangent) -> Observed:
+        """Values whose mean has the error of a function of these values' means."""
+        return self if tangent.is_identity else replace(self, values=tangent(self.values))
 
 
 @dataclass(frozen=True, eq=False)

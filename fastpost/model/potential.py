@@ -430,10 +430,10 @@ def traced_potential(
     return V
 
 
-def check_potential(V: Any) -> Potential:
+def check_potential(V: Any, name: str = "V") -> Potential:
     if not isinstance(V, Potential):
         raise TypeError(
-            f"V={checks.shown(V)} is not a potential; make one with fp.Potential.from_energy, "
+            f"{name}={checks.shown(V)} is not a potential; make one with fp.Potential.from_energy, "
             "or from a gradient with fp.Potential"
         )
     require_jit()

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from .domain import Domain
 from .reports import Reports
 
 MAX_DIM = 2**20  # The noise counts coordinates in 20 bits.
+
+
+class Origin(Protocol):
+    """A user's problem, whose free coordinates another potential has taken for its own."""
+
+    def place(self, z: np.ndarray) -> str: ...
+
+    def resolves(self, z: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +41,7 @@ class Space:
         variables: The names of the coordinates, if they were declared.
         chart: Other coordinates to run in, if some variables have constraints.
         reports: What else a model from another library says of a draw.
+        origin: The problem that they are the free coordinates of, if they are not a user's.
     """
 
     dim: int
@@ -44,6 +53,7 @@ class Space:
     variables: Names | None = None
     chart: Chart | None = None
     reports: Reports | None = None
+    origin: Origin | None = None
 
     @functools.cached_property
     def names(self) -> Names:
@@ -67,7 +77,7 @@ class Space:
 
     def place(self, x: np.ndarray, show: Callable[[Any], str] = checks.shown) -> str:
         """A point, for a message."""
-        return self.names.point(x, show)
+        return self.origin.place(x) if self.origin else self.names.point(x, show)
 
     def check_inside(self, label: str, points: np.ndarray) -> None:
         if self.domain:

@@ -36,6 +36,8 @@ class NamedValues:
             )
 
         def taken(value: Any) -> Any:
+            if value is None:
+                return None
             if isinstance(value, dict):
                 return {key: taken(item) for key, item in value.items()}
             lead = np.shape(value)[: max(0, np.ndim(value) - np.ndim(self.mean))]

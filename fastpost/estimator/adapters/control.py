@@ -56,7 +56,8 @@ def _work(state: State, control: Variates | None) -> float:
 def _first_effort(state: State) -> Effort:
     observed, (count, dim), tau = state.observed, state.u.shape, state.correlation_steps[0]
     assert observed is not None
-    variance = (_needs(state, observed) * observed.residuals.var(axis=(0, 1))).max()
+    judged = observed.through(state.request.tangent(observed))
+    variance = (_needs(state, judged) * judged.residuals.var(axis=(0, 1))).max()
     return Effort(
         trajectories=count, dim=dim, values=observed.values.shape[2], tau=tau,
         variables=dim - state.symmetry.flat.shape[1] + int(state.symmetry.closed.sum()),
@@ -140,8 +141,9 @@ def fit_sparse_control(state: State, window: Window) -> tuple[State, str]:
     phi, top = state.phi, 1 if state.heavy_tails else 2
     assert phi is not None
     observed = window.observe(phi)
-    fits = partial(sparse_fits, window, state.symmetry, phi, observed, top)
-    best, note, _ = _best(state, observed, fits, _least_steps(state))
+    tangent = state.request.tangent(observed)
+    fits = partial(sparse_fits, window, state.symmetry, phi, observed, tangent, top)
+    best, note, _ = _best(state, observed.through(tangent), fits, _least_steps(state))
     return replace(state, control=best.choice), note
 
 
@@ -156,8 +158,9 @@ def fit_control(state: State, window: Window) -> tuple[State, str]:
     effort, phi = state.effort, state.phi
     assert effort is not None and phi is not None
     observed = window.observe(phi)
-    fitting = Fitting(window, state.symmetry, phi, observed, effort.block)
-    best, note, work = _best(state, observed, partial(fitting.fits, effort.degree))
+    tangent = state.request.tangent(observed)
+    fitting = Fitting(window, state.symmetry, phi, observed, effort.block, tangent)
+    best, note, work = _best(state, observed.through(tangent), partial(fitting.fits, effort.degree))
     following = replace(effort, work_left=work).next()
     if effort.degree == max(effort.terms):  # Only a longer window is left to try.
         gained = best.choice is not None and MARGIN * work < effort.work_left

@@ -33,7 +33,7 @@ def _draws(state: State) -> int:
 
 def window(state: State, pilots: Pilots) -> tuple[State, Window]:
     """It also observes the draws. Where that is not finite, a run fails there and says why."""
-    state, phi = replace(state, observed=None), state.phi
+    state, phi = replace(state, observed=None, window=None), state.phi
     steps = max(state.steps, LONGER_STEPS, _draws(state))
     every = spacing(state.u.shape, steps, _draws(state))
     state, thinned = pilots.window(state, steps, every, thin=True)
@@ -44,7 +44,8 @@ def window(state: State, pilots: Pilots) -> tuple[State, Window]:
         there = replace(state, u=found.u[m, n][None].repeat(len(state.u), axis=0))
         pilots.run(there, SumSink(state.problem.mobile(phi), len(state.u)), 1, sigma=0.0)
         raise pilots.last_failure()
-    return replace(state, observed=observed), thinned
+    kept = thinned if state.request.keeps_window else None
+    return replace(state, observed=observed, window=kept), thinned
 
 
 def judge_mixing(state: State, window: Window) -> tuple[State, str]:

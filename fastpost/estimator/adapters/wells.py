@@ -64,10 +64,9 @@ def _without_light_wells(state: State) -> tuple[State, str]:
     problem, request = state.problem, state.request
     V, z = problem.V, problem.from_unbounded(state.u)
     wells = wells_from(V, z, state.kT, known=len(z))
-    assert request.tolerance is not None
     own = request.phi
     phi = functools.partial(values_or_nan, problem.of_unscaled(own), V) if own else None
-    verdict = judge_wells(wells, phi, request.tolerance, problem.place)
+    verdict = judge_wells(wells, phi, request.tolerance_for_wells, problem.place)
     kept = [_without_stragglers(V, z, well.members, state.kT) for well in verdict.kept]
     moved = [k for well in wells for k in well.members if not any(k in own for own in kept)]
     if not moved:
@@ -125,7 +124,7 @@ def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
 
 def _infinite_average(state: State) -> list[str]:
     """It is looked for now, since such an observable would never be seen to mix."""
-    if state.phi is None or not state.request.averages:
+    if state.phi is None or not (state.request.averages and state.request.needs_mean):
         return []
     settings, phi = state.settings(control=None), state.problem.mobile(state.phi)
     values = summary_of(values_or_nan(phi, settings.V, settings.x0)[:, None])

@@ -62,7 +62,8 @@ def tempering(standing: Standing) -> Request | None:
         return None
     values = values_or_nan(
         standing.runs.quantity.phi, state.problem.unscaled, state.unscaled_points
-    )[:, k]
+    )
+    values = found.tangent.changes(values)[:, k]
     usual = np.median(abs(values - np.median(values)))
     unseen = (found.missed.size > found.parts["noise"])[k]
     return tempered(state.request) if unseen or usual <= _RARE * found.sd[k] else None

@@ -39,7 +39,7 @@ class Progress:
     Attributes:
         failures: The number of rounds in which a trajectory has failed.
         tried: The names of the challengers that have been tried.
-        quantity: What the quantity has chosen.
+        quantity: What the quantity has chosen. Its arrays are stored apart from the rest.
     """
 
     failures: int = 0
@@ -192,11 +192,13 @@ class SearchCheckpoint:
         if not file.header.get("runs"):
             return None, Progress()
         with file.trusting_nothing():
-            search, state = file.header["search"], _state_in(file, request)
+            search = file.header["search"]
             progress, lengths = Progress(**search["progress"]), Lengths(**search["lengths"])
+            arrays = {key: file.arrays[name] for key, name in search.get("chosen", {}).items()}
+            progress = replace(progress, quantity=progress.quantity | arrays)
+            state = _state_in(file, self._quantity.restored(request, progress.quantity))
             if search["tolerance"] != self._tolerance:  # Rivals that lost may win at another.
                 progress = replace(progress, tried=())
-            self._quantity.adopt(progress.quantity)
             self._pilots.used, doubts = int(search["used_noise"]), [*map(str, search["doubts"])]
             phases = [Phase(**phase) for phase in search["phases"]]
         runs = runs_from(self._pilots, state, self._quantity, lengths)
@@ -214,8 +216,12 @@ class SearchCheckpoint:
         tracked, self._runs = self._runs, None  # Ctrl-C must not save a mixture of two rounds.
         if runs is not tracked:
             file.follow(runs.runs)
+        arrays = {k: v for k, v in progress.quantity.items() if isinstance(v, np.ndarray)}
+        rest = {key: value for key, value in progress.quantity.items() if key not in arrays}
         file.search = {
-            "call": self._call, "state": _record(runs.state), "progress": asdict(progress),
+            "call": self._call, "state": _record(runs.state),
+            "progress": asdict(replace(progress, quantity=rest)),
+            "chosen": stored_tuning.store(file.fixed_arrays, **arrays),
             "lengths": asdict(runs.lengths), "used_noise": self._pilots.used,
             "tolerance": self._tolerance,
             "doubts": [*journal.doubts], "phases": [*map(asdict, journal.phases)],

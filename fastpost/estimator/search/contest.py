@@ -41,11 +41,15 @@ def _tuned(name: str, rival: State, schedule: Sequence[Stage], pilots: Pilots) -
 
 
 def warm_up(request: Request, pilots: Pilots) -> State:
+    return to_equilibrium(started(request, pilots.journal), pilots)
+
+
+def to_equilibrium(state: State, pilots: Pilots) -> State:
     """If trajectories stay in different wells, it tempers, unless that does not help.
 
     They have not mixed if it has run out of patience.
     """
-    journal, state = pilots.journal, run_schedule(WARM_UP, started(request, pilots.journal), pilots)
+    journal, state = pilots.journal, run_schedule(WARM_UP, state, pilots)
     if not has_mixed(state) and should_temper(state):
         journal.note("The trajectories stay in different wells, so tempering is tried.")
         again, request = state.redoing("equilibrium"), replace(state.request, may_temper=False)
@@ -67,7 +71,7 @@ def _costs(rival: State, standing: Standing) -> tuple[float, float]:
     if not found.is_mean:  # Then the slowest motion must stand for the noise.
         own, other = (one.step_work * one.correlation_steps[1] for one in (state, first))
         return own, other
-    observed, k = rival.observed, standing.verdict.worst
+    observed, k = rival.observed.through(found.tangent), standing.verdict.worst
 
     def steps_per_draw(steps: float, stderr: float, sd: float) -> float:
         return steps * (stderr / sd) ** 2 if sd else float("inf")

@@ -24,7 +24,8 @@ from ..state import State
 from .error import FINEST, Ladder, stderr_of
 from .measurement import GROWTH
 from .quantities import Quantity
-from .runs import Combined, Lengths, Runs, Summaries
+from .runs import Combined, Lengths, Runs
+from .tallied import Summaries
 
 STEPS = 1, 2, 4  # Each of the three runs takes this many steps for each step of the coarsest.
 # The three runs cost about this many times the coarsest: 1 + 2 + 4 steps, and the finer noise that

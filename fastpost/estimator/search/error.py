@@ -34,12 +34,14 @@ class Bias:
     """Its estimated `size`, a lower confidence bound `least`, and its standard error.
 
     It `is_extrapolated` by a known order if the steps resolve every mode. If not, it is only rough.
+    `shift` is one estimate of it, with its sign.
     """
 
     size: np.ndarray
     least: np.ndarray
     stderr: np.ndarray
     is_extrapolated: bool
+    shift: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Ladder:
         if not resolved:
             greatest = np.maximum(greatest, slow_bias(each, 1))
             least = np.maximum(least, slow_bias(each, 0))
-        return Bias(greatest, least, stderr[[0, 1, 3]].max(axis=0), resolved)
+        return Bias(greatest, least, stderr[[0, 1, 3]].max(axis=0), resolved, ways[0].mean(axis=0))
 
 
 def slow_bias(each: np.ndarray, doubt: float) -> np.ndarray:

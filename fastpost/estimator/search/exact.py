@@ -17,7 +17,8 @@ from .coupled import CoupledRuns
 from .error import Bias
 from .measurement import GROWTH
 from .quantities import Quantity
-from .runs import Combined, Lengths, Runs, Summaries
+from .runs import Combined, Lengths, Runs
+from .tallied import Summaries
 
 
 class ExactRun(Runs):
@@ -48,7 +49,9 @@ class ExactRun(Runs):
         size, least = (
             plain.sd * hidden_share(rows, self.steps, surely) for surely in (False, True)
         )
-        return Combined(best.per_trajectory - best.mean, Bias(size, least, 0 * size, False))
+        return Combined(
+            best.per_trajectory - best.mean, Bias(size, least, 0 * size, False, 0 * size)
+        )
 
 
 def runs_from(

@@ -17,14 +17,16 @@ from ...sampling.engine.walk import Walk
 from ...support import checks, clock
 from ...support.blas import one_thread
 from ...support.errors import Interrupted, warn
+from ..adapters import mixing
 from ..adapters.mixing import has_mixed, obstacle
 from ..pilots import Pilots
-from ..request import GiveUp, Request
+from ..request import GiveUp, Impossible, Request
 from ..schedule import run_schedule
-from ..stages import FINISH
+from ..stages import CONTROL, FINISH
 from ..start import fitted_to_drift
 from ..state import State
 from ..tolerance import Tolerance
+from ..window import MOST_NUMBERS
 from .challengers import CHALLENGERS, Standing
 from .checkpoint import Progress, SearchCheckpoint
 from .contest import challenge, warm_up
@@ -42,6 +44,7 @@ _LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 _MAX_FAILURES = 8  # Each failure halves the time step. If this many fail, h is not the cause.
 # A discontinuity of V below this many kT cannot be told from the quadrature error of ∫∇V·dx.
 _FAINTEST_JUMP = 1e-4
+_LEAST_DRAWS = 8  # Of each trajectory, at which an observable of very many values is observed.
 _LEFT_SHARE = 0.25  # The wells that were left may move a mean by this share of its goal.
 _BOUNDS_SHARE = 0.25  # Mass that is cut off at a bound may move a mean by this share of its goal.
 # Heating is too brief to turn a molecule's bonds, so what was never seen need not be rare.
@@ -54,6 +57,9 @@ _UNREACHED = (
 class Search:
     """One call of `estimate`, or of another function that takes a tolerance.
 
+    Args:
+        warm_up: Takes the trajectories to equilibrium.
+
     Attributes:
         progress: What a checkpoint holds of it, beside the runs.
         reading: The last measurement, from which the result is made.
@@ -61,20 +67,24 @@ class Search:
 
     def __init__(
         self, request: Request, quantity: Quantity, tolerance: Tolerance, max_seconds: Any,
-        name: str,
+        name: str, warm_up: Callable[[Request, Pilots], State] = warm_up,
     ) -> None:  # fmt: skip
         if request.trajectories < _LEAST_TRAJECTORIES:
             remedy = f"give {_LEAST_TRAJECTORIES} or more, as their scatter gives the error bar"
             raise checks.refusal("trajectories", request.trajectories, remedy)
         self.deadline = Deadline(max_seconds)
         patience = math.inf if self.deadline.was_given else _PATIENCE
-        self.request = replace(request, tolerance=tolerance, patience=patience)
-        self.quantity, self.tolerance, self.name = quantity, tolerance, name
+        self.request = quantity.first(replace(request, tolerance=tolerance, patience=patience))
+        self.quantity, self.name, self._asked, self._warm_up = quantity, name, tolerance, warm_up
         self.pilots = Pilots(request, name, lambda texts: warn(*texts))
         self.journal = self.pilots.journal
         self.checkpoint = SearchCheckpoint(request.base.checkpoint, name, quantity, self.pilots)
         self.progress, self._examined = Progress(), False
         self.reading: Reading | None = None
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return self.quantity.tolerance(self._asked)
 
     def run(self, result: Callable[[Estimate], R]) -> R:
         """Tune and measure. `result` makes what the user gets, however that ends."""
@@ -89,6 +99,7 @@ class Search:
         except GiveUp as stop:
             tuning = obstacle(self.journal.state) if self.journal.state else ""
             reason = self.journal.reason(tuning, self.journal.obstacle, str(stop))
+            reason = str(stop) if isinstance(stop, Impossible) else reason
             warn(f"the {self.name} has not converged: {reason}")
             return result(self._estimate(reason))
         except KeyboardInterrupt:
@@ -119,7 +130,7 @@ class Search:
             found = runs.measure(self.checkpoint.save_if_due)
         if found is None:
             return self._after_failure(runs, overflowed=not runs.divergence)
-        if not np.isfinite(found.error).all():
+        if not np.isfinite((found.means or found).error).all():
             raise GiveUp("the observable is too large for its variance to be computed")
         self.reading = Reading(runs.now, found, runs.steps, runs.burn_steps)
         note = describe_round(self.reading, self.tolerance, self.quantity.names)
@@ -133,6 +144,8 @@ class Search:
             return Restart(self._tuned())
         fixed_h = runs.state.h if self.request.step_is_fixed else None
         verdict = verdict_on(found, self.tolerance, fixed_h)
+        if isinstance(verdict, Longer) and (new := self.quantity.revised(found, self.tolerance)):
+            return Restart(self._revised(runs.now, new))
         if found.diverged and not fixed_h and not isinstance(verdict, Done):
             # Longer runs would only meet more such outliers.
             return self._after_failure(runs, overflowed=False)
@@ -147,7 +160,9 @@ class Search:
     def _left_too_much(self, state: State, found: Measurement) -> bool:
         """So it is after a checkpoint is resumed with a tighter tolerance. It holds only once."""
         goal, tried = self.tolerance.goal(found.mean, found.sd), self.progress.tried
-        if "all wells" in tried or not np.any(state.left_out > _LEFT_SHARE * goal):
+        if "all wells" in tried or not np.any(
+            found.tangent.bound(state.left_out) > _LEFT_SHARE * goal
+        ):
             return False
         self.progress = replace(self.progress, tried=(*tried, "all wells"))
         return True
@@ -179,20 +194,41 @@ class Search:
             jump = float(np.clip(shares.min(), _FAINTEST_JUMP, LEAST_JUMP))
             settings = replace(runs.run.points[0], steps=runs.steps)
             phi, walk = runs.run.plan.sink.observable, Walk(runs.run, runs.rows)
-            pilot = Examination(settings, phi, walk)
+            pilot, allowed = Examination(settings, phi, walk), _BOUNDS_SHARE * goal
             self.journal.doubt(
                 path_warnings(settings, phi, walk, jump=jump)
                 or pilot.of_dynamics()
-                or (pilot.of_bounds(found.sd, _BOUNDS_SHARE * goal) if found.is_mean else [])
+                or (
+                    pilot.of_bounds(found.sd, allowed, found.tangent.bound) if found.is_mean else []
+                )
             )
         self._examined = True
 
     def _tuned(self) -> State:
-        if not has_mixed(state := warm_up(self.request, self.pilots)):
+        if not has_mixed(state := self._warm_up(self.request, self.pilots)):
             raise GiveUp("" if self.journal.doubts else "give max_seconds to wait longer")
-        self.progress = replace(self.progress, quantity=self.quantity.choices(state))
-        self.quantity.adopt(self.progress.quantity)
-        return run_schedule(FINISH, state, self.pilots)
+        return run_schedule(FINISH, self._posed(state, self.quantity.choices(state)), self.pilots)
+
+    def _posed(self, state: State, choices: dict[str, Any]) -> State:
+        """With the quantity's own observable, and its values in any window that was kept."""
+        self.progress = replace(self.progress, quantity=choices)
+        self.quantity.adopt(choices)
+        request = replace(self.quantity.posed(state.request), tolerance=self.tolerance)
+        window, is_new = state.window, request.phi is not state.request.phi
+        state = replace(state, request=replace(request, keeps_window=False), window=None)
+        if window and state.phi and is_new:
+            draws = max(_LEAST_DRAWS, MOST_NUMBERS // (len(state.u) * state.phi.size))
+            observed = replace(window, z=window.z[:, -draws:]).observe(state.phi)
+            state = replace(state, observed=observed, left_out=0.0)
+        return state
+
+    def _revised(self, state: State, choices: dict[str, Any]) -> State:
+        """Control variates are fitted again, to the new observable."""
+        self.journal.note("Started again with other thresholds, to place the quantiles better.")
+        assert state.mixing is not None
+        state = replace(state, steps=state.mixing.steps, finished=frozenset(), control=None)
+        state = mixing.window(self._posed(state, choices), self.pilots)[0]
+        return run_schedule(CONTROL, state, self.pilots)
 
     def _winning_challenger(self, standing: Standing) -> State | None:
         """With any doubt the estimate cannot converge, so none is worth tuning."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...results.estimate import NONLINEARITY
 from ..request import GiveUp
 from ..state import State
+from ..tangent import Tangent
 from ..tolerance import Tolerance
 
 # The work goes as 1 / (h (goal − bias)²), which is least if the bias is 1/5 to 1/3 of the goal. So
@@ -56,6 +58,12 @@ class Measurement:
         is_mean: Whether the values are means, whose bias cannot exceed their sd by chance.
         missed: What the runs have not seen.
         diverged: Whether a trajectory has diverged in a run other than the reported one.
+        deviations: Each trajectory's own values, less `mean`.
+        shift: The bias of `mean`, with its sign.
+        series: Means of cells [trajectory, cell, value], which have the correlations of the noise.
+        means: If the values are a function of means, the measurement of those.
+        tangent: That function's.
+        why_bent: Why the tolerance is not met, if that function is far from its tangent.
     """
 
     mean: np.ndarray
@@ -71,6 +79,12 @@ class Measurement:
     is_mean: bool = True
     missed: Missed = Missed()
     diverged: bool = False
+    deviations: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    shift: np.ndarray | float = 0.0
+    series: np.ndarray | None = None
+    means: Measurement | None = None
+    tangent: Tangent = field(default_factory=Tangent)
+    why_bent: str = ""
 
     @property
     def error(self) -> np.ndarray:
@@ -114,6 +128,8 @@ def _obstacle(found: Measurement, tolerance: Tolerance, goal: np.ndarray) -> str
         return "the trajectories have not mixed, but stay in wells of different means"
     if found.few_weights:
         return "a few huge weights dominate"
+    if np.any(found.parts.get(NONLINEARITY, 0) > np.fmax(goal, found.parts["noise"] / 2)):
+        return found.why_bent
     if ((found.sd == 0) & (found.error > goal) & (tolerance.absolute == 0)).any():
         return "the observable has never changed, so give tol"
     if (excess := found.missed.size / goal).max() > 1 and (
@@ -125,14 +141,16 @@ def _obstacle(found: Measurement, tolerance: Tolerance, goal: np.ndarray) -> str
 
 def verdict_on(found: Measurement, tolerance: Tolerance, fixed_h: float | None) -> Verdict:
     """Lower h while the bias is clearly too large, and else lengthen the runs."""
-    error, noise = found.error, found.error - found.parts["bias"]
+    error, bend = found.error, found.parts.get(NONLINEARITY, 0.0)
+    noise = sum(part for name, part in found.parts.items() if name not in ("bias", NONLINEARITY))
     goal = tolerance.goal(np.maximum(abs(found.mean) - error, 0), found.sure_sd)
     if found.mixed and (error <= goal).all():
         return Done()
     obstacle = _obstacle(found, tolerance, goal)
     # A value that has never changed has no scale yet, so the runs grow until it does.
     goal = tolerance.goal(np.maximum(abs(found.mean), noise), found.sure_sd)
-    goal = np.where(goal > 0, goal, np.maximum(error, 1e-300) / GROWTH[1])
+    goal = np.where(goal > 0, goal, np.maximum(noise + found.parts["bias"], 1e-300) / GROWTH[1])
+    noise = noise + np.minimum(bend, 2 * goal)  # It falls abruptly, so it gives no forecast.
     excess = float((found.least_bias / goal).max()) if found.mixed else 0.0
     if fixed_h and excess > 1:
         raise GiveUp(

@@ -15,8 +15,8 @@ from ...sampling.engine.settings import Settings
 from ..state import State
 from ..umbrellas.flattening import HIGHEST_BIN, Flattening
 from ..umbrellas.landscape import Landscape
-from ..window import Observed
 from .quantities import Quantity
+from .tallied import Summaries
 
 # Without an umbrella on the variable, a well's sd is taken as the draws' range over this number,
 # for one component and for two. That sets the spacing of the grid.
@@ -87,7 +87,10 @@ class Profile(Quantity):
             self.ranges = np.array(choices["ranges"], dtype=float).reshape(len(self.counts), 2)
             self.whole, self._ceiling = not choices["ceiling"], choices["ceiling"] or HIGHEST_BIN
 
-    def glimpse(self, observed: Observed) -> dict[str, Any]:
+    def glimpse(self, state: State) -> dict[str, Any]:
+        self.adopt(self.choices(state))
+        observed = state.observed
+        assert observed is not None
         s, weights = observed.values.reshape(-1, len(self.counts)), observed.weights.ravel()
         return {"mean": -np.log(np.histogramdd(s, self.edges, weights=weights)[0].ravel())}
 
@@ -100,9 +103,7 @@ class Profile(Quantity):
         )
         return CountSink(axes, settings.trajectories, True, counted, weight, every)
 
-    def summaries(
-        self, sinks: Sequence[Any], tallies: Sequence[Any], finest: int
-    ) -> list[tuple[Summary, Summary]]:
+    def summaries(self, sinks: Sequence[Any], tallies: Sequence[Any], finest: int) -> Summaries:
         counts = tallies[finest].slots[:, 1:].sum(axis=0)
         shares = counts / (counts.max() or 1.0)
         self.kept = shares > math.exp(-self._ceiling)
@@ -126,5 +127,5 @@ class Profile(Quantity):
         ones = np.ones(self.shape)  # A bin's scale is kT.
         return replace(
             found, mean=each.mean(axis=0), stderr=stderr, per_trajectory=each, sd=ones,
-            ess=ones / stderr**2, usual_sd=ones,
+            ess=ones / stderr**2, usual_sd=ones, series=None,
         )  # fmt: skip

@@ -17,6 +17,10 @@ from ..tolerance import Tolerance
 from .measurement import Measurement
 from .quantities import Quantity
 
+# The noise's correlations are taken over so many batches of each trajectory, or over fewer if those
+# would have more than so many numbers in all.
+_BATCHES, _BATCH_NUMBERS = 8, 2**18
+
 
 class Reading(NamedTuple):
     """A measurement, with the reported run's last state, observed steps and burn-in steps."""
@@ -50,12 +54,23 @@ def describe_round(reading: Reading, tolerance: Tolerance, names: Names | None) 
     )
 
 
-def _measured(reading: Reading, explanation: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def _batches(series: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A few means along each trajectory, from those of its cells."""
+    count = int(np.clip(_BATCH_NUMBERS // series[:, 0].size, 1, min(_BATCHES, series.shape[1])))
+    cells = series[:, : series.shape[1] // count * count]
+    return cells.reshape(len(cells) * count, -1, cells.shape[2]).mean(axis=1).reshape(-1, *shape)
+
+
+def _measured(
+    reading: Reading, quantity: Quantity, explanation: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
     state, found, (least, greatest) = reading.state, reading.found, _scale(reading.state)
-    tuning = state.tuning(least * state.h, explanation)
-    numbers = {"mean": found.mean, "stderr": found.stderr, "sd": found.sd, **found.parts}
-    return numbers, {
-        "tuning": tuning, "steps": reading.steps,
+    shown = quantity.reported_state(state)
+    tuning = (shown or state).tuning(least * state.h, explanation)
+    numbers = {"mean": found.mean, "stderr": found.stderr, "sd": quantity.reported_sd(found)}
+    return numbers | found.parts, {
+        "tuning": shown and tuning, "steps": reading.steps,
+        "_batches": None if found.series is None else _batches(found.series, quantity.shape),
         "burn_in": reading.burn_steps * tuning["h"] * greatest / least,
         **{name: tuning[name] for name in ("method", "h", "trajectories")},
     }  # fmt: skip
@@ -68,8 +83,7 @@ def _glimpsed(
     numbers = {"mean": math.nan, "stderr": math.nan, "sd": math.nan, "noise": math.inf}
     run = {"method": request.base.method, "h": math.nan, "steps": 0}
     if state and state.observed and state.mixing:
-        quantity.adopt(quantity.choices(state))
-        numbers |= quantity.glimpse(state.observed)
+        numbers |= quantity.glimpse(state)
         run = {"method": state.method, "h": state.h, "steps": state.mixing.steps}
     run |= {"burn_in": 0.0, "trajectories": request.base.trajectories}
     return numbers | {"bias": math.inf}, run | {"method": name_or_method(run["method"])}  # type: ignore[arg-type]
@@ -86,7 +100,7 @@ def estimate_of(
 
     with np.errstate(all="ignore"):
         numbers, run = (
-            _measured(reading, explanation)
+            _measured(reading, quantity, explanation)
             if reading
             else _glimpsed(journal.state, request, quantity)
         )

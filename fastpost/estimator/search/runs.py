@@ -25,6 +25,7 @@ from ..state import State
 from .error import Bias, noise_part, stderr_of, unseen_part, wells_part
 from .measurement import Measurement, Missed
 from .quantities import Quantity
+from .tallied import Summaries, Tallied
 
 FIRST_TIMES = 56  # The first round spans this many correlation times, a few more than it needs.
 _LEAST_STEPS = 256  # A round of fewer gradients would take less time than starting it does.
@@ -33,8 +34,6 @@ _LEAST_BURN = 8  # It discards this many coarse steps more, for velocities and s
 # Each trajectory keeps at most this many batch means, since more would be slow to summarise.
 _CELLS = 64
 _VISITS = 3.0  # An event that is due this many times is still missed by one run in 20.
-
-Summaries = list[tuple[Summary, Summary]]  # For each run: the best, and that without control.
 
 
 def burn_in_steps(tau: float) -> int:
@@ -147,46 +146,63 @@ class Runs(ABC):
             self.rows = self._first_rows  # A trajectory may have been thrown before it failed.
             return None
         self.rows = ends[self.reported].rows
-        found = self._measurement([run.plan.sink for run in runs], ends)
+        tallied = self._tallied([run.plan.sink for run in runs], ends)
+        found = self.quantity.judged(tallied, lambda own: self._measurement(own, ends))
         return replace(found, diverged=bool(np.any(leapt)))
 
     def _survey(self, found: Summary) -> Survey | None:
-        """It is made once, from the points at which the runs started."""
-        if not self._surveys and self.state.request.is_gibbs:
-            settings = replace(self.run.points[0], steps=self._first_steps)
+        """It is made once, from where the runs started, less any moves along flat directions."""
+        if not self._surveys and (state := self.state).request.is_gibbs:
+            z = state.problem.from_unbounded(state.symmetry.without_flat(state.u))
+            settings = replace(self.run.points[0], steps=self._first_steps, x0=z)
             with quietly():
                 self._surveys.append(self.quantity.survey(settings, self.run.plan.sink, found))
         return self._surveys[0] if self._surveys else None
 
-    def _missed(self, found: Summary) -> Missed:
+    @property
+    def _visited_steps(self) -> float:
+        """An event that takes longer than this to come may not have been seen."""
+        return len(self.state.u) * self.steps * (1 + self.lengths.longer) / _VISITS
+
+    def _unchanged(self, found: Summary) -> np.ndarray:
+        """What values that have never changed may owe to a change. Rays can miss a narrow event."""
+        if not (still := found.sd == 0).any():
+            return np.zeros_like(found.sd)
+        state, slowest = self.state, self.state.correlation_steps[1]
+        wide = replace(self.run.points[0], h=state.h * slowest, steps=self._first_steps)
+        change = still * variation(state.problem.of_unscaled(self.quantity.phi), wide)
+        return change * slowest / self._visited_steps
+
+    def _tallied(self, sinks: list[Any], ends: list[plan.State]) -> Tallied:
+        both = self.quantity.summaries(sinks, [end.tally for end in ends], self.finest)
+        own, control = both[self.reported][0], self.state.control
+        return Tallied(
+            both, self.quantity.cells(sinks[self.finest], ends[self.finest].tally),
+            self._survey(own), self._unchanged(own), self.state.left_out,
+            float(control.unseen.max()) if control else 0.0,
+        )  # fmt: skip
+
+    def _missed(self, tallied: Tallied) -> Missed:
         """What the means owe to events that the runs have not seen."""
-        steps = len(self.state.u) * self.steps * (1 + self.lengths.longer) / _VISITS
-        size, change = np.zeros_like(found.sd), np.zeros_like(found.sd)
-        if survey := self._survey(found):
-            size = survey.beyond(found, steps)
-        if (still := found.sd == 0).any():  # Rays can miss an event, as they do a narrow one.
-            state, slowest = self.state, self.state.correlation_steps[1]
-            wide = replace(self.run.points[0], h=state.h * slowest, steps=self._first_steps)
-            change = still * variation(state.problem.of_unscaled(self.quantity.phi), wide)
-            size = np.maximum(size, change * slowest / steps)
+        found, survey, steps = tallied.both[self.reported][0], tallied.survey, self._visited_steps
+        size = np.maximum(tallied.unchanged, survey.beyond(found, steps) if survey else 0.0)
         return Missed(
-            size, bool((size * still).any()), survey.too_heavy if survey else "",
+            size, bool((size * (found.sd == 0)).any()), survey.too_heavy if survey else "",
             lambda k: survey.place(found, steps, k) if survey else "",
         )  # fmt: skip
 
-    def _measurement(self, sinks: list[Any], ends: list[plan.State]) -> Measurement:
-        both = self.quantity.summaries(sinks, [end.tally for end in ends], self.finest)
+    def _measurement(self, tallied: Tallied, ends: list[plan.State]) -> Measurement:
+        both, cells = tallied.both, tallied.cells
         (own, plain), (fine, plain_fine) = both[self.reported], both[self.finest]
         combined, bias = self._combined(both, ends)
         stderr = np.maximum(stderr_of(combined), both[-1][0].stderr)
         noise = noise_part(stderr, bias, len(combined), self.quantity.quantile)
-        missed = self._missed(own)
-        cells = self.quantity.cells(sinks[self.finest], ends[self.finest].tally)
+        missed = self._missed(tallied)
         parts = {
             "noise": noise,
             "bias": bias.size,
             "unseen": unseen_part(combined, noise, missed.size),
-            "wells": (wells_part(cells) if cells else 0 * noise) + self.state.left_out,
+            "wells": (wells_part(cells) if cells else 0 * noise) + tallied.left_out,
         }
 
         long_enough = (plain.times >= MIN_CORRELATION_TIMES).all() and (
@@ -203,4 +219,6 @@ class Runs(ABC):
             controlled=bool((agree & quiet).all()),
             missed=missed, sure_sd=np.min([raw.usual_sd for _, raw in both], axis=0),
             least_sd=np.min([raw.sd for _, raw in both], axis=0), is_mean=cells is not None,
+            deviations=combined - combined.mean(axis=0), shift=bias.shift,
+            series=both[-1][0].series,
         )  # fmt: skip

@@ -21,6 +21,7 @@ from ...model.transforms.polynomials import Axes, count_of, monomials
 from ...support.integers import arange
 from ..rivals import MARGIN
 from ..symmetry import Symmetry
+from ..tangent import Tangent
 from ..window import Observed, Window
 from .effort import BLOCKS_PER_TIME, LONG_BLOCKS
 from .outskirts import outskirts
@@ -74,13 +75,17 @@ def known_by(window: Window, observed: Observed, phi: Function) -> dict[str, Any
 
 @dataclass(frozen=True, eq=False)
 class Fitting:
-    """A window, cut into blocks of draws. φ is a function of the unbounded coordinates."""
+    """A window, cut into blocks of draws. φ is a function of the unbounded coordinates.
+
+    The variances that count are those of the `tangent`'s values.
+    """
 
     window: Window
     symmetry: Symmetry
     phi: Function
     observed: Observed
     block: int
+    tangent: Tangent
 
     @property
     def _mean_weight(self) -> float:
@@ -115,9 +120,13 @@ class Fitting:
         return Regression(terms, rows, len(window.u), owners, weights)
 
     def fits(self, top: int, needs: np.ndarray) -> Iterator[tuple[Control | None, np.ndarray]]:
-        """None and then each degree up to `top`, with the `step_variance` that each value keeps."""
-        window, values = self.window, self.observed.residuals[:, 1:]
-        plain = least = step_variance(values, window)
+        """None and then each degree up to `top`, with the `step_variance` that each value keeps.
+
+        Each value of φ keeps the weights of its best degree. But where a function of the means is
+        wanted, they all keep one degree, or their noise would no longer cancel in it.
+        """
+        window, values, changes = self.window, self.observed.residuals[:, 1:], self.tangent.changes
+        plain = least = step_variance(changes(values), window)
         yield None, plain
         axes = _axes(window, self.symmetry)
         if (regression := self._regression(axes, top, values)) is None:
@@ -126,14 +135,15 @@ class Fitting:
         weights, unseen = np.zeros((self.phi.size, 1)), np.zeros(self.phi.size)
         for degree in range(1, top + 1):
             size = count_of(axes.variables, degree)
-            corrected, beyond = regression.held_out(size - 1)
-            beyond *= self.block * window.every
+            corrected, outer = map(changes, regression.held_out(size - 1))
+            beyond = (outer**2).sum(axis=0) * self.block * window.every
             variance = step_variance(corrected, window) + beyond
-            wins = (
-                variance < least / MARGIN
-            )  # Each value of φ keeps the weights of its best degree.
+            wins, share = variance < least / MARGIN, beyond / plain
+            if not self.tangent.is_identity:
+                wins, share = gain_of(least, variance, needs) > MARGIN, np.nan_to_num(share).max()
             weights = np.pad(weights, [(0, 0), (0, size - weights.shape[1])])
-            weights[wins, 1:] = self._mean_weight * regression.weights(size - 1)[wins]
-            least, unseen = np.where(wins, variance, least), np.where(wins, beyond / plain, unseen)
+            fitted = self._mean_weight * regression.weights(size - 1)
+            np.copyto(weights[:, 1:], fitted, where=np.reshape(wins, (-1, 1)))
+            least, unseen = np.where(wins, variance, least), np.where(wins, share, unseen)
             gain = gain_of(plain, least, needs)
             yield Control(degree, gain, unseen, **known, axes=axes, weights=weights), least

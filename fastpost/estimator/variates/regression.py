@@ -48,13 +48,13 @@ class Regression:
     def held_out(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """What the first terms leave, by weights from the other folds.
 
-        That is the corrected values of the blocks, and the mean square that the outskirts add.
+        That is the corrected values of the blocks, and rows for the outskirts, whose squares add up
+        to the mean square that those add.
         """
         grams, moments = self._grams[:, :count, :count], self._moments[:, :count]
         weights = _solved(grams.sum(axis=0) - grams, moments.sum(axis=0) - moments)
         left = [Y + X[:count].T @ weights[k % _FOLDS] for k, (X, Y) in enumerate(self._parts)]
-        beyond = (np.concatenate(left[_FOLDS:]) ** 2).sum(axis=0) / self._blocks
-        return np.concatenate(left[:_FOLDS]), beyond
+        return np.concatenate(left[:_FOLDS]), np.concatenate(left[_FOLDS:]) / self._blocks**0.5
 
     def weights(self, count: int) -> np.ndarray:
         """Of the first terms, as [value, term]."""

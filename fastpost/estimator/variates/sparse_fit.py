@@ -20,6 +20,7 @@ from ...model.transforms.sparse_control import SparseControl
 from ...support.integers import arange
 from ..probing import differences, find_pattern
 from ..symmetry import Symmetry
+from ..tangent import Tangent
 from ..window import Observed, Window
 from .fit import gain_of, known_by, step_variance
 
@@ -90,12 +91,12 @@ def _held_out(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def sparse_fits(
-    window: Window, symmetry: Symmetry, phi: Function, observed: Observed, top: int,
-    needs: np.ndarray,
+    window: Window, symmetry: Symmetry, phi: Function, observed: Observed, tangent: Tangent,
+    top: int, needs: np.ndarray,
 ) -> Iterator[tuple[SparseControl | None, np.ndarray]]:  # fmt: skip
     """As `Fitting.fits`. A coordinate that wanders for ever has no term of degree two."""
     values, mobility = observed.residuals[:, 1:], window.problem.mobility
-    plain = least = step_variance(values, window)
+    plain, least = (step_variance(own, window) for own in (tangent.changes(values), values))
     yield None, plain
     points = window.some_points()
     slopes, bends = _derivatives(phi, window, points)
@@ -110,14 +111,16 @@ def sparse_fits(
         return
     terms -= terms.mean(axis=(1, 2), keepdims=True)
     factors, (starts, columns) = np.zeros((2, phi.size)), compressed(slopes)
-    known = known_by(window, observed, phi)
+    known, best = known_by(window, observed, phi), values
     for degree in range(1, len(terms) + 1):
-        variance = step_variance(_held_out(terms[:degree], values), window)
+        variance = step_variance(corrected := _held_out(terms[:degree], values), window)
         wins = variance < least / _WORTH
         factors[:degree, wins] = _factors(terms[:degree], values)[:, wins]
-        least = np.where(wins, variance, least)
+        least = left = np.where(wins, variance, least)
+        if not tangent.is_identity:
+            left = step_variance(tangent.changes(best := np.where(wins, corrected, best)), window)
         weights = np.repeat(factors, np.diff(starts), axis=1) * [slopes.data, bends.data]
         yield SparseControl(
-            degree, gain_of(plain, least, needs), np.zeros(phi.size), **known,
+            degree, gain_of(plain, left, needs), np.zeros(phi.size), **known,
             starts=starts, columns=columns, weights=weights, centre=centre,
-        ), least  # fmt: skip
+        ), left  # fmt: skip

@@ -91,15 +91,15 @@ def _in_wells(request: Request, given: np.ndarray) -> Start:
     base, known = request.base, len(given)
     if not (wells := _all_wells(request, given)):
         return Start(given if known else _finite(request))
-    assert request.tolerance is not None
     phi = functools.partial(values_or_nan, request.phi, base.V) if request.phi else None
-    verdict = judge_wells(wells, phi, request.tolerance, base.problem.place)
+    verdict = judge_wells(wells, phi, request.tolerance_for_wells, base.problem.place)
     chosen = [well for well in verdict.kept if well.members[0] < known]
     points = [well.start(k) for well in chosen for k in well.members if k < known]
     notes = ["x0 leads to no well that matters, so it was left."] * bool(known and not points)
     doubts = []
     for well in (well for well in verdict.kept if well not in chosen):
-        if twin := next((other for other in chosen if well.relabels(other)), None):
+        twin = next((other for other in chosen if well.relabels(other)), None)
+        if twin and not request.counts_labels:
             notes.append("Left the wells that differ from the start's only by swapped labels.")
             doubts += [_LABELS] * (
                 not _is_chosen(given, twin, well) and _tells_apart(phi, well, twin)

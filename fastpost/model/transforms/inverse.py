@@ -211,6 +211,10 @@ class InverseMobility(Mobility):
         greatest = lanczos(lambda v: self.to_user(self.to_slopes(v)), self.dim)[1]
         return 1 / float(abs(self.Q).sum(axis=1).max()), greatest
 
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(self.factor.scales).sum())
+
     def to_free(self, u: np.ndarray) -> np.ndarray:
         rows, after = u.reshape(-1, self.dim), 1 / self.factor.scales
         return self.factor.applied("transposed product", rows, after=after).reshape(u.shape)

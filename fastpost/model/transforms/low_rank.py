@@ -135,6 +135,10 @@ class LowRankMobility(Mobility):
         """The least is a lower bound."""
         return self.finest**2, lanczos(lambda v: self.to_user(self.to_slopes(v)), self.dim)[1]
 
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(self.scales).sum() + np.log(self.ratios).sum() / 2)
+
     def to_free(self, u: np.ndarray) -> np.ndarray:
         return self._inverse.values(NO_PARAMETERS, u.reshape(-1, self.dim)).reshape(u.shape)
 

@@ -63,6 +63,11 @@ class Mobility(ABC):
     def extremes(self) -> tuple[float, float]:
         """About the least and the greatest eigenvalue of M."""
 
+    @property
+    @abstractmethod
+    def log_volume(self) -> float:
+        """log det L."""
+
     @abstractmethod
     def to_free(self, u: np.ndarray) -> np.ndarray:
         """L⁻¹u. Like `to_user`, it rounds each point alike, however many come with it."""
@@ -121,6 +126,12 @@ class ArrayMobility(Mobility):
     def of_factor(cls, factor: np.ndarray) -> ArrayMobility:
         return cls(factor, factor @ factor.T if factor.ndim == 2 else factor * factor)
 
+    @classmethod
+    def of_root(cls, root: np.ndarray) -> ArrayMobility:
+        """M = RRᵀ, for a square R that need not be triangular."""
+        upper = np.asarray(np.linalg.qr(root.T, "r"))
+        return cls.of_factor(np.ascontiguousarray(upper.T * np.sign(upper.diagonal())))
+
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         return {"matrix": self.given, "factor": self.factor}
@@ -132,6 +143,10 @@ class ArrayMobility(Mobility):
     @property
     def finest(self) -> float:
         return float(self._diagonal.min())
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(self._diagonal).sum())
 
     @functools.cached_property
     def extremes(self) -> tuple[float, float]:  # type: ignore[override]

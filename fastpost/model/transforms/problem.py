@@ -192,6 +192,8 @@ class Problem:
 
     def resolves(self, z: np.ndarray) -> np.ndarray:
         """The mask of points that are not so near a bound that x has lost their digits."""
+        if origin := space_of(self.given).origin:
+            return origin.resolves(self.to_user(z))
         if not self.domain:
             return np.ones(z.shape[:-1], dtype=bool)
         u = self.to_unscaled(z)

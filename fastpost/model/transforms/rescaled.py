@@ -32,8 +32,7 @@ class Rescaled(Operator):
         z, moves = rescaling.middle, _NUDGE * np.eye(self._dim)
         J = (rescaling.to_user(z + moves) - rescaling.to_user(z - moves)).T / (2 * _NUDGE)
         root = np.linalg.cholesky(np.asarray(M)) if np.ndim(M) == 2 else np.sqrt(M) * np.eye(len(J))
-        R = np.asarray(np.linalg.qr((J @ root).T, "r"))
-        return ArrayMobility.of_factor(np.ascontiguousarray(R.T * np.sign(R.diagonal())))
+        return ArrayMobility.of_root(J @ root)
 
     def _scaled(self, factor: float) -> Rescaled:
         return Rescaled(self.parts[0], self.parts[1] * factor)

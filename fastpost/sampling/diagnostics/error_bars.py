@@ -17,7 +17,7 @@ from ..engine.plan import alive
 from ..engine.run import Run
 from ..engine.sinks import SumSink
 
-_ROUNDING = 1e-15
+ROUNDING = 1e-15
 _LEAST_WORTH = 100  # Of all the weights, in equal and independent ones.
 # The cells that must share the weights' sum of squares. Fewer show a tail whose end is not reached.
 _LEAST_CELLS = 12
@@ -40,6 +40,7 @@ class Summary:
     weight: float = 1.0  # The mean weight of a draw.
     controlled: np.ndarray | bool = True  # Whether each mean has any control variates of its run.
     few_weights: float = 0.0  # If a few huge weights dominate, how many equal ones all are worth.
+    series: np.ndarray | None = None  # Means of cells that have its noise, as `Cells` holds them.
 
 
 def variance_of_mean(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +92,9 @@ def summarise(cells: Cells) -> Summary:
         own = squares.sum(axis=1) + sizes @ (halves - (each - reference)[:, None]) ** 2
     times, sd = np.where(noise > 0, ess / count, math.inf), np.sqrt(variance)
     usual_sd = np.minimum(sd, np.sqrt(np.sort(own, axis=0)[count // 2] / cells.last))
-    return Summary(mean, np.sqrt(noise), ess, rhat, freedom, each, sd, times, usual_sd)
+    return Summary(
+        mean, np.sqrt(noise), ess, rhat, freedom, each, sd, times, usual_sd, series=series
+    )
 
 
 def _means(cells: Cells) -> np.ndarray:
@@ -140,7 +143,7 @@ def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:
         plain, varies = _ratio(products, weights), raw.sd != 0
         about_centre = _mean(squares) / _mean(weights)
         variance = about_centre - (plain.mean - sink.weighted.centre) ** 2
-        sd = varies * np.sqrt(np.maximum(variance, _ROUNDING * about_centre))
+        sd = varies * np.sqrt(np.maximum(variance, ROUNDING * about_centre))
         w = _means(weights)
         each = _means(squares) / w - (_means(products) / w - sink.weighted.centre) ** 2
         usual_sd = np.fmin(sd, np.sqrt(np.maximum(np.median(each, axis=0), 0)))
@@ -149,7 +152,7 @@ def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:
             raw, mean=np.where(varies, plain.mean, raw.mean), stderr=stderr, sd=sd,
             ess=np.where(stderr > 0, (sd / stderr) ** 2, raw.ess), freedom=plain.freedom,
             per_trajectory=np.where(varies, plain.per_trajectory, raw.per_trajectory),
-            usual_sd=usual_sd, weight=plain.weight,
+            usual_sd=usual_sd, weight=plain.weight, series=varies * plain.series,
         )  # fmt: skip
         return _ratio(sink.best(cells), weights) if sink.corrected else plain, plain
 
@@ -168,7 +171,7 @@ def summarise_sums(sink: SumSink, cells: Cells, j: int = 0) -> tuple[Summary, Su
         best = summarise(sink.best(cells)) if sink.corrected else plain
     if sink.corrected is None:
         return plain, plain
-    stderr = np.maximum(best.stderr, _ROUNDING * (abs(best.mean) + plain.sd) * (plain.sd > 0))
+    stderr = np.maximum(best.stderr, ROUNDING * (abs(best.mean) + plain.sd) * (plain.sd > 0))
     stderr = np.maximum(stderr, np.sqrt(sink.unseen) * plain.stderr)
     with np.errstate(all="ignore"):
         ess = np.where(stderr > 0, (plain.sd / stderr) ** 2, plain.ess)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -87,9 +87,14 @@ class Examination:
     def of_sample(self) -> list[str]:
         return [cut.warning for cut in self._cut_offs() if cut.share > _SHARE][:1]
 
-    def of_bounds(self, sd: np.ndarray, allowed: np.ndarray) -> list[str]:
-        """For means with this sd, if the mass beyond a bound moves any by more than is allowed."""
-        cuts = [cut for cut in self._cut_offs() if (cut.error + cut.shift * sd > allowed).any()]
+    def of_bounds(
+        self, sd: np.ndarray, allowed: np.ndarray, carried: Callable[[Any], Any] = lambda e: e
+    ) -> list[str]:
+        """For values with this sd, if the mass beyond a bound moves any by more than is allowed.
+
+        They are the means, unless the errors of those are `carried` to a function of them.
+        """
+        cuts = [c for c in self._cut_offs() if (carried(c.error) + c.shift * sd > allowed).any()]
         return [cut.warning for cut in cuts[:1]]
 
     def _survey(self, sink: SumSink, found: Summary, j: int) -> Survey | None:

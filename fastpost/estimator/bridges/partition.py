@@ -1,0 +1,165 @@
+"""log(Z_A / Z_B), as a function of the mean shares of a bridge's two end rungs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...model.potential import Potential, function_of, values_or_nan
+from ...model.transforms.bridge import Rungs
+from ...model.transforms.problem import Problem
+from ...sampling.engine import identity
+from ..adapters.mixing import has_mixed
+from ..derived.base import Derived
+from ..pilots import Pilots
+from ..request import GiveUp, Request
+from ..schedule import run_schedule
+from ..search.contest import to_equilibrium
+from ..search.measurement import Measurement
+from ..stages import WARM_UP
+from ..start import first_state
+from ..state import Funnel, State
+from ..tangent import Tangent
+from .ends import to_other, to_reference
+from .frames import Frame, Free, Shared
+from .rungs import Rung, evened, placed
+
+_RUNG_PATIENCE = 2**9  # A rung's pilot need only show roughly where its density lies.
+_MOST_CORRECTIONS = 12
+_ROUNDING = 1e-13
+_APART = "the two densities may barely overlap, so that trajectories seldom pass between them"
+_BY_STEPS = "Go by way of potentials that lie between the two, and add up the results"
+
+
+class LogPartition(Derived):
+    """It tunes its two ends, places rungs between them, and then tunes the run on the bridge."""
+
+    sensitivity = 0.01  # A light well changes log Z by no more than its share.
+    _frame: Frame
+
+    def __init__(self, request: Request, other: Potential | None) -> None:
+        super().__init__(function_of(request.base.V, "energy"))
+        self._start, self._other = request.base.given_x0[0], other
+        self._shared = other and Shared(request, other)
+        self._rungs, self._has_heavy_tails = Rungs(np.array([0.0, 1.0]), np.zeros(2)), False
+        self.why_bent = f"{_APART}. {_BY_STEPS}" if other else "V is far from any normal density"
+
+    def identity(self) -> dict[str, Any]:
+        if (W := self._other) is None:
+            return {}
+        energy = values_or_nan(function_of(W, "energy"), W, self._start).item()
+        params = {
+            f"parameter {k} of relative_to": identity.value_of(v) for k, v in W.params.items()
+        }
+        return {**params, "energy of relative_to at x0": f"{energy:.9g}"}
+
+    def _request(self, request: Request, rungs: Rungs) -> Request:
+        """On the bridge with these rungs."""
+        bridge = self._frame.bridge
+        request = self._frame.request_on(bridge.potential(rungs), request)
+        return replace(request, phi=request.base.problem.of_user(bridge.end_shares(rungs)))
+
+    def _started(self, request: Request, points: np.ndarray) -> State:
+        """The wells are known from the ends, so no more are looked for."""
+        u = request.base.problem.to_free(points)
+        state = first_state(replace(request, base=replace(request.base, x0=u, trajectories=len(u))))
+        return replace(
+            state, finished=frozenset({"other wells"}), heavy_tails=self._has_heavy_tails
+        )
+
+    def _rung(self, request: Request, pilots: Pilots, share: float, points: np.ndarray) -> Rung:
+        request = self._request(request, Rungs(np.array([share]), np.zeros(1)))
+        problem = Problem.of(request.base.problem.given, request.base.kT)
+        request = replace(
+            request, base=replace(request.base, problem=problem), phi=None, variable=None,
+            patience=_RUNG_PATIENCE, may_temper=False,
+        )  # fmt: skip
+        with pilots.journal.aside():
+            state = run_schedule(WARM_UP, self._started(request, points), pilots)
+        assert state.window is not None
+        x = state.problem.moving(None).to_user
+        return self._frame.rung(share, x(state.window.u), x(state.u))
+
+    def _evened(self, state: State) -> Rungs | None:
+        assert state.window is not None
+        energies = state.window.of_user(self._frame.bridge.energies) / state.kT
+        return evened(self._rungs, energies, state.window.log_weights)
+
+    def _moved(self, state: State, request: Request) -> State:
+        """Onto the bridge with the present rungs, with all that has been learned."""
+        own, old = self._request(request, self._rungs), state.problem
+        base = replace(state.request.base, problem=own.base.problem)
+        problem = Problem.of(own.base.problem.given, state.kT, None, old.umbrella, old.rescaling)
+        return replace(
+            state.redoing("equilibrium"), request=replace(state.request, base=base, phi=own.phi),
+            problem=problem.moving(old.mobility), funnel=Funnel(),
+        )  # fmt: skip
+
+    def warm_up(self, request: Request, pilots: Pilots) -> State:
+        """Half of the trajectories start at each end, so they disagree unless they cross."""
+        journal, other, shared = pilots.journal, self._other, self._shared
+        self._frame, ends, states = (
+            to_other(request, other, shared, pilots)
+            if other and shared
+            else to_reference(request, pilots)
+        )
+        self._has_heavy_tails = any(state.heavy_tails for state in states)
+        journal.enter("bridge")
+        journal.obstacle = self.why_bent
+        self._rungs, overlap = placed(ends, lambda *where: self._rung(request, pilots, *where))
+        journal.note(
+            f"Joined the two densities by {len(self._rungs.g)} rungs. Neighbours overlap by "
+            f"{overlap:.0%} or more."
+        )
+        # Where an end has not mixed, each of its trajectories may stand for a well.
+        stride = 2 if all(map(has_mixed, states)) else 1
+        points = np.stack([end.points[::stride] for end in ends], axis=1)
+        state = self._started(
+            self._request(request, self._rungs), points.reshape(-1, points.shape[2])
+        )
+        for _ in range(_MOST_CORRECTIONS):
+            journal.obstacle = self.why_bent
+            if not has_mixed(state := to_equilibrium(state, pilots)):
+                journal.obstacle = self.why_bent
+                return state
+            if (rungs := self._evened(state)) is None:
+                return state
+            journal.note("Corrected the weights of the rungs, as some were seldom visited.")
+            self._rungs = rungs
+            state = self._moved(state, request)
+        raise GiveUp(self.why_bent)
+
+    def choices(self, state: State) -> dict[str, Any]:
+        return {"shares": self._rungs.shares, "g": self._rungs.g, **self._frame.arrays}
+
+    def restored(self, request: Request, choices: dict[str, Any]) -> Request:
+        self._rungs = Rungs(choices["shares"], choices["g"].reshape(choices["shares"].shape))
+        V, kT, is_free = request.base.problem.given, request.base.kT, "own centre" in choices
+        self._frame = (
+            Free.restored(choices, V, self._other, kT)
+            if is_free or not self._shared
+            else self._shared
+        )
+        return self.posed(self._request(request, self._rungs))
+
+    def posed(self, request: Request) -> Request:
+        assert request.phi is not None
+        self.phi = request.phi
+        return super().posed(request)
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        weights = self._rungs.g[-1] - self._rungs.g[0]
+        return np.log(means[..., :1] / means[..., 1:]) - weights + self._frame.log_mass
+
+    def tangent(self, means: np.ndarray, sd: np.ndarray) -> Tangent:
+        return Tangent.through(means, self.values(means), np.array([[1, -1]]) / means)
+
+    def parts(self, means: Measurement, tangent: Tangent) -> dict[str, np.ndarray]:
+        """For a normal density there is no noise, and only rounding is left."""
+        rounding = _ROUNDING * (1 + abs(self._rungs.g).max() + abs(self._frame.log_mass))
+        return {name: part + rounding for name, part in super().parts(means, tangent).items()}
+
+    def reported_state(self, state: State) -> None:
+        """The tuning of the bridge would suit no potential that users have."""

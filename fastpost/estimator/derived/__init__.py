@@ -1,0 +1,1 @@
+"""Quantities that are functions of means: `combine`, quantiles and responses."""
