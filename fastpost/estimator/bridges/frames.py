@@ -48,7 +48,7 @@ class Free(Frame):
     """
 
     def __init__(self, reference: Reference, other: Reference | None, kT: float) -> None:
-        self._references = {"own ": reference, "other ": other}
+        self.reference, self._references = reference, {"own ": reference, "other ": other}
         B = other.moved_onto(reference) if other else reference.potential(kT)
         self.bridge = Bridge(reference.problem.V, B, reference.space, kT)
         self.log_mass = reference.log_mass - (other.log_mass if other else 0.0)
@@ -65,9 +65,7 @@ class Free(Frame):
 
     def request_on(self, U: Potential, request: Request) -> Request:
         """Where the coordinates have taken in a mobility that suits, no other is learned."""
-        own = self._references["own "]
-        assert own is not None
-        problem = Problem.of(U, request.base.kT)
+        own, problem = self.reference, Problem.of(U, request.base.kT)
         base = replace(request.base, problem=problem, given_x0=problem.to_user(own.centre[None]))
         request = replace(request, base=base, variable=None, rescaling=None)
         if own.problem.mobility is None or (request.mobility_is_open and own.is_spread):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,7 @@ from ...model.potential import Potential, function_of, values_or_nan
 from ...model.transforms.bridge import Rungs
 from ...model.transforms.problem import Problem
 from ...sampling.engine import identity
+from ...support.seeds import noise_key
 from ..adapters.mixing import has_mixed
 from ..derived.base import Derived
 from ..pilots import Pilots
@@ -18,13 +21,16 @@ from ..request import GiveUp, Request
 from ..schedule import run_schedule
 from ..search.contest import to_equilibrium
 from ..search.measurement import Measurement
+from ..search.tallied import Tallied
 from ..stages import WARM_UP
 from ..start import first_state
 from ..state import Funnel, State
 from ..tangent import Tangent
+from ..tolerance import Tolerance
 from .ends import to_other, to_reference
 from .frames import Frame, Free, Shared
-from .rungs import Rung, evened, placed
+from .rungs import Rung, evened, link, placed
+from .sampled import ADVANTAGE, LEAST_OVERLAP, ExactDraws
 
 _RUNG_PATIENCE = 2**9  # A rung's pilot need only show roughly where its density lies.
 _MOST_CORRECTIONS = 12
@@ -38,10 +44,11 @@ class LogPartition(Derived):
 
     sensitivity = 0.01  # A light well changes log Z by no more than its share.
     _frame: Frame
+    _exact: ExactDraws | None = None  # With these, the runs stay on the potential itself.
 
-    def __init__(self, request: Request, other: Potential | None) -> None:
+    def __init__(self, request: Request, other: Potential | None, asked: Tolerance) -> None:
         super().__init__(function_of(request.base.V, "energy"))
-        self._start, self._other = request.base.given_x0[0], other
+        self._start, self._other, self._asked = request.base.given_x0[0], other, asked
         self._shared = other and Shared(request, other)
         self._rungs, self._has_heavy_tails = Rungs(np.array([0.0, 1.0]), np.zeros(2)), False
         self.why_bent = f"{_APART}. {_BY_STEPS}" if other else "V is far from any normal density"
@@ -58,7 +65,8 @@ class LogPartition(Derived):
     def _request(self, request: Request, rungs: Rungs) -> Request:
         """On the bridge with these rungs."""
         bridge = self._frame.bridge
-        request = self._frame.request_on(bridge.potential(rungs), request)
+        U = bridge.first_end() if self._exact else bridge.potential(rungs)
+        request = self._frame.request_on(U, request)
         return replace(request, phi=request.base.problem.of_user(bridge.end_shares(rungs)))
 
     def _started(self, request: Request, points: np.ndarray) -> State:
@@ -97,9 +105,29 @@ class LogPartition(Derived):
             problem=problem.moving(old.mobility), funnel=Funnel(),
         )  # fmt: skip
 
+    def _sample_reference(self, request: Request) -> None:
+        assert isinstance(self._frame, Free)
+        shares, key = (
+            self._frame.bridge.end_shares(self._rungs),
+            noise_key(request.base.seed) % 2**64,
+        )
+        self._exact = ExactDraws(self._frame.reference, shares, key)
+
+    def _on_first_end(self, state: State, request: Request, points: np.ndarray) -> State:
+        """The potential's own state, in the frame's coordinates. Its dynamics stay as they are."""
+        request = self._request(request, self._rungs)
+        problem = request.base.problem
+        problem = problem.moving(state.problem.mobility) if problem.domain else problem
+        state = replace(
+            state, request=request, problem=problem, u=points, funnel=Funnel(), left_out=0.0
+        )
+        assert state.window is not None and isinstance(self._frame, Free)
+        z = self._frame.reference.problem.from_unbounded(state.window.u)
+        window = replace(state.window, problem=request.base.problem, z=z, thinned_from=None)
+        return replace(state, observed=window.observe(state.phi), window=None)
+
     def warm_up(self, request: Request, pilots: Pilots) -> State:
-        """Half of the trajectories start at each end, so they disagree unless they cross."""
-        journal, other, shared = pilots.journal, self._other, self._shared
+        journal, other, shared, self._exact = pilots.journal, self._other, self._shared, None
         self._frame, ends, states = (
             to_other(request, other, shared, pilots)
             if other and shared
@@ -107,6 +135,26 @@ class LogPartition(Derived):
         )
         self._has_heavy_tails = any(state.heavy_tails for state in states)
         journal.enter("bridge")
+        ratio, overlap = link(*ends)
+        if (
+            other
+            or overlap < LEAST_OVERLAP
+            or not has_mixed(states[0])
+            or states[0].problem.umbrella
+        ):
+            return self._on_rungs(request, pilots, ends, all(map(has_mixed, states)))
+        journal.note(
+            f"V overlaps a normal density by {math.exp(overlap):.0%}, so that is sampled exactly."
+        )
+        self._rungs = Rungs(np.array([0.0, 1.0]), np.array([ADVANTAGE, -ratio]))
+        self._sample_reference(request)
+        return self._on_first_end(states[0], request, ends[1].points)
+
+    def _on_rungs(
+        self, request: Request, pilots: Pilots, ends: tuple[Rung, Rung], have_mixed: bool
+    ) -> State:
+        """Half of the trajectories start at each end, so they disagree unless they cross."""
+        journal = pilots.journal
         journal.obstacle = self.why_bent
         self._rungs, overlap = placed(ends, lambda *where: self._rung(request, pilots, *where))
         journal.note(
@@ -114,7 +162,7 @@ class LogPartition(Derived):
             f"{overlap:.0%} or more."
         )
         # Where an end has not mixed, each of its trajectories may stand for a well.
-        stride = 2 if all(map(has_mixed, states)) else 1
+        stride = 2 if have_mixed else 1
         points = np.stack([end.points[::stride] for end in ends], axis=1)
         state = self._started(
             self._request(request, self._rungs), points.reshape(-1, points.shape[2])
@@ -132,7 +180,12 @@ class LogPartition(Derived):
         raise GiveUp(self.why_bent)
 
     def choices(self, state: State) -> dict[str, Any]:
-        return {"shares": self._rungs.shares, "g": self._rungs.g, **self._frame.arrays}
+        return {
+            "shares": self._rungs.shares,
+            "g": self._rungs.g,
+            "is_sampled": bool(self._exact),
+            **self._frame.arrays,
+        }
 
     def restored(self, request: Request, choices: dict[str, Any]) -> Request:
         self._rungs = Rungs(choices["shares"], choices["g"].reshape(choices["shares"].shape))
@@ -142,6 +195,8 @@ class LogPartition(Derived):
             if is_free or not self._shared
             else self._shared
         )
+        if choices["is_sampled"]:
+            self._sample_reference(request)
         return self.posed(self._request(request, self._rungs))
 
     def posed(self, request: Request) -> Request:
@@ -149,12 +204,21 @@ class LogPartition(Derived):
         self.phi = request.phi
         return super().posed(request)
 
+    def judged(self, tallied: Tallied, judge: Callable[[Tallied], Measurement]) -> Measurement:
+        found = super().judged(tallied, judge)
+        if not (self._exact and found.means):
+            return found
+        self._exact.extend(found, float(self._asked.goal(found.mean, 0 * found.mean)[0]), tallied.steps)
+        return self._exact.with_noise(replace(found, mean=self.values(found.means.mean)))
+
     def values(self, means: np.ndarray) -> np.ndarray:
+        of_first = self._exact.mean if self._exact else means[..., :1]
         weights = self._rungs.g[-1] - self._rungs.g[0]
-        return np.log(means[..., :1] / means[..., 1:]) - weights + self._frame.log_mass
+        return np.log(of_first / means[..., 1:]) - weights + self._frame.log_mass
 
     def tangent(self, means: np.ndarray, sd: np.ndarray) -> Tangent:
-        return Tangent.through(means, self.values(means), np.array([[1, -1]]) / means)
+        signs = np.array([[0 if self._exact else 1, -1]])
+        return Tangent.through(means, self.values(means), signs / means)
 
     def parts(self, means: Measurement, tangent: Tangent) -> dict[str, np.ndarray]:
         """For a normal density there is no noise, and only rounding is left."""

@@ -180,6 +180,7 @@ class Runs(ABC):
             both, self.quantity.cells(sinks[self.finest], ends[self.finest].tally),
             self._survey(own), self._unchanged(own), self.state.left_out,
             float(control.unseen.max()) if control else 0.0,
+            len(self.state.u) * self.lengths.coarse * sum(self._multiples()),
         )  # fmt: skip
 
     def _missed(self, tallied: Tallied) -> Missed:

@@ -42,6 +42,7 @@ class Tallied:
         unchanged: What a value that has never changed may owe to a change that is due.
         left_out: What the wells that were left may add.
         unseen: The least share of the plain variance that control variates leave.
+        steps: Those that all trajectories of all the runs have taken since their burn-in.
     """
 
     both: Summaries
@@ -50,6 +51,7 @@ class Tallied:
     unchanged: np.ndarray
     left_out: np.ndarray | float
     unseen: float
+    steps: int
 
     def _run_through(
         self, best: Summary, plain: Summary, tangent: Tangent
@@ -64,9 +66,11 @@ class Tallied:
     def through(self, tangent: Tangent) -> Tallied:
         """For the tangent's values, without its offset."""
         cells, survey, changes = self.cells, self.survey, tangent.changes
-        return Tallied(
-            [self._run_through(best, plain, tangent) for best, plain in self.both],
-            cells and replace(cells, mean=changes(cells.mean)),
-            survey and replace(survey, values=changes(survey.values), plain=changes(survey.plain)),
-            tangent.bound(self.unchanged), tangent.bound(self.left_out), self.unseen,
+        survey = survey and replace(
+            survey, values=changes(survey.values), plain=changes(survey.plain)
+        )
+        return replace(
+            self, both=[self._run_through(best, plain, tangent) for best, plain in self.both],
+            cells=cells and replace(cells, mean=changes(cells.mean)), survey=survey,
+            unchanged=tangent.bound(self.unchanged), left_out=tangent.bound(self.left_out),
         )  # fmt: skip

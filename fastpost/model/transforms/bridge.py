@@ -185,6 +185,12 @@ class Bridge:
         U = _Bridged(functions, self._params, self.space)
         return Sum([*self._common, (1.0, U)], 0.0, self.space) if self._common else U
 
+    def first_end(self) -> Potential:
+        """A alone, on the bridge's space. It must share no term with B."""
+        own = {role: self._of_ends(role)[0] for role in ("energy", "gradient")}
+        functions = {role: _Opaque(f, f.dim, [(f, 0)]) for role, f in own.items()}
+        return _Bridged(functions, self._params, self.space)
+
     def end_shares(self, rungs: Rungs) -> Function:
         """Those of the rungs of A and of B, as an observable."""
         return self._function("observable", rungs, _END_SHARES)
