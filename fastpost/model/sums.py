@@ -132,7 +132,7 @@ class Sum(Potential):
 
     def with_params(self, /, **values: Any) -> Potential:
         for name in (name for name in values if name not in self.params):
-            if any(name in V.params for _, V in self._terms):
+            if any(name in V.params for _, V in terms_of(self)):
                 raise ValueError(
                     f"{name!r} has different values in the terms of this sum; change it in a term "
                     "before adding, or give the terms different names for it"
@@ -140,7 +140,7 @@ class Sum(Potential):
             raise ValueError(f"{name!r} is not in params. {checks.nearest(name, self.params)}")
         terms = [
             (factor, V.with_params(**own) if own else V)
-            for factor, V in self._terms
+            for factor, V in terms_of(self)
             for own in [{name: value for name, value in values.items() if name in V.params}]
         ]
         return Sum(terms, self.offset, self._space)

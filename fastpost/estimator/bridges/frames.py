@@ -55,7 +55,7 @@ class Free(Frame):
 
     @classmethod
     def restored(cls, arrays: dict[str, Any], V: Potential, W: Potential | None, kT: float) -> Free:
-        other = W and Reference.restored(arrays, "other ", W, kT)
+        other = None if W is None else Reference.restored(arrays, "other ", W, kT)
         return cls(Reference.restored(arrays, "own ", V, kT), other, kT)
 
     @property

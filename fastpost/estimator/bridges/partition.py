@@ -208,7 +208,9 @@ class LogPartition(Derived):
         found = super().judged(tallied, judge)
         if not (self._exact and found.means):
             return found
-        self._exact.extend(found, float(self._asked.goal(found.mean, 0 * found.mean)[0]), tallied.steps)
+        self._exact.extend(
+            found, float(self._asked.goal(found.mean, 0 * found.mean)[0]), tallied.steps
+        )
         return self._exact.with_noise(replace(found, mean=self.values(found.means.mean)))
 
     def values(self, means: np.ndarray) -> np.ndarray:

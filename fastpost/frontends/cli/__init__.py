@@ -12,12 +12,27 @@ from typing import Any
 
 from ..._version import __version__
 from ...support.errors import TrajectoryError
-from . import average, draw, estimate, free_energy, histogram, listing, paper, sample, sweep, tune
+from . import (
+    average,
+    draw,
+    estimate,
+    free_energy,
+    histogram,
+    listing,
+    log_partition,
+    paper,
+    quantiles,
+    response,
+    sample,
+    sweep,
+    tune,
+)
 from .options import Failed, shield_minus_signs
 from .output import show
 
 _COMMANDS = {
-    "estimate": estimate, "draw": draw, "free-energy": free_energy, "tune": tune,
+    "estimate": estimate, "quantiles": quantiles, "response": response,
+    "log-partition": log_partition, "draw": draw, "free-energy": free_energy, "tune": tune,
     "average": average, "sample": sample, "histogram": histogram, "sweep": sweep, "paper": paper,
     "list": listing,
 }  # fmt: skip

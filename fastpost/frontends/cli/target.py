@@ -35,7 +35,7 @@ class Target:
     swept: dict[str, list[float]]
 
 
-def _assignment(text: str) -> tuple[str, list[float]]:
+def assignment(text: str) -> tuple[str, list[float]]:
     name, equals, values = text.partition("=")
     if not equals or not name.strip():
         raise argparse.ArgumentTypeError(f"{checks.shown(text)} will not do; write NAME=VALUE")
@@ -129,7 +129,7 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
         "--variable", type=variables.declaration, action="append", default=[], metavar="NAME=SPACE",
         help="for an energy: as mu, tau=Positive or 'w=Simplex(3)'; may be repeated",
     )  # fmt: skip
-    add("--param", type=_assignment, action="append", default=[], metavar="NAME=VALUE")
+    add("--param", type=assignment, action="append", default=[], metavar="NAME=VALUE")
     add("--dim", type=number, help="for an energy; by default, the highest coordinate used")
     for name, example in (("bounds", "x=0: or y=0:1"), ("periodic", "x=-pi:pi")):
         add(
@@ -211,7 +211,11 @@ def load(
     along = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
     formulas = [arguments.target, *(texts or ()), *(text for text in along if text != "none")]
     from_formula = isinstance(model, Potential) and V.name == arguments.target
-    if from_formula and not any(map(from_file, formulas)):
+    if (
+        from_formula
+        and not vars(arguments).get("relative_to")
+        and not any(map(from_file, formulas))
+    ):
         used = (formula_of(text, V).names for text in formulas)
         for name in set(given).difference(*used):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"

@@ -12,7 +12,7 @@ _KEPT = ("trajectories", "method", "h", "mobility", "noise", "kT", "sigma")
 _MACHINE = ("seed", "threads", "progress", "executor")
 
 
-def _add_control(parser: argparse.ArgumentParser) -> None:
+def add_control(parser: argparse.ArgumentParser) -> None:
     off = "fit no control variates"
     parser.add_argument("--no-control", dest="control", action="store_const", const=False, help=off)
 
@@ -40,7 +40,7 @@ def add_arguments(
     parser.add_argument("--trajectories", type=options.number, help="by default it is chosen")
     _add_umbrella(parser, "twice for two components; 'none' turns it off")
     if observable:
-        _add_control(parser)
+        add_control(parser)
     if explains:
         _add_explain(parser)
     _add_unbiased(parser)
@@ -55,7 +55,7 @@ def add_flags(parser: argparse.ArgumentParser, control: bool = True) -> None:
     _add_explain(parser)
     _add_unbiased(parser)
     if control:
-        _add_control(parser)
+        add_control(parser)
 
 
 def tuned(
