@@ -199,5 +199,15 @@ CASES = {
 }  # fmt: skip
 
 
-def goal_of(keywords, exact):
-    return np.maximum(keywords.get("tol", 0), keywords.get("rtol", 0) * np.abs(exact))
+def run(kind, case, **changes):
+    """The result, the exact value and the tolerance of the case with this name or number."""
+    cases = CASES[kind]
+    name, arguments, keywords, exact = _made(kind, case if case in cases else list(cases)[case])
+    keywords = {"seed": 0, **keywords, **changes}
+    goal = np.maximum(keywords.get("tol", 0), keywords.get("rtol", 0) * np.abs(exact))
+    return getattr(fp, name)(*arguments, **keywords), np.array(exact), goal
+
+
+@functools.cache
+def _made(kind, case):
+    return CASES[kind][case]()

@@ -9,18 +9,27 @@ import pytest
 from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
+from fastpost.estimator.search.loop import Search
 from fastpost.sampling.engine import progress
+from fastpost.sampling.engine.sinks import PathSink
 from tests.barriers import TILTED
 from tests.common import OU, SKEWED, SKEWED_MEAN, coordinates, square, unwarned, warnings_of
 
 DATA = Path(__file__).parents[1] / "data"
 VALLEY = PROBLEMS["stiff-valley"]
+FAR = fp.Potential.from_energy("exp(x - 30) - 4*(x - 30)")
 CALLS = {
     "control": lambda **run: fp.estimate(SKEWED, x0=[0, 0], **{"sd_tol": 1e-3} | run),
     "implicit": lambda **run: fp.estimate(
         VALLEY.potential, VALLEY.observable, x0=VALLEY.x0, rtol=0.01, **run
     ),
     "tempered": lambda **run: fp.estimate(TILTED, "x > 0", x0=-1, rtol=0.02, **run),
+    "combine": lambda **run: fp.estimate(SKEWED, combine=np.prod, tol=0.003, **run),
+    "quantiles": lambda **run: fp.quantiles(OU, "floor(3*x)", [0.3, 0.48], sd_tol=0.01, **run),
+    "response": lambda **run: fp.response(OU, square, "k", rtol=0.02, **run),
+    "log Z": lambda **run: fp.log_partition(SKEWED, tol=0.002, **run),
+    "log Z, moved": lambda **run: fp.log_partition(OU, FAR, tol=0.003, **run),
+    "log Z, on rungs": lambda **run: fp.log_partition(TILTED, x0=[-1, 1], tol=0.02, **run),
     "free energy": lambda **run: fp.free_energy(TILTED, "x", x0=-1, **{"tol": 0.2} | run),
 }
 
@@ -38,7 +47,9 @@ def interrupted(monkeypatch, call, observed_steps, **run):
     """Ctrl-C arrives within a round, once the finest run of three has so many observed steps."""
 
     def show(self, runs, last=False):
-        if len(runs) > 1 and runs[2].state.step > runs[2].plan.first_observed + observed_steps:
+        finest = runs[min(2, len(runs) - 1)]
+        is_measuring = not isinstance(finest.plan.sink, PathSink)
+        if is_measuring and finest.state.step > finest.plan.first_observed + observed_steps:
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch, pytest.raises(fp.Interrupted, match="resumes") as caught:
@@ -52,7 +63,7 @@ def test_an_interrupted_call_ends_where_an_unbroken_one_does(case, path, monkeyp
     call = CALLS[case]
     whole = call(seed=1)
     assert not interrupted(monkeypatch, call, whole.steps // 2, seed=1, checkpoint=path).converged
-    monkeypatch.setattr("fastpost.estimator.search.loop.warm_up", None)  # It tunes no more.
+    monkeypatch.setattr(Search, "_tuned", None)  # It tunes no more.
     for _ in range(2):
         resumed = call(checkpoint=path)
         assert resumed.converged and (resumed.steps, resumed.seed) == (whole.steps, 1)

@@ -370,3 +370,25 @@ def test_variables_by_name(run):
 def test_variables_that_will_not_do(run, options, words):
     status, _, err = run(f"estimate a^2 --tol 0.1 {options}")
     assert status == 2 and words in err
+
+
+@pytest.mark.parametrize(
+    ("command", "exact"),
+    [
+        ("quantiles model.py:V --observable x --q 0.5,0.975 --sd-tol 0.05", [0, 1.959964]),
+        ("response model.py:problem --to k --param k=2 --rtol 0.02", -0.25),
+        ("log-partition model.py:V --kT 2 --tol 0.01", np.log(4 * np.pi) / 2),
+        ("log-partition model.py:V --relative-param k=4 --tol 0.02", np.log(2)),
+        ("log-partition k*x^2 --param k=2 --relative-to x^2/2 --tol 0.02", -np.log(2)),
+        ("estimate model.py:V --observable x^2 --combine sqrt(4*m[0]) --tol 0.02", 2),
+    ],
+)
+def test_more_than_means(run, command, exact):
+    status, found, _ = run(f"{command} --seed 0 --json")
+    assert status == 0 and found["converged"]
+    assert np.all(abs(np.subtract(found["mean"], exact)) < 2 * np.array(found["error"]))
+
+
+def test_an_improper_density_is_a_failed_run(run):
+    status, out, err = run("log-partition (x-y)^2 --tol 0.1")
+    assert status == 1 and "not converged" in out and "improper" in err

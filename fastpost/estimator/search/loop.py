@@ -58,7 +58,7 @@ class Search:
     """One call of `estimate`, or of another function that takes a tolerance.
 
     Args:
-        warm_up: Takes the trajectories to equilibrium.
+        own_warm_up: Takes the trajectories to equilibrium, if the usual warm-up will not do.
 
     Attributes:
         progress: What a checkpoint holds of it, beside the runs.
@@ -67,7 +67,7 @@ class Search:
 
     def __init__(
         self, request: Request, quantity: Quantity, tolerance: Tolerance, max_seconds: Any,
-        name: str, warm_up: Callable[[Request, Pilots], State] = warm_up,
+        name: str, own_warm_up: Callable[[Request, Pilots], State] | None = None,
     ) -> None:  # fmt: skip
         if request.trajectories < _LEAST_TRAJECTORIES:
             remedy = f"give {_LEAST_TRAJECTORIES} or more, as their scatter gives the error bar"
@@ -75,7 +75,8 @@ class Search:
         self.deadline = Deadline(max_seconds)
         patience = math.inf if self.deadline.was_given else _PATIENCE
         self.request = quantity.first(replace(request, tolerance=tolerance, patience=patience))
-        self.quantity, self.name, self._asked, self._warm_up = quantity, name, tolerance, warm_up
+        self.quantity, self.name, self._asked = quantity, name, tolerance
+        self._warm_up = own_warm_up or warm_up
         self.pilots = Pilots(request, name, lambda texts: warn(*texts))
         self.journal = self.pilots.journal
         self.checkpoint = SearchCheckpoint(request.base.checkpoint, name, quantity, self.pilots)

@@ -157,7 +157,8 @@ def verdict_on(found: Measurement, tolerance: Tolerance, fixed_h: float | None) 
             f"the bias of h={fixed_h:g} is over the tolerance; give a smaller h, or leave it out"
         )
     if not fixed_h and excess > _MOST_BIAS:
-        factor = float(np.clip(math.sqrt(excess / _AIMED_BIAS), *_SHRINK))
+        # It is rounded, since the last digits of a sum depend on where a run was interrupted.
+        factor = round(float(np.clip(math.sqrt(excess / _AIMED_BIAS), *_SHRINK)), 2)
         return Shrink(factor, f"the bias is at least {excess:.0%} of the tolerance")
     # An unstable step that does not overflow, as in a box or a funnel, keeps the runs from mixing.
     thrown = (found.parts["bias"] > np.maximum(found.least_sd, goal)) & (found.least_sd > 0)
