@@ -211,3 +211,8 @@ def run(kind, case, **changes):
 @functools.cache
 def _made(kind, case):
     return CASES[kind][case]()
+
+
+def tolerance_of(kind, case):
+    keywords = _made(kind, case)[2]
+    return ", ".join(f"{name}={keywords[name]:g}" for name in ("tol", "rtol") if name in keywords)

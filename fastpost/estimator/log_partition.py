@@ -103,7 +103,7 @@ def log_partition(
         )
     # The start of a tuning may lack wells that count in Z, so it is taken as any other start is.
     base = replace(request.base, given_to_tuner=None)
-    request = replace(request, base=base, may_be_implicit=False, counts_labels=True)
+    request = replace(request, base=base, may_be_implicit=False, needs_all_wells=True)
     tolerance = Tolerance.of((), tol=tol, rtol=rtol, sd_tol=None)
     quantity = LogPartition(request, relative_to, tolerance)
     search = Search(request, quantity, tolerance, max_seconds, "log partition", quantity.warm_up)

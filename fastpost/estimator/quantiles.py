@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..methods.base import Method
@@ -91,6 +93,9 @@ def quantiles(
         Interrupted: On Ctrl-C. Its `partial` is the estimate so far.
     """
     require_one(tol=tol, rtol=rtol, sd_tol=sd_tol)
+    listed = observable if isinstance(observable, list | tuple | np.ndarray) else [observable]
+    if any(isinstance(item, numbers.Real) for item in listed):
+        raise checks.refusal("observable", observable, "give probabilities as q=", TypeError)
     q = checks.real_array("q", q)
     if q.ndim > 1 or not q.size or not ((q > 0) & (q < 1)).all():
         raise checks.refusal("q", q, "give probabilities strictly between 0 and 1, as 0.05 for 5%")

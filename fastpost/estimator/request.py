@@ -87,7 +87,8 @@ class Request:
             that the tolerance is for.
         lightest: A tolerance in sd for weighing wells, if `tolerance` is not of the means.
         keeps_window: Whether the state is to hold its last window.
-        counts_labels: Whether wells that differ only by swapped labels all count, as they do in Z.
+        needs_all_wells: Whether wells are also sought far out, and those that differ only by
+            swapped labels all count. Z needs that, whatever the wells' means are.
     """
 
     base: Settings
@@ -119,7 +120,7 @@ class Request:
     tangent_at: Callable[[np.ndarray, np.ndarray], Tangent] | None = None
     lightest: float | None = None
     keeps_window: bool = False
-    counts_labels: bool = False
+    needs_all_wells: bool = False
 
     @property
     def tolerance_for_wells(self) -> Tolerance:

@@ -164,7 +164,8 @@ class Potential:
                 )
         source, dim = derivatives.energy_source(energy, space, params)
         if not (space and space.variables):
-            space = replace(_plain_space(source, dim), domain=check_domain(bounds, periodic, dim))
+            space = _plain_space(source, dim, is_confined=not (bounds is periodic is None))
+            space = replace(space, domain=check_domain(bounds, periodic, dim))
         return traced_potential(source, space, params, name, cls)
 
     @classmethod
@@ -321,6 +322,8 @@ class Potential:
     def energy(self, x: Point) -> Any:
         """V, as a number for each point. Another energy or an observable may call this.
 
+        It is the formula alone, which knows nothing of bounds, periods or spaces.
+
         Args:
             x: A point, or an array of points with the coordinates along its last axis; or a dict
                 of all the variables.
@@ -345,7 +348,9 @@ class Potential:
         return _linear(checks.real("a potential's factor", factor), self)
 
     def __truediv__(self, divisor: float) -> Potential:
-        return _linear(1 / checks.real("a potential's divisor", divisor), self)
+        if not (number := checks.real("a potential's divisor", divisor)):
+            raise ZeroDivisionError("a potential cannot be divided by 0")
+        return _linear(1 / number, self)
 
     def __neg__(self) -> Potential:
         return _linear(-1.0, self)
@@ -407,13 +412,17 @@ def _linear(factor: float, V: Potential, sign: float = 1.0, other: Any = 0.0) ->
     return weighted_sum([(factor, V)], sign * checks.real("a term of a sum", other))
 
 
-def _plain_space(source: Any, dim: int) -> Space:
+def _plain_space(source: Any, dim: int, is_confined: bool) -> Space:
     """A function that calls a molecule's energy, on as many coordinates, is a molecule too."""
-    for held in source.snapshot.objects if isinstance(source, UserFunction) else ():
-        V = getattr(held, "__self__", held)
-        if isinstance(V, Potential) and V._space.has_units and V.dim == dim:
-            return V._space
-    return Space(dim)
+    held = source.snapshot.objects if isinstance(source, UserFunction) else ()
+    called = (getattr(one, "__self__", one) for one in held)
+    spaces = [V._space for V in called if isinstance(V, Potential)]
+    if not is_confined and any(space.domain or space.chart for space in spaces):
+        warn(
+            "this energy calls a potential whose bounds, periods or spaces do not carry over. Give "
+            "them again, or add the potentials as V + W. If you want none, give bounds=(None, None)"
+        )
+    return next((space for space in spaces if space.has_units and space.dim == dim), Space(dim))
 
 
 def traced_potential(

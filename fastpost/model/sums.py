@@ -83,6 +83,15 @@ def _shared_params(terms: Iterable[Term]) -> Parameters:
     return params.only(name for name in params if name not in clashing)
 
 
+def refuse_clash(V: Potential, name: str) -> None:
+    """For a name that is not among V's parameters, though its terms have it."""
+    if any(name in term.params for _, term in terms_of(V)):
+        raise ValueError(
+            f"{name!r} has different values in the terms of this sum, so the sum has no such "
+            "parameter; give the terms different names for it, or the same value"
+        )
+
+
 def _union(layouts: Sequence[Layout], dim: int) -> Layout:
     if any(one.is_dense for one in layouts) or all(isinstance(one, Banded) for one in layouts):
         return Banded(dim, max((one.band for one in layouts), default=0))
@@ -132,11 +141,7 @@ class Sum(Potential):
 
     def with_params(self, /, **values: Any) -> Potential:
         for name in (name for name in values if name not in self.params):
-            if any(name in V.params for _, V in terms_of(self)):
-                raise ValueError(
-                    f"{name!r} has different values in the terms of this sum; change it in a term "
-                    "before adding, or give the terms different names for it"
-                )
+            refuse_clash(self, name)
             raise ValueError(f"{name!r} is not in params. {checks.nearest(name, self.params)}")
         terms = [
             (factor, V.with_params(**own) if own else V)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import fastpost as fp
-from fastpost.estimator.derived.differences import best_step, discontinuities
+from fastpost.estimator.derived.differences import Errors, best_step, discontinuities
 from tests import derived
 from tests.common import OU, SKEWED, SKEWED_SD, assert_right, first, warnings_of
 
@@ -72,6 +72,11 @@ def test_a_function_that_is_flat_or_kinked_at_the_mean(combine):
             r"one argument, which is an array of shape \(2,\)",
         ),
         ({"combine": lambda m: "text"}, TypeError, "the value of combine"),
+        (
+            {"combine": lambda m: {str(m[1] > 1): m[0]}, "control": False},
+            ValueError,
+            "changes the form",
+        ),
         ({"combine": lambda m: m[:0]}, ValueError, "give 1 to"),
         ({"combine": np.sum, "tol": [0.1, 0.1]}, ValueError, "one for each of its values"),
         ({"combine": np.sum, "sd_tol": 0.1}, ValueError, "give tol or rtol"),
@@ -79,7 +84,7 @@ def test_a_function_that_is_flat_or_kinked_at_the_mean(combine):
 )
 def test_bad_input(keywords, kind, text):
     with pytest.raises(kind, match=text):
-        fp.estimate(OU, ["x", "x^2"], **{"tol": 0.1} | keywords)
+        fp.estimate(OU, ["x", "x^2"], seed=0, **{"tol": 0.1} | keywords)
 
 
 def test_the_covariance_of_the_noise():
@@ -100,13 +105,17 @@ def test_an_estimate_is_not_misled_by_a_flat_direction():
     assert_right(fp.estimate(V, "x - y > 1", tol=0.01, seed=0), stats.norm.sf(1))
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e12])
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e4])
 def test_the_step_of_a_difference_suits_the_scale(scale):
-    def misfit(step):
-        return abs((np.exp(step / scale) - np.exp(-step / scale)) / (2 * step / scale) - 1)
+    def slope(step):
+        return (np.exp(step / scale) - np.exp(-step / scale)) / (2 * step) * np.ones(1)
 
-    with np.errstate(over="ignore"):
-        assert misfit(best_step(misfit, 1e-4)) < 1e-6
+    def errors_at(step):
+        truncation, size = abs(slope(2 * step) - slope(step)) / 3, abs(slope(step))
+        return Errors(truncation, np.array([2e-16 / step]), size, np.ones(1))
+
+    with np.errstate(all="ignore"):
+        assert slope(best_step(errors_at, 1e-4)) == pytest.approx(1 / scale, rel=1e-6)
 
 
 def test_jumps_are_told_from_kinks_and_steep_rises():

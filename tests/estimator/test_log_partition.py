@@ -49,6 +49,11 @@ def test_wells_that_differ_only_by_their_labels_all_count():
     assert "rungs" in result.explain()
 
 
+def test_a_narrow_well_far_from_the_start():
+    V = P(lambda x: -np.logaddexp(-(x[0] ** 2) / 2, np.log(4) - 8 * (x[0] - 14) ** 2))
+    assert_right(fp.log_partition(V, tol=0.1, seed=0), np.log(2 * np.sqrt(2 * np.pi)))
+
+
 @pytest.mark.parametrize("umbrella", [None, "x"])
 def test_a_well_that_only_the_other_potential_has(umbrella):
     held = DEEP_WELL + P("20*(x - 1)^2")

@@ -38,6 +38,12 @@ def test_atoms():
     assert np.all(abs(result.mean - exact) <= result.error + 2 * result.stderr)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_atom_whose_probability_ends_near_q(seed):
+    """Runs start short after each revision, and must not undo what longer ones have found."""
+    assert_right(fp.quantiles(OU, "floor(2*x)", 0.49, tol=0.05, seed=seed), -1)
+
+
 def test_a_quantile_beyond_all_of_tunings_draws():
     assert_right(fp.quantiles(OU, "x", 1e-5, tol=0.1, seed=0), stats.norm.ppf(1e-5))
 
@@ -56,6 +62,8 @@ def test_bad_probabilities(q):
         fp.quantiles(OU, "x", q, tol=0.1)
 
 
-def test_too_many_quantiles():
+def test_too_many_quantiles_or_some_in_place_of_the_observable():
+    with pytest.raises(TypeError, match="give probabilities as q="):
+        fp.quantiles(OU, [0.1, 0.9], tol=0.1)
     with pytest.raises(ValueError, match="over the limit of 4,096"):
         fp.quantiles(OU, "x", np.linspace(0.1, 0.9, 5000), tol=0.1)

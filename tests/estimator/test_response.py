@@ -66,6 +66,20 @@ def test_a_jump_that_stays_and_a_kink_that_moves():
     assert_right(fp.response(V, "max(x - q, 0)", "q", tol=0.01, seed=0), -stats.norm.sf(1))
 
 
+@pytest.mark.parametrize(
+    ("energy", "observable", "p", "exact"),
+    [
+        ("x^2/2", "min(x, p)", 3.5, stats.norm.sf(3.5)),
+        ("x^2/2", "max(x - p, 0)", 3.5, -stats.norm.sf(3.5)),
+        ("x^2/2 - min(p, 1)*x", "x", 2, 0),
+        ("floor(p)*x^2/2", "x^2", 2.5, 0),
+    ],
+)
+def test_a_parameter_that_none_of_tunings_draws_feel(energy, observable, p, exact):
+    V = P(energy, params={"p": p})
+    assert_right(fp.response(V, observable, "p", tol=1e-4, seed=1), exact, 1e-12)
+
+
 def uniform(x, p):
     return -stats.uniform.logpdf(x[0], 0, p)
 
@@ -75,11 +89,14 @@ def uniform(x, p):
     [
         ("x^2/2", {}, "x > p", "p", "p moves a jump or a pole of the observable"),
         ("x^2/2", {}, "x > 3*p", "p", "p moves a jump"),
+        ("x^2/2", {}, "x^2 + (x > 2.5*p)", "p", "p moves a jump"),
         (uniform, {"bounds": (0, 2)}, "x", "p", "p moves a bound"),
         ("x", {"bounds": (0, 2)}, "x", "p", "neither V nor the observable uses 'p'"),
         ("cos(2*pi*x/p)", {"periodic": (0, 2)}, "x", "p", "does not have the period"),
         ("x^2 + sqrt(p - 2)*x", {}, "x", "p", "not finite on one side"),
-        ("x^2/2", {}, "x", "P", "Did you mean|The choices are: p, kT"),
+        ("x^2/2 - max(p - 2, 0)*x", {}, "x", "p", "a kink or a jump at this value of p"),
+        ("floor(p)*x^2", {}, "x^2", "p", "a kink or a jump at this value of p"),
+        ("x^2/2", {}, "x", "P", "The choices are: p"),
     ],
 )
 def test_what_has_no_response(energy, space, observable, to, text):
@@ -90,5 +107,7 @@ def test_what_has_no_response(energy, space, observable, to, text):
 def test_the_temperature_needs_the_energy_and_its_own_name():
     with pytest.raises(ValueError, match="rename the parameter"):
         fp.response(P("x^2/kT", params={"kT": 1}), "x", "kT", tol=0.1)
+    with pytest.raises(ValueError, match="different values in the terms"):
+        fp.response(OU + OU.with_params(k=2), "x", "k", tol=0.1)
     with pytest.raises(ValueError, match="needs V's energy"):
         fp.response(fp.Potential(lambda x: x, dim=1), "x", "kT", tol=0.1)

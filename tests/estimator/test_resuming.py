@@ -7,13 +7,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fastpost.potentials import PROBLEMS
+from scipy import special, stats
 
 import fastpost as fp
 from fastpost.estimator.search.loop import Search
 from fastpost.sampling.engine import progress
 from fastpost.sampling.engine.sinks import PathSink
 from tests.barriers import TILTED
-from tests.common import OU, SKEWED, SKEWED_MEAN, coordinates, square, unwarned, warnings_of
+from tests.common import (
+    OU,
+    SKEWED,
+    SKEWED_MEAN,
+    assert_right,
+    coordinates,
+    square,
+    unwarned,
+    warnings_of,
+)
 
 DATA = Path(__file__).parents[1] / "data"
 VALLEY = PROBLEMS["stiff-valley"]
@@ -61,6 +71,7 @@ def interrupted(monkeypatch, call, observed_steps, **run):
 @pytest.mark.parametrize("case", CALLS)
 def test_an_interrupted_call_ends_where_an_unbroken_one_does(case, path, monkeypatch):
     call = CALLS[case]
+    call(seed=1)  # A hand-written function first runs in Python, which rounds otherwise.
     whole = call(seed=1)
     assert not interrupted(monkeypatch, call, whole.steps // 2, seed=1, checkpoint=path).converged
     monkeypatch.setattr(Search, "_tuned", None)  # It tunes no more.
@@ -190,6 +201,31 @@ def stored_estimate(**run):  # rtol=0.2
 def stored_run(**run):  # steps=64
     tuning = fp.tune(TILTED, "x > 0", x0=-1, umbrella="x", trajectories=2, seed=run.pop("tuned"))
     return fp.time_average(TILTED, "x > 0", seed=0, **run, **tuning)
+
+
+def stored_searches(name, **run):
+    V = fp.Potential.from_energy("exp(x) - a*x + (y - x)^2", params={"a": 4.0})
+    calls = {
+        "evidence": lambda: fp.log_partition(V, **run),
+        "quantiles": lambda: fp.quantiles(V, "x", 0.9, **run),
+        "response": lambda: fp.response(V, "x", "a", **run),
+    }
+    return calls[name]()
+
+
+@pytest.mark.parametrize(
+    ("name", "exact"),
+    [
+        ("evidence", np.log(6 * np.sqrt(np.pi))),
+        ("quantiles", np.log(stats.gamma.ppf(0.9, 4))),
+        ("response", special.polygamma(1, 4)),
+    ],
+)
+def test_files_of_what_a_quantity_has_chosen(path, name, exact):
+    shutil.copy(DATA / f"checkpoint-v3-{name}.npz", path)
+    result = stored_searches(name, tol=0.02, trajectories=8, checkpoint=path)
+    assert_right(result, exact)
+    assert "Resumed" in result.explain()
 
 
 @unwarned

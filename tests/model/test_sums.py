@@ -129,6 +129,14 @@ def test_an_energy_may_call_another():
         fp.Potential.from_energy(lambda x: BOWL.gradient(x)[0], dim=2)
 
 
+def test_bounds_that_do_not_carry_over_are_warned_of():
+    half = fp.Potential.from_energy("x^2/2", bounds=(0, None))
+    with pytest.warns(fp.AccuracyWarning, match="do not carry over"):
+        fp.Potential.from_energy(lambda x: half.energy(x) + x[0])
+    free = fp.Potential.from_energy(lambda x: half.energy(np.exp(x)), dim=1, bounds=(None, None))
+    assert not free.bounds and free.gradient(0.0) == pytest.approx(1)
+
+
 def test_an_observable_may_call_an_energy():
     stiffer = OU.with_params(k=3)
     run = {"x0": 0, "h": 0.1, "T": 2000, "trajectories": 8, "seed": 0}

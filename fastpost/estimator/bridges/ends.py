@@ -70,14 +70,10 @@ def to_reference(request: Request, pilots: Pilots) -> Ends:
             f"the density is improper: V is flat in the direction {way}, so Z is infinite. Add a "
             "term that confines it, give bounds= or periodic=, or give relative_to"
         )
-    reference, rng = (
-        Reference.fitted(state),
-        np.random.default_rng([noise_key(request.base.seed) % 2**64, 2]),
-    )
-    frame, exact = (
-        Free(reference, None, state.kT),
-        reference.draws((len(state.u), _REFERENCE_DRAWS), rng),
-    )
+    reference = Reference.fitted(state)
+    rng = np.random.default_rng([noise_key(request.base.seed) % 2**64, 2])
+    frame = Free(reference, None, state.kT)
+    exact = reference.draws((len(state.u), _REFERENCE_DRAWS), rng)
     own = frame.rung(1.0, *map(reference.problem.from_unbounded, _draws(state)))
     return Ends(frame, (frame.rung(0.0, exact, exact[:, 0]), own), [state])
 
@@ -115,10 +111,8 @@ def to_other(request: Request, other: Potential, frame: Shared, pilots: Pilots) 
             "one potential is flat in a direction where the other is not, so its density is "
             "improper, and the ratio is 0 or infinite. Confine both, or neither"
         )
-    found, covered = (
-        Ends(frame, (rungs[1], rungs[0]), states),
-        request.variable or base.problem.umbrella,
-    )
+    found = Ends(frame, (rungs[1], rungs[0]), states)
+    covered = request.variable or base.problem.umbrella
     overlap = link(*found.rungs).log_overlap
     if overlap < ENOUGH_OVERLAP and not covered and all(map(_may_be_moved, states)):
         if link(*(moved := _moved_together(*states)).rungs).log_overlap > overlap:

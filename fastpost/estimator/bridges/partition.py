@@ -11,31 +11,29 @@ import numpy as np
 
 from ...model.potential import Potential, function_of, values_or_nan
 from ...model.transforms.bridge import Rungs
-from ...model.transforms.problem import Problem
 from ...sampling.engine import identity
 from ...support.seeds import noise_key
 from ..adapters.mixing import has_mixed
 from ..derived.base import Derived
 from ..pilots import Pilots
-from ..request import GiveUp, Request
-from ..schedule import run_schedule
-from ..search.contest import to_equilibrium
+from ..request import Request
 from ..search.measurement import Measurement
 from ..search.tallied import Tallied
-from ..stages import WARM_UP
-from ..start import first_state
 from ..state import Funnel, State
 from ..tangent import Tangent
 from ..tolerance import Tolerance
+from .crossing import Crossing, end_shares_on
 from .ends import to_other, to_reference
 from .frames import Frame, Free, Shared
-from .rungs import Rung, evened, link, placed
+from .rungs import link
 from .sampled import ADVANTAGE, LEAST_OVERLAP, ExactDraws
 
-_RUNG_PATIENCE = 2**9  # A rung's pilot need only show roughly where its density lies.
-_MOST_CORRECTIONS = 12
 _ROUNDING = 1e-13
 _APART = "the two densities may barely overlap, so that trajectories seldom pass between them"
+_FAR = (
+    "V is so far from a normal density that trajectories seldom pass between the two. Give x0 a "
+    "row in each well, or split the integral with bounds="
+)
 _BY_STEPS = "Go by way of potentials that lie between the two, and add up the results"
 
 
@@ -50,8 +48,8 @@ class LogPartition(Derived):
         super().__init__(function_of(request.base.V, "energy"))
         self._start, self._other, self._asked = request.base.given_x0[0], other, asked
         self._shared = other and Shared(request, other)
-        self._rungs, self._has_heavy_tails = Rungs(np.array([0.0, 1.0]), np.zeros(2)), False
-        self.why_bent = f"{_APART}. {_BY_STEPS}" if other else "V is far from any normal density"
+        self._rungs = Rungs(np.array([0.0, 1.0]), np.zeros(2))
+        self.why_bent = f"{_APART}. {_BY_STEPS}" if other else _FAR
 
     def identity(self) -> dict[str, Any]:
         if (W := self._other) is None:
@@ -62,60 +60,20 @@ class LogPartition(Derived):
         }
         return {**params, "energy of relative_to at x0": f"{energy:.9g}"}
 
-    def _request(self, request: Request, rungs: Rungs) -> Request:
-        """On the bridge with these rungs."""
+    def _request(self, request: Request) -> Request:
         bridge = self._frame.bridge
-        U = bridge.first_end() if self._exact else bridge.potential(rungs)
-        request = self._frame.request_on(U, request)
-        return replace(request, phi=request.base.problem.of_user(bridge.end_shares(rungs)))
-
-    def _started(self, request: Request, points: np.ndarray) -> State:
-        """The wells are known from the ends, so no more are looked for."""
-        u = request.base.problem.to_free(points)
-        state = first_state(replace(request, base=replace(request.base, x0=u, trajectories=len(u))))
-        return replace(
-            state, finished=frozenset({"other wells"}), heavy_tails=self._has_heavy_tails
-        )
-
-    def _rung(self, request: Request, pilots: Pilots, share: float, points: np.ndarray) -> Rung:
-        request = self._request(request, Rungs(np.array([share]), np.zeros(1)))
-        problem = Problem.of(request.base.problem.given, request.base.kT)
-        request = replace(
-            request, base=replace(request.base, problem=problem), phi=None, variable=None,
-            patience=_RUNG_PATIENCE, may_temper=False,
-        )  # fmt: skip
-        with pilots.journal.aside():
-            state = run_schedule(WARM_UP, self._started(request, points), pilots)
-        assert state.window is not None
-        x = state.problem.moving(None).to_user
-        return self._frame.rung(share, x(state.window.u), x(state.u))
-
-    def _evened(self, state: State) -> Rungs | None:
-        assert state.window is not None
-        energies = state.window.of_user(self._frame.bridge.energies) / state.kT
-        return evened(self._rungs, energies, state.window.log_weights)
-
-    def _moved(self, state: State, request: Request) -> State:
-        """Onto the bridge with the present rungs, with all that has been learned."""
-        own, old = self._request(request, self._rungs), state.problem
-        base = replace(state.request.base, problem=own.base.problem)
-        problem = Problem.of(own.base.problem.given, state.kT, None, old.umbrella, old.rescaling)
-        return replace(
-            state.redoing("equilibrium"), request=replace(state.request, base=base, phi=own.phi),
-            problem=problem.moving(old.mobility), funnel=Funnel(),
-        )  # fmt: skip
+        U = bridge.first_end() if self._exact else bridge.potential(self._rungs)
+        return end_shares_on(U, self._frame, self._rungs, request)
 
     def _sample_reference(self, request: Request) -> None:
         assert isinstance(self._frame, Free)
-        shares, key = (
-            self._frame.bridge.end_shares(self._rungs),
-            noise_key(request.base.seed) % 2**64,
-        )
+        shares = self._frame.bridge.end_shares(self._rungs)
+        key = noise_key(request.base.seed) % 2**64
         self._exact = ExactDraws(self._frame.reference, shares, key)
 
     def _on_first_end(self, state: State, request: Request, points: np.ndarray) -> State:
         """The potential's own state, in the frame's coordinates. Its dynamics stay as they are."""
-        request = self._request(request, self._rungs)
+        request = self._request(request)
         problem = request.base.problem
         problem = problem.moving(state.problem.mobility) if problem.domain else problem
         state = replace(
@@ -133,51 +91,20 @@ class LogPartition(Derived):
             if other and shared
             else to_reference(request, pilots)
         )
-        self._has_heavy_tails = any(state.heavy_tails for state in states)
         journal.enter("bridge")
         ratio, overlap = link(*ends)
-        if (
-            other
-            or overlap < LEAST_OVERLAP
-            or not has_mixed(states[0])
-            or states[0].problem.umbrella
-        ):
-            return self._on_rungs(request, pilots, ends, all(map(has_mixed, states)))
+        have_mixed = all(map(has_mixed, states))
+        if other or overlap < LEAST_OVERLAP or not have_mixed or states[0].problem.umbrella:
+            has_heavy_tails = any(state.heavy_tails for state in states)
+            crossing = Crossing(self._frame, request, pilots, has_heavy_tails, self.why_bent)
+            state, self._rungs = crossing.warmed_up(ends, have_mixed)
+            return state
         journal.note(
             f"V overlaps a normal density by {math.exp(overlap):.0%}, so that is sampled exactly."
         )
         self._rungs = Rungs(np.array([0.0, 1.0]), np.array([ADVANTAGE, -ratio]))
         self._sample_reference(request)
         return self._on_first_end(states[0], request, ends[1].points)
-
-    def _on_rungs(
-        self, request: Request, pilots: Pilots, ends: tuple[Rung, Rung], have_mixed: bool
-    ) -> State:
-        """Half of the trajectories start at each end, so they disagree unless they cross."""
-        journal = pilots.journal
-        journal.obstacle = self.why_bent
-        self._rungs, overlap = placed(ends, lambda *where: self._rung(request, pilots, *where))
-        journal.note(
-            f"Joined the two densities by {len(self._rungs.g)} rungs. Neighbours overlap by "
-            f"{overlap:.0%} or more."
-        )
-        # Where an end has not mixed, each of its trajectories may stand for a well.
-        stride = 2 if have_mixed else 1
-        points = np.stack([end.points[::stride] for end in ends], axis=1)
-        state = self._started(
-            self._request(request, self._rungs), points.reshape(-1, points.shape[2])
-        )
-        for _ in range(_MOST_CORRECTIONS):
-            journal.obstacle = self.why_bent
-            if not has_mixed(state := to_equilibrium(state, pilots)):
-                journal.obstacle = self.why_bent
-                return state
-            if (rungs := self._evened(state)) is None:
-                return state
-            journal.note("Corrected the weights of the rungs, as some were seldom visited.")
-            self._rungs = rungs
-            state = self._moved(state, request)
-        raise GiveUp(self.why_bent)
 
     def choices(self, state: State) -> dict[str, Any]:
         return {
@@ -197,7 +124,7 @@ class LogPartition(Derived):
         )
         if choices["is_sampled"]:
             self._sample_reference(request)
-        return self.posed(self._request(request, self._rungs))
+        return self.posed(self._request(request))
 
     def posed(self, request: Request) -> Request:
         assert request.phi is not None

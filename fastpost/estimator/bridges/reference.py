@@ -97,11 +97,9 @@ class Reference:
         That is exact for a normal density, however few the draws are. Over several wells, or under
         an umbrella, it takes the draws' own variance, so that it covers them all.
         """
-        window, kT, is_spread = (
-            state.window,
-            state.kT,
-            bool(state.problem.umbrella) or not has_mixed(state),
-        )
+        window = state.window
+        kT = state.kT
+        is_spread = bool(state.problem.umbrella) or not has_mixed(state)
         assert window is not None
         problem = state.problem.under(None, kT).moving(_whitening(state, is_spread))
         z = problem.from_unbounded(window.u).reshape(-1, window.u.shape[2])
@@ -116,10 +114,8 @@ class Reference:
         found = cls(problem, centre, precision, is_spread)
         turns = np.exp(1j * found._waves * z[:, circles := _circles(problem)]).mean(axis=0)
         length = np.minimum(abs(turns), 1 - 1e-12)
-        centre[circles], precision[circles] = (
-            np.angle(turns) / found._waves,
-            length * (2 - length**2) / (1 - length**2),
-        )
+        centre[circles] = np.angle(turns) / found._waves
+        precision[circles] = length * (2 - length**2) / (1 - length**2)
         return found
 
     @property
@@ -201,11 +197,9 @@ class Reference:
 
     def draws(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Exact ones, with the coordinates along a further axis."""
-        z, lines, circles = (
-            np.zeros((*shape, len(self.centre))),
-            self._lines,
-            _circles(self.problem),
-        )
+        z = np.zeros((*shape, len(self.centre)))
+        lines = self._lines
+        circles = _circles(self.problem)
         z[..., lines] = rng.standard_normal((*shape, len(lines))) / np.sqrt(self.precision[lines])
         z[..., circles] = (
             rng.vonmises(0, self.precision[circles], (*shape, len(circles))) / self._waves

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -21,7 +20,7 @@ from ..search.measurement import Measurement
 from ..state import State
 from ..tangent import Tangent
 from .base import Derived, probes_of
-from .differences import EPSILON, best_step, discontinuities, relative_error
+from .differences import EPSILON, Errors, best_step, discontinuities
 
 MAX_MEANS, MAX_SLOPES = 2**12, 2**22  # Its slopes take a few calls for each mean, in each round.
 _FIRST_STEP = 1e-3  # Of a mean's sd, for a difference.
@@ -102,13 +101,10 @@ class Combined(Derived):
             "as NumPy's functions do"
         ) from errors[0]
 
-    def _array(self, value: Any) -> np.ndarray:
-        if self.names:
-            return np.concatenate([self._numbers(value[key]).ravel() for key in self.names.shapes])
-        return self._numbers(value)
-
     @staticmethod
-    def _numbers(value: Any) -> np.ndarray:
+    def _array(value: Any) -> np.ndarray:
+        if isinstance(value, Mapping):
+            return np.concatenate([Combined._array(item).ravel() for item in value.values()])
         return checks.real_array("the value of combine", value)
 
     def identity(self) -> dict[str, Any]:
@@ -118,24 +114,31 @@ class Combined(Derived):
         found = np.full((len(means), *self.shape), np.nan)
         for k, own in enumerate(means):
             clock.tick()
-            with contextlib.suppress(*_NO_VALUE):
+            try:
                 value = self._call(own)
-                # A negative float to a fractional power is complex in Python.
-                found[k] = np.nan if isinstance(value, complex) else self._array(value)
+            except _NO_VALUE:
+                continue
+            if isinstance(value, complex):  # So is a negative float to a fractional power.
+                continue
+            array, keys = self._array(value), [*value] if isinstance(value, Mapping) else []
+            if array.shape != self.shape or keys != [*(self.names.shapes if self.names else ())]:
+                raise ValueError("combine changes the form of its value; give one shape and keys")
+            found[k] = array
         return found.reshape(len(means), -1)
 
     def _slopes_by(self, means: np.ndarray, k: int, first_step: float) -> np.ndarray:
         found = {}
 
-        def misfit(step: float) -> float:
+        def errors_at(step: float) -> Errors:
             points = np.tile(means, (4, 1))
             points[:, k] += step * np.array([1, -1, 2, -2])
             values = self.values(points)
             near, far = (values[::2] - values[1::2]) / (points[::2, [k]] - points[1::2, [k]])
-            found[step], rounding = near, EPSILON * abs(values[0]) / step
-            return relative_error(abs(far - near) + rounding, abs(near)) if near.any() else 0.0
+            found[step], size = near, abs(values[0])
+            usual = size * _FIRST_STEP / first_step
+            return Errors(abs(far - near) / 3, EPSILON * size / step, abs(near), usual)
 
-        return found[best_step(misfit, first_step)]
+        return found[best_step(errors_at, first_step)]
 
     def tangent(self, means: np.ndarray, sd: np.ndarray) -> Tangent:
         steps = _FIRST_STEP * np.where(sd > 0, sd, np.where(means == 0, 1.0, abs(means)))

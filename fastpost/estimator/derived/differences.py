@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,10 @@ import numpy as np
 from ...support import clock
 
 _GOOD = 1e-6  # A difference with a smaller relative error is not improved on.
-_STRIDE, _MOST_STRIDES = 16.0, 12  # Steps that are tried differ by this factor, so often each way.
+_STRIDE = 16.0  # Steps that are tried differ by this factor,
+_MOST_LONGER, _MOST_SHORTER = 2, 12  # up to so many times.
+_RESOLVED = 4.0  # A slope must be this many times its rounding error, to be told from 0.
+_ALIASED = 0.05  # A step with a larger relative error is so long that a shorter may be no better.
 _HALVINGS = 36  # A chord that is halved this often shows no curvature above rounding.
 _FAINT = 1e-4  # A jump of less than this share of a value's scale is not looked for.
 _ROUNDING = 1e-9  # Nor is one of less than this share of the value itself.
@@ -20,28 +22,49 @@ EPSILON = float(np.finfo(float).eps)
 Values = Callable[[np.ndarray], np.ndarray]  # From rows of points to rows of values.
 
 
-def relative_error(errors: np.ndarray, sizes: np.ndarray) -> float:
-    """The greatest, among values of these sizes. Those of size 0 do not count, unless all are."""
-    found = (errors / sizes)[sizes != 0]
-    return float(found.max()) if len(found) and np.isfinite(found).all() else math.inf
+class Errors(NamedTuple):
+    """Those of a difference, for each value: by `truncation` and by `rounding`.
 
-
-def best_step(misfit: Callable[[float], float], first: float) -> float:
-    """The step of a difference, given its relative error as a function of that step.
-
-    A long step errs by truncation and a short one by rounding, so it walks downhill from the first.
+    They are weighed against the `size` of its slope. Where that cannot be told from 0, they are
+    weighed against a `usual` one.
     """
-    tried = {first: misfit(first)}
-    for stride in (1 / _STRIDE, _STRIDE):
-        step = first
-        for _ in range(_MOST_STRIDES):
-            if min(tried.values()) < _GOOD:
-                break
-            last, step = tried[step], step * stride
-            tried[step] = misfit(step)
-            if tried[step] > last:
-                break
-    return min(tried, key=tried.__getitem__)
+
+    truncation: np.ndarray
+    rounding: np.ndarray
+    size: np.ndarray
+    usual: np.ndarray
+
+    @property
+    def _shares(self) -> np.ndarray:
+        total, size = self.truncation + self.rounding, self.size
+        shares = total / np.where(size > _RESOLVED * self.rounding, size, self.usual + 1e-300)
+        return np.where(np.isfinite(total), shares, np.inf)
+
+    @property
+    def relative(self) -> float:
+        return float(self._shares.max())
+
+    @property
+    def is_too_short(self) -> bool:
+        worst = self._shares.argmax()
+        return bool(self.rounding[worst] > self.truncation[worst])
+
+
+def best_step(errors_at: Callable[[float], Errors], first: float) -> float:
+    """The step of a difference. It is shortened against truncation, or lengthened against rounding.
+
+    It never grows far, since a function that is flat near a point may have another slope beyond.
+    """
+    tried = {(step := first): errors_at(first)}
+    is_growing = tried[first].is_too_short
+    for _ in range(_MOST_LONGER if is_growing else _MOST_SHORTER):
+        if (last := tried[step]).relative < _GOOD or last.is_too_short != is_growing:
+            break
+        step *= _STRIDE if is_growing else 1 / _STRIDE
+        tried[step] = errors_at(step)
+        if tried[step].relative > last.relative < _ALIASED:
+            break
+    return min(tried, key=lambda step: tried[step].relative)
 
 
 class Gaps(NamedTuple):

@@ -93,9 +93,10 @@ class Quantiles(Derived):
         sd: That of the value which it is a quantile of.
     """
 
+    why_revised = "the thresholds around a quantile were too far off, or too far apart"
     why_bent = (
-        "a quantile may lie in a gap, where the density is too near 0 to place it. Give another "
-        "q, or average a comparison such as x < 0 to get a probability"
+        "a quantile may lie in a gap or a far tail, where the density is too near 0 to place it. "
+        "Give another q, or average a comparison such as x < 0 to get a probability"
     )
 
     def __init__(self, observable: Function, q: np.ndarray) -> None:
@@ -104,6 +105,7 @@ class Quantiles(Derived):
         self.shape, self.names = observable.shape + q.shape, _names(observable.value_names, q)
         self.q, self._revisions = np.tile(self._listed, observable.size), 0
         self.low = self.high = self.sd = 0 * self.q
+        self._doubt: Any = 1.0  # That of the probabilities, when each bracket was last narrowed.
         self.sensitivity = 0.01 / float(np.minimum(q, 1 - q).min())
 
     def identity(self) -> dict[str, Any]:
@@ -133,6 +135,7 @@ class Quantiles(Derived):
         self.low, self.high, self.sd = (
             choices[key].reshape(self.q.shape) for key in ("low", "high", "sd")
         )
+        self._doubt = choices.get("doubt", 1.0)
         self._revisions = int(choices.get("revisions", 0))
         thresholds = self._thresholds.reshape(self._observable.size, -1)
         below = Fixed.of(_BELOW, self._observable.size, self._observable.label, thresholds)
@@ -208,26 +211,24 @@ class Quantiles(Derived):
         high = np.where(above, thresholds, np.inf).min(axis=1)
         goal = tolerance.goal(found.mean, found.sd)
         narrowed = (found.parts[_INTERPOLATION] > _ROUGH * goal) & (high - low < 0.6 * span)
-        # Where runs can tell the bracket's halves apart, longer ones would not bring it inside.
-        told = (
-            below[:, _CELLS // 2]
-            | above[:, _CELLS // 2]
-            | (reach.max(axis=1) < np.ptp(F, axis=1) / 4)
-        )
-        widened = (
-            np.isinf(found.parts[NONLINEARITY]) & told & np.isinf(high - low) & (span + goal > 0)
-        )
+        # Longer runs would not bring it inside, if these can tell the bracket's halves apart. But
+        # runs start short again, and must first be as sure as those that chose the bracket.
+        is_outside, doubt = below[:, -1] | above[:, 0], reach.max(axis=1)
+        told = below[:, _CELLS // 2] | above[:, _CELLS // 2] | (doubt < np.ptp(F, axis=1) / 4)
+        widened = (is_outside | (told & (doubt <= self._doubt))) & np.isinf(high - low)
+        widened &= np.isinf(found.parts[NONLINEARITY]) & (span + goal > 0)
         if not (changed := narrowed | widened).any():
             return None
         if self._revisions == _MOST_REVISIONS:
             raise GiveUp(
                 "the distribution is too rough near a quantile to place it; give a larger tol"
             )
-        further = np.where(below[:, -1] | above[:, 0], _WIDER, 1.0) * np.maximum(span, goal)
+        further = np.where(is_outside, _WIDER, 1.0) * np.maximum(span, goal)
         low = np.where(np.isinf(low), self.low - further, low)
         high = np.where(np.isinf(high), self.high + further, high)
         ends = {"low": np.where(changed, low, self.low), "high": np.where(changed, high, self.high)}
-        return {**ends, "sd": self.sd, "revisions": self._revisions + 1}
+        doubt = np.where(narrowed, doubt, self._doubt)
+        return {**ends, "doubt": doubt, "sd": self.sd, "revisions": self._revisions + 1}
 
     def glimpse(self, state: State) -> dict[str, Any]:
         observed = state.observed

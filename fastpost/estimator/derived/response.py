@@ -19,6 +19,7 @@ from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...compiler.tracing.pipeline import Pipeline
 from ...model.potential import function_of, known_functions, values_or_nan
+from ...model.sums import refuse_clash
 from ...support import checks
 from ...support.integers import arange
 from ...support.names import Names
@@ -27,7 +28,8 @@ from ..search.measurement import Measurement
 from ..state import State
 from ..tangent import Tangent
 from .base import Derived
-from .sides import Draws, Sides, uses
+from .sides import Sides, uses
+from .trials import Draws, refuse_moving_jumps, step_for
 
 TEMPERATURE = "kT"
 MAX_ENTRIES = 32  # Of a parameter that is an array. Each takes two more energies at every draw.
@@ -70,7 +72,12 @@ def _check_name(to: Any, request: Request, phi: Function) -> None:
     if to == TEMPERATURE and to in V.params:
         raise ValueError(f"{to!r} names both the temperature and a parameter; rename the parameter")
     if to != TEMPERATURE and to not in V.params:
-        raise checks.refusal("to", to, checks.nearest(to, [*V.params, TEMPERATURE]))
+        refuse_clash(V, to)
+        raise checks.refusal(
+            "to",
+            to,
+            f"give {TEMPERATURE!r}, or one of V's own params. {checks.nearest(to, V.params)}",
+        )
     if to != TEMPERATURE and not (uses(function_of(V, "energy"), to) or uses(phi, to)):
         raise ValueError(
             f"neither V nor the observable uses {to!r}. Bounds and periods are numbers that no "
@@ -123,8 +130,8 @@ class Response(Derived):
         draws, size = Draws.of(state.window), self._observable.size
         steps, errors = np.ones(self._count), np.zeros((size, self._count))
         for j, sides in enumerate(self._sides):
-            steps[j], errors[:, j] = sides.step_for(draws, self._kT)
-            sides.refuse_moving_jumps(draws, steps[j], self._kT)
+            steps[j], errors[:, j] = step_for(sides, draws)
+            refuse_moving_jumps(sides, draws, steps[j])
         uncentred = self._averaged(steps, np.zeros(size + self._count))
         centre = draws.weights @ values_or_nan(uncentred, self._problem.given, draws.points)
         return {"steps": steps, "errors": errors.ravel(), "centre": centre[: size + self._count]}

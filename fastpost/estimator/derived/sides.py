@@ -7,6 +7,7 @@ its error is measured there.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -19,43 +20,13 @@ from ...model.geometry import full_space
 from ...model.potential import Potential, function_of, space_of, terms_of, values_or_nan
 from ...model.sums import Sum
 from ...model.transforms.products import Product
-from ...support.integers import arange, spread
-from ..window import Window
-from .differences import EPSILON, best_step, discontinuities, relative_error
 
-_FIRST_STEP = 1e-4  # Of the parameter's size, or of 1 if it is 0.
-_DRAWS = 256  # So many draws are looked at.
-# Chords lead from a draw along one coordinate, by these multiples of its sd, to find rare events
-# and walls. That far out, a bounded coordinate is within rounding of its bound.
-_STRETCHES = np.array([4.0, -4.0, 32.0, -32.0])
-_REACH = 20.0  # In kT above the highest draw. A wall or a jump of V that lies higher has no weight.
-_SMOOTH = "Smooth the step, as 1/(1 + exp((p - x)/w)) does for x > p, with a small width w"
+_FIRST_STEP = 1e-4  # Of the parameter's size.
+_LEAST_CHANGE = 1e-14  # Of its size. A smaller one would have too few digits.
 
 
 def uses(function: Function, name: str) -> bool:
     return any(name in source.names for source in function.sources())
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Points in the user's coordinates, with their `weights`, and chords [chord, end, i]."""
-
-    points: np.ndarray
-    weights: np.ndarray
-    chords: np.ndarray
-
-    @classmethod
-    def of(cls, window: Window) -> Draws:
-        u, problem = window.u.reshape(-1, window.u.shape[2]), window.problem.moving(None)
-        chosen, centre, sd = spread(len(u), _DRAWS), u.mean(axis=0), u.std(axis=0)
-        log_weights, u, rows = window.log_weights.ravel()[chosen], u[chosen], arange(len(chosen))
-        axes = np.resize(spread(len(sd), len(u) // len(_STRETCHES)).repeat(len(_STRETCHES)), len(u))
-        aside = u.copy()
-        aside[rows, axes] += np.resize(_STRETCHES, len(u)) * sd[axes]
-        ends = np.stack([u, aside, centre + _STRETCHES[0] * (np.roll(u, 1, axis=0) - centre)])
-        x, weights = problem.to_user(ends), np.exp(log_weights - log_weights.max())
-        chords = np.concatenate([x[[0, 1]], x[[0, 2]]], axis=1).swapaxes(0, 1)
-        return cls(x[0], weights / weights.sum(), chords)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +52,18 @@ class Sides:
         return self.V.with_params(**{self.name: value[()]})
 
     @property
+    def _value(self) -> float:
+        return float(np.ravel(self.V.params[self.name])[self.entry])
+
+    @property
+    def size(self) -> float:
+        """That of the entry, or 1 if it is 0."""
+        return abs(self._value) or 1.0
+
+    @property
     def first_step(self) -> float:
         """A power of 2, so that the parameter changes by just that."""
-        size = abs(float(np.ravel(self.V.params[self.name])[self.entry])) or 1.0
-        return 2.0 ** round(math.log2(_FIRST_STEP * size))
+        return 2.0 ** round(math.log2(_FIRST_STEP * self.size))
 
     def _stretch(self, other: Potential) -> float:
         """The factor by which the box of the other potential is larger."""
@@ -100,7 +79,7 @@ class Sides:
 
     def refuse_impossible_change(self) -> None:
         """A period is a number that no parameter moves, so V must keep it."""
-        if not math.isfinite(np.ravel(self.V.params[self.name])[self.entry]):
+        if not math.isfinite(self._value):
             raise ValueError(f"{self.label} is infinite, so there is no derivative by it")
         try:
             for sign in (1, -1):
@@ -129,63 +108,9 @@ class Sides:
         both = Joined([*parts])
         return both if stretch == 1 else composed(both, Product(np.full(self.V.dim, stretch)))
 
-    def _values(self, change: float, x: np.ndarray, in_full: bool = False) -> np.ndarray:
-        try:
-            return values_or_nan(self.at(change, in_full), self.V, x)
-        except (ValueError, TypeError):  # A long step has left the parameter's range.
-            return np.full((*x.shape[:-1], 1), np.nan)
-
-    def step_for(self, draws: Draws, kT: float) -> tuple[float, np.ndarray]:
-        """The best step, and the error that it gives the response of each value of φ."""
-        phi = values_or_nan(self.phi, self.V, draws.points)
-        residuals, errors = phi - draws.weights @ phi, {}
-
-        def share_of(slopes: np.ndarray) -> np.ndarray:
-            """Each draw's share of the response, from the slopes of V and of any φ."""
-            score = (slopes[:, :1] - draws.weights @ slopes[:, :1]) / kT
-            return (slopes[:, 1:] if slopes.shape[1] > 1 else 0.0) - residuals * score
-
-        def misfit(step: float) -> float:
-            sides = [self._values(k * step, draws.points) for k in (1, -1, 2, -2)]
-            near, far = (share_of((sides[k] - sides[k + 1]) / ((k + 2) * step)) for k in (0, 2))
-            rounding = abs(sides[0][:, :1] * residuals) / kT + abs(phi) * (sides[0].shape[1] > 1)
-            errors[step] = draws.weights @ (abs(far - near) / 3 + EPSILON * rounding / step)
-            return relative_error(errors[step], draws.weights @ abs(near))
-
-        step = best_step(misfit, self.first_step)
-        if not np.isfinite(errors[step]).all():
-            raise ValueError(
-                f"V or the observable is not finite on one side of this value of {self.label}, so "
-                "there is no derivative by it. Take a value inside its range"
-            )
-        return step, errors[step]
-
-    def refuse_moving_jumps(self, draws: Draws, step: float, kT: float) -> None:
-        """The slopes at fixed x miss the mass that a moving jump or wall sweeps over."""
-        here, x = self.at(0.0, in_full=True), draws.chords[:, 1]
-        usual = values_or_nan(here, self.V, draws.points)
-        ceiling, scale = usual[:, 0].max() + _REACH * kT, np.append(kT, usual[:, 1:].std(axis=0))
-        if not uses(self.phi, self.name) and self._stretch(self._changed(step)) == 1:
-            scale[1:] = np.inf
-        gaps = discontinuities(lambda x: values_or_nan(here, self.V, x), draws.chords, scale)
-        low = np.fmin.reduce(gaps.values[..., 0], axis=1) < ceiling
-        jumps = np.nan_to_num(np.diff(gaps.values, axis=1)[:, 0], nan=np.inf)
-        jumps[~np.isfinite(gaps.values).any(axis=1)] = 0
-        reached = x[values_or_nan(here, self.V, x)[:, 0] < ceiling]
-        for change in (step, -step):
-            there = self._values(change, gaps.ends, in_full=True) if len(low) else gaps.values
-            left = np.nan_to_num(np.diff(there, axis=1)[:, 0], nan=np.inf)
-            moved = (abs(left) < abs(jumps) / 2) & (abs(jumps) > 1e-6 * scale)
-            walls = np.isfinite(gaps.values[..., 0]) != np.isfinite(there[..., 0])
-            if walls[low].any() or not np.isfinite(self._values(change, reached)[:, 0]).all():
-                raise ValueError(
-                    f"{self.label} moves a bound, beyond which V is not finite, and the response "
-                    "would miss the mass there. Write the model in a coordinate whose bounds stay "
-                    f"fixed, such as x/{self.label} or x - {self.label}"
-                )
-            if moved[low, 0].any() or moved[:, 1:].any():
-                what = "V" if moved[low, 0].any() else "the observable"
-                raise ValueError(
-                    f"{self.label} moves a jump or a pole of {what}, and the response would miss "
-                    f"the mass that it sweeps over. {_SMOOTH}"
-                )
+    def values(self, change: float, x: np.ndarray, in_full: bool = False) -> np.ndarray:
+        """Those of `at`. They are NaN if the change is lost in rounding, or is refused."""
+        with contextlib.suppress(ValueError, TypeError):
+            if not 0 < abs(change) < _LEAST_CHANGE * abs(self._value):
+                return values_or_nan(self.at(change, in_full), self.V, x)
+        return np.full((*x.shape[:-1], self.at(0.0, in_full).size), np.nan)

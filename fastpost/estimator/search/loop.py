@@ -225,7 +225,7 @@ class Search:
 
     def _revised(self, state: State, choices: dict[str, Any]) -> State:
         """Control variates are fitted again, to the new observable."""
-        self.journal.note("Started again with other thresholds, to place the quantiles better.")
+        self.journal.note(f"Started again, since {self.quantity.why_revised}.")
         assert state.mixing is not None
         state = replace(state, steps=state.mixing.steps, finished=frozenset(), control=None)
         state = mixing.window(self._posed(state, choices), self.pilots)[0]

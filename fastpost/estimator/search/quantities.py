@@ -26,6 +26,7 @@ class Quantity(ABC):
 
     quantile = 0.975  # The error of each value allows for noise up to this quantile.
     names: Names | None = None  # Those of its values.
+    why_revised = ""  # For the journal, if it is ever `revised`.
 
     def __init__(self, phi: Function, shape: tuple[int, ...]) -> None:
         self.phi, self.shape = phi, shape

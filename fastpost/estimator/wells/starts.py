@@ -20,6 +20,7 @@ from .verdict import Points, judge_wells
 
 _SPREAD = 2.0
 _FIRST_STARTS = 15
+_FURTHER = 2.0 ** np.linspace(2, 6, 8)  # Where all wells are needed, more starts lie so far out.
 # If those do not all reach one well, it takes as many more as this work buys gradients, and up to
 # so many for each coordinate.
 _MORE_WORK, _MORE_STARTS, _FOR_EACH = 8e6, (16, 256), 32
@@ -57,18 +58,27 @@ def _random(request: Request, given: np.ndarray, count: int, stream: int) -> np.
     return centres[arange(count) % len(centres)] + moves
 
 
+def _far(request: Request, given: np.ndarray) -> np.ndarray:
+    """In opposite pairs, at distances that fill a logarithmic scale."""
+    centre = given[0] if len(given) else 0 * request.base.x0[0]
+    moves = _random(request, given[:0], len(_FURTHER), 2)
+    moves *= _FURTHER[:, None] / abs(moves).max(axis=1, keepdims=True)
+    return centre + np.concatenate([moves, -moves])
+
+
 def _all_wells(request: Request, given: np.ndarray) -> list[Well]:
     V, kT = request.base.V, request.base.kT
     first = given if len(given) else request.base.x0[:1]
     starts = np.concatenate([first, _random(request, given, _FIRST_STARTS, 0)])
-    wells = wells_from(V, starts, kT, len(given))
+    far = _far(request, given) if request.needs_all_wells else given[:0]
+    wells = wells_from(V, np.concatenate([starts, far]), kT, len(given))
     minima = [well for well in wells if well.is_minimum]
     is_rugged = any(not well.relabels(minima[0]) for well in minima[1:])
     if not is_rugged and 2 * sum(len(well.members) for well in wells) > len(starts):
         return wells
     count = min(_MORE_WORK / function_of(V, "gradient").work(V.params), _FOR_EACH * V.dim)
     more = _random(request, given, int(np.clip(count, *_MORE_STARTS)), 1)
-    return wells_from(V, np.concatenate([starts, more]), kT, len(given))
+    return wells_from(V, np.concatenate([starts, far, more]), kT, len(given))
 
 
 def _tells_apart(phi: Points | None, well: Well, other: Well) -> bool:
@@ -99,7 +109,7 @@ def _in_wells(request: Request, given: np.ndarray) -> Start:
     doubts = []
     for well in (well for well in verdict.kept if well not in chosen):
         twin = next((other for other in chosen if well.relabels(other)), None)
-        if twin and not request.counts_labels:
+        if twin and not request.needs_all_wells:
             notes.append("Left the wells that differ from the start's only by swapped labels.")
             doubts += [_LABELS] * (
                 not _is_chosen(given, twin, well) and _tells_apart(phi, well, twin)

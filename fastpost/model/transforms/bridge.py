@@ -97,11 +97,9 @@ class _Mixture(Function):
             of_a, of_b = shares[0] * term, (1.0 - shares[0]) * term
             for k in range(1, count):
                 term = np.exp(g[k] - (shares[k] * a + (1.0 - shares[k]) * b) - top)
-                total, of_a, of_b = (
-                    total + term,
-                    of_a + shares[k] * term,
-                    of_b + (1.0 - shares[k]) * term,
-                )
+                total = total + term
+                of_a = of_a + shares[k] * term
+                of_b = of_b + (1.0 - shares[k]) * term
             out[0] = where(top > lowest, -kT * (top + np.log(total)), np.nan)
             out[1], out[2], out[3], out[4] = of_a / total, of_b / total, term / total, first / total
 
