@@ -12,6 +12,7 @@ from fastpost.results.plots.style import method_style
 
 from . import (
     report_barriers,
+    report_derived,
     report_estimates,
     report_fields,
     report_hard,
@@ -281,3 +282,4 @@ def write(results: Results) -> None:
     report_fields.write(results)
     report_hard.write(results)
     report_pymc.write(results)
+    report_derived.write(results)
