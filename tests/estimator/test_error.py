@@ -61,7 +61,9 @@ def test_the_bound_holds_and_is_tight_for_runs_that_have_parted(bias):
 @pytest.mark.parametrize("bias", [0, 0.3, 1, 5])
 def test_bias_and_noise_together_are_a_quantile_of_the_folded_normal(bias):
     one = np.ones(1)
-    error = bias + noise_part(one, Bias(bias * one, 0 * one, 0 * one, True), 10**6, 0.975)
+    error = bias + noise_part(
+        one, Bias(bias * one, 0 * one, 0 * one, True, bias * one), 10**6, 0.975
+    )
     assert 1 - 1e-9 <= error / stats.foldnorm(bias).ppf(0.95) < 1.01
 
 

@@ -67,3 +67,8 @@ def test_too_many_quantiles_or_some_in_place_of_the_observable():
         fp.quantiles(OU, [0.1, 0.9], tol=0.1)
     with pytest.raises(ValueError, match="over the limit of 4,096"):
         fp.quantiles(OU, "x", np.linspace(0.1, 0.9, 5000), tol=0.1)
+
+
+def test_a_gradient_alone_is_enough():
+    V = fp.Potential(lambda x: x, dim=1) + fp.Potential.from_energy("x^2/2")
+    assert_right(fp.quantiles(V, "x", 0.975, tol=0.03, seed=0), stats.norm.ppf(0.975) / np.sqrt(2))

@@ -148,11 +148,12 @@ def _reweighted(sink: SumSink, cells: Cells, j: int) -> tuple[Summary, Summary]:
         each = _means(squares) / w - (_means(products) / w - sink.weighted.centre) ** 2
         usual_sd = np.fmin(sd, np.sqrt(np.maximum(np.median(each, axis=0), 0)))
         stderr = np.where(varies | np.isnan(plain.stderr), plain.stderr, 0.0)
+        series = None if plain.series is None else varies * plain.series
         plain = replace(
             raw, mean=np.where(varies, plain.mean, raw.mean), stderr=stderr, sd=sd,
             ess=np.where(stderr > 0, (sd / stderr) ** 2, raw.ess), freedom=plain.freedom,
             per_trajectory=np.where(varies, plain.per_trajectory, raw.per_trajectory),
-            usual_sd=usual_sd, weight=plain.weight, series=varies * plain.series,
+            usual_sd=usual_sd, weight=plain.weight, series=series,
         )  # fmt: skip
         return _ratio(sink.best(cells), weights) if sink.corrected else plain, plain
 

@@ -40,7 +40,8 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _by_hand(settings: Settings) -> bool:
-    return function_of(settings.problem.given, "energy").is_by_hand
+    energy = known_functions(settings.problem.given).get("energy")
+    return energy is not None and energy.is_by_hand
 
 
 def _along_rays(settings: Settings, rays: np.ndarray) -> np.ndarray:
