@@ -6,19 +6,14 @@ import numpy as np
 import pytest
 
 import fastpost as fp
-from fastpost.support import clock
 from tests import derived
 
 from . import cluster, nested
 from .tables import DOCS
+from .workloads import timed
 
 SEEDS = 20
 CASES = [(kind, case) for kind, cases in derived.CASES.items() for case in cases]
-
-
-def timed(call, *arguments, **keywords):
-    start = clock.now()
-    return call(*arguments, **keywords), clock.now() - start
 
 
 @pytest.mark.parametrize(("kind", "case"), CASES)

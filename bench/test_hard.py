@@ -11,13 +11,12 @@ from scipy import special
 
 import fastpost as fp
 from fastpost.model.transforms.problem import Problem
-from fastpost.support import clock
 from tests import hard_posteriors
 
 from . import hard_peers
 from .hard_models import HAVE_TWO_FORMS
 from .nutpie_models import least_size
-from .workloads import from_nutpie
+from .workloads import from_nutpie, timed
 
 FINE, COARSE, SECONDS = 0.02, 0.1, 40
 SEEDS, DRAW_SEEDS = 20, 5
@@ -30,12 +29,6 @@ pytestmark = pytest.mark.timeout(3600)
 def problem(name):
     p = hard_posteriors.load(name)
     return p, fp.Potential.from_energy(p.energy, dim=len(p.x0), params=p.params, bounds=p.bounds)
-
-
-def timed(call):
-    """This clock stands still during compilation."""
-    start = clock.now()
-    return call(), clock.now() - start
 
 
 @functools.cache

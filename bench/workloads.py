@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from fastpost.potentials import PROBLEMS
 
 import fastpost as fp
+from fastpost.support import clock
 
 # An installed package has its bytecode, so new processes may keep theirs.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -87,3 +88,9 @@ def in_new_process(source: str, env: dict[str, str] | None = None) -> tuple[str,
     command = [sys.executable, "-W", "ignore", "-c", textwrap.dedent(source)]
     done = subprocess.run(command, capture_output=True, text=True, check=True, env=env)
     return done.stdout, time.perf_counter() - start
+
+
+def timed(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    """Its result and its seconds, without compilation."""
+    start = clock.now()
+    return call(*arguments, **keywords), clock.now() - start

@@ -17,7 +17,7 @@ import numpy as np
 from ..compiler.arrays.array import array
 from ..compiler.tracing.function import Function
 from ..compiler.tracing.own import Own
-from ..compiler.tracing.parameters import Parameters
+from ..compiler.tracing.parameters import NO_PARAMETERS, Parameters
 from ..compiler.tracing.traced import TracedFunction
 from ..support import checks
 from ..support.errors import quietly
@@ -26,7 +26,6 @@ from ..support.names import Names
 from .constraints import Constraint
 from .domain import KT, Domain
 
-_NO_PARAMETERS = Parameters({})
 _ORDERS = {"energy": 0, "gradient": 1, "hessian": 2}
 _NEAR = 1e-2  # A start may miss a constraint by this share of its largest entry, as typed ones do.
 
@@ -98,10 +97,10 @@ class Chart:
     @functools.cached_property
     def function(self) -> Function:
         """`point`, for kernels."""
-        return Own(self.point).of(self.dim, _NO_PARAMETERS, "the variables")
+        return Own(self.point).of(self.dim, NO_PARAMETERS, "the variables")
 
     def to_user(self, y: np.ndarray) -> np.ndarray:
-        x = self.function.values(_NO_PARAMETERS, y.reshape(-1, self.dim))
+        x = self.function.values(NO_PARAMETERS, y.reshape(-1, self.dim))
         return x.reshape(*y.shape[:-1], self.names.size)
 
     def _free(self, name: str, values: dict[str, Any]) -> np.ndarray:

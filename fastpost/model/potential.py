@@ -483,6 +483,10 @@ def space_of(V: Potential) -> Space:
     return V._space
 
 
+def has_energy_by_hand(V: Potential) -> bool:
+    return "energy" in V._functions and V._functions["energy"].is_by_hand
+
+
 def terms_of(V: Potential) -> tuple[tuple[float, Potential], ...]:
     """The factors and potentials of a sum. Any other potential is its own one term."""
     return ((1.0, V),) if V._terms is None else V._terms

@@ -60,6 +60,14 @@ class Names:
         """The names of an array's axes. Those that were not given are as ArviZ makes them."""
         return [*self.dims.get(name, (f"{name}_dim_{k}" for k in range(len(self.shapes[name]))))]
 
+    def with_last_axes(
+        self, lengths: Mapping[str, int], coords: Mapping[str, Sequence[Any]] = {}
+    ) -> Names:
+        """Each array gets these further axes, and `coords` has labels for some of them."""
+        shapes = {name: (*shape, *lengths.values()) for name, shape in self.shapes.items()}
+        dims = {name: [*self.axes(name), *lengths] for name in shapes}
+        return Names(shapes, dims, {**self.coords, **coords})
+
     def label(self, i: int) -> str:
         """Such as "tau", "theta[3]" or "R[0, 1]"."""
         name, position = self.locate(i)

@@ -31,6 +31,11 @@ def noise_key(seed: Seed) -> int:
     return int(sequence.generate_state(1, np.uint64).view(np.int64)[0])
 
 
+def generator(seed: Seed, *stream: int) -> np.random.Generator:
+    """For draws outside the kernels. Each stream of a seed has its own."""
+    return np.random.default_rng([noise_key(seed) % 2**64, *stream])
+
+
 def seed_text(seed: Seed) -> str:
     """As JSON, since a seed may be too long for any file's integers."""
     if isinstance(seed, int):

@@ -83,13 +83,13 @@ def is_sparse(value: Any) -> bool:
     return (sparse := sys.modules.get("scipy.sparse")) is not None and sparse.issparse(value)
 
 
-def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
+def map_nested(function: Callable[[Any], Any], value: Any) -> Any:
     """The function of each item in nested lists, tuples and dicts."""
     if isinstance(value, list | tuple):
-        items = [_mapped(function, item) for item in value]
+        items = [map_nested(function, item) for item in value]
         return value._make(items) if hasattr(value, "_make") else type(value)(items)
     if type(value) is dict:
-        return {key: _mapped(function, item) for key, item in value.items()}
+        return {key: map_nested(function, item) for key, item in value.items()}
     return function(value)
 
 
@@ -110,7 +110,7 @@ def _numbers(value: Any, fixed: list[bool]) -> Any:
         return content.value
     if isinstance(value, np.ndarray) and value.dtype == object:
         if any(isinstance(item, Array) for item in value.flat):
-            return np.array(_mapped(lambda item: _numbers(item, fixed), value.tolist()))
+            return np.array(map_nested(lambda item: _numbers(item, fixed), value.tolist()))
     return getattr(value, "stands_for", value) if callable(value) else value
 
 
@@ -118,7 +118,7 @@ def known(value: Any) -> tuple[Any, bool] | None:
     """The value with plain numbers for its arrays, and whether those are fixed; or None."""
     fixed: list[bool] = []
     try:
-        return _mapped(lambda item: _numbers(item, fixed), value), all(fixed)
+        return map_nested(lambda item: _numbers(item, fixed), value), all(fixed)
     except _Symbolic:
         return None
 
@@ -145,7 +145,7 @@ def wrapped(value: Any, fixed: bool = True) -> Any:
             return Array(Known(np.float64(item) if type(item) is float else item, fixed))
         return item
 
-    return _mapped(one, value)
+    return map_nested(one, value)
 
 
 def content_of(value: Any) -> Content:
@@ -209,8 +209,8 @@ def _by_entry(function: Any, arguments: Any, keywords: Any) -> Any:
             raise TooLarge(f"on over {_BY_ENTRY:,} entries")
         return np.asarray(value)
 
-    result = function(*_mapped(objects, arguments), **_mapped(objects, keywords))
-    return _mapped(lambda r: array(r) if isinstance(r, np.ndarray) else r, result)
+    result = function(*map_nested(objects, arguments), **map_nested(objects, keywords))
+    return map_nested(lambda r: array(r) if isinstance(r, np.ndarray) else r, result)
 
 
 def unsupported(name: str, why: str = "") -> Untraceable:
@@ -237,7 +237,7 @@ def _gives_booleans(function: Any, arguments: Any, keywords: Any) -> bool:
     NumPy itself is asked, with arrays of the same types that hold only ones.
     """
     operands: list[Any] = []
-    _mapped(operands.append, (arguments, keywords))
+    map_nested(operands.append, (arguments, keywords))
     cells = (a.traced_cell for a in operands if isinstance(a, Array))
     contents = (cell.read() for cell in cells if cell.root.dtype == np.bool_)
     if not any(isinstance(content, Tensor) and content.boolean for content in contents):
@@ -251,7 +251,7 @@ def _gives_booleans(function: Any, arguments: Any, keywords: Any) -> bool:
         return np.ones([min(n, _TRIED) for n in a.shape], a.dtype)
 
     try:
-        result = function(*_mapped(blank, arguments), **_mapped(blank, keywords))
+        result = function(*map_nested(blank, arguments), **map_nested(blank, keywords))
     except Exception:
         return False
     return bool(getattr(result, "dtype", None) == np.bool_)

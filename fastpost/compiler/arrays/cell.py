@@ -12,12 +12,12 @@ import numpy as np
 
 from ...support.integers import arange
 from ..graph import buffers
-from ..graph.indices import counter
+from ..graph.indices import counter, flat, row_strides
 from ..graph.nodes import Loop
 from ..graph.values import apply
 from . import gather
 from .limits import Untraceable
-from .tensor import Shape, Tensor, broadcast, elementwise, flat, loops_for, row_strides
+from .tensor import Shape, Tensor, broadcast, elementwise, loops_for
 
 _FEW = 64  # Entries that are read and written one by one, as in a Python loop.
 next_serial = itertools.count().__next__  # Cells are numbered as they are made.

@@ -12,21 +12,11 @@ import numpy as np
 
 from ...support.integers import arange
 from ..graph import buffers
-from ..graph.indices import Index, Position, as_index, pair
+from ..graph.indices import Index, Position, as_index, pair, row_strides
 from ..graph.local import held
 from ..graph.nodes import DATA, loop
 from ..graph.values import Value, marked, total, where
-from .tensor import (
-    Loops,
-    Shape,
-    Tensor,
-    common_loops,
-    elementwise,
-    long_axes,
-    loops_for,
-    places,
-    row_strides,
-)
+from .tensor import Loops, Shape, Tensor, common_loops, elementwise, long_axes, loops_for, places
 
 
 def _positions(integers: np.ndarray, loops: Loops) -> Callable[[Sequence[Position]], Position]:

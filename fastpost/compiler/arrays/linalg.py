@@ -10,10 +10,11 @@ import numpy as np
 from ...support.integers import arange
 from ..graph import recurrences
 from ..graph.buffers import load
+from ..graph.indices import flat
 from ..graph.stable import as_written
 from ..graph.values import apply
 from .array import Array, array, call, each, known, plain, rule, tensor, wrapped
-from .tensor import Tensor, flat
+from .tensor import Tensor
 
 _SlogdetResult = namedtuple("_SlogdetResult", ["sign", "logabsdet"])
 _ILL_CONDITIONED = 1e6  # From this condition on, a product with the inverse loses too many digits.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import buffers
-from ..graph.indices import Index, Position, combination, counter
+from ..graph.indices import Index, Position, counter, flat, row_strides
 from ..graph.local import held
 from ..graph.nodes import Loop, Node, loop, varies_by_turn
 from ..graph.substitute import reindexed
@@ -52,14 +52,6 @@ def loops_for(
         fitting = (other for other in liked if other and other.turns == n and other not in chosen)
         chosen.append(next(fitting, None) or loop(n, chosen) if long else None)
     return tuple(chosen)
-
-
-def row_strides(shape: Shape) -> Shape:
-    return tuple(math.prod(shape[k + 1 :]) for k in range(len(shape)))
-
-
-def flat(strides: Shape, place: Sequence[Position]) -> Position:
-    return combination(0, zip(strides, place, strict=True))
 
 
 def _written_shape(shape: Shape, loops: Loops) -> Shape:

@@ -4,13 +4,22 @@ A computed buffer starts as zeros, and each of its *terms* adds a value at a pos
 turn of the position's loops. Its `args` are the terms' positions and values, in turns.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .indices import Index, Position, as_index, as_position, combination, counter, entry
+from .indices import (
+    Index,
+    Position,
+    as_index,
+    as_position,
+    combination,
+    counter,
+    entry,
+    flat,
+    row_strides,
+)
 from .nodes import ACTIVE, DATA, EXTREME, ROUGH, STEEP, Loop, Node, make
 from .values import ZERO, Value, constant
 
@@ -45,13 +54,12 @@ def listed(integers: Any, loops: Sequence[Loop]) -> Position:
             integers = first
     counters = [counter(loop) for loop, n in zip(loops, integers.shape, strict=True) if n > 1]
     integers = integers.squeeze()
-    start = int(integers.flat[0])
-    strides = [math.prod(integers.shape[k + 1 :]) for k in range(integers.ndim)]
+    start, strides = int(integers.flat[0]), row_strides(integers.shape)
     steps = [int(integers.flat[stride]) - start for stride in strides]
     if all((np.diff(integers, axis=k) == step).all() for k, step in enumerate(steps)):
         return combination(start, zip(steps, counters, strict=True))
     table = data(np.array(integers, np.int64, order="C").ravel(), fixed=True)
-    return entry(table, combination(0, zip(strides, counters, strict=True)))
+    return entry(table, flat(strides, counters))
 
 
 def terms_of(buffer: Node) -> list[Term]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -98,3 +99,11 @@ def pairs_at(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     left = count * (count - 1) // 2 - 1 - positions
     t = ((np.sqrt(8.0 * left + 1) - 1) / 2).astype(np.int64)
     return count - 2 - t, count - 1 - left + t * (t + 1) // 2
+
+
+def row_strides(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(math.prod(shape[k + 1 :]) for k in range(len(shape)))
+
+
+def flat(strides: Sequence[int], place: Sequence[Position]) -> Position:
+    return combination(0, zip(strides, place, strict=True))

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...support.integers import arange
 from .buffers import Term, listed, load, recurrence, scatter, so_far
-from .indices import Position, as_index, as_position, combination, counter
+from .indices import Position, as_index, as_position, combination, counter, row_strides
 from .nodes import ACTIVE, ROUGH, Loop, Node, NotRollable, loop, ordered, steps
 from .numbers import numbers
 from .squares import summed
@@ -311,8 +311,7 @@ class Resolution:
         unfinished: dict[Node, Node] = {read: load(itself, at) for read, at in places.items()}
         slots, terms, step = {}, [], {self.turn: counter(steps(count))}
         for write in group:
-            strides = (math.prod(_shape(write.inner[k + 1 :])) for k in range(len(write.inner)))
-            within = zip(strides, map(counter, write.inner), strict=True)
+            within = zip(row_strides(_shape(write.inner)), map(counter, write.inner), strict=True)
             slots[write] = combination(starts[write], [(width, counter(self.turn)), *within])
             value = self._where_active(write, _replaced(self._values[write], unfinished))
             terms.append((reindexed(as_index(slots[write]), step), reindexed(value, step)))

@@ -112,3 +112,6 @@ class Parameters(Mapping[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Parameters, (self._values, self.originals, None, self.lists)
+
+
+NO_PARAMETERS = Parameters({})

@@ -17,8 +17,9 @@ from ..arrays import declarations, limits
 from ..arrays.array import Array, interceptor, tensor, wrapped
 from ..arrays.loops.by_turn import numbers_of
 from ..arrays.loops.rolling import Loops, with_loops
-from ..arrays.tensor import Tensor, row_strides
+from ..arrays.tensor import Tensor
 from ..graph import buffers
+from ..graph.indices import row_strides
 from ..graph.nodes import ACTIVE, PARAMETER, Node, NotRollable, ordered, varies_by_turn
 from ..graph.values import parameter
 from ..graph.zeros import POLES, may_vanish

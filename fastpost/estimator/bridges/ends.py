@@ -15,7 +15,7 @@ from ...model.potential import Potential
 from ...model.transforms.problem import Problem
 from ...sampling.diagnostics.confinement import direction_of
 from ...sampling.diagnostics.fidelity import later_differences
-from ...support.seeds import noise_key
+from ...support.seeds import generator
 from ..adapters.mixing import has_mixed
 from ..pilots import Pilots
 from ..request import Impossible, Request
@@ -71,7 +71,7 @@ def to_reference(request: Request, pilots: Pilots) -> Ends:
             "term that confines it, give bounds= or periodic=, or give relative_to"
         )
     reference = Reference.fitted(state)
-    rng = np.random.default_rng([noise_key(request.base.seed) % 2**64, 2])
+    rng = generator(request.base.seed, 2)
     frame = Free(reference, None, state.kT)
     exact = reference.draws((len(state.u), _REFERENCE_DRAWS), rng)
     own = frame.rung(1.0, *map(reference.problem.from_unbounded, _draws(state)))

@@ -12,7 +12,6 @@ import numpy as np
 from ...model.potential import Potential, function_of, values_or_nan
 from ...model.transforms.bridge import Rungs
 from ...sampling.engine import identity
-from ...support.seeds import noise_key
 from ..adapters.mixing import has_mixed
 from ..derived.base import Derived
 from ..pilots import Pilots
@@ -42,13 +41,13 @@ class LogPartition(Derived):
 
     sensitivity = 0.01  # A light well changes log Z by no more than its share.
     _frame: Frame
+    _rungs: Rungs
     _exact: ExactDraws | None = None  # With these, the runs stay on the potential itself.
 
     def __init__(self, request: Request, other: Potential | None, asked: Tolerance) -> None:
         super().__init__(function_of(request.base.V, "energy"))
         self._start, self._other, self._asked = request.base.given_x0[0], other, asked
         self._shared = other and Shared(request, other)
-        self._rungs = Rungs(np.array([0.0, 1.0]), np.zeros(2))
         self.why_bent = f"{_APART}. {_BY_STEPS}" if other else _FAR
 
     def identity(self) -> dict[str, Any]:
@@ -68,8 +67,7 @@ class LogPartition(Derived):
     def _sample_reference(self, request: Request) -> None:
         assert isinstance(self._frame, Free)
         shares = self._frame.bridge.end_shares(self._rungs)
-        key = noise_key(request.base.seed) % 2**64
-        self._exact = ExactDraws(self._frame.reference, shares, key)
+        self._exact = ExactDraws(self._frame.reference, shares, request.base.seed)
 
     def _on_first_end(self, state: State, request: Request, points: np.ndarray) -> State:
         """The potential's own state, in the frame's coordinates. Its dynamics stay as they are."""

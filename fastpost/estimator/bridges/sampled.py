@@ -15,6 +15,7 @@ import numpy as np
 from ...compiler.tracing.function import Function
 from ...model.potential import values_or_nan
 from ...support import clock
+from ...support.seeds import Seed, generator
 from ..search.measurement import Measurement
 from .reference import Reference
 
@@ -33,8 +34,8 @@ class ExactDraws:
     Each block of them follows from the seed and its own number, so a resumed search has the same.
     """
 
-    def __init__(self, reference: Reference, shares: Function, key: int) -> None:
-        self._reference, self._shares, self._key = reference, shares, key
+    def __init__(self, reference: Reference, shares: Function, seed: Seed) -> None:
+        self._reference, self._shares, self._seed = reference, shares, seed
         self._size = int(np.clip(_BLOCK_NUMBERS // shares.dim, *_BLOCK))
         self._count, self._total, self._squares = 0, 0.0, 0.0
         self._centre = math.nan  # The sums are of differences from this, which keeps their digits.
@@ -42,7 +43,7 @@ class ExactDraws:
 
     def _draw_block(self) -> None:
         clock.tick()
-        rng = np.random.default_rng([self._key, 3, self._count // self._size])
+        rng = generator(self._seed, 3, self._count // self._size)
         z = self._reference.draws((self._size,), rng)
         shares = values_or_nan(self._shares, self._reference.problem.V, z)[:, 0]
         self._centre = self._centre if self._count else float(shares.mean())

@@ -66,9 +66,8 @@ def _names(own: Names | None, q: np.ndarray) -> Names | None:
     """Each array of the observable gets a last axis, which is labelled in per cent."""
     if own is None or not q.ndim:
         return own
-    shapes = {name: (*shape, len(q)) for name, shape in own.shapes.items()}
-    dims = {name: [*own.axes(name), "quantile"] for name in shapes}
-    return Names(shapes, dims, {**own.coords, "quantile": [f"{100 * one:.10g}%" for one in q]})
+    labels = [f"{100 * one:.10g}%" for one in q]
+    return own.with_last_axes({"quantile": len(q)}, {"quantile": labels})
 
 
 class _Place(NamedTuple):
@@ -120,9 +119,8 @@ class Quantiles(Derived):
         observed, q = state.observed, self._listed
         draws = len(observed.values) * min(state.mixing.own_times, observed.values.shape[1])
         margin = _MARGIN * np.sqrt(q * (1 - q) / draws)
-        low, middle, high = (
-            _weighted_quantiles(observed, q + k * margin).ravel() for k in (-1, 0, 1)
-        )
+        found = _weighted_quantiles(observed, np.concatenate([q - margin, q, q + margin]))
+        low, middle, high = map(np.ravel, np.split(found, 3, axis=1))
         sd = np.repeat(np.where(sd := _clipped_sd(observed), sd, observed.sd), len(q))
         reach = np.minimum(state.request.tolerance.goal(middle, sd), sd) * (high > low)
         return {

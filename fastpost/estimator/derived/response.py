@@ -56,9 +56,7 @@ def _names(own: Names | None, name: str, shape: tuple[int, ...]) -> Names | None
     """Each array of the observable gets the axes of the parameter, last."""
     if own is None or not shape:
         return own
-    axes = [f"{name}_dim_{k}" for k in range(len(shape))]
-    shapes = {key: (*first, *shape) for key, first in own.shapes.items()}
-    return Names(shapes, {key: [*own.axes(key), *axes] for key in shapes}, own.coords)
+    return own.with_last_axes({f"{name}_dim_{k}": n for k, n in enumerate(shape)})
 
 
 def _check_name(to: Any, request: Request, phi: Function) -> None:

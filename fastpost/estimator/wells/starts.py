@@ -13,7 +13,7 @@ import numpy as np
 from ...model.geometry import full_space
 from ...model.potential import function_of, known_functions, values_or_nan
 from ...support.integers import arange
-from ...support.seeds import noise_key
+from ...support.seeds import generator
 from ..request import MAX_DENSE, Request
 from .basins import Well, descended, wells_from
 from .verdict import Points, judge_wells
@@ -52,7 +52,7 @@ def can_be_weighed(request: Request) -> bool:
 
 
 def _random(request: Request, given: np.ndarray, count: int, stream: int) -> np.ndarray:
-    rng = np.random.default_rng([noise_key(request.base.seed) % 2**64, stream])
+    rng = generator(request.base.seed, stream)
     centres = np.concatenate([0 * request.base.x0[:1], given[:1]])
     moves = rng.uniform(-_SPREAD, _SPREAD, (count, centres.shape[1]))
     return centres[arange(count) % len(centres)] + moves

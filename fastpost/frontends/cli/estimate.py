@@ -9,9 +9,9 @@ import numpy as np
 
 from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.function import Function
+from ...compiler.tracing.parameters import NO_PARAMETERS
 from ...compiler.tracing.traced import TracedFunction
 from ...estimator.estimate import estimate
-from ...model.transforms.mobility import NO_PARAMETERS
 from ...support.names import Names
 from . import options, target, tune
 from .model_files import from_file

@@ -121,7 +121,6 @@ def _gradient(values: Any) -> Any:
 
 
 _ENERGY, _END_SHARES, _GRADIENT = map(Own, (_energy, _end_shares, _gradient))
-_NO_PARAMETERS = Parameters({})
 
 
 class _Opaque(Pipeline):
@@ -168,7 +167,7 @@ class Bridge:
     def _function(self, role: str, rungs: Rungs, source: Own, *more: Function) -> Function:
         dim, mixture = self.space.dim, _Mixture(rungs, self.kT)
         given = mixture.size + sum(function.size for function in more)
-        last = Fixed(source.of(given, _NO_PARAMETERS, _LABEL), _NO_PARAMETERS)
+        last = Fixed.of(source, given, _LABEL)
         steps = [(self.energies, 0), (mixture, dim), *((f, 0) for f in more), (last, dim + 2)]
         found = _Opaque(last, dim, steps)
         found.role, found.label = role, f"the {role}"

@@ -17,10 +17,10 @@ from ...compiler.simd.records import Table
 from ...compiler.simd.scratch import keep, scratch
 from ...compiler.simd.views import address_of
 from ...compiler.tracing.function import Function, Lanes, Routine
-from ...compiler.tracing.parameters import Parameters
+from ...compiler.tracing.parameters import NO_PARAMETERS, Parameters
 from ..curvature import lanczos
 from .matrix import group_size, multiplier, packed
-from .mobility import NO_PARAMETERS, Mobility
+from .mobility import Mobility
 from .operator import Operator
 from .products import of_second_half
 

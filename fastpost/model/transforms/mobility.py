@@ -16,14 +16,13 @@ import numpy as np
 from ...compiler.simd.layouts import Banded
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.moved import in_layout
-from ...compiler.tracing.parameters import Parameters
+from ...compiler.tracing.parameters import NO_PARAMETERS, Parameters
 from ...compiler.tracing.pipeline import Pipeline
 from ..potential import Potential, function_of, hessian_layout
 from .products import Congruence, Product, times
 
 ASYMMETRY = 1e-8  # In units of √(M_ii M_jj). An inverse that NumPy computed may have so much.
 _MAX_FILLED = 2048  # Up to so many coordinates, an operator is made a dense matrix for a Hessian.
-NO_PARAMETERS = Parameters({})
 
 
 class Mobility(ABC):

@@ -29,13 +29,12 @@ from ...compiler.sparse.factored import in_order
 from ...compiler.tracing.differenced import Differenced
 from ...compiler.tracing.function import Function, Lanes, Routine
 from ...compiler.tracing.own import Own
-from ...compiler.tracing.parameters import Parameters
+from ...compiler.tracing.parameters import NO_PARAMETERS, Parameters
 from ...compiler.tracing.pipeline import Pipeline
 from ...support.integers import arange
 from ..domain import KT
 from ..potential import Potential, function_of
 from .digest import digest_of
-from .mobility import NO_PARAMETERS
 from .rescaling_stages import HUB_COLUMNS, ORIGIN, Lists, stage, state_size
 
 _LABEL = "the rescaling"

@@ -20,10 +20,10 @@ from ...compiler.simd.compiler import kernel
 from ...compiler.simd.memory import doubles_at, integers_at
 from ...compiler.simd.records import Table
 from ...compiler.tracing.function import Function, Lanes, Routine
-from ...compiler.tracing.parameters import Parameters
+from ...compiler.tracing.parameters import NO_PARAMETERS, Parameters
 from .control import Steps, Variates
 from .digest import digest_of
-from .mobility import NO_PARAMETERS, ArrayMobility, Mobility
+from .mobility import ArrayMobility, Mobility
 from .problem import Problem
 
 _ENTRY_WORK = 8  # A kernel takes this many operations for each weight.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...compiler.tracing.function import Function, generic_point
 from ...methods.base import traits
-from ...model.potential import function_of, known_functions, remember
+from ...model.potential import function_of, has_energy_by_hand, known_functions, remember
 from ...support import clock
 from ...support.errors import quietly
 from ...support.integers import arange
@@ -39,14 +39,9 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
         yield x + settings.length * (1e-3 * slant + distances * both)
 
 
-def _by_hand(settings: Settings) -> bool:
-    energy = known_functions(settings.problem.given).get("energy")
-    return energy is not None and energy.is_by_hand
-
-
 def _along_rays(settings: Settings, rays: np.ndarray) -> np.ndarray:
     """A traced energy is safe anywhere, and fastest at all points at once."""
-    if _by_hand(settings):
+    if has_energy_by_hand(settings.problem.given):
         return outward(settings.V, rays, 10 * _REACH * settings.kT)
     return energies(settings, rays)
 
@@ -149,6 +144,6 @@ def path_warnings(
 
 def undefined_warnings(settings: Settings, ends: np.ndarray) -> list[str]:
     """A gradient that was written by hand may be finite where V is not, with one seed in many."""
-    if not _by_hand(settings) or settings.V.dim > CHEAP:
+    if not has_energy_by_hand(settings.problem.given) or settings.V.dim > CHEAP:
         return []
     return [_UNDEFINED] * bool(np.isnan(energies(settings, ends[:15])).any())

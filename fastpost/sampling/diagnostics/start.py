@@ -10,7 +10,14 @@ import numpy as np
 from ...compiler.tracing.function import Function, generic_point
 from ...methods.base import traits
 from ...model.curvature import hessian_matrix, is_quadratic
-from ...model.potential import Potential, function_of, known_functions, remember, space_of
+from ...model.potential import (
+    Potential,
+    function_of,
+    has_energy_by_hand,
+    known_functions,
+    remember,
+    space_of,
+)
 from ...support import checks
 from ...support.errors import quietly
 from ..engine.settings import Settings
@@ -95,7 +102,7 @@ def _try_at_x0(settings: Settings) -> None:
 def _compare_derivatives(settings: Settings) -> list[str]:
     V, functions = settings.problem.given, known_functions(settings.problem.given)
     x, point = settings.problem.to_user(np.stack([settings.x0[0], _beside(settings)]))
-    tests = [_check_gradient] * ("energy" in functions and functions["energy"].is_by_hand)
+    tests = [_check_gradient] * has_energy_by_hand(V)
     if tests:
         functions["energy"].values(V.params, x[None])  # Its own errors are raised.
     if settings.method.implicit and functions["gradient"].is_by_hand:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ....support.integers import arange
 from ...graph.nodes import NotRollable
-from ..array import Array, is_table, known
+from ..array import Array, is_table, known, map_nested
 from ..cell import Turns
 
 Stack = tuple[np.ndarray, np.ndarray | None]  # Values by turn, and any lengths of ragged ones.
@@ -28,14 +28,13 @@ def numbers_of(value: Any) -> np.ndarray | None:
 
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:
     """The function of each item in nested lists, tuples, dicts and slices."""
-    if isinstance(value, slice):
-        return slice(*mapped(function, (value.start, value.stop, value.step)))
-    if isinstance(value, list | tuple):
-        items = [mapped(function, item) for item in value]
-        return items if isinstance(value, list) else tuple(items)
-    if type(value) is dict:
-        return {key: mapped(function, item) for key, item in value.items()}
-    return function(value)
+
+    def through_slices(item: Any) -> Any:
+        if isinstance(item, slice):
+            return slice(*mapped(function, (item.start, item.stop, item.step)))
+        return function(item)
+
+    return map_nested(through_slices, value)
 
 
 def leaves_of(value: Any) -> list[Any]:
