@@ -22,7 +22,7 @@ from ...support import checks
 from ...support.errors import quietly
 from ..engine.settings import Settings
 from ..kernels.matrix import as_stepped
-from ..kernels.table import scheme_for
+from ..kernels.table import recipe_for
 from .bounds import refuse_coarse_bounds
 from .drift import drift_warnings
 from .fidelity import check_compiled
@@ -117,7 +117,7 @@ def _compare_derivatives(settings: Settings) -> list[str]:
 
 def check_matrix(settings: Settings) -> None:
     """Raises if an implicit method cannot hold its matrix."""
-    scheme_for(settings.method, settings.h, as_stepped(settings.V, settings.method), ())
+    recipe_for(settings.method, settings.h, as_stepped(settings.V, settings.method), ())
 
 
 def _directions(dim: int) -> np.ndarray:

@@ -75,7 +75,7 @@ def observe_last_point(plan: Plan, state: State, threads: int, timing: Timing) -
         suspect = ~(abs(after[:, x] - rows[:, x]).max(axis=1) < 8 * rows[:, LENGTH])
         np.copyto(rows, after, where=~alive(after)[:, None])
         tally = plan.sink.tally(out, draw, len(rows), 1)
-    if not (plan.method.implicit or plan.scheme.rejects) and suspect.any():
+    if not (plan.method.implicit or plan.recipe.rejects) and suspect.any():
         rows[suspect] = _look_ahead(plan, rows[suspect], n, width, threads, timing)
     return plan.join(state, State(n, rows, tally))
 

@@ -236,7 +236,7 @@ class Checkpoint(CheckpointFile):
             if state.tally is not None:
                 arrays |= {f"{i}/tally_{k}": v for k, v in plan.sink.pack(state.tally).items()}
         newer = any(entry["tuning"] or entry["factors"] for entry in entries)
-        plain = not (self.search or newer or any(run.plan.scheme.rejects for run in runs))
+        plain = not (self.search or newer or any(run.plan.recipe.rejects for run in runs))
         header = {
             "dialect": identity.dialect(), "choices": self._choices, "runs": entries,
             "search": self.search,

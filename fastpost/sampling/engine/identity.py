@@ -90,7 +90,7 @@ def functions_of(plan: Plan) -> dict[str, Function]:
 
 def is_traced(plan: Plan) -> bool:
     """Whether fastpost derived any of the functions that its steps call."""
-    functions = [function_of(plan.V, role) for role in roles_of(plan.scheme)]
+    functions = [function_of(plan.V, role) for role in roles_of(plan.recipe)]
     return any(isinstance(function, TracedFunction) for function in functions)
 
 

@@ -17,7 +17,7 @@ from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
 from ..kernels.job import TEAM
 from ..kernels.matrix import as_stepped
 from ..kernels.stepping import state_sizes
-from ..kernels.table import scheme_for
+from ..kernels.table import recipe_for
 from .sinks import Sink
 
 _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
@@ -80,11 +80,11 @@ class Plan:
     def __post_init__(self) -> None:
         self.stages: dict[int, Any] = {}  # For each width: the compiled ones, and their tables.
         self.stepped = as_stepped(self.V, self.method)
-        self.scheme = scheme_for(self.method, self.h, self.stepped, self.varying)
-        self.coefficients = pack(self.scheme.coefficients)
+        self.recipe = recipe_for(self.method, self.h, self.stepped, self.varying)
+        self.coefficients = pack(self.recipe.coefficients)
         self.columns: dict[str, slice] = {}
         self.row_size = FIXED_ROWS + len(self.varying)
-        for name, size in state_sizes(self.stepped, self.scheme).items():
+        for name, size in state_sizes(self.stepped, self.recipe).items():
             self.columns[name] = slice(self.row_size, self.row_size + size)
             self.row_size += size
 
@@ -110,7 +110,7 @@ class Plan:
     @property
     def tiny(self) -> bool:
         """Whether a step has so little to hold that the registers have room for four vectors."""
-        return self.V.dim <= 2 and not self.scheme.equations
+        return self.V.dim <= 2 and not self.recipe.equations
 
     @functools.cached_property
     def wide_cost(self) -> float:
@@ -121,7 +121,7 @@ class Plan:
     @functools.cached_property
     def team(self) -> int:
         """The blocks that a thread takes at once, whose iterations of Newton's method overlap."""
-        return TEAM if self.scheme.equations and not self.heavy else 1
+        return TEAM if self.recipe.equations and not self.heavy else 1
 
     @functools.cached_property
     def busy(self) -> bool:

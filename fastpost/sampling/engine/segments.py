@@ -61,7 +61,7 @@ def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) ->
     count, lanes = len(rows), plan.full_width * threads
     if plan.end < MIN_STEPS or count >= 4 * lanes or not rows[:, NOISE_SCALE].all():
         return 1
-    if plan.scheme.rejects:  # Its lanes must all be at the same step.
+    if plan.recipe.rejects:  # Its lanes must all be at the same step.
         return 1
 
     best = _best_fill(count, lanes * _team(plan, count, threads, timing))

@@ -23,43 +23,43 @@ _LINE = 64  # Bytes, of the cache.
 
 def _builders(plan: Plan, width: int) -> dict[str, Callable[[], Any]]:
     """For the fields of a job that the sink has no part in. Helpers begin with the last."""
-    V, scheme, lanes = plan.stepped, plan.scheme, plan.lanes(width)
-    functions = [function_of(V, role) for role in roles_of(scheme)]
+    V, recipe, lanes = plan.stepped, plan.recipe, plan.lanes(width)
+    functions = [function_of(V, role) for role in roles_of(recipe)]
     builders: dict[str, Callable[[], Any]] = {
-        "stepping": partial(stepping_stage, V, scheme, lanes),
+        "stepping": partial(stepping_stage, V, recipe, lanes),
         "noise": partial(noise_stage, plan.noise, plan.substeps),
         "tables": lambda: Table([function.table(V.params, lanes) for function in functions]),
     }
-    if scheme.equations:
-        builders["newton"] = partial(newton_stage, V, lanes, scheme.strict)
+    if recipe.equations:
+        builders["newton"] = partial(newton_stage, V, lanes, recipe.strict)
         if isinstance(layout := plan.matrix, Factored):
-            builders["solver"] = partial(solver_for, layout, width, scheme.inverts)
+            builders["solver"] = partial(solver_for, layout, width, recipe.inverts)
     return builders
 
 
 def helpers_tasks(plan: Plan, width: int) -> list[Callable[[], Any]]:
     """The careful stage comes last, since most runs never need it."""
     careful = [partial(descent_stage, plan.stepped, plan.lanes(width))] * bool(
-        plan.scheme.equations
+        plan.recipe.equations
     )
     return [*reversed(_builders(plan, width).values()), loop_stage, *careful]
 
 
 def job_fields(plan: Plan, width: int, threads: int) -> dict[str, Any]:
     """Those that depend on the width: the stages, their tables, and the layout of a room."""
-    V, scheme, sink, lanes = plan.stepped, plan.scheme, plan.sink, plan.lanes(width)
+    V, recipe, sink, lanes = plan.stepped, plan.recipe, plan.sink, plan.lanes(width)
     with helped(partial(helpers_tasks, plan, width), threads):
         observe = sink.stage(V, lanes)
         observable = sink.applied.table(V.params, lanes) if sink.applied else 0
         fields = {name: build() for name, build in _builders(plan, width).items()}
-    if scheme.equations:
+    if recipe.equations:
         fields["descent"] = cached_descent_stage(V, lanes) or 0
 
-    normals, stride = V.dim * scheme.streams, sink.applied.dim if sink.applied else V.dim
+    normals, stride = V.dim * recipe.streams, sink.applied.dim if sink.applied else V.dim
     batch = batch_steps(width, normals, plan.noise)
-    counters = batch_counters(width, V.dim, scheme.streams, plan.noise, plan.substeps)
+    counters = batch_counters(width, V.dim, recipe.streams, plan.noise, plan.substeps)
     noise = planes(plan.noise, plan.substeps) * (plane := counters.nbytes // 2)
-    sizes = noise, 8 * width * batch * stride, 8 * width * work_rows(V, scheme)
+    sizes = noise, 8 * width * batch * stride, 8 * width * work_rows(V, recipe)
     points_at, work_at, end = itertools.accumulate(-(-size // _LINE) * _LINE for size in sizes)
     return fields | {
         "observe": observe, "observable": Table([observable]),

@@ -15,7 +15,7 @@ from typing import Any
 from ...compiler.simd.compiler import kernel
 from ...compiler.simd.scratch import empty_like
 from ...methods.baoab import BAOAB
-from .scheme import Inputs, Scheme
+from .recipe import Inputs, Recipe
 
 
 @dataclass
@@ -41,6 +41,6 @@ def baoab() -> Any:
     return step
 
 
-def scheme(method: BAOAB, h: float) -> Scheme:
+def recipe(method: BAOAB, h: float) -> Recipe:
     c = method.persistence
-    return Scheme(baoab, (), Coefficients(h, c, math.sqrt((1 - c) * (1 + c)) / 2), ("u",))
+    return Recipe(baoab, (), Coefficients(h, c, math.sqrt((1 - c) * (1 + c)) / 2), ("u",))

@@ -15,7 +15,7 @@ from ...compiler.simd.scratch import empty_like
 from ...methods.corrected import LinearCorrected, polynomial
 from ...methods.theta import Theta
 from . import theta
-from .scheme import Inputs, Scheme
+from .recipe import Inputs, Recipe
 
 
 @dataclass
@@ -48,8 +48,8 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
     return phases._replace(step=step) if phases else step
 
 
-def scheme(method: LinearCorrected, h: float) -> Scheme:
-    inner = theta.scheme(Theta(method.method.theta, method.method.a), h)
+def recipe(method: LinearCorrected, h: float) -> Recipe:
+    inner = theta.recipe(Theta(method.method.theta, method.method.a), h)
     terms = np.array(polynomial(method))
     m = Coefficients(**vars(inner.coefficients), order=method.order, polynomial=terms)
     structure = (method.implicit, inner.structure)

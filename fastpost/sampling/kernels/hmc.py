@@ -17,7 +17,7 @@ from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.scratch import empty_like
 from ...methods.hmc import HMC
 from .block import ACCEPTED, DIVERGENCES
-from .scheme import Inputs, Scheme
+from .recipe import Inputs, Recipe
 
 _DIVERGENT = 1000.0  # A step has diverged if the energy rises by this many kT, as in Stan.
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio. Its multiples spread evenly over 0 to 2¹⁶.
@@ -76,10 +76,10 @@ def hmc() -> Any:
     return step
 
 
-def scheme(method: HMC, h: float) -> Scheme:
+def recipe(method: HMC, h: float) -> Recipe:
     c, jitter = method.persistence, method.leapfrogs // 2
     m = Coefficients(h, c, math.sqrt((1 - c) * (1 + c)), method.leapfrogs - jitter, 2 * jitter + 1)
-    return Scheme(
+    return Recipe(
         hmc, (), m, memory=("u", "g"), numbers=("energy", "started"), streams=2,
         roles=("gradient", "energy"), rejects=True,
     )  # fmt: skip

@@ -17,7 +17,7 @@ from ...compiler.simd.compiler import kernel
 from ...compiler.simd.memory import doubles_at
 from ...compiler.simd.scratch import empty_like
 from ...methods.rock import PSKRock, coefficients
-from .scheme import Inputs, Scheme
+from .recipe import Inputs, Recipe
 
 
 @dataclass
@@ -56,6 +56,6 @@ def rock() -> Any:
     return step
 
 
-def scheme(method: PSKRock, h: float) -> Scheme:
+def recipe(method: PSKRock, h: float) -> Recipe:
     c, alpha, kappa, mu, nu, _ = coefficients(method)
-    return Scheme(rock, (), Coefficients(h, c, alpha, kappa, len(mu), np.array(mu), np.array(nu)))
+    return Recipe(rock, (), Coefficients(h, c, alpha, kappa, len(mu), np.array(mu), np.array(nu)))

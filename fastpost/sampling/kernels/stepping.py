@@ -40,7 +40,7 @@ from .block import (
 from .equation import SOLVED, Shape
 from .job import job_at
 from .noise import noise_at
-from .scheme import Inputs, Scheme
+from .recipe import Inputs, Recipe
 
 SMALL_PIVOT = 0.1
 # In equilibrium, a stable step moves each coordinate by about σ√h, or by twice that near its limit.
@@ -53,26 +53,26 @@ def squared_leap(dim: int) -> float:
     return 4 * dim + _LEAP**2
 
 
-def state_shapes(V: Potential, scheme: Scheme) -> dict[str, tuple[int, int | None]]:
-    names = "x", *scheme.memory
+def state_shapes(V: Potential, recipe: Recipe) -> dict[str, tuple[int, int | None]]:
+    names = "x", *recipe.memory
     shapes = {
         name: hessian_layout(V).view_shape if name == "lu" else (V.dim, None) for name in names
     }
-    return shapes | dict.fromkeys(scheme.numbers, (1, None))
+    return shapes | dict.fromkeys(recipe.numbers, (1, None))
 
 
-def state_sizes(V: Potential, scheme: Scheme) -> dict[str, int]:
-    return {name: size_of(*shape) for name, shape in state_shapes(V, scheme).items()}
+def state_sizes(V: Potential, recipe: Recipe) -> dict[str, int]:
+    return {name: size_of(*shape) for name, shape in state_shapes(V, recipe).items()}
 
 
-def roles_of(scheme: Scheme) -> tuple[str, ...]:
+def roles_of(recipe: Recipe) -> tuple[str, ...]:
     """Those of the functions that a step calls, in the order of their tables."""
-    return max(DERIVATIVES if scheme.equations else (), scheme.roles, key=len)
+    return max(DERIVATIVES if recipe.equations else (), recipe.roles, key=len)
 
 
-def work_rows(V: Potential, scheme: Scheme) -> int:
+def work_rows(V: Potential, recipe: Recipe) -> int:
     """Those that an implicit step takes in a block's room: for X, and for its equations."""
-    return V.dim + scheme.equations * Shape.of(V, 1).rows if scheme.equations else 0
+    return V.dim + recipe.equations * Shape.of(V, 1).rows if recipe.equations else 0
 
 
 @kernel
@@ -88,14 +88,14 @@ def _survivors(job: Any, rows: Any, n: int, new: Any, alive: Any, failed: Any) -
     return alive
 
 
-def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
+def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
     """Its team is one block, whose state stays in registers."""
-    dim, leap2 = V.dim, np.inf if scheme.rejects else squared_leap(V.dim)
-    bind, coefficients_at = binder(*scheme.roles), record_at(type(scheme.coefficients))
-    step = scheme.build(*scheme.structure)
-    split = splitter(width, list(state_shapes(V, scheme).values()))
+    dim, leap2 = V.dim, np.inf if recipe.rejects else squared_leap(V.dim)
+    bind, coefficients_at = binder(*recipe.roles), record_at(type(recipe.coefficients))
+    step = recipe.build(*recipe.structure)
+    split = splitter(width, list(state_shapes(V, recipe).values()))
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
-    state_at = view_at(width, sum(state_sizes(V, scheme).values()))
+    state_at = view_at(width, sum(state_sizes(V, recipe).values()))
 
     @outlined
     def take_steps(
@@ -138,15 +138,15 @@ def _explicit(V: Potential, scheme: Scheme, width: int) -> Any:
     return take_steps
 
 
-def _implicit(V: Potential, scheme: Scheme, width: int) -> Any:
+def _implicit(V: Potential, recipe: Recipe, width: int) -> Any:
     """Each phase is a loop over the team, so that all its equations are solved together."""
     dim, shape = V.dim, Shape.of(V, width)
-    bind, coefficients_at = binder(*scheme.roles), record_at(type(scheme.coefficients))
-    pose_step, pose_postprocessor, step = scheme.build(*scheme.structure)
+    bind, coefficients_at = binder(*recipe.roles), record_at(type(recipe.coefficients))
+    pose_step, pose_postprocessor, step = recipe.build(*recipe.structure)
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
-    state_at = view_at(width, sum(state_sizes(V, scheme).values()))
-    equation_at, last = shape.equation_at(), dim + (scheme.equations - 1) * shape.rows
-    solves, lane = scheme.equations, 8 * width
+    state_at = view_at(width, sum(state_sizes(V, recipe).values()))
+    equation_at, last = shape.equation_at(), dim + (recipe.equations - 1) * shape.rows
+    solves, lane = recipe.equations, 8 * width
 
     @kernel
     def member(job: Any, block: int, room: int, noise: int, count: int, observed: bool) -> Any:
@@ -207,9 +207,9 @@ def _implicit(V: Potential, scheme: Scheme, width: int) -> Any:
     return take_steps
 
 
-def stepping_stage(V: Potential, scheme: Scheme, lanes: Lanes) -> Stage:
-    method = (scheme.build.__module__, scheme.build.__name__, scheme.structure, scheme.equations)
-    build, shapes = _implicit if scheme.equations else _explicit, state_shapes(V, scheme)
+def stepping_stage(V: Potential, recipe: Recipe, lanes: Lanes) -> Stage:
+    method = (recipe.build.__module__, recipe.build.__name__, recipe.structure, recipe.equations)
+    build, shapes = _implicit if recipe.equations else _explicit, state_shapes(V, recipe)
     description = f"stepping {lanes.width} {method} {shapes}"
-    caller = calling(V, lanes, scheme.roles, description, lambda: build(V, scheme, lanes.width))
-    return caller.stage("the method's step", unroll=bool(scheme.equations) and written_out(V.dim))
+    caller = calling(V, lanes, recipe.roles, description, lambda: build(V, recipe, lanes.width))
+    return caller.stage("the method's step", unroll=bool(recipe.equations) and written_out(V.dim))

@@ -12,26 +12,26 @@ from ...methods.thermal import PostThermal
 from ...methods.theta import Theta
 from ...model.potential import Potential, third_of
 from . import baoab, corrected, hmc, rock, thermal, theta
-from .scheme import Scheme
+from .recipe import Recipe
 
-_SCHEMES: dict[type[Method], Callable[[Any, float], Scheme]] = {
-    Theta: theta.scheme,
-    PostThermal: thermal.scheme,
-    PSKRock: rock.scheme,
-    BAOAB: baoab.scheme,
-    HMC: hmc.scheme,
-    LinearCorrected: corrected.scheme,
+_RECIPES: dict[type[Method], Callable[[Any, float], Recipe]] = {
+    Theta: theta.recipe,
+    PostThermal: thermal.recipe,
+    PSKRock: rock.recipe,
+    BAOAB: baoab.recipe,
+    HMC: hmc.recipe,
+    LinearCorrected: corrected.recipe,
 }
 
 
-def scheme_for(method: Method, h: float, V: Potential, varying: tuple[str, ...]) -> Scheme:
+def recipe_for(method: Method, h: float, V: Potential, varying: tuple[str, ...]) -> Recipe:
     """For a run in which these parameters differ between lanes."""
-    scheme = _SCHEMES[type(method)](method, h)
-    if scheme.without_third and not ((third := third_of(V)) and third.can_vary(V.params, varying)):
+    recipe = _RECIPES[type(method)](method, h)
+    if recipe.without_third and not ((third := third_of(V)) and third.can_vary(V.params, varying)):
         if V.dim > (most := traits(method).max_dim):
             raise ValueError(
                 f"{method} takes dim Hessians a step where the Hessian cannot be traced, and "
                 f"dim={V.dim} is over its limit of {most}; leave hessian= out, or use 'psk-rock'"
             )
-        return scheme.without_third
-    return scheme
+        return recipe.without_third
+    return recipe

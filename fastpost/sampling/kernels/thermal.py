@@ -28,7 +28,7 @@ from ...methods.thermal import PostThermal
 from ...methods.theta import POST_IMPLICIT
 from .binding import DERIVATIVES
 from .lu import factor, substitute, whiten
-from .scheme import MEMORY, Inputs, Phases, Scheme
+from .recipe import MEMORY, Inputs, Phases, Recipe
 from .sparse_lu import invert
 from .theta import Coefficients, pose_next, pose_postprocessor
 
@@ -156,10 +156,10 @@ def thermal(exact: bool) -> Phases:
     return Phases(pose_step, pose_postprocessor, step)
 
 
-def scheme(method: PostThermal, h: float) -> Scheme:
+def recipe(method: PostThermal, h: float) -> Recipe:
     m = POST_IMPLICIT
     coefficients = Coefficients(h, m.theta, m.a, m.b, m.c)
-    plain = Scheme(thermal, (False,), coefficients, MEMORY, 2, DERIVATIVES, equations=2)
+    plain = Recipe(thermal, (False,), coefficients, MEMORY, 2, DERIVATIVES, equations=2)
     return replace(
         plain, structure=(True,), roles=(*DERIVATIVES, "third"), inverts=True, without_third=plain
     )

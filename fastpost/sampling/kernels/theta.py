@@ -17,7 +17,7 @@ from ...methods.theta import Theta
 from .binding import DERIVATIVES
 from .equation import SOLVED, Equation, pose
 from .lu import corner, factor, substitute
-from .scheme import MEMORY, Inputs, Phases, Scheme
+from .recipe import MEMORY, Inputs, Phases, Recipe
 
 
 @dataclass
@@ -123,14 +123,14 @@ def implicit(partly: bool, drift: bool, jacobian: bool, fresh_noise: bool) -> Ph
     return Phases(pose_step, pose_postprocessor, step)
 
 
-def scheme(method: Theta, h: float) -> Scheme:
+def recipe(method: Theta, h: float) -> Recipe:
     coefficients = Coefficients(h, method.theta, method.a, method.b, method.c)
     drift, fresh = method.b != 0, method.fresh_noise
     if not method.implicit:
-        return Scheme(explicit, (drift, fresh), coefficients, streams=1 + fresh)
+        return Recipe(explicit, (drift, fresh), coefficients, streams=1 + fresh)
     partly, jacobian = method.theta < 1, method.jacobian
     roles = DERIVATIVES if jacobian else ("gradient",) if partly else ()
-    return Scheme(
+    return Recipe(
         implicit, (partly, drift, jacobian, fresh), coefficients, MEMORY, streams=1 + fresh,
         roles=roles, equations=1 + drift, strict=jacobian,
     )  # fmt: skip

@@ -9,7 +9,7 @@ class Inputs(NamedTuple):
     """What one step is given."""
 
     q: Any  # The noise σ√h ξ.
-    eta: Any  # A second, independent one, if the scheme asks for it.
+    eta: Any  # A second, independent one, if the recipe asks for it.
     noise_scale: Any  # σ√h.
     length: Any  # A length typical of the problem, which is not 0 even if σ is.
     active: Any  # The mask of lanes that have not failed.
@@ -33,7 +33,7 @@ class Phases(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scheme:
+class Recipe:
     """A method at one step size.
 
     Attributes:
@@ -50,7 +50,7 @@ class Scheme:
         equations: 1 if the step is implicit, and 2 if the postprocessor is too.
         strict: Whether it needs Newton's matrix at the very solution.
         inverts: Whether it takes entries of the inverse of a sparse matrix.
-        without_third: The scheme to use instead, where V's third derivatives cannot be derived.
+        without_third: The recipe to use instead, where V's third derivatives cannot be derived.
         numbers: The single numbers that it keeps after its `memory`, by name. They start as 0.
         rejects: Whether it accepts or rejects a step, and counts that. Its step may depend on n.
     """
@@ -64,7 +64,7 @@ class Scheme:
     equations: int = 0
     strict: bool = False
     inverts: bool = False
-    without_third: "Scheme | None" = None
+    without_third: "Recipe | None" = None
     numbers: tuple[str, ...] = ()
     rejects: bool = False
 
