@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from fastpost.model.potential import Potential
+from fastpost.model.sde.equation import SDE
 from fastpost.support.integers import arange
 from fastpost.theory.gibbs import quadrature
 
-from . import classic, fields, molecules, paper, regression
+from . import classic, fields, molecules, paper, regression, sdes
 
 Array = np.ndarray
 
@@ -23,9 +24,10 @@ class Problem:
     """A `potential` with an `observable` and a start `x0`. The command line can run one.
 
     `exact(kT=1.0, **params)` computes the true average. It is None where there is no way to.
+    That of an SDE ignores kT.
 
     Args:
-        potential: A potential, or a function that makes it when it is first needed.
+        potential: A potential or an SDE, or a function that makes it when it is first needed.
         observable: A formula, a function, or a list of them, as for `time_average`.
         x0: The start.
         description: One line, for its repr.
@@ -34,7 +36,7 @@ class Problem:
 
     def __init__(
         self,
-        potential: Potential | Callable[[], Potential],
+        potential: Potential | SDE | Callable[[], Potential | SDE],
         observable: Any,
         x0: Any,
         description: str = "",
@@ -45,8 +47,8 @@ class Problem:
         self.exact: Any = None if exact_by is None else self._exact
 
     @cached_property
-    def potential(self) -> Potential:
-        """The potential. If a function was given, it is called on first use."""
+    def potential(self) -> Any:
+        """The potential or the SDE. If a function was given, it is called on first use."""
         return self._potential() if callable(self._potential) else self._potential
 
     def _exact(self, kT: float = 1.0, **params: Any) -> float:
@@ -132,3 +134,36 @@ PROBLEMS: Mapping[str, Problem] = MappingProxyType(
     {name: _problem(name, *row) for name, row in _TABLE.items()}
 )
 """The catalogue's problems, as a read-only mapping from each name to its `Problem`."""
+
+# Each has its equation, observable, start and description, and the average for its parameters.
+_SDE_TABLE: dict[str, tuple[Any, ...]] = {
+    "shear-flow": (
+        sdes.shear_flow, "x^2", (0, 0), "x^2, in a trap and a shear flow", lambda rate: 1 + rate**2 / 2
+    ),
+    "active-particle": (
+        sdes.active_particle, "x^2 + y^2", (0, 0, 0), "x^2 + y^2, of a swimmer in a trap",
+        lambda speed, turning: 2 + speed**2 / (1 + turning),
+    ),
+    "logistic-growth": (
+        sdes.logistic_growth, "x", (1,), "x, a population in a random environment",
+        lambda growth, noise: max(0.0, 1 - noise**2 / (2 * growth)),
+    ),
+    "cox-ingersoll-ross": (
+        sdes.cox_ingersoll_ross, "(x - level)^2", (1,), "the variance, with the noise sqrt(x)",
+        lambda rate, level, noise: level * noise**2 / (2 * rate),
+    ),
+    "wall-particle": (sdes.wall_particle, "x", (3,), "x, the height above a wall", sdes.mean_height),
+}  # fmt: skip
+
+
+def _closed_form(formula: Callable[..., float], sde: SDE, observable: Any, kT: float) -> float:
+    return float(formula(**sde.params))
+
+
+SDE_PROBLEMS: Mapping[str, Problem] = MappingProxyType(
+    {
+        name: Problem(sde, phi, tuple(map(float, x0)), about, partial(_closed_form, formula))
+        for name, (sde, phi, x0, about, formula) in _SDE_TABLE.items()
+    }
+)
+"""The same for its SDEs. They are kept apart, since programs loop over `PROBLEMS` with a kT."""

@@ -22,7 +22,7 @@ from ..sampling.runs.histograms import check_bins
 from ..support import checks
 from ..support.errors import warn
 from ..support.seeds import Seed
-from .request import check_request
+from .request import check_request, refuse_other_dynamics
 from .search.loop import Search
 from .search.profile import Profile
 from .tolerance import Tolerance
@@ -104,6 +104,7 @@ def free_energy(
         TrajectoryError: Trajectories fail at every step size that it tries.
         Interrupted: On Ctrl-C. Its `partial` is the free energy so far.
     """
+    refuse_other_dynamics(V, mobility, "free_energy", "Use `histogram`, which has one too")
     request = check_request(
         V, None, x0, trajectories, h, method=method, mobility=mobility, control=False,
         umbrella=umbrella, kT=kT, sigma=sigma, seed=seed, threads=threads, progress=progress,

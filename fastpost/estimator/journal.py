@@ -86,7 +86,8 @@ class Journal:
         """Why the work has failed: any divergences, and then these causes."""
         count = self.divergences
         diverged = f"trajectories diverged at {count} step size{'s' * (count > 1)}"
-        if not self.doubts:  # Any doubt would have named a likelier cause.
+        if not (self.doubts or (self.state and self.state.request.keeps_dynamics)):
+            # Any doubt would have named a likelier cause.
             diverged += ", as they do in a funnel that is not rescaled, so try other coordinates"
         return "; ".join(filter(None, (diverged * bool(count), *causes)))
 

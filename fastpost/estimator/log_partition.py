@@ -14,7 +14,7 @@ from ..model.transforms.inverse import Inverse
 from ..results.estimate import Estimate
 from ..support.seeds import Seed
 from .bridges.partition import LogPartition
-from .request import check_request, refitted
+from .request import check_request, refitted, refuse_other_dynamics
 from .search.loop import Search
 from .tolerance import Tolerance, require_one
 
@@ -88,6 +88,7 @@ def log_partition(
         Interrupted: On Ctrl-C. Its `partial` is the estimate so far.
     """
     require_one(tol=tol, rtol=rtol)
+    refuse_other_dynamics(V, mobility, "log_partition", "Leave the mobility out")
     request = check_request(
         V, None, x0, trajectories, h, method=method, mobility=mobility, umbrella=umbrella,
         control=refitted(control), kT=kT, sigma=sigma, seed=seed, threads=threads, noise=noise,

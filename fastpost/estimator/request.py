@@ -13,12 +13,14 @@ from ..compiler.tracing.function import Function, generic_point
 from ..methods.base import Method, traits
 from ..model.potential import (
     Potential,
-    check_potential,
     function_of,
     known_functions,
-    points_of,
     space_of,
 )
+from ..model.sde.coefficients import is_function
+from ..model.sde.dynamics import walls_of
+from ..model.sde.equation import SDE, check_model
+from ..model.sde.mobility import VaryingMobility
 from ..model.transforms.control import Variates
 from ..model.transforms.mobilities import as_given
 from ..model.transforms.mobility import Mobility
@@ -29,7 +31,7 @@ from ..model.variable import Variable
 from ..sampling.diagnostics.start import check_matrix
 from ..sampling.engine.settings import Settings
 from ..sampling.runs.averages import check_controlled
-from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_exact, check_keywords
+from ..sampling.runs.keywords import MAX_TRAJECTORIES, check_exact, check_keywords, rows_in
 from ..support import checks, clock
 from ..support.integers import arange
 from .tangent import Tangent
@@ -73,7 +75,7 @@ class Request:
         rescaling: That of a funnel, which was given with the mobility or has been fitted.
         unbiased: Whether the method must be exact. One that was given is used only in equilibrium.
         has_x0: Whether the user gave a start. If not, that of `base` only stands in for one.
-        is_gibbs: Whether the drift is a gradient, so that the density is known.
+        is_gibbs: Whether the density is known, as it is not for an SDE or a drift with a curl.
         cover: A box of the variable, which the umbrella must flatten.
         averages: Whether `phi` is averaged. If it is only counted in bins, its size is no matter.
         needs_mean: Whether `phi` must have a mean, as it need not if only its quantiles count.
@@ -133,6 +135,11 @@ class Request:
         return self.tangent_at(observed.mean, observed.sd) if self.tangent_at else Tangent()
 
     @property
+    def keeps_dynamics(self) -> bool:
+        """Whether tuning may choose only the step and the start, as for an SDE."""
+        return not self.is_gibbs or self.base.varying is not None
+
+    @property
     def mobility_is_open(self) -> bool:
         return self.given_mobility is None
 
@@ -154,6 +161,8 @@ def _placeholder(V: Potential) -> np.ndarray:
     """A point inside any bounds, at which the observable shows its shape."""
     if space_of(V).has_units:
         raise ValueError("a molecule's shape does not follow from its energy alone; give x0")
+    if walls := walls_of(V):
+        return walls.near_middle(generic_point(V.dim))
     return Problem.of(V, 1.0).to_user(generic_point(space_of(V).charted.dim))
 
 
@@ -162,13 +171,19 @@ def refitted(control: Any) -> Any:
     return None if control is True or isinstance(control, Variates) else control
 
 
+def refuse_other_dynamics(V: Any, mobility: Any, name: str, remedy: str) -> None:
+    """For a call that needs a Gibbs density, and changes the dynamics as it sees fit."""
+    if isinstance(V, SDE):
+        raise TypeError(f"{name} needs the Gibbs density of a potential, and V is an SDE")
+    if is_function(mobility) or isinstance(mobility, VaryingMobility):
+        raise ValueError(f"{name} changes the dynamics, so its mobility cannot vary. {remedy}")
+
+
 def check_request(
     V: Any, observable: Any, x0: Any, trajectories: Any, h: Any, **options: Any
 ) -> Request:
-    has_x0, V = x0 is not None, check_potential(V)
-    rows = points_of(V, "x0", x0 := x0 if has_x0 else _placeholder(V))
-    several = rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1)
-    count = max(1, len(rows)) if several else 1
+    has_x0, V = x0 is not None, check_model(V)
+    count = rows_in(V, x0 := x0 if has_x0 else _placeholder(V))
     control, mobility = options["control"], options["mobility"]
     umbrella, unbiased = (
         options["umbrella"],
@@ -179,8 +194,16 @@ def check_request(
     options |= {"umbrella": None if is_variable else umbrella}
     options |= {"noise": "single" if options["noise"] is None else options["noise"]}
     given = check_keywords(V, x0, 1.0 if h is None else h, count, options)
+    if given.kT == 0 and given.is_sde:
+        raise ValueError("a diffusion of 0 gives no density; give some noise, or use time_average")
     if given.kT == 0:
         raise ValueError("kT=0 has no density; give a kT above 0")
+    if given.has_diffusion and (is_variable or unbiased):
+        what = "an SDE" if given.is_sde else "a mobility that varies"
+        raise ValueError(
+            f"{what} keeps its dynamics, so it has no exact method and learns no umbrella; give "
+            + ("umbrella=None" if is_variable else "unbiased=False")
+        )
     variable = Variable.of("umbrella", umbrella, V, given.given_x0[0]) if is_variable else None
     if given.method.implicit:
         check_matrix(given)
@@ -199,7 +222,7 @@ def check_request(
         check_controlled(replace(base, control=given.control), phi)
     elif control is True:
         raise ValueError("control variates are fitted to an observable; give one")
-    mobility = as_given(mobility)
+    mobility = given.varying or as_given(mobility)
     method = None if options["method"] is None else given.method
     if unbiased and method and not traits(method).is_exact:
         raise ValueError(f"method={method} has a bias; give fp.HMC or 'mala', or unbiased=False")
@@ -207,11 +230,20 @@ def check_request(
         check_exact(V, given.kT, "unbiased=True")
     unbiased |= traits(given.method).is_exact
     kept = {"method": method, "h": h, "mobility": mobility, "trajectories": trajectories}
-    return Request(
+    request = Request(
         base, phi, frozenset(name for name, value in kept.items() if value is not None),
         trajectories or total, method, None if h is None else given.h, given.problem.mobility,
         mobility, given.control, control_is_open=control is None or control is True,
         variable=variable, may_be_implicit=method is None and not unbiased,
         may_temper=umbrella is None and "energy" in known_functions(V),
         rescaling=given.problem.rescaling, unbiased=unbiased, has_x0=has_x0,
+    )  # fmt: skip
+    return with_own_dynamics(request, is_gibbs=not given.is_sde) if given.has_diffusion else request
+
+
+def with_own_dynamics(request: Request, is_gibbs: bool) -> Request:
+    """With nothing left open that would change them."""
+    return replace(
+        request, is_gibbs=is_gibbs, may_be_implicit=False, may_temper=False,
+        given_mobility=1.0 if request.mobility_is_open else request.given_mobility,
     )  # fmt: skip

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..model.observable import check_observable, coordinates
-from ..model.potential import Potential
+from ..model.potential import Potential, check_potential
 from ..model.transforms.inverse import Inverse
 from ..results.estimate import Estimate
 from ..support.seeds import Seed
@@ -89,7 +89,7 @@ def response(
     require_one(tol=tol, rtol=rtol)
     observable = coordinates if observable is None else observable
     request = check_request(
-        V, observable, x0, trajectories, h, method=method, mobility=mobility, umbrella=umbrella,
+        check_potential(V), observable, x0, trajectories, h, method=method, mobility=mobility, umbrella=umbrella,
         control=refitted(control), kT=kT, sigma=sigma, seed=seed, threads=threads, noise=noise,
         progress=progress, executor=executor, checkpoint=checkpoint, unbiased=unbiased,
     )  # fmt: skip

@@ -19,7 +19,9 @@ from .adapters.curvature import allow_for_tail, measure_curvature
 from .adapters.forms import choose_form
 from .adapters.funnel import race_rescaling, rescale_funnel
 from .heating import heat_and_cool
+from .request import Request
 from .schedule import Stage
+from .sde.stages import SDE_WARM_UP
 
 _SCALES = scales.forget_divergence, scales.learn_scales, measure_curvature
 
@@ -68,6 +70,11 @@ WARM_UP = (
         final=(umbrella.check_deepest_well, allow_for_tail, method.choose_method),
     ),
 )  # fmt: skip
+
+
+def warm_up_for(request: Request) -> tuple[Stage, ...]:
+    return SDE_WARM_UP if request.keeps_dynamics else WARM_UP
+
 
 _EXACT = Stage(
     "exact steps", exact.window, (exact.limit_rejections, exact.choose_leapfrogs), exact.is_over,

@@ -5,16 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..methods.names import NAMED
 from ..model.curvature import curvatures
 from ..model.geometry import full_space
 from ..model.potential import Potential
 from ..model.transforms.mobility import ArrayMobility
-from ..sampling.diagnostics.drift import is_gradient, may_be_no_gradient
+from ..sampling.diagnostics.drift import POINTER, is_gradient, may_be_no_gradient
 from ..sampling.diagnostics.start import check_functions
+from ..support.errors import warn
 from ..support.integers import arange
 from .adapters.curvature import least_credible, usable_stiffness
 from .journal import Journal
-from .request import Request
+from .request import Request, with_own_dynamics
+from .sde.stages import first_sde_state
 from .state import PLAIN, Curvature, State
 from .symmetry import Symmetry
 from .wells.starts import find_start
@@ -50,20 +53,20 @@ def _first_curvature(V: Potential, x: np.ndarray, kT: float, longest: float) -> 
 def fitted_to_drift(request: Request) -> Request:
     """If the drift is no gradient, all that was left open keeps the dynamics as they are."""
     base = request.base
-    if not may_be_no_gradient(base.problem.given):
+    if base.is_sde or not may_be_no_gradient(base.problem.given):
         return request
     check_functions(base)
     if is_gradient(replace(base, h=1 / _first_curvature(base.V, base.x0[0], base.kT, math.inf))):
         return request
-    return replace(
-        request, is_gibbs=False, method=request.method or PLAIN, control_is_open=False,
-        given_mobility=1.0 if request.mobility_is_open else request.given_mobility,
-        may_be_implicit=False,
-    )  # fmt: skip
+    warn(f"the gradient is none, as its Jacobian is not symmetric. It is run as it is. {POINTER}")
+    base = replace(base, method=base.method if base.varying else NAMED["post-midpoint"])
+    return with_own_dynamics(replace(request, base=base, control_is_open=False), is_gibbs=False)
 
 
 def first_state(request: Request) -> State:
     """It checks the user's functions, and takes half the stable step at the curvature of x0."""
+    if request.keeps_dynamics:
+        return first_sde_state(request)
     base = request.base
     problem = base.problem.rescaled(request.rescaling, base.kT)
     problem, u = problem.moving(request.mobility), problem.from_unscaled(base.x0)

@@ -16,7 +16,7 @@ from ..compiler.tracing.function import Function
 from ..methods.baoab import with_persistence
 from ..methods.base import RESOLVED, Method, step_cost, step_time, traits
 from ..methods.names import DEFAULT, METHODS, name_or_method
-from ..model.potential import Potential, function_of
+from ..model.potential import Potential, function_of, known_functions
 from ..model.transforms.control import Variates
 from ..model.transforms.problem import Problem
 from ..model.transforms.rescaled import with_rescaling
@@ -33,12 +33,15 @@ from .window import Observed, Window
 PLAIN = METHODS[DEFAULT]
 # Work is counted in operations on one lane, of which a core does about 1e10 in a second.
 _NOISE_WORK = 30  # Drawing the noise of one coordinate, and updating it, takes this much work.
+_DIFFUSIONS = 5  # A step of an SDE evaluates its diffusion about so many times.
 
 
 def step_work(V: Potential, method: Method) -> float:
     """The operations in one step of one trajectory."""
     gradient = function_of(V, "gradient").work(V.params)
-    return (gradient + _NOISE_WORK * V.dim) * step_cost(method, V.dim)
+    g = known_functions(V).get("diffusion")
+    noise = _DIFFUSIONS * g.work(V.params) if g else 0.0
+    return (gradient + _NOISE_WORK * V.dim) * step_cost(method, V.dim) + noise
 
 
 @dataclass(frozen=True)
@@ -201,6 +204,11 @@ class State:
         """The observable, as a function of the unbounded coordinates."""
         return self.request.phi and self.problem.moving(None).of_unscaled(self.request.phi)
 
+    @functools.cached_property
+    def dynamics(self) -> Potential:
+        """What the steps follow, in free coordinates."""
+        return replace(self.request.base, problem=self.problem).dynamics
+
     @property
     def unscaled_points(self) -> np.ndarray:
         return self.problem.moving(None).to_unscaled(self.u)
@@ -221,7 +229,7 @@ class State:
 
     @property
     def step_work(self) -> float:
-        return step_work(self.problem.V, self.method)
+        return step_work(self.dynamics, self.method)
 
     @property
     def gradients(self) -> int:
@@ -276,7 +284,7 @@ class State:
             M = with_rescaling(self.problem.rescaling, M)
         keywords = {
             "x0": base.problem.to_user(self.unscaled_points), "trajectories": len(self.u),
-            "kT": base.kT,
+            "kT": None if base.is_sde else base.kT,
             "method": name_or_method(self.settings().method), "h": h, "mobility": M,
             "noise": base.noise, "control": self.control, "umbrella": self.problem.umbrella,
         }  # fmt: skip

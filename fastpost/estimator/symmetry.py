@@ -31,6 +31,13 @@ def centred(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=1, keepdims=True)).reshape(-1, values.shape[2])
 
 
+def widths_of(u: np.ndarray) -> np.ndarray:
+    """The spread of each coordinate among these points. One that has none gets its own size."""
+    rows = u.reshape(-1, u.shape[-1])
+    sizes, sd = abs(rows).max(axis=0), rows.std(axis=0)
+    return np.where(sd > 1e-9 * sizes, sd, np.where(sizes > 1e-100, sizes, 1.0))
+
+
 def widest(values: np.ndarray, within: bool = True) -> float:
     """The greatest variance in any direction, `within` trajectories or over them all.
 
@@ -94,6 +101,10 @@ class Symmetry:
     def closed(self) -> np.ndarray:
         """The mask of the coordinates along which no trajectory can escape."""
         return np.isfinite(self.periods)
+
+    def holds(self, u: np.ndarray) -> np.ndarray:
+        """The mask of the points at which trajectories can be."""
+        return np.isfinite(u).all(axis=-1)
 
     def without_flat(self, u: np.ndarray) -> np.ndarray:
         return u - (u @ self.flat) @ self.flat.T if self.flat.size else u

@@ -9,6 +9,7 @@ from ..support import checks
 from .baoab import BAOAB
 from .base import NAMES, Method, as_built_in
 from .hmc import HMC
+from .midpoint import PVD2, PostMidpoint
 from .rock import PSKRock
 from .thermal import PostThermal
 from .theta import POST_IMPLICIT, POST_NOISE, Theta
@@ -26,13 +27,15 @@ METHODS: Mapping[str, Method] = MappingProxyType(
         "post-thermal": PostThermal(),
         "psk-rock": PSKRock(),
         "baoab": BAOAB(),
+        "post-midpoint": PostMidpoint(),
     }
 )
 """The named methods that take any potential, as a read-only mapping from name to method.
 
-The name "mala" is not among them, since that method needs V's energy.
+The name "mala" is not among them, since that method needs V's energy. Nor is "pvd-2", which is
+"leimkuhler-matthews" unless the mobility varies.
 """
-NAMED: Mapping[str, Method] = {**METHODS, "mala": HMC(leapfrogs=1)}
+NAMED: Mapping[str, Method] = {**METHODS, "mala": HMC(leapfrogs=1), "pvd-2": PVD2()}
 NAMES.update({method: name for name, method in NAMED.items()})
 DEFAULT = "leimkuhler-matthews"
 
@@ -57,8 +60,8 @@ def runnable(given: Any) -> Method:
     if (method := as_built_in(resolve(given))) is None:
         raise TypeError(
             f"the method's class {type(given).__name__} has code of its own, which no kernel would "
-            "run; give an fp.Theta, fp.BAOAB, fp.HMC, fp.PSKRock or fp.LinearCorrected, or a "
-            "subclass of one that only sets its coefficients"
+            "run; write a step of your own as fp.Scheme(step), or give a subclass of fp.Theta, "
+            "fp.BAOAB, fp.HMC, fp.PSKRock or fp.LinearCorrected that only sets its coefficients"
         )
     return method
 

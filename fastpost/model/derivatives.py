@@ -15,7 +15,7 @@ from .arguments import by_name
 from .declarations import generic_points
 from .space import MAX_DIM, Space
 
-_PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found with this one.
+PROBE_DIM = 64  # While dim is not known, the forms of the parameters are found with this one.
 
 
 def reason_for(source: Any, error: Exception) -> str:
@@ -60,7 +60,7 @@ def energy_source(energy: Any, space: Space | None, params: Parameters) -> tuple
         if dim > MAX_DIM:
             raise ValueError(f"the formula has {dim:,} coordinates, over the limit of {MAX_DIM:,}")
     else:
-        dim = dim or _dim_of(UserFunction("energy", energy, _PROBE_DIM, params), params)
+        dim = dim or _dim_of(UserFunction("energy", energy, PROBE_DIM, params), params)
     if not dim:
         raise ValueError("the energy does not show how many coordinates it has; give dim")
     if not isinstance(energy, str):

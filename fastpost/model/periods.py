@@ -45,7 +45,19 @@ def _returns(slopes: Callable[[np.ndarray], np.ndarray], x: np.ndarray, shift: n
 def check_periods(space: Space, functions: Mapping[str, Function], params: Parameters) -> None:
     if (domain := space.domain) is None or not domain.joined.any():
         return
-    function = functions.get("energy") or functions["gradient"]
+    if "diffusion" in functions:
+        for role in ("gradient", "diffusion"):
+            _check(space, functions[role], params, functions[role].label, is_gradient=False)
+    else:
+        function = functions.get("energy") or functions["gradient"]
+        _check(space, function, params, "V", is_gradient="energy" not in functions)
+
+
+def _check(
+    space: Space, function: Function, params: Parameters, name: str, is_gradient: bool
+) -> None:
+    domain = space.domain
+    assert domain is not None
     period = np.where(domain.joined, domain.high - domain.low, 0)
 
     def values(x: np.ndarray) -> np.ndarray:
@@ -54,9 +66,7 @@ def check_periods(space: Space, functions: Mapping[str, Function], params: Param
     def holds(chosen: np.ndarray) -> bool:
         shift, x = np.zeros(function.dim), _points(space, _POINTS)
         shift[chosen] = period[chosen]
-        return _repeats(values, x, shift) and (
-            "energy" in functions or _returns(values, x[0], shift)
-        )
+        return _repeats(values, x, shift) and (not is_gradient or _returns(values, x[0], shift))
 
     # Each coordinate is shifted with all the others, and apart from each of them in some set.
     every = np.flatnonzero(domain.joined)
@@ -75,7 +85,7 @@ def check_periods(space: Space, functions: Mapping[str, Function], params: Param
                 "sines and cosines, or declare an Interval"
             )
         raise ValueError(
-            f"V does not have the period {period[i]:g} in x[{i}], which periodic="
+            f"{name} does not have the period {period[i]:g} in x[{i}], which periodic="
             f"({domain.low[i]:g}, {domain.high[i]:g}) says that it has. Give ends that are one "
             "period apart, or use bounds= to confine the coordinate"
         )

@@ -275,19 +275,6 @@ class Potential:
         check_periods(other._space, other._functions, params)
         return other
 
-    def _at(self, role: str, x: Point) -> tuple[np.ndarray, tuple[int, ...]]:
-        if (numbers := known(x)) is None:
-            raise Untraceable(f"it calls a potential's `{role}`, and only `energy` can be traced")
-        points = points_of(self, "x", numbers[0])
-        if self._dim == 1 and points.shape[-1:] != (1,):
-            points = points[..., None]
-        if points.shape[-1:] != (self._dim,):
-            raise ValueError(
-                f"x has shape {points.shape}; its last axis must have length {self._dim}"
-            )
-        values = function_of(self, role).values(self._params, points.reshape(-1, self._dim))
-        return values, points.shape[:-1]
-
     def gradient(self, x: Point) -> np.ndarray:
         """∇V, in the shape of x.
 
@@ -295,7 +282,7 @@ class Potential:
             x: A point, or an array of points with the coordinates along its last axis; or a dict
                 of all the variables.
         """
-        values, stack = self._at("gradient", x)
+        values, stack = values_at(self, "gradient", x)
         return values.reshape(*stack, self._dim)
 
     def hessian(self, x: Point, *, sparse: bool = False) -> Any:
@@ -312,7 +299,7 @@ class Potential:
                 f"with dim={self._dim:,}, a dense Hessian would take {8e-9 * self._dim**2:.3g} GB; "
                 "give sparse=True"
             )
-        values, stack = self._at("hessian", x)
+        values, stack = values_at(self, "hessian", x)
         if not sparse:
             return layout.to_dense(values).reshape(*stack, self._dim, self._dim)
         if len(values) != 1:
@@ -332,7 +319,7 @@ class Potential:
             x.length = self._dim
         if known(x) is None:
             return energy_within(function_of(self, "energy"), self._params, self._space, x)
-        values, stack = self._at("energy", x)
+        values, stack = values_at(self, "energy", x)
         return values.reshape(stack)[()]
 
     def __add__(self, other: Potential | float) -> Potential:
@@ -380,14 +367,7 @@ class Potential:
         facts += [f"variables=({', '.join(listed)})"] * bool(self.variables)
         for name, pairs in (("bounds", self.bounds), ("periodic", self.periodic)):
             facts += [f"{name}={checks.shown(pairs)}"] * bool(pairs and not self.variables)
-        for name, value in self._params.items():
-            facts.append(f"{name}=<array {value.shape}>" if np.ndim(value) else f"{name}={value:g}")
-        try:
-            obstacle = self._obstacle()
-        except (TypeError, ValueError) as error:
-            return f"<Potential {', '.join(facts)}; cannot run: {error}>"
-        lanes = f"not vectorized because of {obstacle}" if obstacle else "vectorized"
-        return f"<Potential {', '.join(facts)}; {lanes}>"
+        return f"<Potential {parameter_facts(self, facts)}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_memo": {}}
@@ -399,6 +379,32 @@ class Potential:
             molecule = vars(self).pop("_has_units", False)
             space = molecular_space(self._dim // 3) if molecule else Space(self._dim)
             self._space = replace(space, domain=vars(self).pop("_domain", None))
+
+
+def parameter_facts(V: Potential, first: list[str]) -> str:
+    """For a repr: these facts, the parameters, and whether it runs in lanes."""
+    values = (
+        f"{name}=<array {value.shape}>" if np.ndim(value) else f"{name}={value:g}"
+        for name, value in V.params.items()
+    )
+    try:
+        obstacle = V._obstacle()
+        lanes = f"not vectorized because of {obstacle}" if obstacle else "vectorized"
+    except (TypeError, ValueError) as error:
+        lanes = f"cannot run: {error}"
+    return f"{', '.join([*first, *values])}; {lanes}"
+
+
+def values_at(V: Potential, role: str, x: Point) -> tuple[np.ndarray, tuple[int, ...]]:
+    """A row for each of the points that a user gave, and the shape of their stack."""
+    if (numbers := known(x)) is None:
+        raise Untraceable(f"it calls a potential's `{role}`, and only `energy` can be traced")
+    points = points_of(V, "x", numbers[0])
+    if V.dim == 1 and points.shape[-1:] != (1,):
+        points = points[..., None]
+    if points.shape[-1:] != (V.dim,):
+        raise ValueError(f"x has shape {points.shape}; its last axis must have length {V.dim}")
+    return function_of(V, role).values(V.params, points.reshape(-1, V.dim)), points.shape[:-1]
 
 
 def _linear(factor: float, V: Potential, sign: float = 1.0, other: Any = 0.0) -> Potential:
@@ -440,6 +446,8 @@ def traced_potential(
 
 
 def check_potential(V: Any, name: str = "V") -> Potential:
+    if hasattr(V, "diffusion"):
+        raise TypeError(f"{name} is an SDE, and this call needs the Gibbs density of a potential")
     if not isinstance(V, Potential):
         raise TypeError(
             f"{name}={checks.shown(V)} is not a potential; make one with fp.Potential.from_energy, "
@@ -534,10 +542,10 @@ def values_or_nan(function: Function, V: Potential, x: np.ndarray) -> np.ndarray
     return values.reshape(*x.shape[:-1], function.size)
 
 
-def with_hessian(V: Potential, hessian: Function) -> Potential:
-    """A copy whose Hessian is this function, which must give the same matrices."""
+def with_function(V: Potential, role: str, function: Function) -> Potential:
+    """A copy that has this function too. A Hessian must give the same matrices as before."""
     other = copy.copy(V)
-    other._functions, other._memo = {**V._functions, "hessian": hessian}, {}
+    other._functions, other._memo = {**V._functions, role: function}, {}
     return other
 
 

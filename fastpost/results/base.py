@@ -24,6 +24,11 @@ def with_error(mean: float, error: float) -> str:
     return f"{mean:.{min(max(digits, 0), 16)}e} ± {error:.1e}"
 
 
+def at_temperature(kT: float | None) -> str:
+    """The words for a result's kT, which an SDE has not."""
+    return "" if kT is None or math.isnan(kT) else f", kT={kT:g}"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """What every run records. Each kind of result documents these members with its own."""
@@ -49,7 +54,7 @@ class Result:
         trajectories = "1 trajectory" if count == 1 else f"{count:,} trajectories"
         rejected = f" ({self.rejected:,} rejected)" if self.rejected else ""
         return (
-            f"{self.method}, h={self.h:g}, kT={self.kT:g}, "
+            f"{self.method}, h={self.h:g}{at_temperature(self.kT)}, "
             f"{trajectories}{rejected} of {self.steps:,} steps, seed {seed_label(self.seed)}"
         )
 

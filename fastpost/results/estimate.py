@@ -11,7 +11,7 @@ import numpy as np
 from ..methods.base import Method
 from ..support.names import Names
 from ..support.seeds import Seed, seed_label
-from .base import with_error
+from .base import at_temperature, with_error
 from .named import NamedValues
 from .tables import Table, shown_entries, to_third_digit
 from .tuning import NO_EXPLANATION, Tuning
@@ -154,7 +154,8 @@ def closing_lines(result: Any) -> list[str]:
     tuning = result.tuning or {}
     mobile = bool(np.any(tuning.get("mobility", 1) != 1))
     lines = [
-        f"{result.method}, h={result.h:.3g}{' with a mobility' * mobile}, kT={result.kT:g}, "
+        f"{result.method}, h={result.h:.3g}{' with a mobility' * mobile}"
+        f"{at_temperature(result.kT)}, "
         f"{result.trajectories} trajectories of {result.steps:,} steps, "
         f"seed {seed_label(result.seed)}"
     ]

@@ -54,10 +54,13 @@ class Histogram(Result):
         return {"density": self.density, "free_energy": self.free_energy()}
 
     def free_energy(self) -> np.ndarray:
-        """−kT log(density) in each bin, less its least value. It is inf in an empty bin."""
+        """−kT log(density) in each bin, less its least value. It is inf in an empty bin.
+
+        For an SDE, which has no kT, it is −log(density).
+        """
         filled = self.density > 0
         ratio = self.density.max(initial=1e-300) / np.where(filled, self.density, 1.0)
-        return np.where(filled, self.kT * np.log(ratio), np.inf)
+        return np.where(filled, np.nan_to_num(self.kT, nan=1.0) * np.log(ratio), np.inf)
 
     def _variables(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         axes, edges = self._axes(), bins.edges_of(self.edges)

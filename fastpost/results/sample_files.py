@@ -119,6 +119,11 @@ def _listed(stored: dict[str, Any], count: int) -> dict[str, np.ndarray]:
     return found
 
 
+def _method_in(text: str) -> Any:
+    """A file holds no code, so a user's own method is known only by its name."""
+    return text if text.startswith("Scheme(") else name_or_method(parse(text))
+
+
 def load(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Names | None]:
     """The members of `Samples`, and the names of any variables."""
     suffix, file = check_format("path", path), Path(path).expanduser()
@@ -142,7 +147,7 @@ def load(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Names | None]:
                 **_listed(stored, len(arrays["x"])),
                 **{name: float(stored[name]) for name in ("h", "kT", "burn_in")},
                 **{name: int(stored[name]) for name in ("steps", "rejected")},
-                "method": name_or_method(parse(stored["method"])),
+                "method": _method_in(str(stored["method"])),
                 "seed": seed_from(str(stored["seed"])),
             }, variables
     except (*DAMAGE, OSError) as error:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..methods.base import traits
 from ..methods.names import resolve
+from ..model.sde.mobility import VaryingMobility
 from ..model.transforms.operator import Operator
 from ..model.transforms.rescaled import parts_of
 
@@ -53,7 +54,7 @@ def mobility_in_words(M: Any) -> str:
     rescaling, M = parts_of(M)
     if rescaling:
         return f"{rescaling}; then {mobility_in_words(M)}"
-    if isinstance(M, Operator):
+    if isinstance(M, Operator | VaryingMobility):
         return str(M)
     if np.ndim(M) == 0:
         return "none" if M == 1 else f"{M:.3g}"
@@ -76,10 +77,10 @@ class Tuning(Mapping[str, Any]):
     | --- | --- |
     | `x0` | A row for each trajectory, in equilibrium |
     | `trajectories` | Their number |
-    | `kT` | The temperature |
+    | `kT` | The temperature, or None for an SDE |
     | `method` | Its name, or the method itself if it has none |
     | `h` | The step size, which goes with that mobility |
-    | `mobility` | A number, a diagonal, a matrix, or an operator such as `Inverse`; or 1. |
+    | `mobility` | A number, a diagonal, a matrix, or an operator such as `Inverse`; a function that was given; or 1. |
     | `noise` | The precision of the normals |
     | `control` | Control variates for the observable, or None |
     | `umbrella` | An umbrella, or None |
@@ -125,8 +126,9 @@ class Tuning(Mapping[str, Any]):
         method, control = resolve(self["method"]), self["control"]
         persistence = 0 if traits(method).is_exact else traits(method).persistence
         name = f"baoab, with a persistence of {persistence:.6g}" if persistence else method
+        temperature = "" if self["kT"] is None else f" and kT={self['kT']:g}"
         lines = {
-            "method": f"{name}, at h={self['h']:.3g} and kT={self['kT']:g}",
+            "method": f"{name}, at h={self['h']:.3g}{temperature}",
             "mobility": mobility_in_words(self["mobility"]),
             "noise": f"{self.get('noise', 'double')} precision",
             "control": control or "none",

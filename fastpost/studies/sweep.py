@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..methods.names import name_or_method
-from ..model.potential import Potential, check_potential, known_functions, remember
+from ..model.potential import Potential, known_functions, remember
+from ..model.sde.equation import SDE, check_model
 from ..results.sweep import Sweep, make_sweep
 from ..sampling.engine.machine import require_memory
 from ..sampling.engine.settings import Settings
@@ -94,13 +95,16 @@ def _exact_values(
     That of a catalogue problem needs all of its potential's, since they may have been changed.
     """
     takes, params = inspect.signature(exact).parameters, points[0].V.params
+    temperature = [] if points[0].is_sde else ["kT"]
     anything = any(p.kind is p.VAR_KEYWORD for p in takes.values())
-    varied = [name for name in ("kT", *swept) if anything or name in takes]
+    varied = [name for name in (*temperature, *swept) if anything or name in takes]
     needed = {name for name, p in takes.items() if p.default is p.empty and p.kind in _NAMED}
     for name in needed.difference(varied, params):
-        hint = checks.nearest(name, ["kT", *params])
+        hint = checks.nearest(name, [*temperature, *params])
         raise TypeError(f"exact takes {name!r}, which is neither kT nor in V.params. {hint}")
-    if isinstance(own := getattr(getattr(exact, "__self__", None), "potential", None), Potential):
+    if isinstance(
+        own := getattr(getattr(exact, "__self__", None), "potential", None), Potential | SDE
+    ):
         needed.update(own.params)
     fixed = {name: params[name] for name in needed.intersection(params).difference(varied)}
     known: dict[bytes, Any] = {}
@@ -117,7 +121,7 @@ def _exact_values(
 def _exact(
     exact: Any, points: Sequence[Settings], swept: Sequence[str], shape: tuple[int, ...]
 ) -> Any:
-    if isinstance(exact, str | Potential):
+    if isinstance(exact, str | Potential | SDE):
         raise TypeError("exact must be a number, an array or a function; fp.quadrature gives one")
     if callable(exact):
         values = checks.real_array("the value of exact", _exact_values(exact, points, swept))
@@ -149,7 +153,7 @@ def _summary(table: Sweep) -> str:
 
 
 def sweep(
-    V: Potential,
+    V: Potential | SDE,
     observable: Any,
     over: Mapping[str, Iterable[Any]],
     *,
@@ -184,7 +188,8 @@ def sweep(
     """
     if estimator not in ("time", "ensemble"):
         raise checks.refusal("estimator", estimator, "give 'time' or 'ensemble'")
-    axes, ensemble = _check_axes(check_potential(V), over, run), estimator == "ensemble"
+    V = check_model(V)
+    axes, ensemble = _check_axes(V, over, run), estimator == "ensemble"
     every = checks.whole("every", run.pop("every", 1), 1, MAX_STEPS)
     if ensemble and every > 1:
         raise ValueError("every is for time averages, and an ensemble has one draw; drop it")
@@ -207,7 +212,8 @@ def sweep(
         8.0 * len(points) * count * (sizes + 16 + V.dim), "this sweep", "give fewer points"
     )
     swept = [name for name in axes if name not in KEYWORDS]
-    sources = [source for f in (*known_functions(V).values(), phi) for source in f.sources()]
+    functions = *known_functions(points[0].dynamics).values(), *known_functions(V).values(), phi
+    sources = [source for function in functions for source in function.sources()]
     for name in set(swept).difference(*(source.names for source in sources)):
         raise ValueError(
             f"neither the potential nor the observable uses the axis {name!r}; drop it"
@@ -220,7 +226,7 @@ def sweep(
         axes["method"] = [
             name_or_method(points[i * stride].method) for i in range(len(axes["method"]))
         ]
-    fixed = {"method": name_or_method(points[0].method), "h": points[0].h, "kT": points[0].kT}
+    fixed = {"method": name_or_method(points[0].method), "h": points[0].h, "kT": points[0].shown_kT}
 
     with np.errstate(all="ignore"), open_checkpoint(points[0]) as checkpoint:
         sums = {"points": len(points), "last_only": ensemble, "every": every}

@@ -60,4 +60,4 @@ def examine_paths(points: list[tuple[Run, Outcome]]) -> None:
         if doubts and not shares.get((run, outcome)) and (run, outcome) not in found:
             outcome.examine_path(run, 1 / _EXAMINED)
         elif (run, outcome) not in shares:
-            outcome.examine_ends(run)
+            outcome.examine_ends()

@@ -82,6 +82,7 @@ def _in_lanes(point: Settings, phi: Function, names: Iterable[str]) -> tuple[str
     V, umbrella = point.problem.given, point.problem.umbrella
     functions, varying = [*known_functions(V).values(), phi], ()
     functions += [umbrella.variable.function(V)] if umbrella else []
+    functions += [point.varying.function] if point.varying else []
     for name in names:
         if name in V.params and not np.ndim(V.params[name]):
             if all(function.can_vary(V.params, (*varying, name)) for function in functions):
@@ -96,8 +97,8 @@ def grouped_runs(
     """A run for each set of points that can share lanes."""
     varying = _in_lanes(points[0], phi, places[0])
     problem = points[0].problem
-    has_jacobian = problem.given.bounds or problem.chart or problem.rescaling
-    if has_jacobian and places[0].keys() & TEMPERATURES:
+    takes_kT = problem.given.bounds or problem.chart or problem.rescaling or points[0].varying
+    if takes_kT and places[0].keys() & TEMPERATURES:
         varying += (KT,)
     groups: dict[Any, list[int]] = {}
     for number, place in enumerate(places):

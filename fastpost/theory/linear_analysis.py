@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Linear, Method, decay, linear_form, stabilised, traits
 from ..methods.corrected import LinearCorrected, polynomial
+from ..methods.midpoint import PostMidpoint
 from ..methods.names import resolve
+from ..methods.scheme import Scheme, noise_weight
 from ..methods.series import Z
 from ..support import checks
 
@@ -92,6 +94,10 @@ class LinearAnalysis:
             z: −γh, as a number or an array.
         """
         method: Any = self.method
+        if isinstance(method, Scheme):
+            return noise_weight(method, np.asarray(z))
+        if isinstance(method, PostMidpoint):
+            return self.C(z)
         if not hasattr(method, "theta"):
             return np.sqrt(_at(method, z).D2)
         z = np.asarray(z)

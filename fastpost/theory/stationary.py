@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Method
+from ..methods.midpoint import PostMidpoint
 from ..methods.names import resolve
+from ..methods.scheme import Scheme, step_function
 from ..methods.theta import Theta
-from ..model.potential import Potential, check_potential
+from ..model.potential import Potential, check_potential, function_of, values_or_nan
 from ..model.transforms.problem import Problem
 from ..support import checks
 from ..support.errors import warn
@@ -59,6 +61,15 @@ def _solve(g: Map, t: float, r: np.ndarray, width: float) -> np.ndarray:
     return (low + high) / 2
 
 
+def _theta_step(g: Map, m: Theta, h: float, grid: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Where each point of the grid lands, with each noise."""
+    x, t = grid[:, None], h * m.theta
+    for step in (t, m.b * t):
+        if step and (np.diff(grid + step * g(grid)) <= 0).any():
+            raise ValueError(f"at h={h:g} the implicit equation has several solutions; lower h")
+    return _solve(g, t, x + (1 + m.a) * q - (h - t) * g(x + m.a * q), np.ptp(grid)) - m.a * q
+
+
 def _invariant(grid: np.ndarray, landed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     n = len(grid)
     position = np.clip((landed - grid[0]) / (grid[1] - grid[0]), 0, n - 1)
@@ -87,7 +98,7 @@ def stationary_average(
     Args:
         V: A potential with one coordinate.
         observable: A formula, a function, or a list of them, as for `time_average`.
-        method: A member of the θ family, or its name.
+        method: A member of the θ family or its name, "post-midpoint", or a `Scheme`.
         h: The step size.
         kT: The temperature, above 0. The default is 1.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
@@ -101,10 +112,10 @@ def stationary_average(
     """
     m, h = resolve(method), checks.real("h", h, above=0)
     kT, sigma = checks.temperature(kT, sigma)
-    if check_potential(V).dim != 1 or not isinstance(m, Theta) or kT == 0:
+    if check_potential(V).dim != 1 or not isinstance(m, Theta | PostMidpoint | Scheme) or kT == 0:
         raise ValueError(
             f"dim={V.dim}, method={m} and kT={kT:g} will not do; "
-            "give dim 1, a member of the θ family and a kT above 0"
+            "give dim 1, a kT above 0, and a member of the θ family, 'post-midpoint' or a Scheme"
         )
 
     if V.periodic:
@@ -115,24 +126,34 @@ def stationary_average(
     def g(x: np.ndarray) -> np.ndarray:
         return V.gradient(x[..., None])[..., 0]
 
+    def explicit_step(x: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(m, Scheme):
+            arguments = np.stack(np.broadcast_arrays(x, q, h), axis=-1)
+            both = values_or_nan(step_function(m, function_of(V, "gradient")), V, arguments)
+            return both[..., 0], both[..., 1]
+        bar = x + q - h / 2 * g(x + q)
+        return x + q - h * g(bar), bar
+
     def attempt(low: float, high: float, points: int, nodes: int) -> tuple[np.ndarray, ...]:
         xi, weights = np.polynomial.hermite_e.hermegauss(nodes)
         kept = weights > 1e-20
         q, weights = sigma * math.sqrt(h) * xi[kept], weights[kept] / weights.sum()
         grid = np.linspace(low, high, points)
-        x, t = grid[:, None], h * m.theta
-        for step in (t, m.b * t):
-            if step and (np.diff(grid + step * g(grid)) <= 0).any():
-                raise ValueError(f"at h={h:g} the implicit equation has several solutions; lower h")
-        y = _solve(g, t, x + (1 + m.a) * q - (h - t) * g(x + m.a * q), high - low)
-        landed = np.nan_to_num(y - m.a * q, nan=np.inf)
+        x = grid[:, None]
+        if isinstance(m, Theta):
+            landed = _theta_step(g, m, h, grid, q)
+        else:
+            landed, bar = explicit_step(x, q)
+        landed = np.nan_to_num(landed, nan=np.inf)
         measure = _invariant(grid, landed, weights)
         leak = abs(measure) @ (((landed < low) | (landed > high)) @ weights)
-        if m.jacobian:  # J belongs to the step that led here, so average over that step too.
-            x, measure = landed.reshape(-1, 1), np.outer(measure, weights).ravel()
-            q = q / (1 + t * V.hessian(y.reshape(-1, 1))[:, 0])
-            x, q, measure = (v[abs(measure) > 1e-18] for v in (x, q, measure))
-        bar = _solve(g, m.b * t, x + m.c * q - m.b * (h - t) * g(x), high - low)
+        if isinstance(m, Theta):
+            t = h * m.theta
+            if m.jacobian:  # J belongs to the step that led here, so average over that step too.
+                x, measure = landed.reshape(-1, 1), np.outer(measure, weights).ravel()
+                q = q / (1 + t * V.hessian((landed + m.a * q).reshape(-1, 1))[:, 0])
+                x, q, measure = (v[abs(measure) > 1e-18] for v in (x, q, measure))
+            bar = _solve(g, m.b * t, x + m.c * q - m.b * (h - t) * g(x), high - low)
         values = phi.values(V.params, bar.reshape(-1, 1)).reshape(*bar.shape, -1)
         return measure @ (weights @ values), measure @ (weights @ abs(values)), leak
 

@@ -73,7 +73,7 @@ def _stencil(slopes: Node, layout: Layout) -> list[Entry] | None:
     return [derived(*one) for one in wanted]
 
 
-def _in_band(slopes: Node, layout: Banded) -> tuple[Node, int]:
+def _in_band(slopes: Node, layout: Banded, is_symmetric: bool) -> tuple[Node, int]:
     """Columns that are more than two bands apart share no row, so one direction gives them all."""
     dim, band, order = layout.dim, layout.band, ordered(slopes.args, is_smooth)
     stride, offset, size = band_strides(dim, band)
@@ -93,14 +93,14 @@ def _in_band(slopes: Node, layout: Banded) -> tuple[Node, int]:
 
     if (near := _stencil(slopes, layout)) is not None:
         return stored(near), 1
-    plain = not any(isinstance(i, Index) for i, _ in terms_of(slopes))
+    mirrored = is_symmetric and not any(isinstance(i, Index) for i, _ in terms_of(slopes))
     room, seen = _WRITTEN_OUT[any(node.loops for node in order)], set(order)
     written: list[Entry] = []
     if count > _MAX_COLUMNS or len(order) > room:
         return stored(entries(TURN)), count
     for first in range(count):
         column = entries(first)
-        if plain:  # It is symmetric.
+        if mirrored:
             column = [(i, j, value) for i, j, value in column if i >= j >= 0]  # type: ignore[operator]
             column += [(j, i, value) for i, j, value in column if i != j]
         written += column
@@ -144,10 +144,13 @@ def _by_colours(slopes: Node, layout: Sparse) -> tuple[Node, int]:
     return scatter(layout.size, terms), colouring.turns  # type: ignore[arg-type]
 
 
-def hessian(slopes: Node, layout: Layout) -> tuple[Node, int]:
-    """The buffer of the derivatives of a gradient, and the turns that it takes."""
+def hessian(slopes: Node, layout: Layout, is_symmetric: bool = True) -> tuple[Node, int]:
+    """The buffer of the derivatives of a gradient, and the turns that it takes.
+
+    In a band, it may be that of any function from x to as many values.
+    """
     if isinstance(layout, Banded):
-        return _in_band(slopes, layout)
+        return _in_band(slopes, layout, is_symmetric)
     assert isinstance(layout, Sparse)
     entries = _stencil(slopes, layout)
     found = None if entries is None else _listed_entries(entries, layout)

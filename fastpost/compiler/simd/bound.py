@@ -15,7 +15,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from .compiler import CALLEE
 from .views import View, borrow
 
-_ROLES = ("energy", "gradient", "hessian", "third", "value")
+_ROLES = (
+    "energy",
+    "gradient",
+    "hessian",
+    "third",
+    "value",
+    "diffusion",
+    "jacobian",
+    "reflect",
+    "step",
+)
 
 
 class Bound(types.Type):

@@ -51,6 +51,16 @@ def scratch(width: int, dim: int, band: int | None = None) -> Any:
     return intrinsic(lambda context: (kind(), lower))
 
 
+def sized(dim: int, band: int | None = None) -> Any:
+    """A kernel function that gives a work array of this shape, with the width of a view."""
+
+    def typer(context: Any, view: Any) -> Any:
+        kind, lower = _allocation(View(view.width, dim, band))
+        return kind(view), lower
+
+    return intrinsic(typer)
+
+
 @intrinsic
 def empty_pair(context: Any, first: Any, second: Any) -> Any:
     """A work array, and its two parts, which are like these views. It must outlive them."""

@@ -103,6 +103,10 @@ class Formula:
     def given(self, params: Parameters) -> dict[str, Any]:
         return {name: params.form(name) for name in self.names}
 
+    def check_indices(self, params: Parameters, dim: int) -> None:
+        """Raises if it reads beyond the end of any of these parameters."""
+        Formula(self.text, params, dim, self.has_energy, self.variables)
+
     def traced(self, x: Any, values: dict[str, Any]) -> Any:
         results: list[Any] = []
         for name, *operands in self.steps:
@@ -119,6 +123,38 @@ class Formula:
             else:
                 results.append(each(UFUNCS[name], *(results[i] for i in operands)))
         return results[-1]
+
+
+def has_formula(given: Any, depth: int = 2) -> bool:
+    """Whether it is one, or a list or a list of lists that holds one."""
+    if isinstance(given, list | tuple) and depth:
+        return any(has_formula(item, depth - 1) for item in given)
+    return isinstance(given, str)
+
+
+class Formulas(Formula):
+    """One formula, or a list or a list of lists of formulas and numbers, as one array."""
+
+    def __init__(
+        self, name: str, given: Any, params: Mapping[str, Any], dim: int, variables: Names | None
+    ) -> None:
+        rows = given if isinstance(given, list | tuple) else []
+        if len({len(row) if isinstance(row, list | tuple) else None for row in rows}) > 1:
+            raise checks.refusal(name, given, "give rows of one length")
+        entries = np.array(given, dtype=object)
+        self.shape, self.parts = entries.shape, []
+        for entry in entries.flat:
+            text = entry if isinstance(entry, str) else repr(checks.real(f"{name}'s entry", entry))
+            self.parts.append(Formula(text, params, dim, variables=variables))
+        self.steps = [self.shape, *(tuple(part.steps) for part in self.parts)]
+        self.names = sorted({name for part in self.parts for name in part.names})
+
+    def check_indices(self, params: Parameters, dim: int) -> None:
+        for part in self.parts:
+            part.check_indices(params, dim)
+
+    def traced(self, x: Any, values: dict[str, Any]) -> Any:
+        return array([part.traced(x, values) for part in self.parts]).reshape(self.shape)
 
 
 class _Parser:

@@ -23,7 +23,7 @@ from .parameters import Parameters
 # The rows of a block that routines know. A lane whose STATUS is not 0 needs no values, and a
 # routine that catches an exception gives NaN and writes its number from ROLES to RAISED.
 STATUS, RAISED = 0, 1
-ROLES = {"gradient": 1, "hessian": 2, "energy": 3, "observable": 4}
+ROLES = {"gradient": 1, "hessian": 2, "energy": 3, "observable": 4, "drift": 1, "diffusion": 5}
 
 
 class OnlyInPython(ValueError):

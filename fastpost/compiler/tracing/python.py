@@ -27,6 +27,7 @@ from .snapshot import Snapshot, python_function
 from .source import line_of
 
 _DOMAIN = re.compile("math domain error|expected a ")  # Before Python 3.14, and since.
+_OF_ANY_SHAPE = "observable", "diffusion", "mobility"  # These roles have no output to fill in.
 Names = frozenset[str]
 
 
@@ -66,7 +67,7 @@ class PythonFunction(Function):
                 f"{role}={checks.shown(function)} is not a Python or @njit function; "
                 "write it as a def or a lambda, with its constants in params"
             )
-        shape = {"gradient": (dim,), "hessian": (dim, dim)}.get(role, ())
+        shape = {"gradient": (dim,), "drift": (dim,), "hessian": (dim, dim)}.get(role, ())
         name = function.__name__
         label = f"the {role}" + ("" if name == "<lambda>" else f" `{name}`")
         super().__init__(role, label, dim, shape, layout)
@@ -93,7 +94,7 @@ class PythonFunction(Function):
         self.arguments = [name for name in listed if name in params or name not in optional]
         self.by_position = set(code.co_varnames[: code.co_posonlyargcount])
         unknown = [name for name in self.arguments if name not in params]
-        fills = self.role != "observable" and unknown and unknown[-1] == self.arguments[-1]
+        fills = self.role not in _OF_ANY_SHAPE and unknown and unknown[-1] == self.arguments[-1]
         self.output = unknown.pop() if fills else None
         self.names = [name for name in self.arguments if name != self.output]
         if unknown:

@@ -202,7 +202,7 @@ class TracedFunction(_Recorded):
 
     @property
     def _is_matrix(self) -> bool:
-        return self.role == "hessian" and self.order > 0
+        return self.role in ("hessian", "jacobian") and self.order > 0
 
     def recording(self, params: Parameters, lanes: Lanes | None = None) -> Recording:
         varying = dict(lanes.varying) if lanes else ()
@@ -224,11 +224,13 @@ class TracedFunction(_Recorded):
 
     @property
     def topic(self) -> tuple[Any, ...]:
-        return self.order, self._is_matrix, self.layout
+        return self.order, self._is_matrix and self.role, self.layout
 
     def expression(self, recording: Recording) -> tuple[Node, int]:
         out = self._slopes(recording)
-        return hessians.hessian(out, self.layout) if self._is_matrix and self.layout else (out, 1)
+        if self._is_matrix and self.layout:
+            return hessians.hessian(out, self.layout, is_symmetric=self.role == "hessian")
+        return out, 1
 
     def pullback(self, params: Parameters) -> Function:
         return _Pullback(self)
@@ -241,8 +243,7 @@ class TracedFunction(_Recorded):
         if isinstance(source, Function):
             source.with_params(params)
         elif isinstance(source, Formula) and any(np.ndim(params[n]) for n in source.names):
-            # Making it again checks its indices.
-            Formula(source.text, params, self.dim, source.has_energy, source.variables)
+            source.check_indices(params, self.dim)
         if self._is_matrix:
             arguments = (self.role, self.label, source, self.dim, params, self.order)
             return TracedFunction(*arguments, **self._options)

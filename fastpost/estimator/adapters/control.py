@@ -106,6 +106,7 @@ def _sparse_lengths(state: State) -> tuple[int, int]:
 def sparse_may_pay(state: State) -> bool:
     """They take no regression, so they are tried where that would cost too much."""
     plain = state.u.shape[1] > _MANY and state.symmetry.is_linear and not state.problem.umbrella
+    plain &= state.request.is_gibbs
     if not (plain and _is_possible(state)) or may_pay(state):
         return False
     steps, every = _sparse_lengths(state)

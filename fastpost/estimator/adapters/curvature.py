@@ -9,7 +9,7 @@ from ...methods.base import RESOLVED, Method, traits
 from ...model.curvature import is_quadratic, largest_curvatures
 from ...model.transforms.problem import Problem
 from ..state import Curvature, State
-from ..symmetry import Symmetry, centred
+from ..symmetry import Symmetry
 from ..window import Window
 
 SHARE = 1 / 3  # h is this share of the stability limit, at the greatest curvature that was met.
@@ -79,21 +79,12 @@ def _steep_points(window: Window) -> np.ndarray:
     return np.concatenate([window.u[:, -1], window.u[m, late + n], window.u[m, late + n + 1]])
 
 
-def _rotating_curvature(window: Window) -> float:
-    """|λ|² / Re λ, which takes the place of λ in the limit of stability if the drift rotates."""
-    z, g = centred(window.z), centred(window.z_gradient)
-    # In equilibrium, ⟨z·∇V⟩ = kT for each coordinate, whether or not the drift is a gradient.
-    return float((g * g).mean() / max((z * g).mean(), window.kT))
-
-
 def measure_curvature(state: State, window: Window) -> tuple[State, str]:
     """At the window's draws, but under the state's mobility and umbrella, which may be newer."""
     problem, before = state.problem, state
     z = problem.from_unbounded(_steep_points(window))
     found = largest_curvatures(problem.V, z, difference_length(state), _POWER_STEPS)
     greatest = max(float(found.max()), least_credible(problem, state.symmetry, state.kT))
-    if not state.request.is_gibbs:
-        greatest = max(greatest, _rotating_curvature(window))
     usual = float(np.median(found[: len(window.u)]))
     state = with_slowest_mode(replace(state, curvature=Curvature(greatest, usual, 0.0)), window)
     state = state.limited("rare curvatures", math.inf)  # `allow_for_tail` sets it again.

@@ -46,7 +46,8 @@ def keep_given_step(state: State, window: None) -> tuple[State, str]:
     limit = traits(state.method).stability_limit / curvature.greatest
     fault = "is unstable where trajectories go"
     if not state.must_resolve and h <= limit:
-        limit = min(2 * STRETCH * state.limits["stiff modes"], RESOLVED / curvature.least)
+        limit = 2 * STRETCH * state.limits["stiff modes"]
+        limit = limit if state.request.keeps_dynamics else min(limit, RESOLVED / curvature.least)
         if restores(state) and (stiffest := anharmonic(state, h)):
             limit = min(limit, RESOLVED / stiffest)
         fault = "gives stiff modes a wrong variance, which comparing step sizes cannot show"

@@ -24,6 +24,14 @@ _NEARLY = TIMES / 4
 _MORE_PATIENT = 8
 # Tempering is tried only if trajectories are still trapped in a window of this many steps.
 _TRAPPED_STEPS = 2**12
+_SEVERAL_STATES = (
+    "They stay near different attractors, so there are several stationary states, or barriers that "
+    "take longer to cross. If you mean only one of them, give bounds= that keep to it"
+)
+_NO_STATE = (
+    "There may be no stationary state, as where a coordinate spreads for ever. If that is an angle "
+    "or lies in a box, give periodic="
+)
 
 
 def _draws(state: State) -> int:
@@ -50,7 +58,7 @@ def window(state: State, pilots: Pilots) -> tuple[State, Window]:
 
 def judge_mixing(state: State, window: Window) -> tuple[State, str]:
     assert state.observed is not None
-    rate = with_slowest_mode(state, window).rate
+    rate = (state if state.request.keeps_dynamics else with_slowest_mode(state, window)).rate
     found = judge(window.whole, state.observed, state.symmetry, rate)
     worst = f" for {found.worst}" * bool(found.worst)
     return replace(state, mixing=found), (
@@ -98,7 +106,7 @@ def is_over(state: State) -> bool:
 
 def obstacle(state: State) -> str:
     """What has gone wrong so far, if tuning were to end here, or else ""."""
-    found, other = state.mixing, short_steps_cause(state)
+    found, other = state.mixing, "" if state.request.keeps_dynamics else short_steps_cause(state)
     if found is None or has_mixed(state):
         return other
     if found.enough:
@@ -109,6 +117,8 @@ def obstacle(state: State) -> str:
     )
     if state.doubts:  # They have named a likelier cause.
         return unmixed
+    if state.request.keeps_dynamics:
+        return f"{unmixed}. {_SEVERAL_STATES if found.trapped else _NO_STATE}"
     causes = 'deep wells, which umbrella="V" may cross'
     if "energy" not in known_functions(state.problem.given):
         causes = "deep wells (tempering needs the energy, so give Potential(..., energy=...))"

@@ -101,8 +101,6 @@ def leave_traps(state: State, window: Window) -> tuple[State, str]:
 
 def look_for_exits(state: State, excursion: Excursion) -> tuple[State, str]:
     """It follows rays from the bottom of a well: along axes, and the ways that hot points slid."""
-    if not state.request.is_gibbs:
-        return state, "The drift is no gradient, so the dynamics are left as they are."
     problem, dim, length = state.problem, state.u.shape[1], math.sqrt(2 * state.kT * state.h)
     z = problem.from_unbounded(excursion.slid)
     slid = z[1:] - z[0]

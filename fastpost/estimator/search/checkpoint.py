@@ -24,6 +24,7 @@ from ..journal import Phase
 from ..mixing import Mixing
 from ..pilots import Pilots
 from ..request import Request
+from ..sde.structure import structure_of
 from ..state import Curvature, State
 from ..symmetry import Symmetry
 from ..tolerance import Tolerance
@@ -82,7 +83,7 @@ def _with_stored_tuning(request: Request, file: Checkpoint) -> Request:
         method=call["method"] and parse(call["method"]), h=call["h"],
         trajectories=call["trajectories"],
     )  # fmt: skip
-    if request.mobility_is_open:
+    if request.mobility_is_open or base.varying:
         return request
     rescaling = stored_tuning.rescaling_in(record, file.arrays)
     given = with_rescaling(rescaling, mobility.given if mobility else 1.0)
@@ -122,12 +123,13 @@ def _state_in(file: Checkpoint, request: Request) -> State:
         may_temper=stored["may_temper"], tolerance=Tolerance(*map(np.array, stored["tolerance"])),
         rescaling=rescaling,
     )  # fmt: skip
-    return State(
+    state = State(
         request, problem, u, Symmetry.of(problem, u), Curvature(**stored["curvature"]),
         stored["limits"], request.method or parse(stored["method"]), stored["friction"],
         stored_tuning.control_in(record, file.arrays, V), mixing=Mixing(**stored["mixing"]),
         left_out=np.array(stored.get("left_out", 0.0), dtype=float),
     )  # fmt: skip
+    return replace(state, symmetry=structure_of(state, u)) if request.keeps_dynamics else state
 
 
 class SearchCheckpoint:

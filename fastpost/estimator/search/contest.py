@@ -13,7 +13,7 @@ from ..pilots import Pilots
 from ..request import GiveUp, Request
 from ..rivals import Rival, cheapest
 from ..schedule import Stage, run_schedule
-from ..stages import FINISH, WARM_UP
+from ..stages import FINISH, WARM_UP, warm_up_for
 from ..start import first_state, started
 from ..state import State
 from .challengers import Standing, tempered
@@ -49,7 +49,7 @@ def to_equilibrium(state: State, pilots: Pilots) -> State:
 
     They have not mixed if it has run out of patience.
     """
-    journal, state = pilots.journal, run_schedule(WARM_UP, state, pilots)
+    journal, state = pilots.journal, run_schedule(warm_up_for(state.request), state, pilots)
     if not has_mixed(state) and should_temper(state):
         journal.note("The trajectories stay in different wells, so tempering is tried.")
         again, request = state.redoing("equilibrium"), replace(state.request, may_temper=False)
@@ -90,7 +90,7 @@ def challenge(name: str, request: Request, standing: Standing, pilots: Pilots) -
     base = replace(request.base, x0=u[arange(request.base.trajectories) % len(u)])
     request = replace(request, base=base, tolerance=standing.tolerance)
     first = replace(first_state(request), left_out=standing.runs.state.left_out)
-    if (rival := _tuned(name, first, (*WARM_UP, *FINISH), pilots)) is None:
+    if (rival := _tuned(name, first, (*warm_up_for(request), *FINISH), pilots)) is None:
         return None
     own, other = _costs(rival, standing)
     best, note = cheapest([Rival("the present runs", own), Rival(name, other, rival)])

@@ -14,10 +14,12 @@ from functools import partial
 import numpy as np
 
 from ...methods.base import rescaled, traits
+from ...sampling.diagnostics.sde import OFTEN
 from ...sampling.engine import plan
 from ...sampling.engine.run import Run
 from ...sampling.engine.settings import Settings
 from ...sampling.engine.sinks import Sink
+from ...sampling.kernels.block import REFLECTED
 from ..adapters.curvature import STRETCH
 from ..pilots import Pilots
 from ..state import State
@@ -102,7 +104,10 @@ class CoupledRuns(Runs):
 
     def _combined(self, both: Summaries, ends: list[plan.State]) -> Combined:
         each = np.stack([best.per_trajectory - both[self.reported][0].mean for best, _ in both])
-        bias = self.ladder.bias(each, self.reported, self.state.resolves)
+        # At a reflecting wall, the bias falls only like h, or more slowly still.
+        reflects = ends[0].rows[:, REFLECTED].mean() > OFTEN * self.lengths.coarse
+        ladder = replace(self.ladder, order=1) if reflects else self.ladder
+        bias = ladder.bias(each, self.reported, self.state.resolves and not reflects)
         apart = np.hypot(stderr_of(each[FINEST] - each[0]), bias.stderr)
         shares = np.divide(apart, both[0][0].stderr, out=np.zeros_like(apart), where=apart > 0)
         self._apart = max(float(shares.max()) ** 2, 1 / _LONGEST**2)

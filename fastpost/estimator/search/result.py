@@ -109,6 +109,6 @@ def estimate_of(
     return Estimate(
         **run, parts=parts, error=sum(parts.values()),
         bias=parts["bias"] if reading else shaped(math.nan),
-        converged=not reason, reason=reason, kT=request.base.kT, seed=request.base.seed,
+        converged=not reason, reason=reason, kT=request.base.shown_kT, seed=request.base.seed,
         _explanation=explanation, _names=quantity.names,
     )  # fmt: skip

@@ -16,6 +16,8 @@ import numpy as np
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.traced import digests_of
 from ...model.potential import values_or_nan
+from ...model.sde.dynamics import Dynamics
+from ...model.transforms import generator
 from ...model.transforms.control import Control
 from ...model.transforms.polynomials import Axes, count_of, monomials
 from ...support.integers import arange
@@ -34,8 +36,7 @@ _KNOWN_BY = 16  # Two observables count as the same if they agree at this many p
 
 def _axes(window: Window, symmetry: Symmetry) -> Axes:
     """Whitened coordinates, in which monomials are far from dependent. Angles are only scaled."""
-    domain, dim = window.problem.domain, window.u.shape[2]
-    circles = domain.circles if domain else arange(0)
+    circles, dim = np.flatnonzero(symmetry.closed), window.u.shape[2]
     u = symmetry.confined(window.u).reshape(-1, dim)
     mean, sd, lines = u.mean(axis=0), u.std(axis=0), np.setdiff1d(arange(dim), circles)
     sd = np.where(sd > 0, sd, 1.0)
@@ -48,7 +49,7 @@ def _axes(window: Window, symmetry: Symmetry) -> Axes:
     forward, backward = np.zeros((2, len(rows) + len(circles), dim))
     forward[: len(rows), lines], backward[: len(rows), lines] = rows / roots, rows * roots
     forward[len(rows) :, circles] = backward[len(rows) :, circles] = np.eye(len(circles))
-    scales = 2 * math.pi * sd[circles] / (domain.high - domain.low)[circles] if domain else sd[:0]
+    scales = 2 * math.pi * sd[circles] / symmetry.periods[circles]
     return Axes(forward / sd, backward * sd, forward @ (mean / sd), tuple(scales.tolist()))
 
 
@@ -98,8 +99,10 @@ class Fitting:
         basis = monomials(axes.variables, top, axes.scales)
 
         def terms_at(u: np.ndarray, g: np.ndarray, block: int) -> np.ndarray:
-            drift = g.reshape(-1, V.dim) / -window.kT
-            return basis.block_means(*axes.at(u.reshape(-1, V.dim), drift), block)[1:]
+            u, drift = u.reshape(-1, V.dim), -g.reshape(-1, V.dim)
+            if isinstance(V, Dynamics):
+                return generator.block_means(V, axes, basis, u, drift, block)
+            return basis.block_means(*axes.at(u, drift / window.kT), block)[1:]
 
         terms = terms_at(window.u[:, 1:], window.u_gradient[:, 1:], block)
         rows = values.reshape(-1, block, self.phi.size).mean(axis=1)

@@ -125,6 +125,8 @@ def _in_wells(request: Request, given: np.ndarray) -> Start:
 def _finite(request: Request) -> np.ndarray:
     """A random point at which the gradient is finite. The origin may be a kink or a pole."""
     V, starts = request.base.V, _random(request, request.base.x0[:0], _MORE_STARTS[0], 0)
+    if request.base.is_sde:  # Most of those that keep a sign keep a positive one.
+        starts = np.vstack([request.base.x0[:1], starts])
     finite = np.isfinite(values_or_nan(function_of(V, "gradient"), V, starts)).all(axis=1)
     if not finite.any():
         raise ValueError(

@@ -14,8 +14,10 @@ from ..._version import __version__
 from ...support.errors import TrajectoryError
 from . import (
     average,
+    correlation,
     draw,
     estimate,
+    first_passage,
     free_energy,
     histogram,
     listing,
@@ -33,14 +35,14 @@ from .output import show
 _COMMANDS = {
     "estimate": estimate, "quantiles": quantiles, "response": response,
     "log-partition": log_partition, "draw": draw, "free-energy": free_energy, "tune": tune,
-    "average": average, "sample": sample, "histogram": histogram, "sweep": sweep, "paper": paper,
-    "list": listing,
+    "average": average, "sample": sample, "histogram": histogram, "sweep": sweep,
+    "correlation": correlation, "first-passage": first_passage, "paper": paper, "list": listing,
 }  # fmt: skip
 _FAILURES = (TrajectoryError, Failed, MemoryError, TimeoutError)  # Any other error is bad input.
 
 
 def _parser() -> argparse.ArgumentParser:
-    about = "Averages over the Gibbs density exp(-V/kT), by simulating Brownian dynamics."
+    about = "Averages over a Gibbs density exp(-V/kT), or over the stationary state of any SDE."
     parser = argparse.ArgumentParser(prog="fastpost", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fastpost {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -4,7 +4,7 @@ import argparse
 
 from ...methods.base import traits
 from ...methods.names import DEFAULT, NAMED
-from ...potentials import PROBLEMS
+from ...potentials import PROBLEMS, SDE_PROBLEMS
 from .output import Report
 
 
@@ -20,7 +20,10 @@ def run(arguments: argparse.Namespace) -> Report:
         + ", with no bias; it needs the energy" * traits(method).is_exact
         for name, method in NAMED.items()
     }
-    sections = {"problems": problems, "methods": methods}
+    methods["post-midpoint"] += ", the default for an SDE"
+    methods["pvd-2"] += ", the default for a mobility that varies"
+    sdes = {name: problem.description for name, problem in SDE_PROBLEMS.items()}
+    sections = {"problems": problems, "sdes": sdes, "methods": methods}
     text = "\n\n".join(
         "\n".join([f"{title}:", *(f"  {name:<21}{about}" for name, about in entries.items())])
         for title, entries in sections.items()

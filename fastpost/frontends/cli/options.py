@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from ...compiler.simd.noise import PERIODS
+from ...methods.base import Method
 from ...methods.names import DEFAULT
 from ...methods.parse import parse
+from ...methods.scheme import Scheme
 from ...support import checks
 from ...support.errors import Interrupted
 from .model_files import from_file
@@ -50,9 +52,12 @@ def number(text: str) -> int | float:
 
 
 def method(text: str) -> Any:
+    """A name, a repr, or a `Scheme` or its step in a file."""
     try:
+        if ".py" in text.lower() and (found := from_file(text.strip())) is not None:
+            return found if isinstance(found, Method) else Scheme(found)
         return parse(text)
-    except ValueError as error:
+    except (ValueError, TypeError, OSError) as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
@@ -93,9 +98,17 @@ def array(text: str) -> Any:
     return found[0] if len(found) == 1 else found
 
 
-def mobility(text: str) -> Any:
-    """The name of an object in a file stays text, until `keywords` runs that file."""
-    return text if ".py" in text.lower() else array(text)
+def coefficient(text: str) -> Any:
+    """Numbers or formulas. The name of an object in a file stays text, until that file is run."""
+    if ".py" in text.lower():
+        return text
+    with contextlib.suppress(argparse.ArgumentTypeError):
+        return array(text)
+    # Brackets group a formula's terms, so only square ones mark a list, as ; marks a matrix's rows.
+    inner = re.fullmatch(r"\s*\[\s*(\[.*\])\s*\]\s*|\s*\[(.*)\]\s*", text, re.DOTALL)
+    listed = inner[2] or re.sub(r"\]\s*,\s*\[", ";", inner[1][1:-1]) if inner else text
+    found = [list_of(str.strip)(row) for row in listed.split(";")]
+    return found if len(found) > 1 else found[0] if len(found[0]) > 1 else found[0][0]
 
 
 def add_machine(parser: argparse.ArgumentParser) -> None:
@@ -111,11 +124,17 @@ def add_physics(
 ) -> None:
     values, methods = (numbers, list_of(method)) if lists else (number, method)
     add = parser.add_argument
-    add("--kT", type=values, help="the temperature; by default 1")
+    add("--kT", type=values, help="the temperature; by default 1. An SDE has none")
     add("--sigma", type=values, help="the noise, in place of --kT: sigma^2 = 2 kT")
-    add("--method", type=methods, help=f"a name from `fastpost list`; by default {default}")
-    forms = "a number, a diagonal as 1,2, a matrix as '2,1;1,2', or model.py:name"
-    add("--mobility", type=mobility, help=forms)
+    add(
+        "--method",
+        type=methods,
+        help=f"a name from `fastpost list`, or model.py:step; by default {default}",
+    )
+    forms = (
+        "a number, a diagonal as 1,2 or a matrix as '2,1;1,2', with any formulas; or model.py:name"
+    )
+    add("--mobility", type=coefficient, help=forms)
     add("--noise", choices=PERIODS, help="its precision; by default double, and single if tuned")
     add_machine(parser)
 
@@ -126,12 +145,16 @@ def add_checkpoint(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_run(parser: argparse.ArgumentParser, lists: bool = False) -> None:
+def add_run(
+    parser: argparse.ArgumentParser,
+    lists: bool = False,
+    usual: str = "by default 1, or 32 with --tune",
+) -> None:
     add = parser.add_argument
     add("--h", type=numbers if lists else number, help="the step size")
     add("--T", type=number, help="the length of each trajectory, in time")
     add("--steps", type=number, help="the same in steps")
-    add("--trajectories", type=number, help="by default 1, or 32 with --tune")
+    add("--trajectories", type=number, help=usual)
     add("--burn-in", type=number, help="time that is run and discarded first")
     add("--on-failure", choices=("raise", "reject"), help="stop, or drop the trajectory")
     add("--reject-radius", type=number, help="leaving this ball counts as a failure")

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...estimator.request import MAX_DENSE
 from ...model.transforms.operator import Operator, floor_of, numbers_of
+from ...results.average import Average
 
 
 @dataclasses.dataclass
@@ -36,6 +37,8 @@ def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, Average):  # As the integral of a correlation is.
+        value = members(value)
     if isinstance(value, Mapping):
         pairs = (pair for key in value for pair in _in_numbers(str(key), value[key]).items())
         return {name: _plain(item) for name, item in pairs}

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from ...model.potential import known_functions
+from ...model.sde.equation import check_model
 from ...model.variable import ENERGY
 from ...studies.sweep import KEYWORDS, sweep
 from ...theory.gibbs import MAX_DIM, quadrature
@@ -29,11 +30,11 @@ def _exact(arguments: argparse.Namespace, found: target.Target, h_swept: bool) -
     if arguments.exact not in (None, "auto"):
         return None if arguments.exact == "none" else arguments.exact
     V, asked = found.V, arguments.exact == "auto"
-    possible = found.exact or (V.dim <= MAX_DIM and "energy" in known_functions(V))
+    possible = found.exact or (V.dim <= MAX_DIM and "energy" in known_functions(check_model(V)))
     if not asked and not (h_swept and possible):
         return None
 
-    def exact(kT: float, **params: Any) -> Any:
+    def exact(kT: float = 1.0, **params: Any) -> Any:
         try:
             if found.exact:
                 return found.exact(kT=kT, **params)

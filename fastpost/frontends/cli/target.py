@@ -1,4 +1,4 @@
-"""TARGET: a problem's name, a formula, or model.py:name."""
+"""TARGET: a problem's name, a formula, or model.py:name; or an SDE's drift and diffusion."""
 
 import argparse
 import contextlib
@@ -16,10 +16,11 @@ from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.snapshot import python_function
 from ...model.observable import formula_of
 from ...model.potential import Potential, with_domain
+from ...model.sde.equation import SDE, check_model, confined
 from ...model.space import coordinate_name
-from ...potentials import PROBLEMS, Problem
+from ...potentials import PROBLEMS, SDE_PROBLEMS, Problem
 from ...support import checks
-from . import variables
+from . import equations, variables
 from .model_files import from_file, users_code
 from .options import number, numbers
 
@@ -28,7 +29,7 @@ from .options import number, numbers
 class Target:
     """`exact` is the problem's own, if it is still its observable. `x0` may be None."""
 
-    V: Potential
+    V: Any  # A potential or an SDE.
     observable: Any
     x0: Any
     exact: Any
@@ -93,13 +94,13 @@ def umbrella(arguments: argparse.Namespace) -> Any:
     return False if arguments.umbrella == ["none"] else functions(arguments.umbrella)
 
 
-def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
+def _restricted(V: Potential | SDE, arguments: argparse.Namespace) -> Potential | SDE:
     """What the options say of a coordinate replaces what the potential says of it."""
     bounds, periodic = (
         {i: ends for which, ends in listed for i in (range(V.dim) if which is None else [which])}
         for listed in (arguments.bounds, arguments.periodic)
     )
-    if V.variables and (bounds or periodic):
+    if check_model(V).variables and (bounds or periodic):
         raise ValueError("this target's variables have their spaces; drop --bounds and --periodic")
     for i in {*bounds, *periodic} - set(range(V.dim)):
         raise ValueError(
@@ -111,13 +112,15 @@ def _restricted(V: Potential, arguments: argparse.Namespace) -> Potential:
         {i: ends for i, ends in own.items() if i not in bounds and i not in periodic}
         for own in (V.bounds, V.periodic)
     ]
-    return with_domain(V, others[0] | bounds, others[1] | periodic)
+    ends = others[0] | bounds, others[1] | periodic
+    return confined(V, *ends) if isinstance(V, SDE) else with_domain(V, *ends)
 
 
 def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None:
     add = parser.add_argument
     kinds = "a problem's name, a formula for V, or model.py:name"
-    add("target", type=str.strip, metavar="TARGET", help=kinds)
+    add("target", type=str.strip, metavar="TARGET", nargs="?", help=f"{kinds}; or give --drift")
+    equations.add_arguments(parser)
     if observable:
         add("--observable", action="append", help="a formula or model.py:name; may be repeated")
     add(
@@ -138,26 +141,26 @@ def add_target(parser: argparse.ArgumentParser, observable: bool = True) -> None
         )  # fmt: skip
 
 
-def _model(text: str, dim: Any, params: dict[str, Any], declared: Any) -> Potential | Problem:
-    name = text.strip().lower().replace("_", "-")
-    if name in PROBLEMS:
-        return PROBLEMS[name]
+def _model(text: str, dim: Any, params: dict[str, Any], declared: Any) -> Potential | SDE | Problem:
+    name, known = text.strip().lower().replace("_", "-"), {**PROBLEMS, **SDE_PROBLEMS}
+    if name in known:
+        return known[name]
     found = from_file(text)
     if callable(found) and not _needs_arguments(found):
         with users_code(text):
             found = found()
     if (pymc := sys.modules.get("pymc")) and isinstance(found, pymc.Model):
         return Potential.from_pymc(found)
-    if isinstance(found, Potential | Problem):
+    if isinstance(found, Potential | SDE | Problem):
         return found
     try:
         return Potential.from_energy(
             text if found is None else found, dim=dim, params=params, variables=declared
         )
     except ValueError as error:
-        if found is None and len(name) < 40 and difflib.get_close_matches(name, PROBLEMS):
+        if found is None and len(name) < 40 and difflib.get_close_matches(name, known):
             raise ValueError(
-                f"{text!r} is no problem's name. {checks.nearest(name, PROBLEMS)}"
+                f"{text!r} is no problem's name. {checks.nearest(name, known)}"
             ) from error
         raise
 
@@ -176,16 +179,17 @@ def load(
         dim is None
         and isinstance(arguments.x0, list)
         and not declared
-        and from_file(arguments.target)
+        and (arguments.target is None or from_file(arguments.target))
     ):
         dim = len(arguments.x0[0] if isinstance(arguments.x0[0], list) else arguments.x0)
-    model = _model(
-        arguments.target, dim, {name: values[0] for name, values in given.items()}, declared
+    first = {name: values[0] for name, values in given.items()}
+    model = equations.given_sde(arguments, dim, first) or _model(
+        arguments.target, dim, first, declared
     )
     V = model.potential if isinstance(model, Problem) else model
     if arguments.dim not in (None, V.dim):
         raise ValueError(f"--dim {arguments.dim} will not do; this potential has dim={V.dim}")
-    if declared and list(V.variables) != list(declared):
+    if declared and list(check_model(V).variables) != list(declared):
         raise ValueError("--variable serves a formula or an energy function; drop it")
     fixed: dict[str, Any] = {}
     swept: dict[str, list[float]] = {}
@@ -208,17 +212,26 @@ def load(
         exact = None
     if observable is None and needs_observable:
         raise ValueError('this target has no observable; give one, as --observable "x^2"')
-    along = [*(vars(arguments).get("along") or ()), *(arguments.umbrella or ())]
-    formulas = [arguments.target, *(texts or ()), *(text for text in along if text != "none")]
-    from_formula = isinstance(model, Potential) and V.name == arguments.target
+    along = [*(vars(arguments).get("along") or ()), *(vars(arguments).get("umbrella") or ())]
+    own = [arguments.target] if arguments.target else equations.formulas(arguments)
+    formulas = [*own, *(texts or ()), *(text for text in along if text != "none")]
+    formulas += [arguments.until] if "until" in arguments else []
+    formulas += equations.entries(arguments.mobility)
+    from_formula = not arguments.target or (
+        isinstance(model, Potential) and V.name == arguments.target
+    )
     if (
         from_formula
         and not vars(arguments).get("relative_to")
         and not any(map(from_file, formulas))
     ):
-        used = (formula_of(text, V).names for text in formulas)
+        used = (formula_of(text, check_model(V)).names for text in formulas)
         for name in set(given).difference(*used):
             hint = f"give --{name}" if name in ("kT", "sigma", "h", "T") else "drop it"
             raise ValueError(f"no formula uses --param {name}; {hint}")
-    x0 = getattr(model, "x0", None) if arguments.x0 is None else variables.shaped(arguments.x0, V)
+    x0 = (
+        getattr(model, "x0", None)
+        if arguments.x0 is None
+        else variables.shaped(arguments.x0, check_model(V))
+    )
     return Target(V, observable, x0, exact and functools.partial(exact, **fixed), swept)

@@ -58,6 +58,20 @@ def add_flags(parser: argparse.ArgumentParser, control: bool = True) -> None:
         add_control(parser)
 
 
+def untuned(
+    found: target.Target, keywords: dict[str, Any], can_tune: bool = False
+) -> dict[str, Any]:
+    """A run's keywords with its start."""
+    if found.x0 is None:
+        numbers = f"{found.V.dim} numbers, split by commas{', or --tune' * can_tune}"
+        raise ValueError(f"this target has no start; give --x0 with {numbers}")
+    if "h" not in keywords:
+        raise ValueError(
+            f"there is no step size; give --h{', or --tune to have it chosen' * can_tune}"
+        )
+    return {**keywords, "x0": found.x0}
+
+
 def tuned(
     arguments: argparse.Namespace, found: target.Target, keywords: dict[str, Any]
 ) -> dict[str, Any]:
@@ -69,12 +83,7 @@ def tuned(
             raise ValueError(
                 "a run that is not tuned decides nothing; give --tune, or drop --explain"
             )
-        if found.x0 is None:
-            numbers = f"{found.V.dim} numbers, split by commas"
-            raise ValueError(f"this target has no start; give --x0 with {numbers}, or --tune")
-        if "h" not in keywords:
-            raise ValueError("there is no step size; give --h, or --tune to have it chosen")
-        return {**keywords, "x0": found.x0}
+        return untuned(found, keywords, can_tune=True)
     if "checkpoint" in keywords and "seed" not in keywords:
         raise ValueError("another seed would tune differently, and not resume; give --seed")
     if "T" not in keywords and "steps" not in keywords:

@@ -1,6 +1,6 @@
 """Control variates: the observable φ + Σ θ_j 𝓛m_j, which has the mean of φ and far less noise.
 
-polynomials.py defines 𝓛m. Its mean is 0 for any V, kT and mobility, so weights θ that were fitted
+polynomials.py defines 𝓛m, and generator.py does for an SDE. Its mean is 0 for any V, kT and mobility, so weights θ that were fitted
 to one run are right for another, though they may add noise there.
 """
 
@@ -25,6 +25,9 @@ from ...compiler.tracing.pipeline import Pipeline
 from ...compiler.tracing.traced import digests_of
 from ...support import checks
 from ..potential import Potential, function_of, values_or_nan
+from ..sde.dynamics import Dynamics
+from ..sde.edges import is_natural, walls_in
+from . import generator
 from .digest import digest_of
 from .matrix import group_size, multiplier, packed
 from .polynomials import Axes, Monomials, monomials
@@ -112,10 +115,14 @@ class Control(Variates):
 
     def work(self, problem: Problem) -> float:
         products = 2 * self.axes.forward.size + self.weights.size
-        return _WEIGHT_WORK * products + _TERM_WORK * self.weights.shape[1]
+        noises = problem.V.noise.columns if isinstance(problem.V, Dynamics) else 0
+        return _WEIGHT_WORK * products + _TERM_WORK * (1 + noises) * self.weights.shape[1]
 
     def steps(self, problem: Problem, phi: Function, kT: float) -> Steps:
-        return [(_Corrected(self, problem, phi, kT), 0)]
+        if not isinstance(V := problem.V, Dynamics):
+            return [(_Corrected(self, problem, phi, kT), 0)]
+        last = generator.corrected(V, self.axes, self.degree, self.weights, phi.label)
+        return [(function_of(V, "diffusion"), 0), (last, 0)]
 
 
 def check_control(given: Any, V: Potential) -> Variates | None:
@@ -129,6 +136,13 @@ def check_control(given: Any, V: Potential) -> Variates | None:
         raise ValueError(
             "control was fitted to a potential with another dim or other periods; tune again for "
             "this one, or give control=None"
+        )
+    if isinstance(V, Dynamics) and not (
+        isinstance(given, Control) and all(is_natural(V, given.points, w) for w in walls_in(V))
+    ):
+        raise ValueError(
+            "control was fitted to other dynamics, and does not hold for this SDE or at its walls; "
+            "tune again for this one, or give control=None"
         )
     return given
 

@@ -22,6 +22,7 @@ from ..chart import Chart
 from ..domain import KT
 from ..observable import check_observable
 from ..potential import Potential, declared_layout, function_of, known_functions, remember, space_of
+from ..sde.dynamics import Dynamics
 from .domain import Coordinates, coordinates_of
 from .mobility import Mobility
 from .rescaling import Rescaling
@@ -69,7 +70,9 @@ def _covered(V: Potential, charted: Potential, umbrella: Umbrella) -> Potential:
 
 
 def _at_temperature(V: Potential, change: Coordinates | Rescaling, kT: float) -> Potential:
-    """The energy of a change's Jacobian is kT times its logarithm."""
+    """The energy of a change's Jacobian is kT times its logarithm. An SDE has only periods."""
+    if isinstance(V, Dynamics):
+        return V.wrapped(change.function)
     return _Changed(V, change, V.params.replaced(Parameters({KT: kT})))
 
 

@@ -17,6 +17,8 @@ _STYLES = {
     "post-thermal": ("#CC3311", "*"),
     "psk-rock": ("#EE7733", "P"),
     "baoab": ("#882255", "2"),
+    "post-midpoint": ("#CC6677", "d"),
+    "pvd-2": ("#0077BB", "4"),
     "mala": ("#000000", "3"),
 }
 

@@ -21,6 +21,9 @@ _LEAST = 1e-6  # A smaller relative asymmetry may be rounding in the data, as in
 _SAME = 0.02  # A true asymmetry is the same for every finite difference, to this share.
 
 
+POINTER = "Mend the gradient, or if the drift is meant, give it to fp.SDE, with the opposite sign"
+
+
 def _jacobian(V: Potential, z: np.ndarray, step: float) -> np.ndarray:
     """u · (J v) for each pair of directions u and v."""
     if V.dim <= _AXES:
@@ -60,6 +63,8 @@ def is_gradient(settings: Settings, points: np.ndarray | None = None) -> bool:
     Neither bounds nor a mobility change the answer, since they transform it as a gradient.
     """
     V = settings.V
+    if settings.is_sde:
+        return False
     if not may_be_no_gradient(settings.problem.given):
         return True
 
@@ -81,6 +86,7 @@ def _gibbs_only(settings: Settings) -> list[str]:
     mobility = problem.mobility
     uses = {
         "bounds": bool(problem.given.bounds),
+        "a mobility that varies": settings.varying is not None,
         "a mobility": mobility and (not mobility.is_diagonal or np.ptp(mobility.variances) > 0),
         "an umbrella": problem.umbrella is not None,
         "control variates": settings.control is not None,
@@ -92,10 +98,9 @@ def _gibbs_only(settings: Settings) -> list[str]:
 def drift_warnings(settings: Settings, points: np.ndarray | None = None) -> list[str]:
     """A run that leaves the dynamics as they are needs no gradient."""
     uses = _gibbs_only(settings)
-    if not uses or not settings.kT or is_gradient(settings, points):
+    if not uses or not settings.kT or settings.is_sde or is_gradient(settings, points):
         return []
     return [
         "the drift is no gradient, as its Jacobian is not symmetric, so its averages are changed "
-        f"by {' and by '.join(uses)}. Mend the gradient, or if the drift is meant, run it with "
-        "method='leimkuhler-matthews' and without bounds, a mobility, an umbrella or a control"
+        f"by {' and by '.join(uses)}. {POINTER}"
     ]

@@ -3,7 +3,8 @@
 from ...methods.base import step_cost, traits
 from ...model.potential import function_of, hessian_layout, known_functions
 from ..engine.settings import Settings
-from ..kernels.matrix import as_stepped, factor_work
+from ..kernels.matrix import factor_work
+from ..kernels.table import as_stepped
 
 _FLOOR = 1e8  # A check may always take this many operations, which is about 10 ms.
 SHARE = 0.002  # It may take this share of its run's.
@@ -19,7 +20,7 @@ def _step_work(settings: Settings) -> float:
     """An implicit step also takes the Hessian, and factors it."""
     V, method = settings.V, settings.method
     work = function_of(V, "gradient").work(V.params)
-    if method.implicit:
+    if settings.takes_hessian:
         matrix = hessian_layout(as_stepped(V, method))
         work += function_of(V, "hessian").work(V.params) + factor_work(matrix) / 2
     return work * max(step_cost(method, V.dim), traits(method).stages or 0)

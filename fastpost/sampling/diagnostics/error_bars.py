@@ -197,6 +197,8 @@ def quieter(best: Summary, plain: Summary) -> Summary:
 
 def mean_so_far(run: Run) -> str:
     """For the progress bar: the first value of the observable, at the run's first point."""
+    if run.plan.sink.stops:
+        return f"{np.count_nonzero(alive(run.state.rows)):,} trajectories to go"
     kept = alive(run.state.rows[: run.points[0].trajectories]).nonzero()[0]
     if not isinstance(sink := run.plan.sink, SumSink) or not run.state.tally or not len(kept):
         return ""

@@ -44,7 +44,18 @@ class Examination:
 
     def _remembered(self, topic: Hashable, examine: Callable[[], T]) -> T:
         s, code = self.settings, tuple(digests_of(self.phi)) if self.phi else ()
-        key = topic, s.start_key, s.h, s.kT, s.method, s.trajectories, s.burn_steps, s.steps, code
+        key = (
+            topic,
+            s.varying,
+            s.start_key,
+            s.h,
+            s.kT,
+            s.method,
+            s.trajectories,
+            s.burn_steps,
+            s.steps,
+            code,
+        )
         with quietly():
             return remember(s.V, "pilot's draws", key, examine)
 
@@ -74,6 +85,8 @@ class Examination:
 
         def examine() -> list[str]:
             settings, z = self.settings, self._points
+            if settings.has_diffusion:  # The checks of the step need a constant noise.
+                return drift_warnings(settings, z[:2])
             if not len(self._draws) and (found := explosion_warnings(settings, z)):
                 return found
             if not self._is_gibbs():

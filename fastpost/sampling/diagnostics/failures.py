@@ -8,9 +8,10 @@ from ...compiler.tracing.function import ROLES
 from ...methods.base import stabilised, traits
 from ...model.potential import space_of
 from ...support.errors import TrajectoryError
-from ..engine.plan import Plan, alive, raised_error
+from ..engine.plan import Plan, failed, raised_error
 from ..engine.settings import Settings
 from ..kernels.block import FAILED_AT, RAISED, REASONS, STATUS
+from .sde import sde_remedy
 from .step_size import DOMAIN_ADVICE, curvature_at_start
 
 # Measures the greatest curvature where trajectories go. With None, advice rests on x0 alone.
@@ -58,6 +59,8 @@ def _remedy(reason: str, settings: Settings, position: np.ndarray, pilot: Pilot)
             "the observable is not finite there. Make it finite wherever a trajectory can go; "
             "if the position is far out, give a smaller h"
         )
+    if settings.has_diffusion:
+        return sde_remedy(settings, position, unsolved=reason == "newton")
     if reason == "newton":
         return (
             "Newton's method found no minimum of the implicit equation. Give a smaller h, and "
@@ -81,12 +84,12 @@ def first_failure(
     plan: Plan, settings: Settings, rows: np.ndarray, pilot: Pilot, preface: str = ""
 ) -> TrajectoryError:
     """The earliest failure among these trajectories. Raises if a user's function raised in it."""
-    m = int(np.where(~alive(rows), rows[:, FAILED_AT], np.inf).argmin())
+    m = int(np.where(failed(rows), rows[:, FAILED_AT], np.inf).argmin())
     step, position = int(rows[m, FAILED_AT]), rows[m, plan.columns["x"]].copy()
     where = f"after step {step}" if step else "in its first step from x0"
     x = settings.problem.to_user(position)
     place = f"{where}, at {space_of(settings.problem.given).place(x)}"
-    raised = rows[~alive(rows), RAISED]
+    raised = rows[failed(rows), RAISED]
     if raised.any():
         roles = [role for role, number in ROLES.items() if number in raised]
         raise raised_error(plan, position, roles, place)
@@ -101,7 +104,7 @@ def survivors(
     plan: Plan, settings: Settings, rows: np.ndarray, pilot: Pilot
 ) -> tuple[np.ndarray, list[str]]:
     """The mask of trajectories to keep, and warnings. Raises if the run has failed."""
-    kept = alive(rows)
+    kept = ~failed(rows)
     if kept.all():
         return kept, []
     # An error in a variable would make a cycle with its traceback, and keep the run's memory.

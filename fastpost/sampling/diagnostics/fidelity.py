@@ -10,6 +10,8 @@ from ...compiler.tracing.function import Differs, Function, generic_point
 from ...compiler.tracing.user import UserFunction
 from ...methods.base import traits
 from ...model.potential import function_of, known_functions, remember
+from ...model.sde.dynamics import walls_of
+from ...model.sde.walls import reflected
 from ...support.errors import quietly
 from ..engine.settings import Settings
 
@@ -22,7 +24,9 @@ _LONGEST_LIST = 10_000
 def _stepping(settings: Settings) -> list[Function]:
     """The functions that Python can check, of those that steps are made from."""
     V = settings.problem.given
-    functions = [function_of(V, r) for r in ("gradient", "hessian")[: 1 + settings.method.implicit]]
+    functions = [function_of(V, r) for r in ("gradient", "hessian")[: 1 + settings.takes_hessian]]
+    functions += [function_of(V, "diffusion")] if settings.is_sde else []
+    functions += [settings.varying.function] if settings.varying else []
     energy, umbrella = known_functions(V).get("energy"), settings.problem.umbrella
     tempered = umbrella is not None and None in umbrella.variable.parts
     stepped = tempered or traits(settings.method).is_exact
@@ -36,7 +40,9 @@ def _around_x0(settings: Settings) -> np.ndarray:
     direction = generic_point(settings.V.dim)
     moves = settings.length * _DISTANCES * direction
     moves[3:_NEAR, 1::2] *= -1
-    return settings.problem.to_user(settings.x0[0] + moves)
+    points = settings.problem.to_user(settings.x0[0] + moves)
+    walls = walls_of(settings.problem.given)
+    return reflected(walls.low, walls.high, points) if walls else points
 
 
 def _verified(

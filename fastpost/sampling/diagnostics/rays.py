@@ -74,7 +74,9 @@ class Rays:
         """
         c, leapfrogs = traits(settings.method).persistence, traits(settings.method).leapfrogs
         # It is half the variance.
-        spread_per_step = settings.kT * settings.h * max(1, leapfrogs) ** 2 * (1 + c) / (1 - c)
+        spread_per_step = (
+            settings.noise_size**2 / 2 * settings.h * max(1, leapfrogs) ** 2 * (1 + c) / (1 - c)
+        )
         density = np.maximum.accumulate((self.mass / self.width)[..., ::-1], axis=2)[..., ::-1]
         rise = np.diff(-np.log(density), axis=2, prepend=-np.log(density[..., :1]))
         lengths = abs(np.diff(self.offset, axis=2, prepend=0.0))

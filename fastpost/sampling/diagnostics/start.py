@@ -21,8 +21,7 @@ from ...model.potential import (
 from ...support import checks
 from ...support.errors import quietly
 from ..engine.settings import Settings
-from ..kernels.matrix import as_stepped
-from ..kernels.table import recipe_for
+from ..kernels.table import as_stepped, recipe_for
 from .bounds import refuse_coarse_bounds
 from .drift import drift_warnings
 from .fidelity import check_compiled
@@ -84,12 +83,12 @@ def _beside(settings: Settings) -> np.ndarray:
 
 def _try_at_x0(settings: Settings) -> None:
     """The user's own functions, in the user's own coordinates."""
-    V, implicit = settings.problem.given, settings.method.implicit
+    V, implicit = settings.problem.given, settings.takes_hessian
     x = settings.problem.to_user(settings.x0[0])
     place = f"x0, where {space_of(V).place(x)}" if V.variables else f"x0={checks.shown(x)}"
     if implicit:
         check_matrix(settings)
-    for role in ("gradient", "hessian")[: 1 + implicit]:
+    for role in ("gradient", *["hessian"] * implicit, *["diffusion"] * settings.is_sde):
         function = function_of(V, role)
         if not np.isfinite(function.values(V.params, x[None])).all():
             raise ValueError(
@@ -105,7 +104,7 @@ def _compare_derivatives(settings: Settings) -> list[str]:
     tests = [_check_gradient] * has_energy_by_hand(V)
     if tests:
         functions["energy"].values(V.params, x[None])  # Its own errors are raised.
-    if settings.method.implicit and functions["gradient"].is_by_hand:
+    if settings.takes_hessian and functions["gradient"].is_by_hand:
         tests.append(_check_hessian)
     warnings = []
     with quietly():

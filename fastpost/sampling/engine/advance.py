@@ -51,7 +51,22 @@ def compiled_width(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) -
 
 def _serial_chunk(plan: Plan, state: State, stop: int, threads: int, timing: Timing) -> State:
     """One lane for each trajectory, for at most one chunk towards `stop`."""
-    start, count, width = state.step, len(state.rows), _width(plan, state.rows, threads, timing)
+    width = _width(plan, state.rows, threads, timing)
+    if not plan.sink.stops or (running := alive(state.rows)).all():
+        return _chunk_at(width, plan, state, stop, threads, timing)
+    if not running.any():
+        return State(stop, state.rows)
+    # Such a sink has no tally, so the trajectories that are left can close ranks.
+    rows, rest = state.rows.copy(), State(state.step, state.rows[running])
+    later = _chunk_at(width, plan, rest, stop, threads, timing)
+    rows[running] = later.rows
+    return State(later.step, rows)
+
+
+def _chunk_at(
+    width: int, plan: Plan, state: State, stop: int, threads: int, timing: Timing
+) -> State:
+    start, count = state.step, len(state.rows)
     stop = min(stop, start + timing.chunk_length(plan, width, -(-count // (width * threads))))
     if start >= plan.first_observed:
         stop = min(stop, start + plan.sink.every * plan.sink.max_draws(max(count, width)))
@@ -75,7 +90,7 @@ def observe_last_point(plan: Plan, state: State, threads: int, timing: Timing) -
         suspect = ~(abs(after[:, x] - rows[:, x]).max(axis=1) < 8 * rows[:, LENGTH])
         np.copyto(rows, after, where=~alive(after)[:, None])
         tally = plan.sink.tally(out, draw, len(rows), 1)
-    if not (plan.method.implicit or plan.recipe.rejects) and suspect.any():
+    if not (plan.method.implicit or plan.recipe.rejects or plan.sink.stops) and suspect.any():
         rows[suspect] = _look_ahead(plan, rows[suspect], n, width, threads, timing)
     return plan.join(state, State(n, rows, tally))
 

@@ -20,6 +20,7 @@ from ..kernels.block import (
     LEAPS,
     NEAR_SINGULAR,
     RAISED,
+    REFLECTED,
     STATUS,
 )
 from . import identity, inheritance
@@ -33,7 +34,13 @@ T = TypeVar("T")
 _PLAIN_VERSION = 1  # It holds a run with no tuning, no sparse factor and no exact method.
 _ROWS = {"status": STATUS, "failed_at": FAILED_AT, "raised": RAISED, "near_singular": NEAR_SINGULAR}
 # Releases before 0.3.0 did not keep these counts.
-_COUNTS = {"leaps": LEAPS, "last_leap": LAST_LEAP, "divergences": DIVERGENCES, "accepted": ACCEPTED}
+_COUNTS = {
+    "leaps": LEAPS,
+    "last_leap": LAST_LEAP,
+    "divergences": DIVERGENCES,
+    "accepted": ACCEPTED,
+    "reflected": REFLECTED,
+}
 # For each way of resuming a tuned run of release 0.2.0, the settings that need not match the file.
 _REPLACED = {
     Kept.ALL: (),

@@ -71,8 +71,6 @@ def run_chunk(
     blocks[-1, STATUS, (len(rows) - 1) % width + 1 :] = SPARE
     buffers = sink.buffers(draws, len(blocks), width) if draws else Buffers(None, blocks)
     settings, out = buffers.settings, buffers.out
-    # No trajectory overflows without a leap, but any step may leave a ball.
-    calm2 = squared_leap(plan.V.dim) * rows[:, LENGTH].min() ** 2 if plan.radius2 == HUGE else -1.0
     job = Job(
         **plan.stages[width],
         blocks=blocks, block_bytes=blocks[0].nbytes, out=out, out_bytes=out[0].nbytes,
@@ -80,8 +78,8 @@ def run_chunk(
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
         counted=0 if sink.last_only else plan.first_observed,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
-        calm2=calm2, key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
-        sink=pack(settings) if draws else blocks, team=min(plan.team, len(blocks)),
+        calm2=_calm(plan, rows), key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
+        sink=pack(settings) if settings else blocks, team=min(plan.team, len(blocks)),
     )  # fmt: skip
     packed, owned = pack(job), (plan, job, settings)
 
@@ -110,6 +108,13 @@ def run_chunk(
     timing.seconds[width] = max(seconds, before / 2)
     timing.longest = max(timing.longest, len(steps))
     return from_blocks(blocks, len(rows)), buffers
+
+
+def _calm(plan: Plan, rows: np.ndarray) -> float:
+    """No trajectory overflows without a long move, but any step may leave a ball."""
+    if plan.radius2 < HUGE:
+        return -1.0
+    return squared_leap(plan.V.dim) * rows[:, LENGTH].min() ** 2 if plan.recipe.leaps else HUGE**0.5
 
 
 def _team_size(most: int, blocks: int, threads: int) -> int:

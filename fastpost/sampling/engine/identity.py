@@ -16,7 +16,16 @@ from ...compiler.tracing import snapshot
 from ...compiler.tracing.formula import Formula
 from ...compiler.tracing.function import Function, OnlyInPython, generic_point
 from ...compiler.tracing.traced import TracedFunction, digests_of
-from ...model.potential import Potential, function_of, hessian_layout, values_or_nan
+from ...methods.scheme import Scheme, trial_step
+from ...model.potential import (
+    Potential,
+    function_of,
+    hessian_layout,
+    known_functions,
+    values_or_nan,
+)
+from ...model.sde.dynamics import bounds_of
+from ...model.sde.mobility import VaryingMobility
 from ...model.transforms.digest import digest_of
 from ...model.transforms.operator import Operator, numbers_of
 from ...support.integers import arange
@@ -27,6 +36,8 @@ from .settings import Settings
 
 def value_of(value: Any) -> Any:
     """A few numbers as they are, and more as a digest."""
+    if isinstance(value, VaryingMobility):  # The drift and the diffusion that it gives are probed.
+        return str(value)
     if isinstance(value, Operator):
         return f"{type(value).__name__} with the SHA-256 {digest_of(*numbers_of(value).values())}"
     array = np.asarray(value, dtype="<f8")
@@ -52,11 +63,18 @@ def problem_of(point: Settings) -> dict[str, Any]:
     return {
         "dim": V.dim,
         **{f"parameter {name}": value_of(value) for name, value in V.params.items()},
-        "bounds": _ends(V.bounds),
+        "bounds": _ends(dict(bounds_of(V))),
         "periodic": _ends(V.periodic),
         "noise": point.noise,
         "kT": float(f"{point.kT:.14g}"),  # It is the same from sigma as from kT.
     }
+
+
+def _trial_step(plan: Plan) -> list[str] | None:
+    """A user's own method is known by a few digits of one step, which rounding leaves alone."""
+    if not isinstance(plan.method, Scheme):
+        return None
+    return [f"{value:.8g}" for value in trial_step(plan.method)]
 
 
 def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
@@ -66,6 +84,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         **plan.sink.identity(),
         **problem_of(point),
         "method": str(point.method),
+        "scheme's step": _trial_step(plan),
         "h": point.h,
         "mobility": mobility and value_of(mobility.given),
         "rescaling": point.problem.rescaling and point.problem.rescaling.digest,
@@ -74,7 +93,7 @@ def settings_of(plan: Plan, point: Settings) -> dict[str, Any]:
         "x0": value_of(point.given_x0),
         "steps of burn_in": point.burn_steps,
         "reject_radius": point.radius,
-        "bandwidth": hessian_layout(point.V).band if point.method.implicit else None,
+        "bandwidth": hessian_layout(point.V).band if point.takes_hessian else None,
     }
 
 
@@ -85,12 +104,13 @@ def factors_of(plan: Plan) -> str | None:
 
 def functions_of(plan: Plan) -> dict[str, Function]:
     found = {"potential": function_of(plan.V, "gradient"), "observable": plan.sink.observable}
+    found["diffusion"] = known_functions(plan.V).get("diffusion")
     return {name: function for name, function in found.items() if function is not None}
 
 
 def is_traced(plan: Plan) -> bool:
     """Whether fastpost derived any of the functions that its steps call."""
-    functions = [function_of(plan.V, role) for role in roles_of(plan.recipe)]
+    functions = [function_of(plan.stepped, role) for role in roles_of(plan.recipe)]
     return any(isinstance(function, TracedFunction) for function in functions)
 
 
@@ -147,7 +167,7 @@ def mostly_alike(old: np.ndarray, new: np.ndarray) -> bool:
 def code_of(plan: Plan) -> dict[str, list[str] | None]:
     """Digests of the functions' code, or None where it is not wholly known."""
     functions = functions_of(plan)
-    if plan.method.implicit:
+    if plan.recipe.equations:
         functions["Hessian"] = function_of(plan.V, "hessian")
     digests = {name: digests_of(function) for name, function in functions.items()}
     return {name: None if VOLATILE in "".join(found) else found for name, found in digests.items()}

@@ -13,11 +13,10 @@ from ...compiler.sparse.factored import Factored
 from ...compiler.tracing.function import Lanes, OnlyInPython
 from ...methods.base import Method
 from ...model.potential import Potential, function_of, hessian_layout, known_functions
-from ..kernels.block import ALIVE, FIXED_ROWS, STATUS
+from ..kernels.block import ALIVE, FIXED_ROWS, PASSED, STATUS
 from ..kernels.job import TEAM
-from ..kernels.matrix import as_stepped
 from ..kernels.stepping import state_sizes
-from ..kernels.table import recipe_for
+from ..kernels.table import as_stepped, recipe_for
 from .sinks import Sink
 
 _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and for the second.
@@ -43,8 +42,13 @@ class State:
 
 
 def alive(rows: np.ndarray) -> np.ndarray:
-    """The mask of the trajectories that have not failed."""
+    """The mask of the trajectories that are still running."""
     return rows[..., STATUS] == ALIVE
+
+
+def failed(rows: np.ndarray) -> np.ndarray:
+    """The mask of the trajectories that have stopped, unless their sink has stopped them."""
+    return ~alive(rows) & (rows[..., STATUS] != PASSED)
 
 
 @dataclass(eq=False)
@@ -61,8 +65,9 @@ class Plan:
         varying: The parameters that differ between trajectories, in a sweep.
         noise: Its precision.
         substeps: Follow the Brownian path of a run whose step is this many times smaller.
-        stepped: V as its steps see it, with the Hessian in the layout of their matrix.
-        columns: Where a state's rows hold "x", and what the method remembers.
+        stepped: V as its steps see it, as with the Hessian in the layout of their matrix.
+        columns: Where a state's rows hold "x", and what the method and the sink remember.
+        row_size: The numbers in each of those rows, without the sink's.
     """
 
     V: Potential
@@ -87,14 +92,16 @@ class Plan:
         for name, size in state_sizes(self.stepped, self.recipe).items():
             self.columns[name] = slice(self.row_size, self.row_size + size)
             self.row_size += size
+        if self.sink.memory:
+            self.columns["sink"] = slice(self.row_size, self.row_size + self.sink.memory)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Plan, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def matrix(self) -> Layout | None:
-        """The layout in which an implicit method factors its matrix."""
-        return hessian_layout(self.stepped) if self.method.implicit else None
+        """The layout in which an implicit method factors its symmetric matrix."""
+        return hessian_layout(self.stepped) if self.recipe.equations else None
 
     def lanes(self, width: int) -> Lanes:
         return Lanes(width, tuple((name, FIXED_ROWS + i) for i, name in enumerate(self.varying)))

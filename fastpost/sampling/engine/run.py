@@ -18,7 +18,7 @@ from ..kernels.block import FIXED_ROWS, HUGE, LENGTH, NOISE_SCALE, TRAJECTORY
 from . import machine
 from .advance import advance, compiled_width, observe_last_point
 from .chunks import Timing
-from .plan import Plan, State, alive
+from .plan import Plan, State, alive, failed
 from .settings import Settings
 from .sinks import PathSink, Sink
 from .stages import helpers_tasks
@@ -45,7 +45,7 @@ class Run:
         self.points, self.numbers, first = points, numbers, points[0]
         end = first.burn_steps + first.steps
         self.plan = Plan(
-            first.V, first.method, first.h, noise_key(first.seed), end=end, sink=sink,
+            first.dynamics, first.method, first.h, noise_key(first.seed), end=end, sink=sink,
             first_observed=end if sink.last_only else first.burn_steps, varying=varying,
             noise=first.noise,
             radius2=HUGE if first.radius is None else min(HUGE, first.radius * first.radius),
@@ -57,8 +57,8 @@ class Run:
         machine.require_memory(
             size, f"trajectories={first.trajectories}", "give fewer trajectories"
         )
-        functions = [*known_functions(first.V).values(), sink.applied]
-        stored = max(f.memory(first.V.params) for f in functions if f and f.role != "energy")
+        functions = [*known_functions(first.dynamics).values(), sink.applied]
+        stored = max(f.memory(first.dynamics.params) for f in functions if f and f.role != "energy")
         stored += _MATRICES * self.plan.matrix.size if self.plan.matrix else 0
         machine.require_memory(
             8.0 * stored * self.plan.full_width * min(self.threads, count),
@@ -68,24 +68,25 @@ class Run:
 
     def _initial_rows(self) -> np.ndarray:
         plan, count = self.plan, self.points[0].trajectories
-        by_point = np.zeros((len(self.points), count, plan.row_size))
+        by_point = np.zeros((len(self.points), count, plan.row_size + plan.sink.memory))
         for rows, point, p in zip(by_point, self.points, self.numbers, strict=True):
             rows.view(np.uint64)[:, TRAJECTORY] = arange(p * count, (p + 1) * count) << 24
             rows[:, NOISE_SCALE], rows[:, LENGTH] = point.sigma * math.sqrt(point.h), point.length
-            varying = [point.V.params[name] for name in plan.varying]
+            varying = [point.dynamics.params[name] for name in plan.varying]
             rows[:, FIXED_ROWS : plan.columns["x"].start] = varying
             rows[:, plan.columns["x"]] = plan.positions(rows)[:] = point.x0
-        return by_point.reshape(-1, plan.row_size)
+            rows[:, plan.row_size :] = plan.sink.first_memory(count)
+        return by_point.reshape(-1, by_point.shape[2])
 
     @property
     def failed(self) -> bool:
         """Whether every point has failed."""
-        left = alive(self.state.rows).reshape(len(self.points), -1)
+        left = ~failed(self.state.rows).reshape(len(self.points), -1)
         return not (left.any(axis=1) if self.points[0].reject else left.all(axis=1)).any()
 
     @property
     def finished(self) -> bool:
-        return self.state.step >= self.plan.end or self.failed
+        return self.state.step >= self.plan.end or self.failed or not alive(self.state.rows).any()
 
     def advance(self, seconds: float) -> None:
         """Go on in this process, for about this long."""

@@ -20,6 +20,7 @@ from ..kernels.block import (
     NEAR_SINGULAR,
     NOISE_SCALE,
     ORIGIN,
+    REFLECTED,
 )
 from .chunks import Timing, run_chunk
 from .plan import Plan, State, alive
@@ -61,7 +62,8 @@ def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) ->
     count, lanes = len(rows), plan.full_width * threads
     if plan.end < MIN_STEPS or count >= 4 * lanes or not rows[:, NOISE_SCALE].all():
         return 1
-    if plan.recipe.rejects:  # Its lanes must all be at the same step.
+    # The lanes of an exact method must all be at the same step, and a head start feeds no sink.
+    if plan.recipe.rejects or plan.sink.memory:
         return 1
 
     best = _best_fill(count, lanes * _team(plan, count, threads, timing))
@@ -130,7 +132,7 @@ def segmented_chunk(
     while step < start:
         steps = range(step, min(start, step + timing.chunk_length(plan, width, 1)))
         guess, step = run_chunk(plan, guess, steps, width, threads, timing)[0], steps.stop
-    guess[:, [NEAR_SINGULAR, LEAPS, LAST_LEAP, DIVERGENCES]] = 0
+    guess[:, [NEAR_SINGULAR, LEAPS, LAST_LEAP, DIVERGENCES, REFLECTED]] = 0
     guess[::segments] = state.rows
     draws = DrawRange(plan.draws_before(start), each, segments) if observed else None
     rows, out = run_chunk(plan, guess, range(start, start + length), width, threads, timing, draws)
@@ -146,7 +148,7 @@ def segmented_chunk(
     last = (~over[:, : kept - 1]).sum(axis=1)
     final = ends[arange(count), last]
     final[:, FAILED_AT] += last * length
-    for counter in (NEAR_SINGULAR, LEAPS, DIVERGENCES):
+    for counter in (NEAR_SINGULAR, LEAPS, DIVERGENCES, REFLECTED):
         final[:, counter] = ends[:, :kept, counter].sum(axis=1)
     latest = ends[:, :kept, LAST_LEAP] + length * arange(kept)
     final[:, LAST_LEAP] = latest.max(axis=1, where=ends[:, :kept, LEAPS] > 0, initial=0)

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...methods.base import Method
-from ...model.potential import Potential
+from ...model.potential import Potential, remember
+from ...model.sde.dynamics import Dynamics, variances_at
+from ...model.sde.mobility import VaryingMobility
 from ...model.transforms.control import Variates
 from ...model.transforms.problem import Problem
 from ...support.seeds import Seed
@@ -33,6 +35,7 @@ class Settings:
         T: The length of the run, if it was given as a time. `burn_in` is as it was given too.
         given_to_tuner: If x0 is that of a tuning, the names of the keywords that it did not choose.
         trusted_steps: If h is a tuning's, the steps beyond which its bias may matter, in all.
+        varying: A mobility that is a function of x. It changes no coordinate, so `problem` lacks it.
         counting_h: If it goes on from a tuned run of 0.2.0, that run's h, which turns T into steps.
     """
 
@@ -62,10 +65,44 @@ class Settings:
     trusted_steps: float = math.inf
     counting_h: float | None = None
     kept: Kept = Kept.ALL
+    varying: VaryingMobility | None = None
 
     @property
     def V(self) -> Potential:
         return self.problem.V
+
+    @functools.cached_property
+    def dynamics(self) -> Potential:
+        """What the steps follow. It is V, unless the mobility varies."""
+        return self.varying.dynamics(self.problem, self.kT) if self.varying else self.V
+
+    @property
+    def is_sde(self) -> bool:
+        """Whether the user gave an SDE, which has no Gibbs density. Its σ is 1, and its kT ½."""
+        return isinstance(self.problem.given, Dynamics)
+
+    @property
+    def has_diffusion(self) -> bool:
+        """Whether the dynamics are any other than Brownian ones with constant noise."""
+        return self.is_sde or self.varying is not None
+
+    @property
+    def takes_hessian(self) -> bool:
+        return self.method.implicit and not self.is_sde
+
+    @property
+    def shown_kT(self) -> float:
+        """As results give it."""
+        return math.nan if self.is_sde else self.kT
+
+    @functools.cached_property
+    def noise_size(self) -> float:
+        """σ, times the size of any diffusion at the start."""
+        if not self.has_diffusion:
+            return self.sigma
+        V, x = self.dynamics, self.x0[0]
+        variances = remember(V, "noise", self.start_key, lambda: variances_at(V, x))
+        return self.sigma * math.sqrt(np.nan_to_num(variances, posinf=0.0).max())
 
     @functools.cached_property
     def start_key(self) -> int:
@@ -75,10 +112,10 @@ class Settings:
     @functools.cached_property
     def far(self) -> float:
         """A distance far beyond where the start and the noise could take a trajectory."""
-        diffusion = self.sigma * math.sqrt(self.h * (self.burn_steps + self.steps))
+        diffusion = self.noise_size * math.sqrt(self.h * (self.burn_steps + self.steps))
         return 1e3 * (float(abs(self.x0).max()) + diffusion)
 
     @functools.cached_property
     def length(self) -> float:
         """A length typical of one step, in the problem's own units."""
-        return self.sigma * math.sqrt(self.h) or float(abs(self.x0).max()) or 1.0
+        return self.noise_size * math.sqrt(self.h) or float(abs(self.x0).max()) or 1.0

@@ -46,6 +46,8 @@ class Sink(ABC):
     every = 1
     raw = False  # Take X in place of X̄.
     last_only = False
+    stops = False  # Whether it ends each trajectory by itself, in or out of equilibrium.
+    memory = 0  # The numbers that it keeps with each trajectory's state, at the end of its block.
     doubles_per_trajectory = 0
     observable: Function | None = None
 
@@ -89,6 +91,9 @@ class Sink(ABC):
 
     def empty(self, trajectories: int) -> Any:
         return None
+
+    def first_memory(self, trajectories: int) -> np.ndarray | float:
+        return 0.0
 
     def max_draws(self, lanes: int) -> int:
         return 2**62

@@ -15,7 +15,7 @@ from ..kernels.loop import loop_stage
 from ..kernels.newton import newton_stage
 from ..kernels.noise import batch_counters, batch_steps, noise_stage, planes
 from ..kernels.sparse_lu import solver_for
-from ..kernels.stepping import roles_of, stepping_stage, work_rows
+from ..kernels.stepping import normals_of, roles_of, stepping_stage, work_rows
 from .plan import Plan
 
 _LINE = 64  # Bytes, of the cache.
@@ -55,9 +55,10 @@ def job_fields(plan: Plan, width: int, threads: int) -> dict[str, Any]:
     if recipe.equations:
         fields["descent"] = cached_descent_stage(V, lanes) or 0
 
-    normals, stride = V.dim * recipe.streams, sink.applied.dim if sink.applied else V.dim
+    each, stride = normals_of(V, recipe), sink.applied.dim if sink.applied else V.dim
+    normals = each * recipe.streams
     batch = batch_steps(width, normals, plan.noise)
-    counters = batch_counters(width, V.dim, recipe.streams, plan.noise, plan.substeps)
+    counters = batch_counters(width, each, recipe.streams, plan.noise, plan.substeps)
     noise = planes(plan.noise, plan.substeps) * (plane := counters.nbytes // 2)
     sizes = noise, 8 * width * batch * stride, 8 * width * work_rows(V, recipe)
     points_at, work_at, end = itertools.accumulate(-(-size // _LINE) * _LINE for size in sizes)

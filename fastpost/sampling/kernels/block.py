@@ -1,7 +1,7 @@
 """The rows of a block, which hold the state of its trajectories: one in each lane.
 
 The rows named here come first. Parameters that differ between lanes follow them, then X, and then
-what the method remembers from step to step.
+what the method and the sink remember from step to step.
 """
 
 from ...compiler.tracing import function
@@ -18,8 +18,10 @@ LEAPS = 8  # A count of the explicit steps that moved X far more than they can i
 LAST_LEAP = 9  # The latest of those steps.
 DIVERGENCES = 10  # A count of the leaps after the burn-in, or of an exact method's divergent steps.
 ACCEPTED = 11  # A count of the steps after the burn-in that an exact method has accepted.
-FIXED_ROWS = 12
+REFLECTED = 12  # A count of the steps and stages after the burn-in that a wall has reflected.
+FIXED_ROWS = 13
 
-ALIVE, DIVERGED, NEWTON, RADIUS, OBSERVABLE, SPARE = map(float, range(6))
+# A lane has PASSED if its sink wants no more of it. That is no failure.
+ALIVE, DIVERGED, NEWTON, RADIUS, OBSERVABLE, SPARE, PASSED = map(float, range(7))
 REASONS = {DIVERGED: "diverged", NEWTON: "newton", RADIUS: "radius", OBSERVABLE: "observable"}
 HUGE = 1e300  # A trajectory has diverged once |X|² passes this.

@@ -81,5 +81,5 @@ def recipe(method: HMC, h: float) -> Recipe:
     m = Coefficients(h, c, math.sqrt((1 - c) * (1 + c)), method.leapfrogs - jitter, 2 * jitter + 1)
     return Recipe(
         hmc, (), m, memory=("u", "g"), numbers=("energy", "started"), streams=2,
-        roles=("gradient", "energy"), rejects=True,
+        roles=("gradient", "energy"), rejects=True, leaps=False,
     )  # fmt: skip

@@ -4,7 +4,7 @@ from ...compiler.simd.layouts import Banded, Layout, Sparse
 from ...compiler.sparse.factored import Factored, factored
 from ...compiler.tracing.moved import in_layout
 from ...methods.base import Method, traits
-from ...model.potential import Potential, function_of, hessian_layout, remember, with_hessian
+from ...model.potential import Potential, function_of, hessian_layout, remember, with_function
 
 MAX_ENTRIES = 2**25
 _LOOKUP = 2.0  # A product in a sparse factor costs as much as so many in a band.
@@ -48,14 +48,12 @@ def _layout_for(V: Potential, method: Method) -> Layout:
     )
 
 
-def as_stepped(V: Potential, method: Method) -> Potential:
-    """V as kernels see it, with its Hessian in the layout of the factors. Raises if none fits."""
-    if not method.implicit:
-        return V
+def laid_out(V: Potential, method: Method) -> Potential:
+    """V with its Hessian in the layout of an implicit method's factors. Raises if none fits."""
 
-    def laid_out() -> Potential | None:
+    def moved() -> Potential | None:
         if (layout := _layout_for(V, method)) == hessian_layout(V):
             return None
-        return with_hessian(V, in_layout(function_of(V, "hessian"), layout))
+        return with_function(V, "hessian", in_layout(function_of(V, "hessian"), layout))
 
-    return remember(V, "stepped", traits(method).max_dim, laid_out) or V
+    return remember(V, "stepped", traits(method).max_dim, moved) or V

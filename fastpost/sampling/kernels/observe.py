@@ -17,7 +17,7 @@ from ...compiler.simd.fill import clear
 from ...compiler.simd.lanes import any_lane
 from ...compiler.simd.memory import doubles_at
 from ...compiler.simd.records import record_at
-from ...compiler.simd.scratch import empty_like, scratch
+from ...compiler.simd.scratch import empty_like, keep, scratch
 from ...compiler.simd.views import address_of, view_at
 from .block import ALIVE, DIVERGED, FAILED_AT, FIXED_ROWS, OBSERVABLE, SPARE, STATUS
 from .job import job_at
@@ -38,6 +38,16 @@ def fail(job: Any, block: int, point: int, width: int, lane: int, draw: int, rea
                 rows[(job.x_row + i) * width + lane] = x[i * width + lane]
 
 
+@outlined
+def fail_where_infinite(job: Any, block: int, point: int, values: Any, draw: int) -> None:
+    """Stop the lanes in which any of an observable's values is not finite."""
+    numbers = doubles_at(address_of(values))
+    for k in range(len(values) * job.width):
+        if not abs(numbers[k]) < math.inf:
+            fail(job, block, point, job.width, k % job.width, draw, OBSERVABLE)
+    keep(values)
+
+
 @dataclass
 class SumSettings:
     power: int  # A cell is 2^power draws.
@@ -48,18 +58,14 @@ def sums_kernel(width: int, dim: int, size: int) -> Any:
     """For an observable of `dim` coordinates with `size` values."""
     bind, settings_at = binder("value"), record_at(SumSettings)
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
-    values_at, new_values, new_lane = view_at(width, size), scratch(width, size), scratch(width, 1)
+    values_at, new_values = view_at(width, size), scratch(width, size)
 
     @outlined
     def find_failures(job: Any, block: int, points: int, start: int, stop: int, draws: int) -> None:
-        phi, total = new_values(), new_lane()
+        phi = new_values()
         for k in range(start, stop):
             bind(job.observable, block).value(point_at(points, k * dim), phi)
-            total[0] = norm1(phi)
-            for lane in range(width):
-                if not doubles_at(address_of(total))[lane] < math.inf:
-                    point = points + 8 * k * dim * width
-                    fail(job, block, point, width, lane, draws + k, OBSERVABLE)
+            fail_where_infinite(job, block, points + 8 * k * dim * width, phi, draws + k)
 
     @outlined
     def observe(address: int, block: int, points: int, count: int, draws: int, out: int) -> int:

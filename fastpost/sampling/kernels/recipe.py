@@ -21,6 +21,13 @@ class Inputs(NamedTuple):
     rows: Any  # The block's fixed rows, for the counts of a step that rejects.
 
 
+@dataclass
+class StepSize:
+    """The coefficients of a step that has no others."""
+
+    h: float
+
+
 class Phases(NamedTuple):
     """An implicit step's kernels. After each of the first two, the loop solves what it has posed.
 
@@ -53,6 +60,9 @@ class Recipe:
         without_third: The recipe to use instead, where V's third derivatives cannot be derived.
         numbers: The single numbers that it keeps after its `memory`, by name. They start as 0.
         rejects: Whether it accepts or rejects a step, and counts that. Its step may depend on n.
+        normals: The number in each stream, if that is not `dim`.
+        leaps: Whether a move far longer than the noise's is counted as a leap.
+        solves: Whether its `step` solves an equation by itself, and gives NaN where that fails.
     """
 
     build: Callable[..., Any]
@@ -67,6 +77,9 @@ class Recipe:
     without_third: "Recipe | None" = None
     numbers: tuple[str, ...] = ()
     rejects: bool = False
+    normals: int = 0
+    leaps: bool = True
+    solves: bool = False
 
 
 MEMORY = ("y", "r", "lu")  # That of an implicit method: the start of its step's `Equation`.

@@ -53,6 +53,11 @@ def squared_leap(dim: int) -> float:
     return 4 * dim + _LEAP**2
 
 
+def normals_of(V: Potential, recipe: Recipe) -> int:
+    """Those that a step takes from each stream."""
+    return recipe.normals or V.dim
+
+
 def state_shapes(V: Potential, recipe: Recipe) -> dict[str, tuple[int, int | None]]:
     names = "x", *recipe.memory
     shapes = {
@@ -90,12 +95,14 @@ def _survivors(job: Any, rows: Any, n: int, new: Any, alive: Any, failed: Any) -
 
 def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
     """Its team is one block, whose state stays in registers."""
-    dim, leap2 = V.dim, np.inf if recipe.rejects else squared_leap(V.dim)
+    dim, leap2 = V.dim, squared_leap(V.dim) if recipe.leaps else np.inf
+    normals, solves = normals_of(V, recipe), recipe.solves
     bind, coefficients_at = binder(*recipe.roles), record_at(type(recipe.coefficients))
     step = recipe.build(*recipe.structure)
     split = splitter(width, list(state_shapes(V, recipe).values()))
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
     state_at = view_at(width, sum(state_sizes(V, recipe).values()))
+    stream_at = view_at(width, normals)
 
     @outlined
     def take_steps(
@@ -113,7 +120,7 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
         count, stride, points = 0, job.stride, room + job.points_at
         for n in range(start, stop):
             noise = room + noise_at(job, start, n)
-            q, eta = point_at(noise, 0), point_at(noise, dim)
+            q, eta = stream_at(noise, 0), stream_at(noise, normals)
             bar, observed = point_at(points, count * stride), n == due and job.raw == 0
             counted = n >= job.counted
             inputs = Inputs(q, eta, scale, length, alive, observed, g, job.solver, n, counted, rows)
@@ -126,11 +133,12 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
                 due += job.every
                 count += 1
             if any_lane(alive & ~(squared_distance(new, x) <= job.calm2)):
-                leaps = alive & ~(squared_distance(new, x) <= leap2 * length * length)
+                moved = squared_distance(new, x)
+                leaps = alive & ~(moved <= leap2 * length * length)
                 rows[LEAPS] += leaps
                 rows[DIVERGENCES] += leaps & counted
                 rows[LAST_LEAP] = where(leaps, n, rows[LAST_LEAP])
-                alive = _survivors(job, rows, n, new, alive, alive & False)
+                alive = _survivors(job, rows, n, new, alive, solves & ~(moved >= 0.0))
             x[alive] = new
         stored[:] = local
         return count
@@ -210,6 +218,6 @@ def _implicit(V: Potential, recipe: Recipe, width: int) -> Any:
 def stepping_stage(V: Potential, recipe: Recipe, lanes: Lanes) -> Stage:
     method = (recipe.build.__module__, recipe.build.__name__, recipe.structure, recipe.equations)
     build, shapes = _implicit if recipe.equations else _explicit, state_shapes(V, recipe)
-    description = f"stepping {lanes.width} {method} {shapes}"
+    description = f"stepping {lanes.width} {method} {shapes} {normals_of(V, recipe)}"
     caller = calling(V, lanes, recipe.roles, description, lambda: build(V, recipe, lanes.width))
     return caller.stage("the method's step", unroll=bool(recipe.equations) and written_out(V.dim))

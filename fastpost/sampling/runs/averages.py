@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ...compiler.tracing.function import Function
 from ...methods.base import traits
 from ...model.potential import Potential, values_or_nan
+from ...model.sde.equation import SDE
 from ...model.transforms.control import check_observable_of, controlled
 from ...model.transforms.weights import Weighted
 from ...results.average import Average, make_average
@@ -32,7 +33,7 @@ _STARTS = 32  # Among which the point of greatest weight is looked for.
 
 
 def time_average(
-    V: Potential,
+    V: Potential | SDE,
     observable: Any,
     *,
     x0: ArrayLike,
@@ -114,7 +115,7 @@ def time_average(
 
 
 def ensemble_average(
-    V: Potential,
+    V: Potential | SDE,
     observable: Any,
     *,
     x0: ArrayLike,
@@ -128,7 +129,7 @@ def ensemble_average(
     as Milstein and Tretyakov (2005) proposed.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these.

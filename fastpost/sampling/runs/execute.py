@@ -52,7 +52,9 @@ def _diagnose_and_build(run: Run, result_of: Callable[[Outcome], R], doubts: lis
     if not run.has_result:
         return None
     outcome = Outcome(run.plan, run.points[0], run.final_state())  # Raises if the run has failed.
-    if not doubts:
+    if run.plan.sink.stops:
+        outcome.examine_ends()
+    elif not doubts:
         outcome.examine_path(run)
     result = result_of(outcome)
     warn(*outcome.warnings)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...model.potential import Potential, name_of, space_of, values_or_nan
+from ...model.sde.equation import SDE
 from ...model.space import check_coordinates
 from ...model.variable import check_form, names_of
 from ...model.wraps import into_ranges, is_lopsided, periods_of, reach_of
@@ -121,7 +122,7 @@ def _wrapped(
 
 
 def histogram(
-    V: Potential,
+    V: Potential | SDE,
     *,
     x0: ArrayLike,
     h: float,
@@ -162,6 +163,7 @@ def histogram(
     """
     (settings,) = with_stored_tuning([check_keywords(V, x0, h, trajectories, options)])
     problem, weight, variable = settings.problem, settings.problem.weights(settings.kT), None
+    V = problem.given
     if along is None:
         chosen, counted = check_coordinates(coordinates, space_of(V)), None
         names = tuple(name_of(V, i) for i in chosen)

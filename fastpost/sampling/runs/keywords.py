@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
@@ -10,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from ...compiler.simd.noise import PERIODS
 from ...methods.base import Method, traits
-from ...methods.names import DEFAULT, runnable
 from ...model.potential import (
     Potential,
-    check_potential,
     known_functions,
     points_of,
     space_of,
     temperature_of,
 )
+from ...model.sde.dynamics import Dynamics
+from ...model.sde.equation import check_model
 from ...model.transforms.control import check_control
 from ...model.transforms.inverse import Inverse
 from ...model.transforms.mobilities import check_mobility
@@ -29,10 +30,12 @@ from ...results.tuning import origin_of
 from ...support import checks
 from ...support.seeds import Seed, check_seed
 from ..engine.settings import Settings
+from .dynamics import check_method, check_sde_keywords, varying_mobility
 
 MAX_STEPS = 2**52  # Steps are counted in doubles.
 MAX_TRAJECTORIES = 2**40  # The noise counts them in 40 bits.
 MAX_THREADS = 4096
+GivenMobility = ArrayLike | Inverse | Callable[..., Any] | None
 
 
 class Options(TypedDict, total=False):
@@ -51,7 +54,7 @@ class Options(TypedDict, total=False):
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
     executor: Any
-    mobility: ArrayLike | Inverse | None
+    mobility: GivenMobility
     noise: Literal["double", "single"] | None
     control: Any
     umbrella: Any
@@ -67,6 +70,12 @@ def steps_in(name: str, time: float, h: float) -> int:
         )
     nearest = round(ratio)
     return max(time > 0, nearest if abs(ratio - nearest) <= 1e-9 * ratio else math.ceil(ratio))
+
+
+def rows_in(V: Potential, x0: Any) -> int:
+    """The number of starts that it holds."""
+    rows = points_of(V, "x0", x0)
+    return max(1, len(rows)) if rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1) else 1
 
 
 def check_x0(V: Potential, x0: Any, trajectories: int) -> np.ndarray:
@@ -107,13 +116,15 @@ def check_exact(V: Potential, kT: float, what: str) -> None:
 
 
 def check_keywords(
-    V: Any, x0: Any, h: Any, trajectories: Any, options: Any, *, reject: bool = False
-) -> Settings:
+    V: Any, x0: Any, h: Any, trajectories: Any, options: Any, *, reject: bool = False,
+    usual: int | None = None,
+) -> Settings:  # fmt: skip
+    """If there is a `usual` number of trajectories, None stands for that or for the rows of x0."""
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(
             f"{name!r} is not a keyword. {checks.nearest(name, Options.__annotations__)}"
         )
-    V, get = check_potential(V), options.get
+    V, get = check_model(V), options.get
     h = checks.real("h", h, above=0)
     if (get("T") is None) == (get("steps") is None):
         raise ValueError(
@@ -122,13 +133,20 @@ def check_keywords(
     T = None if get("T") is None else checks.real("T", get("T"), above=0)
     steps = checks.whole("steps", get("steps"), 1, MAX_STEPS) if T is None else steps_in("T", T, h)
     burn_in = checks.real("burn_in", get("burn_in", 0), least=0)
+    if trajectories is None and usual:
+        trajectories = count if (count := rows_in(V, x0)) > 1 else usual
     trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
     start = check_x0(V, x0, trajectories)
-    kT, sigma = temperature_of(V, get("kT"), get("sigma"))
+    if isinstance(V, Dynamics):
+        sigma = check_sde_keywords(V, start, options)
+        kT = sigma * sigma / 2
+    else:
+        kT, sigma = temperature_of(V, get("kT"), get("sigma"))
     radius, threads, executor = get("reject_radius"), get("threads"), get("executor")
     space_of(V).check_inside("x0", start)
     free = space_of(V).charted
-    rescaling, mobility = parts_of(get("mobility"))
+    varying = varying_mobility(get("mobility"), V)
+    rescaling, mobility = parts_of(None if varying else get("mobility"))
     if rescaling:
         check_rescaling(rescaling, free)
     mobility = check_mobility(mobility, free.dim)
@@ -150,14 +168,17 @@ def check_keywords(
     on_failure = _choice("on_failure", get("on_failure"), ("raise", "reject", None))
     if (umbrella := check_umbrella(get("umbrella"), V)) and kT == 0:
         raise ValueError("an umbrella needs a density, which kT=0 has not; give umbrella=None")
-    method = runnable(DEFAULT if get("method") is None else get("method"))
+    method = check_method(get("method"), V, varying is not None)
     if traits(method).is_exact:
         check_exact(V, kT, f"method={method}")
     problem, tuned = Problem.of(V, kT, mobility, umbrella, rescaling), origin_of(x0)
+    free_start = problem.to_free(start)
+    if varying:
+        varying.check_at(problem, free_start[0])
     return Settings(
         problem=problem,
         method=method,
-        x0=problem.to_free(start),
+        x0=free_start,
         given_x0=start,
         h=h,
         steps=steps,
@@ -179,4 +200,5 @@ def check_keywords(
         burn_in=burn_in,
         given_to_tuner=tuned.given if tuned else None,
         trusted_steps=tuned.trusted_steps if tuned and tuned.h == h else math.inf,
+        varying=varying,
     )

@@ -12,6 +12,7 @@ from ..diagnostics.examination import Examination
 from ..diagnostics.failures import survivors
 from ..diagnostics.path import path_warnings, undefined_warnings
 from ..diagnostics.rejections import rejection_warnings
+from ..diagnostics.sde import sde_warnings
 from ..diagnostics.step_size import step_size_warnings
 from ..engine.plan import Plan, State
 from ..engine.run import Run
@@ -26,6 +27,7 @@ class Outcome:
 
     Attributes:
         alive: The mask of trajectories that were not rejected.
+        rows: Their last states, and their `positions` in free coordinates.
         members: The values that every kind of result records, such as `h` and `final`.
         warnings: Their texts. Each kind of run adds its own.
         divergences: For each trajectory, their count after the burn-in. A failure counts as one.
@@ -38,13 +40,18 @@ class Outcome:
         self.sink: Any = plan.sink
         self.settings, self.tally = settings, end.tally
         self.alive, self.warnings = survivors(plan, settings, end.rows, expected_curvature)
-        kept = self._rows = self.kept(end.rows)
+        kept = self.rows = self.kept(end.rows)
+        self.positions = plan.positions(kept)
         counted = max(0, end.step - (0 if plan.sink.last_only else plan.first_observed))
+        if plan.sink.stops:
+            counted = plan.sink.usual_steps(kept, counted)  # type: ignore[attr-defined]
         self.divergences = np.maximum(end.rows[:, DIVERGENCES], ~self.alive).astype(np.int64)
         self.acceptance: np.ndarray | None = None
         if traits(settings.method).is_exact:
             self.acceptance = self.with_rejected(kept[:, ACCEPTED] / max(counted, 1))
             self.warnings += rejection_warnings(settings, kept, counted)
+        elif settings.has_diffusion:
+            self.warnings += sde_warnings(plan, settings, kept, counted)
         else:
             self.warnings += step_size_warnings(plan, settings, kept, end.step)
         leapt = diverged(settings, kept, end.step)
@@ -58,7 +65,7 @@ class Outcome:
             "steps": max(0, end.step - settings.burn_steps),
             "h": settings.h,
             "method": name_or_method(settings.method),
-            "kT": settings.kT,
+            "kT": settings.shown_kT,
             "seed": settings.seed,
             "burn_in": settings.burn_steps * settings.h,
             "rejected": len(end.rows) - len(kept),
@@ -69,7 +76,7 @@ class Outcome:
         """Check the functions where this run went, unless Ctrl-C cut it short. True if in doubt."""
         if not run.finished:
             return False
-        phi, walk = self.sink.observable, Walk(run, self._rows)
+        phi, walk = self.sink.observable, Walk(run, self.rows)
         found = path_warnings(self.settings, phi, walk, share)
         if share and not found and not self.warnings:
             examination = Examination(self.settings, phi, walk)
@@ -78,9 +85,9 @@ class Outcome:
         self.warnings += found
         return bool(found)
 
-    def examine_ends(self, run: Run) -> None:
+    def examine_ends(self) -> None:
         """The part of that check which no run goes without."""
-        self.warnings += undefined_warnings(self.settings, run.plan.positions(self._rows))
+        self.warnings += undefined_warnings(self.settings, self.positions)
 
     def kept(self, by_trajectory: Any) -> Any:
         return by_trajectory if self.alive.all() else by_trajectory[self.alive]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...model.geometry import box_of
 from ...model.potential import Potential, values_or_nan
+from ...model.sde.equation import SDE
 from ...model.space import MAX_DIM
 from ...results.model import Model
 from ...results.samples import Samples
@@ -55,7 +56,7 @@ def samples_of(
 
 
 def sample(
-    V: Potential,
+    V: Potential | SDE,
     *,
     x0: ArrayLike,
     h: float,
@@ -69,7 +70,7 @@ def sample(
     A call whose points would not fit in memory is refused at once, with the `every` that would.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         x0: The start: one point, or a row for each trajectory.
         h: The step size.
         trajectories: The number of independent trajectories.

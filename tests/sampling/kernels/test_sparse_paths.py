@@ -16,7 +16,7 @@ from fastpost.methods import thermal
 from fastpost.model.curvature import anharmonic_curvature
 from fastpost.model.potential import hessian_layout
 from fastpost.sampling.kernels import matrix
-from fastpost.sampling.kernels.matrix import as_stepped
+from fastpost.sampling.kernels.table import as_stepped
 from tests import naive
 from tests.common import unwarned
 from tests.fields import DIM, X0, gradient, hessian, shuffled
