@@ -138,7 +138,8 @@ PROBLEMS: Mapping[str, Problem] = MappingProxyType(
 # Each has its equation, observable, start and description, and the average for its parameters.
 _SDE_TABLE: dict[str, tuple[Any, ...]] = {
     "shear-flow": (
-        sdes.shear_flow, "x^2", (0, 0), "x^2, in a trap and a shear flow", lambda rate: 1 + rate**2 / 2
+        sdes.shear_flow, "x^2", (0, 0), "x^2, in a trap and a shear flow",
+        lambda rate: 1 + rate**2 / 2,
     ),
     "active-particle": (
         sdes.active_particle, "x^2 + y^2", (0, 0, 0), "x^2 + y^2, of a swimmer in a trap",
@@ -152,7 +153,7 @@ _SDE_TABLE: dict[str, tuple[Any, ...]] = {
         sdes.cox_ingersoll_ross, "(x - level)^2", (1,), "the variance, with the noise sqrt(x)",
         lambda rate, level, noise: level * noise**2 / (2 * rate),
     ),
-    "wall-particle": (sdes.wall_particle, "x", (3,), "x, the height above a wall", sdes.mean_height),
+    "wall-particle": (sdes.wall_particle, "x", (3,), "the height above a wall", sdes.mean_height),
 }  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""SDEs that have no Gibbs form, or whose noise varies. Each has a stationary average in closed form."""
+"""SDEs that have no Gibbs form, or whose noise varies. Each has an exact stationary average."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def wall_particle(weight: float = 0.5, repulsion: float = 4.0) -> SDE:
 
 
 def mean_height(weight: float, repulsion: float) -> float:
-    """That of `wall_particle`, by the series of the incomplete gamma function in its density's mass."""
+    """That of `wall_particle`, from the series of the incomplete gamma function."""
     term, harmonic, mass, moment = 1 / weight, 1 / weight, 0.0, 0.0
     for k in range(1, 60 + 4 * math.ceil(abs(repulsion))):
         mass, moment = mass + term, moment + term * harmonic

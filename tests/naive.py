@@ -5,6 +5,7 @@ A twin takes ∇V, the Hessian, x0, h and the noises Q = σ√h ξ, and gives X_
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.optimize import root
 from scipy.stats import norm
 
 
@@ -110,3 +111,43 @@ def hmc(energy, g, x, h, Q, eta, kT, leapfrogs, c):
         accepted.append(norm.logsf(second[0] / (dt * kT**0.5)) < -rise / kT)
         x, p = (y, v) if accepted[-1] else (x, -p)
     return np.array(path), np.array(accepted)
+
+
+# The twins of an SDE take one step from stacks of points. g gives a matrix for each, Q is √h ξ, and
+# chi has the signs. `inside` reflects a point.
+
+
+def times(matrix, v):
+    return np.einsum("...ia,...a->...i", matrix, v)
+
+
+def increment(g, x, h, Q, chi, inside=lambda x: x):
+    G, count, total = g(x), Q.shape[-1], 0.0
+    for a in range(count):
+        J = (Q[..., a, None] * Q + h * np.sign(np.arange(count) - a) * chi[..., a, None] * chi) / 2
+        J[..., a] = (Q[..., a] ** 2 - h) / 2
+        total = total + (g(inside(x + times(G, J))) - g(inside(x - times(G, J))))[..., a] / 2
+    move = (h / 2) ** 0.5 * times(G, chi)
+    return total + times(g(inside(x + move)) + g(inside(x - move)), Q) / 2
+
+
+def post_midpoint(f, g, x, h, Q, chi, inside=lambda x: x):
+    y = inside(x + increment(g, x, h, Q, chi, inside))
+    bar = inside(y + h / 2 * f(y))
+    return inside(y + h * f(bar)), bar
+
+
+def maruyama(f, g, x, h, Q, chi, inside=lambda x: x):
+    return inside(x + h * f(x) + times(g(x), Q)), x
+
+
+def trapezoid(f, g, x, h, Q, chi, inside=lambda x: x):
+    r = x + h / 2 * f(x) + times(g(x), Q)
+    solved = [root(lambda z, r=row: z - h / 2 * f(z) - r, row, tol=1e-14).x for row in r]
+    return inside(np.array(solved)), x
+
+
+def pvd_2(f, g, x, last, h, Q, chi):
+    """`last` is the postprocessed point before."""
+    bar = x + times(g(x), Q) / 2
+    return x + h * f(bar) + increment(g, x + h / 4 * f(last), h, Q, chi), bar

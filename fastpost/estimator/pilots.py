@@ -1,22 +1,20 @@
 """The runs that tuning and an estimate make for themselves."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..methods.base import step_cost, traits
-from ..model.sde.rates import rates, step_lengths
+from ..methods.base import step_cost
 from ..sampling.diagnostics.equilibrium import diverged
 from ..sampling.diagnostics.error_bars import mean_so_far
 from ..sampling.diagnostics.failures import first_failure
-from ..sampling.diagnostics.sde import is_undefined_near
 from ..sampling.engine import plan
 from ..sampling.engine.chunks import Timing
 from ..sampling.engine.executors import advance_to_end
 from ..sampling.engine.progress import Bar
 from ..sampling.engine.run import Run
 from ..sampling.engine.sinks import PathSink, Sink
+from .faults import NO_STATE, fault_of
 from .journal import Journal
 from .request import GiveUp, Impossible, Request
 from .state import State
@@ -28,26 +26,10 @@ _FIRST_TRAJECTORY = 2**38
 _WORTH_SENDING = 1e9  # A pilot of fewer operations would be over before an executor had answered.
 _MOST_HALVINGS = 80  # If windows still diverge after h is halved this often, h is not the cause.
 _INFINITY = 1e90  # A coordinate beyond this has run away. Its square does not overflow yet.
-_DIVERGING = 8.0  # A point of an SDE has diverged where hλ is this many times the stable one.
-_LEAVES_DOMAIN, _BLOWS_UP = 5e-3, 1e-5  # Below these hλ, a failure is not the step's fault.
 _UNCONFINED = (
     "V does not confine the trajectories, which ran off to infinity; give bounds=, or check the "
     "sign of V and of its gradient"
 )
-_CONFINE = (
-    "Check the sign of the drift, add a term that confines them, or give bounds= or periodic="
-)
-_NO_STATE = f"there is no stationary state: the trajectories ran off to infinity. {_CONFINE}"
-_BLOW_UP = f"there seems to be no stationary state: trajectories blow up at any h. {_CONFINE}"
-
-
-def _ends_well(state: State, window: Window) -> bool:
-    """An SDE has no leaps. But a trajectory that diverges crosses an edge, or meets a huge rate."""
-    V, z, limit = state.dynamics, window.z[:, -1], traits(state.method).stability_limit
-    if not state.symmetry.holds(window.u).all():
-        return False
-    lengths = step_lengths(V, z, state.h, state.request.base.sigma)
-    return limit == math.inf or state.h * rates(V, z, lengths).max() < _DIVERGING * limit
 
 
 class Pilots:
@@ -93,10 +75,11 @@ class Pilots:
         run = self.run(state, PathSink(state.u.shape[1], steps, every), steps, **changes)
         window = Window.of(run).thinned() if thin else Window.of(run)
         if state.request.keeps_dynamics:
-            is_stable = plan.alive(run.state.rows).all() and _ends_well(state, window)
-            return (
-                (replace(state, u=window.u[:, -1].copy()), window) if is_stable else (state, None)
-            )
+            if (fault := fault_of(state, run, window)) is None:
+                return replace(state, u=window.u[:, -1].copy()), window
+            if state.h * state.curvature.greatest < fault.stiffness:
+                raise fault.error
+            return state, None
         # Windows near equilibrium have draws too far apart to show a divergence, but count leaps.
         if state.mixing and diverged(run.points[0], run.state.rows, steps).any():
             return state, None
@@ -118,11 +101,9 @@ class Pilots:
         for _ in range(_MOST_HALVINGS):
             state, window = self.attempt(state, steps, every, thin)
             if abs(state.u).max() > _INFINITY:
-                raise Impossible(_NO_STATE) if state.request.base.is_sde else GiveUp(_UNCONFINED)
+                raise Impossible(NO_STATE) if state.request.base.is_sde else GiveUp(_UNCONFINED)
             if window:
                 return state, window
-            if state.request.keeps_dynamics:
-                self._refuse_tiny_step(state.h * state.curvature.greatest)
             self.journal.divergences += state.mixing is not None and not self.journal.prefix
             self.journal.note(f"A trajectory diverged at h={state.h:.3g}, so h was halved.", "h")
             state = replace(state.limited("divergence", state.h / 2), trust=1.0)
@@ -147,16 +128,6 @@ class Pilots:
         if not (survived := bool(plan.alive(end.rows).all())):
             self._failed = run, end
         return survived
-
-    def _refuse_tiny_step(self, stiffness: float) -> None:
-        """If steps fail although they resolve every rate so finely, so does the exact process."""
-        if self._failed and stiffness < _LEAVES_DOMAIN:
-            run, end = self._failed
-            position = run.plan.positions(end.rows[plan.failed(end.rows)])[0]
-            if is_undefined_near(run.points[0], position):
-                raise self.last_failure()
-        if stiffness < _BLOWS_UP:
-            raise Impossible(_BLOW_UP)
 
     def last_failure(self) -> BaseException:
         if self._failed is None:

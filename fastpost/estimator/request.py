@@ -20,13 +20,13 @@ from ..model.potential import (
 from ..model.sde.coefficients import is_function
 from ..model.sde.dynamics import walls_of
 from ..model.sde.equation import SDE, check_model
-from ..model.sde.mobility import VaryingMobility
 from ..model.transforms.control import Variates
 from ..model.transforms.mobilities import as_given
 from ..model.transforms.mobility import Mobility
 from ..model.transforms.problem import Problem
 from ..model.transforms.rescaling import Rescaling
 from ..model.transforms.umbrella import is_to_learn
+from ..model.transforms.varying import VaryingMobility
 from ..model.variable import Variable
 from ..sampling.diagnostics.start import check_matrix
 from ..sampling.engine.settings import Settings

@@ -87,9 +87,9 @@ def response(
         Interrupted: On Ctrl-C. Its `partial` is the estimate so far.
     """
     require_one(tol=tol, rtol=rtol)
-    observable = coordinates if observable is None else observable
+    V, observable = check_potential(V), coordinates if observable is None else observable
     request = check_request(
-        check_potential(V), observable, x0, trajectories, h, method=method, mobility=mobility, umbrella=umbrella,
+        V, observable, x0, trajectories, h, method=method, mobility=mobility, umbrella=umbrella,
         control=refitted(control), kT=kT, sigma=sigma, seed=seed, threads=threads, noise=noise,
         progress=progress, executor=executor, checkpoint=checkpoint, unbiased=unbiased,
     )  # fmt: skip

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 RESOLVED = 2.0  # A step resolves a mode of curvature λ if hλ is at most this.
@@ -138,7 +138,7 @@ def as_built_in(method: Method) -> Method | None:
     members = (item for kind in kinds if kind not in own.__mro__ for item in vars(kind).items())
     if any(callable(value) and not name.startswith("__") for name, value in members):
         return None
-    if not is_dataclass(own):
+    if not hasattr(own, "__dataclass_fields__"):
         plain = object.__new__(own)
         vars(plain).update(vars(method))
         return plain

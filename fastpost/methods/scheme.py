@@ -112,9 +112,10 @@ class Scheme(Method):
     def _polynomials(self) -> list[Polynomial]:
         """A, B, C and D, from the step's Runge–Kutta tableau near 0."""
         calls = len(self._response(0)) - 2
-        tableau, found = np.transpose([*map(self._response, range(calls + 2))]), []
+        tableau = np.transpose([*map(self._response, range(calls + 2))])
+        found: list[Any] = []
         for source in (0, 1):
-            inputs = [Polynomial([1.0 * (k == source)]) for k in (0, 1)]
+            inputs: list[Any] = [Polynomial([1.0 * (k == source)]) for k in (0, 1)]
             for row in tableau:
                 point = sum(w * one for w, one in zip(row.tolist(), inputs, strict=False))
                 inputs += [Polynomial([0.0, 1.0]) * point] * (len(inputs) < calls + 2)
@@ -133,7 +134,7 @@ class Scheme(Method):
     def _stability_limit(self) -> float:
         with np.errstate(all="ignore"):
             unstable = abs(self._polynomials[0](-_RATES)) > 1 + 1e-12
-        return float(_RATES[max(0, unstable.argmax() - 1)]) if unstable.any() else math.inf
+        return float(_RATES[max(0, int(unstable.argmax()) - 1)]) if unstable.any() else math.inf
 
     def _traits(self) -> Traits:
         return Traits(order=1, stability_limit=self._stability_limit)

@@ -89,7 +89,8 @@ class TimeCorrelation(Result):
         values, stderr = self._columns()
         areas = zip(np.ravel(self.integral.mean), np.ravel(self.integral.stderr), strict=True)
         lines = [
-            f"{label}: variance {with_error(values[k, 0], stderr[k, 0])}, integral {with_error(*area)}"
+            f"{label}: variance {with_error(values[k, 0], stderr[k, 0])}, integral "
+            f"{with_error(*area)}"
             for k, (label, area) in enumerate(zip(self._labels[:_SHOWN], areas, strict=False))
         ]
         lines += [f"... and {len(values) - _SHOWN} more"] * (len(values) > _SHOWN)

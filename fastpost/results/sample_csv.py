@@ -131,7 +131,7 @@ def _notes(lines: list[str], separator: str) -> dict[str, Any]:
             value, end = json.JSONDecoder().raw_decode(text)
         except ValueError:
             continue
-        if _END_OF_CELL.match(text, end) and notes.setdefault(name, value) != value:
+        if _END_OF_CELL.match(text, end) and notes.setdefault(name, value) not in [value]:
             raise ValueError(f"its notes give {name} twice, as {notes[name]} and {value}")
     return notes
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..methods.base import traits
 from ..methods.names import resolve
-from ..model.sde.mobility import VaryingMobility
 from ..model.transforms.operator import Operator
 from ..model.transforms.rescaled import parts_of
+from ..model.transforms.varying import VaryingMobility
 
 NO_EXPLANATION = "No decisions are recorded. fastpost has recorded them since release 0.3.0."
 # `**tuning` passes only plain values, so a run knows a tuning by the identity of its x0.
@@ -80,7 +80,7 @@ class Tuning(Mapping[str, Any]):
     | `kT` | The temperature, or None for an SDE |
     | `method` | Its name, or the method itself if it has none |
     | `h` | The step size, which goes with that mobility |
-    | `mobility` | A number, a diagonal, a matrix, or an operator such as `Inverse`; a function that was given; or 1. |
+    | `mobility` | A number, a diagonal, a matrix, an operator such as `Inverse`, a function, or 1 |
     | `noise` | The precision of the normals |
     | `control` | Control variates for the observable, or None |
     | `umbrella` | An umbrella, or None |

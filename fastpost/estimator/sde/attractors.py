@@ -91,7 +91,7 @@ def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) ->
         x = np.where(good, new, x)
         f, dt = drift_at(V, x), dt * np.where(good, 1.5, 0.25)
     gone, now = distances(x, sizes) >= _GONE, distances(x, widths)
-    # A point that still comes nearer would only delay the mixing, and so would one that still flees.
+    # A point that still comes nearer or still flees would only delay the mixing.
     steady = (now <= _HOME) | (abs(now - earlier) < 0.01 * earlier)
     way = found.without_flat(x - centre) * ~found.closed
     flees = ((drift_at(V, x + _ONWARD * way) * way / sizes**2).sum(axis=2) >= 0).all(axis=0)
@@ -142,7 +142,7 @@ def look_for_escapes(state: State, flows: Flows) -> tuple[State, str]:
     if not barriers.min() < HIGH:
         return state, f"The drift leads to infinity in the direction {way}, but from far away."
     return state.doubting([
-        f"there is no stationary state: trajectories can escape to infinity in the direction {way}, "
-        f"over a barrier of at most {max(barriers.min(), 0):.0f} e-folds. Any average is that of the time "
-        "before they do. Add a term that confines them, or give bounds="
+        "there is no stationary state: trajectories can escape to infinity in the direction "
+        f"{way}, over a barrier of at most {max(barriers.min(), 0):.0f} e-folds. Any average is "
+        "that of the time before they do. Add a term that confines them, or give bounds="
     ]), ""  # fmt: skip

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.potential import name_of, values_or_nan
 from ...model.sde.dynamics import drift_at, noise_of, variances_at
-from ...model.sde.edges import absorbing_edge, is_natural, walls_in
+from ...model.sde.edges import HIGH, absorbing_edge, is_natural, walls_in
 from ...sampling.diagnostics.sde import absorbing_warning
 from ...support.integers import spread
 from ..adapters.mixing import has_mixed
@@ -22,7 +22,7 @@ _FAR = np.array([1e6, 1e8])  # A tail's powers are taken between these many widt
 
 
 def refuse_dead_noise(state: State, window: Window) -> tuple[State, str]:
-    """Half of the trajectories must have lost it, since one alone may only be on a long excursion."""
+    """Half of the trajectories must have lost it, since one may only be on a long excursion."""
     V, base = state.dynamics, state.request.base
     if noise_of(V).is_constant:
         return state, ""
@@ -41,8 +41,8 @@ def refuse_dead_noise(state: State, window: Window) -> tuple[State, str]:
     )
     raise Impossible(
         f"the trajectories end in an absorbing state, around {where}, where {lost}. So the only "
-        "stationary state that they reach lies there. Start elsewhere, add an inflow to the drift, or "
-        "use fp.first_passage for the time that it takes"
+        "stationary state that they reach lies there. Start elsewhere, add an inflow to the drift, "
+        "or use fp.first_passage for the time that it takes"
     )
 
 
@@ -50,7 +50,11 @@ def refuse_absorption(state: State, window: Window) -> tuple[State, str]:
     """Steps that are reflected, or a barrier, may have kept the trajectories off such an edge."""
     found = state.symmetry
     assert isinstance(found, Structure)
-    if edge := absorbing_edge(state.dynamics, window.u[:, -1], [*found.edges], has_mixed(state)):
+    # Where coordinates act on each other, a barrier may show only in the spread of the draws.
+    late = window.u[:, window.u.shape[1] // 2 :]
+    mean, variance = late.mean(axis=(0, 1)), late.var(axis=(0, 1))
+    near = [e for e in found.edges if (mean[e.i] - e.end) ** 2 < 2 * HIGH * variance[e.i]]
+    if edge := absorbing_edge(state.dynamics, late[:, -1], near, has_mixed(state)):
         raise Impossible(absorbing_warning(state.request.base, edge))
     return state, ""
 
@@ -108,7 +112,8 @@ def judge_tails(state: State, window: Window) -> tuple[State, str]:
         return state, ""
     doubts = []
     for (kappa, p, q), i in tails if request.averages and request.needs_mean else ():
-        falls = f"the density of {name_of(state.problem.charted, i)} falls only like the power {-kappa - p:.3g}"
+        name = name_of(state.problem.charted, i)
+        falls = f"the density of {name} falls only like the power {-kappa - p:.3g}"
         if kappa + p < q + 1.01:
             doubts.append(f"the average does not exist: {falls}. Average a bounded function of it")
         elif q > 0.01 and kappa + 2 * p < 2 * q + 3.01:

@@ -30,12 +30,17 @@ def first_sde_state(request: Request) -> State:
     )  # fmt: skip
 
 
+_ALIVE = fates.refuse_dead_noise, fates.refuse_absorption
+_RATES = *_ALIVE, scales.forget_divergence, steps.measure_rates
+
 SDE_WARM_UP = (
-    Stage("structure", scales.longer_window, (fates.refuse_dead_noise, structure.find_structure, scales.forget_divergence, steps.measure_rates)),
+    Stage("structure", scales.longer_window, (structure.find_structure, *_RATES)),
     Stage(
-        "time scales", scales.longer_window, (fates.refuse_dead_noise, scales.forget_divergence, steps.measure_rates),
-        scales.settled,
-        final=(structure.refuse_wandering_observable, fates.judge_tails, steps.hold_time_scale, steps.choose_trapezoid),
+        "time scales", scales.longer_window, _RATES, scales.settled,
+        final=(
+            structure.refuse_wandering_observable, fates.judge_tails, steps.hold_time_scale,
+            steps.choose_trapezoid,
+        ),
     ),
     Stage("checks", adapters=(given.check_derivatives,)),
     Stage(
@@ -44,8 +49,8 @@ SDE_WARM_UP = (
     ),
     Stage(
         "equilibrium", mixing.window,
-        (fates.refuse_dead_noise, mixing.judge_mixing, steps.measure_rates, mixing.lengthen_window),
+        (mixing.judge_mixing, *_ALIVE, steps.measure_rates, mixing.lengthen_window),
         mixing.is_over,
-        final=(fates.refuse_absorption, fates.forgo_control_at_walls),
+        final=(fates.forgo_control_at_walls,),
     ),
 )  # fmt: skip

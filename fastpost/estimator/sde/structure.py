@@ -172,9 +172,9 @@ def refuse_wandering_observable(state: State, window: Window) -> tuple[State, st
     if not follows.any():
         return state, ""
     way = flat[:, follows.argmax()]
+    words = direction_of(state.problem.charted, way / way[abs(way).argmax()])
     raise Impossible(
         "there is no stationary state: nothing brings the trajectories back along the direction "
-        f"{direction_of(state.problem.charted, way / way[abs(way).argmax()])}"
-        f"{', and the observable depends on it' * bool(phi)}. Add a term that confines them, or give "
-        "bounds= or periodic="
+        f"{words}{', and the observable depends on it' * bool(phi)}. "
+        "Add a term that confines them, or give bounds= or periodic="
     )

@@ -21,7 +21,7 @@ _RARE = 0.05
 
 
 def _exponential_fall(moves: np.ndarray, dilation: np.ndarray) -> np.ndarray:
-    """An SDE's density is not known. So it is taken to go on falling as in the draws' outer tenth."""
+    """An SDE's density is not known, and is taken to go on falling as in the draws' outer tenth."""
     lengths = np.linalg.norm(moves, axis=2)
     radii = lengths / (dilation - 1)
     edge = np.quantile(radii, 0.9)

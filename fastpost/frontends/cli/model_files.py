@@ -11,6 +11,7 @@ from typing import Any
 
 from ...compiler.tracing.source import UNKNOWN_LINE, line_of
 from ...model.potential import Potential
+from ...model.sde.equation import SDE
 from ...potentials import Problem
 from ...support import checks
 
@@ -46,7 +47,7 @@ def from_file(text: str) -> Any:
         raise ValueError(f"there is no file {match[1]!r}; give the path of a Python file")
     names = vars(_module(path, path.read_bytes()))
     if names.get(match[2]) is None:
-        listed = [n for n, v in names.items() if isinstance(v, Potential | Problem)]
+        listed = [n for n, v in names.items() if isinstance(v, Potential | SDE | Problem)]
         listed = listed or [n for n, v in names.items() if callable(v) and not n.startswith("_")]
         hint = checks.nearest(match[2] or "", listed)
         raise ValueError(

@@ -96,6 +96,11 @@ def _constant(value: np.ndarray, x: Any) -> Any:
     return value
 
 
+class _OfAnyShape(UserFunction):
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        """The shape is what is being sought."""
+
+
 def dim_of(drift: Any, diffusion: Any, params: Parameters) -> int:
     """The number of coordinates, where a list's length or a function's indices show it."""
     if not callable(drift):
@@ -103,7 +108,7 @@ def dim_of(drift: Any, diffusion: Any, params: Parameters) -> int:
     if isinstance(diffusion, list | tuple | np.ndarray) and len(np.array(diffusion, object).shape):
         return len(diffusion)
     with contextlib.suppress(Exception):
-        probe = UserFunction("observable", drift, PROBE_DIM, params)
+        probe = _OfAnyShape("observable", drift, PROBE_DIM, params)
         if least := infer_dim(probe, params):
             return max(least, int(np.size(probe.value_at(probe.points[0][:least], params))))
     raise ValueError("the drift does not show how many coordinates it has; give dim")

@@ -110,7 +110,7 @@ def drift_at(V: Potential, x: np.ndarray) -> np.ndarray:
 
 
 def diffusion_at(V: Potential, x: np.ndarray) -> np.ndarray:
-    """g at such points, as [..., i, column]. A diagonal has a single column, with all its entries."""
+    """g at such points, as [..., i, column]. A diagonal's entries are all in one column."""
     if not isinstance(V, Dynamics):
         return np.ones((*x.shape, 1))
     g = values_or_nan(function_of(V, "diffusion"), V, x)

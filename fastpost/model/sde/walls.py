@@ -12,7 +12,7 @@ from ..domain import Domain
 
 
 def reflected(low: np.ndarray, high: np.ndarray, x: Any) -> Any:
-    """The mirror image of a point outside. One that overshoots a whole interval stops at its end."""
+    """The mirror image of a point outside. If that is outside too, it stops at the end."""
     x, below, above = x.copy(), np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
     both = np.intersect1d(below, above)
     x[..., below] = np.where(

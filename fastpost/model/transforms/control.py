@@ -1,7 +1,7 @@
 """Control variates: the observable φ + Σ θ_j 𝓛m_j, which has the mean of φ and far less noise.
 
-polynomials.py defines 𝓛m, and generator.py does for an SDE. Its mean is 0 for any V, kT and mobility, so weights θ that were fitted
-to one run are right for another, though they may add noise there.
+polynomials.py defines 𝓛m, and generator.py does for an SDE. Its mean is 0 for any V, kT and
+mobility, so weights θ that were fitted to one run are right for another, though they may add noise.
 """
 
 from __future__ import annotations

@@ -57,7 +57,7 @@ def _terms(basis: Monomials, w: Any, drift: Any, noise: Any) -> Any:
 def block_means(
     V: Potential, axes: Axes, basis: Monomials, u: np.ndarray, f: np.ndarray, block: int
 ) -> np.ndarray:
-    """𝓛m of each monomial but 1, as [monomial, block], for rows of consecutive points and drifts."""
+    """𝓛m of each monomial but 1, as [monomial, block], for consecutive points and their drifts."""
     noise, means = noise_of(V), []
     each = block * max(1, _CACHED // (block * len(basis) * noise.columns))
     for start in range(0, len(u), each):

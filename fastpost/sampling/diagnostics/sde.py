@@ -33,9 +33,10 @@ def _reflection_warnings(settings: Settings, x: np.ndarray, share: float, draws:
     if edge := absorbing_edge(settings.V, x, walls_in(settings.V)):
         return [f"{absorbing_warning(settings, edge)}. Steps were reflected off it instead"]
     return [
-        f"steps or their stages were reflected at the bounds {share:.2g} times a step, which lowers "
-        "the order to one or less. Compare with a smaller h, or use `estimate`, which bounds that"
-    ] * (share > max(OFTEN, 1 / math.sqrt(draws)))
+        f"steps or their stages were reflected at the bounds {share:.2g} times a step, which "
+        "lowers the order to one or less. Compare with a smaller h, or use `estimate`, which "
+        "bounds that"
+    ] * bool(share > max(OFTEN, 1 / math.sqrt(draws)))
 
 
 def _stability_warnings(settings: Settings, x: np.ndarray) -> list[str]:
@@ -51,8 +52,9 @@ def _stability_warnings(settings: Settings, x: np.ndarray) -> list[str]:
     if not lingers or is_quadratic(settings.V, x[0], settings.length):
         return []
     return [
-        f"at h={h:g}, the stiff modes of 'trapezoid' relax more slowly than the slowest mode of the "
-        f"SDE, which biases a drift that is not linear. Give h below {(greatest * least) ** -0.5:.2g}"
+        f"at h={h:g}, the stiff modes of 'trapezoid' relax more slowly than the slowest mode of "
+        "the SDE, which biases a drift that is not linear. Give h below "
+        f"{(greatest * least) ** -0.5:.2g}"
     ]
 
 
@@ -101,5 +103,6 @@ def sde_remedy(settings: Settings, position: np.ndarray, unsolved: bool) -> str:
     rate = float(rates(V, settings.x0[:_POINTS], settings.length).max())
     return (
         f"it diverged. {_smaller_step(settings, rate)}. If that does not help, the drift may not "
-        "confine it: check the sign, and give bounds= if a step can leave the region that it confines"
+        "confine it: check the sign, and give bounds= if a step can leave the region that it "
+        "confines"
     )

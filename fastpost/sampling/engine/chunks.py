@@ -78,7 +78,8 @@ def run_chunk(
         first=plan.first_observed + draws.first * sink.every if draws else _NEVER,
         counted=0 if sink.last_only else plan.first_observed,
         every=sink.every, raw=sink.raw, last_point=last_point, radius2=plan.radius2,
-        calm2=_calm(plan, rows), key=plan.key, substeps=plan.substeps, coefficients=plan.coefficients,
+        calm2=_calm(plan, rows), key=plan.key, substeps=plan.substeps,
+        coefficients=plan.coefficients,
         sink=pack(settings) if settings else blocks, team=min(plan.team, len(blocks)),
     )  # fmt: skip
     packed, owned = pack(job), (plan, job, settings)

@@ -25,9 +25,9 @@ from ...model.potential import (
     values_or_nan,
 )
 from ...model.sde.dynamics import bounds_of
-from ...model.sde.mobility import VaryingMobility
 from ...model.transforms.digest import digest_of
 from ...model.transforms.operator import Operator, numbers_of
+from ...model.transforms.varying import VaryingMobility
 from ...support.integers import arange
 from ..kernels.stepping import roles_of
 from .plan import Plan

@@ -12,9 +12,9 @@ import numpy as np
 from ...methods.base import Method
 from ...model.potential import Potential, remember
 from ...model.sde.dynamics import Dynamics, variances_at
-from ...model.sde.mobility import VaryingMobility
 from ...model.transforms.control import Variates
 from ...model.transforms.problem import Problem
+from ...model.transforms.varying import VaryingMobility
 from ...support.seeds import Seed
 
 
@@ -35,7 +35,7 @@ class Settings:
         T: The length of the run, if it was given as a time. `burn_in` is as it was given too.
         given_to_tuner: If x0 is that of a tuning, the names of the keywords that it did not choose.
         trusted_steps: If h is a tuning's, the steps beyond which its bias may matter, in all.
-        varying: A mobility that is a function of x. It changes no coordinate, so `problem` lacks it.
+        varying: A mobility that is a function of x. It changes no coordinate of the `problem`.
         counting_h: If it goes on from a tuned run of 0.2.0, that run's h, which turns T into steps.
     """
 

@@ -3,13 +3,15 @@
 N(x) is the increment of a step of weak order two for dX = g dW alone. For a constant g it is gQ.
 Otherwise, with the columns g_a and random signs χ_a (after Abdulle, Vilmart and Zygalakis, 2013):
 
-    N(x) = ½ Σ_a [g_a(x + gJ_a) − g_a(x − gJ_a)] + ½ [g(x + gχ s/√2) + g(x − gχ s/√2)] Q
-    J_aa = (Q_a² − s²)/2,    J_ab = (Q_a Q_b + sgn(b − a) s² χ_a χ_b)/2
+    N(x) = ½ Σ_a [g_a(x + gJ_a) − g_a(x − gJ_a)] + ½ [g(x + √(h/2) gχ) + g(x − √(h/2) gχ)] Q
+    J_aa = (Q_a² − h)/2,    J_ab = (Q_a Q_b + sgn(b − a) h χ_a χ_b)/2
 
-Here s = σ√h, and Q = sξ. The signs are those of the second stream of normals.
+The signs are those of the second stream of normals. In a kernel, σ is a factor of Q and of s = σ√h,
+and not of g.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ...compiler.simd.algebra import squared_distance
@@ -22,6 +24,25 @@ from ...model.sde.coefficients import Noise
 from ...model.sde.dynamics import Dynamics, noise_of, walls_of
 from .block import REFLECTED
 from .recipe import Inputs
+
+_SHORT_PROBE = 2.0**-10
+
+
+@dataclass
+class StepSize:
+    """The coefficients of these steps.
+
+    The move gJ is √h times as long as the noise's own, which in a small unit of time is far too
+    long. So beyond h = 1 that difference is taken over a short move, and is a derivative. Its move
+    is `probe` times as long as the noise's.
+    """
+
+    h: float
+    probe: float
+
+    @classmethod
+    def of(cls, h: float) -> "StepSize":
+        return cls(h, math.sqrt(h) if h <= 1 else _SHORT_PROBE)
 
 
 class Form(NamedTuple):
@@ -98,14 +119,20 @@ def plain_increment(form: Form) -> Any:
     return of_diffusion if form.has_diffusion else of_brownian
 
 
+@kernel
+def _difference(m: Any, s: Any) -> Any:
+    """The factor on J, and the weight of the difference that it spans."""
+    return where(s > 0.0, m.probe / s, 0.0), 0.5 * s / m.probe
+
+
 def increment(form: Form) -> Any:
-    """A kernel `add(V, x, inputs, out)`, which adds N(x)."""
+    """A kernel `add(V, m, x, inputs, out)`, which adds N(x). `m` is a `StepSize`."""
     noise, add_plain, keep_inside = form.noise, plain_increment(form), reflector(form)
     add_product, new_matrix = _product(noise), sized(math.prod(noise.shape))
     dim, columns, diagonal, step = noise.dim, noise.columns, noise.is_diagonal, len(noise.shape)
 
     @kernel
-    def constant(V: Any, x: Any, inputs: Inputs, out: Any) -> None:
+    def constant(V: Any, m: Any, x: Any, inputs: Inputs, out: Any) -> None:
         add_plain(V, x, inputs, 1.0, out)
 
     @kernel
@@ -124,24 +151,26 @@ def increment(form: Form) -> Any:
         V.diffusion(y, behind)
 
     @kernel
-    def separable(V: Any, x: Any, inputs: Inputs, out: Any) -> None:
+    def separable(V: Any, m: Any, x: Any, inputs: Inputs, out: Any) -> None:
         """Each g_a feels only J_aa and no sign, so one evaluation serves all the columns."""
         q, s = inputs.q, inputs.noise_scale
+        span, weight = _difference(m, s)
         g, ahead, behind, v = new_matrix(x), new_matrix(x), new_matrix(x), empty_like(q)
         V.diffusion(x, g)
         for a in range(dim):
-            v[a] = 0.5 * fma(q[a], q[a], -s * s)
+            v[a] = 0.5 * span * fma(q[a], q[a], -s * s)
         on_both_sides(V, x, inputs, g, v, ahead, behind)
         for a in range(dim):
-            out[a] = fma(0.5, ahead[a] - behind[a], out[a])
+            out[a] = fma(weight, ahead[a] - behind[a], out[a])
             v[a] = s * math.sqrt(0.5)
         on_both_sides(V, x, inputs, g, v, ahead, behind)
         ahead[:] = ahead + behind
         add_product(out, 0.5, ahead, q)
 
     @kernel
-    def general(V: Any, x: Any, inputs: Inputs, out: Any) -> None:
+    def general(V: Any, m: Any, x: Any, inputs: Inputs, out: Any) -> None:
         q, s = inputs.q, inputs.noise_scale
+        span, weight = _difference(m, s)
         g, ahead, behind = new_matrix(x), new_matrix(x), new_matrix(x)
         signs, J = empty_like(q), empty_like(q)
         V.diffusion(x, g)
@@ -149,13 +178,13 @@ def increment(form: Form) -> Any:
             signs[a] = where(inputs.eta[a] < 0.0, -s, s) * math.sqrt(0.5)
         for a in range(columns):
             for b in range(columns):
-                J[b] = 0.5 * q[a] * q[b] + (1.0 if b > a else -1.0) * signs[a] * signs[b]
+                J[b] = span * (0.5 * q[a] * q[b] + (1.0 if b > a else -1.0) * signs[a] * signs[b])
             on_both_sides(V, x, inputs, g, J, ahead, behind)
             if diagonal:
-                out[a] += 0.5 * (ahead[a * step] - behind[a * step])
+                out[a] += weight * (ahead[a * step] - behind[a * step])
             else:
                 for i in range(dim):
-                    out[i] += 0.5 * (ahead[i * columns + a] - behind[i * columns + a])
+                    out[i] += weight * (ahead[i * columns + a] - behind[i * columns + a])
         on_both_sides(V, x, inputs, g, signs, ahead, behind)
         ahead[:] = ahead + behind
         add_product(out, 0.5, ahead, q)

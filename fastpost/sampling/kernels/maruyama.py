@@ -5,8 +5,8 @@ from typing import Any
 from ...compiler.simd.compiler import kernel
 from ...methods.base import Method
 from ...model.potential import Potential
-from .increment import Form, plain_increment, reflector
-from .recipe import Inputs, Recipe, StepSize
+from .increment import Form, StepSize, plain_increment, reflector
+from .recipe import Inputs, Recipe
 
 
 def euler(form: Form) -> Any:
@@ -27,4 +27,4 @@ def euler(form: Form) -> Any:
 
 def recipe(method: Method, h: float, V: Potential) -> Recipe:
     form = Form.of(V)
-    return Recipe(euler, (form,), StepSize(h), **form.recipe("gradient", signs=False))
+    return Recipe(euler, (form,), StepSize.of(h), **form.recipe("gradient", signs=False))

@@ -13,8 +13,8 @@ from ...compiler.simd.compiler import kernel
 from ...compiler.simd.scratch import empty_like
 from ...methods.base import Method
 from ...model.potential import Potential
-from .increment import Form, increment, reflector
-from .recipe import Inputs, Recipe, StepSize
+from .increment import Form, StepSize, increment, reflector
+from .recipe import Inputs, Recipe
 
 
 def post_midpoint(form: Form) -> Any:
@@ -25,7 +25,7 @@ def post_midpoint(form: Form) -> Any:
         x, g = state[0], inputs.g
         y, middle = empty_like(x), empty_like(x)
         y[:] = x
-        add_noise(V, x, inputs, y)
+        add_noise(V, m, x, inputs, y)
         keep_inside(V, y, inputs)
         V.gradient(y, g)
         middle[:] = y - 0.5 * m.h * g
@@ -41,4 +41,4 @@ def post_midpoint(form: Form) -> Any:
 
 def recipe(method: Method, h: float, V: Potential) -> Recipe:
     form = Form.of(V)
-    return Recipe(post_midpoint, (form,), StepSize(h), **form.recipe("gradient"))
+    return Recipe(post_midpoint, (form,), StepSize.of(h), **form.recipe("gradient"))

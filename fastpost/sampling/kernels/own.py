@@ -7,8 +7,8 @@ from ...compiler.simd.fill import clear
 from ...compiler.simd.scratch import empty_like, sized
 from ...methods.base import Method
 from ...model.potential import Potential
-from .increment import Form, plain_increment, reflector
-from .recipe import Inputs, Recipe, StepSize
+from .increment import Form, StepSize, plain_increment, reflector
+from .recipe import Inputs, Recipe
 
 
 def own(form: Form) -> Any:
@@ -37,4 +37,4 @@ def own(form: Form) -> Any:
 
 def recipe(method: Method, h: float, V: Potential) -> Recipe:
     form = Form.of(V)
-    return Recipe(own, (form,), StepSize(h), **form.recipe("step"))
+    return Recipe(own, (form,), StepSize.of(h), **form.recipe("step"))

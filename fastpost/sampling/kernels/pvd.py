@@ -15,8 +15,8 @@ from ...compiler.simd.lanes import any_lane
 from ...compiler.simd.scratch import empty_like
 from ...methods.base import Method
 from ...model.potential import Potential
-from .increment import Form, increment, plain_increment
-from .recipe import Inputs, Recipe, StepSize
+from .increment import Form, StepSize, increment, plain_increment
+from .recipe import Inputs, Recipe
 
 
 def pvd(form: Form) -> Any:
@@ -36,7 +36,7 @@ def pvd(form: Form) -> Any:
         V.gradient(y, g)
         lagged[:] = x - 0.25 * m.h * last
         new[:] = x - m.h * g
-        add_noise(V, lagged, inputs, new)
+        add_noise(V, m, lagged, inputs, new)
         last[inputs.active] = g
         if inputs.observed:
             bar[:] = y
@@ -47,5 +47,5 @@ def pvd(form: Form) -> Any:
 def recipe(method: Method, h: float, V: Potential) -> Recipe:
     form = Form.of(V)
     return Recipe(
-        pvd, (form,), StepSize(h), ("g",), numbers=("started",), **form.recipe("gradient")
+        pvd, (form,), StepSize.of(h), ("g",), numbers=("started",), **form.recipe("gradient")
     )

@@ -21,13 +21,6 @@ class Inputs(NamedTuple):
     rows: Any  # The block's fixed rows, for the counts of a step that rejects.
 
 
-@dataclass
-class StepSize:
-    """The coefficients of a step that has no others."""
-
-    h: float
-
-
 class Phases(NamedTuple):
     """An implicit step's kernels. After each of the first two, the loop solves what it has posed.
 

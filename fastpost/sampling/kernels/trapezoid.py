@@ -14,9 +14,9 @@ from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.scratch import empty_like, sized
 from ...methods.base import Method
 from ...model.potential import Potential, function_of
-from .increment import Form, plain_increment, reflector
+from .increment import Form, StepSize, plain_increment, reflector
 from .pivoted_lu import solve
-from .recipe import Inputs, Recipe, StepSize
+from .recipe import Inputs, Recipe
 
 _ITERATIONS = 100
 _LAST = 1e-8  # After a relative correction this small, the error is about its square.
@@ -71,4 +71,4 @@ def trapezoid(form: Form, band: int) -> Any:
 def recipe(method: Method, h: float, V: Potential) -> Recipe:
     form, band = Form.of(V), function_of(V, "jacobian").out_shape[1]
     members = form.recipe("gradient", "jacobian")
-    return Recipe(trapezoid, (form, band), StepSize(h), solves=True, **members)
+    return Recipe(trapezoid, (form, band), StepSize.of(h), solves=True, **members)

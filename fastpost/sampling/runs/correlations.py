@@ -72,8 +72,8 @@ def _lag_warnings(
     rest = tail * sink.lags * dt / np.log(np.maximum(values[0] / tail, 1.1))
     found = [
         f"the covariance of {name(k)} has not died out at max_lag, where it is still "
-        f"{tail[k] / values[0, k]:.1%} of the variance, so its integral is cut short. Give a larger "
-        "max_lag"
+        f"{tail[k] / values[0, k]:.1%} of the variance, so its integral is cut short. Give a "
+        "larger max_lag"
         for k in np.flatnonzero((tail > _SURE * noise) & (rest > allowed))[:1]
     ]
     return found + [
@@ -151,8 +151,8 @@ def correlation(
     phi, count = settings.problem.observable(observable, settings.x0[0]), -(-span // every) + 1
     if 2 * (count - 1) * every > settings.steps:
         raise ValueError(
-            f"max_lag={max_lag:g} is over half of the run; give T={2 * (count - 1) * every * settings.h:g} "
-            "or far more"
+            f"max_lag={max_lag:g} is over half of the run; give "
+            f"T={2 * (count - 1) * every * settings.h:g} or far more"
         )
     if count * phi.size > MAX_NUMBERS:
         raise ValueError(

@@ -11,7 +11,7 @@ from ...methods.scheme import Scheme
 from ...model.potential import Potential, remember
 from ...model.sde.coefficients import is_function
 from ...model.sde.dynamics import Dynamics, bounds_of, variances_at
-from ...model.sde.mobility import VaryingMobility
+from ...model.transforms.varying import VaryingMobility
 from ..engine.settings import Settings
 
 _FOR_ANY_NOISE = "post-midpoint", "euler"
@@ -60,9 +60,8 @@ def check_method(given: Any, V: Potential, has_varying_mobility: bool) -> Method
     """The one that was given, or the default for these dynamics."""
     if not (has_varying_mobility or isinstance(V, Dynamics)):
         return runnable(DEFAULT if given is None else given)
-    names = ("pvd-2", *_FOR_ANY_NOISE) if has_varying_mobility else _FOR_ANY_NOISE
     is_constant = isinstance(V, Dynamics) and V.noise.is_constant
-    names += ("trapezoid",) * is_constant
+    names = [*["pvd-2"] * has_varying_mobility, *_FOR_ANY_NOISE, *["trapezoid"] * is_constant]
     method = runnable(names[0] if given is None else given)
     if any(method == NAMED[name] for name in names) or (is_constant and isinstance(method, Scheme)):
         return method

@@ -69,7 +69,8 @@ def _with_spread(level: Function, slope: Function, V: Potential) -> Function:
 def _check_level(level: Function, settings: Settings) -> None:
     if level.size != 1:
         raise ValueError(
-            f"until gives {level.size} values; give one, such as their maximum for the first of them"
+            f"until gives {level.size} values; give one, such as their maximum for the first of "
+            "them"
         )
     values = values_or_nan(level, settings.V, settings.x0)[:, 0]
     for row in np.flatnonzero(~(values < 0))[:1]:
@@ -98,8 +99,8 @@ def _passage_of(slope: Function, outcome: Outcome) -> Passage:
         )
     elif not _slopes_at_ends(slope, outcome).any():
         outcome.warnings.append(
-            "until has no slope where it was passed, so crossings between the steps were missed, and "
-            "the times are late by order √h. Give a smooth function, as 'x - 2' for x > 2"
+            "until has no slope where it was passed, so crossings between the steps were missed, "
+            "and the times are late by order √h. Give a smooth function, as 'x - 2' for x > 2"
         )
     elif steps.mean() < _FEW_STEPS:
         outcome.warnings.append(

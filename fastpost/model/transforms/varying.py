@@ -21,12 +21,12 @@ from ..chart import Chart
 from ..derivatives import reason_for
 from ..domain import KT
 from ..potential import Potential, function_of, remember, space_of
+from ..sde.coefficients import MAX_ENTRIES, Derived, source_of, traced
+from ..sde.dynamics import Dynamics
 from ..space import Space
-from ..transforms.domain import Coordinates
-from ..transforms.mobility import ASYMMETRY
-from ..transforms.problem import Problem
-from .coefficients import MAX_ENTRIES, Derived, source_of, traced
-from .dynamics import Dynamics
+from .domain import Coordinates
+from .mobility import ASYMMETRY
+from .problem import Problem
 
 
 def _to_user(dim: int, domain: Coordinates | None, chart: Chart | None, x: Any) -> Any:
