@@ -135,7 +135,7 @@ def test_pvd_2_is_its_twin(mobility, as_matrix):
     def step(x, last, Q, chi):
         return naive.pvd_2(
             lambda x: np.array([*map(force, x)]),
-            lambda x: np.linalg.cholesky([2 * kT * as_matrix(row) for row in x]), 
+            lambda x: np.linalg.cholesky([2 * kT * as_matrix(row) for row in x]),
             x, last, H, Q, chi,
         )  # fmt: skip
 
