@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..model.potential import Potential
-from ..model.transforms.inverse import Inverse
+from ..model.sde.equation import SDE
 from ..results.samples import Samples
 from ..sampling.runs.execute import open_checkpoint
 from ..sampling.runs.growing import sample_until
-from ..sampling.runs.keywords import check_keywords
+from ..sampling.runs.keywords import GivenMobility, check_keywords
 from ..sampling.runs.retuned import with_stored_tuning
 from ..support import checks, clock
 from ..support.errors import warn
@@ -35,7 +35,7 @@ _SD_TOL = 3.0  # Over √ess, it is the tolerance to which wells are weighed.
 
 
 def draw(
-    V: Potential,
+    V: Potential | SDE,
     *,
     ess: float = 1000,
     unbiased: bool = True,
@@ -44,7 +44,7 @@ def draw(
     trajectories: int | None = None,
     method: str | Method | None = None,
     h: float | None = None,
-    mobility: ArrayLike | Inverse | None = None,
+    mobility: GivenMobility = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
@@ -62,7 +62,7 @@ def draw(
     needs. The size is the least of those of the bulk and the tails, as ArviZ reports them.
 
     Args:
-        V: The potential.
+        V: The potential. An `SDE` needs `unbiased=False`.
         ess: The effective sample size, 1 or more.
         unbiased: Use `HMC`, whose draws have no bias, and which needs V's energy. With False, the
             draws have the small bias of `tune`'s step.
@@ -77,7 +77,7 @@ def draw(
         noise: As for `estimate`.
         control: It is ignored, so that any `**tuning` can be passed.
         umbrella: As for `estimate`. The draws are then resampled, so that they need no weights.
-        kT: The temperature, above 0. The default is 1.
+        kT: The temperature, above 0. The default is 1. An SDE has none.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         seed: Fixes the noise. By default one is drawn, and the result records it.
         threads: By default, as many as the cores that this process may use.

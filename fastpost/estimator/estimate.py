@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from ..methods.base import Method
 from ..model.observable import coordinates
 from ..model.potential import Potential
-from ..model.transforms.inverse import Inverse
+from ..model.sde.equation import SDE
 from ..results.estimate import Estimate
+from ..sampling.runs.keywords import GivenMobility
 from ..support.seeds import Seed
 from .derived.combined import Combined
 from .request import check_request
@@ -22,7 +23,7 @@ from .tolerance import Tolerance, require_one
 
 
 def estimate(
-    V: Potential,
+    V: Potential | SDE,
     observable: Any = None,
     *,
     combine: Callable[[Any], Any] | None = None,
@@ -35,7 +36,7 @@ def estimate(
     method: str | Method | None = None,
     unbiased: bool = False,
     h: float | None = None,
-    mobility: ArrayLike | Inverse | None = None,
+    mobility: GivenMobility = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
@@ -47,7 +48,7 @@ def estimate(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
-    """Compute the Gibbs average of an observable, to a tolerance.
+    """Compute the Gibbs or stationary average of an observable, to a tolerance.
 
     It tunes whatever is left open, as `tune` does, and then measures bias and noise. It stops when
     they are together within max(tol, rtol × |mean|, sd_tol × sd), with 95% confidence for each
@@ -55,7 +56,7 @@ def estimate(
     the result says why.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these. By default, the coordinates. If V has variables, it takes those by name in place
@@ -84,7 +85,7 @@ def estimate(
         umbrella: As for `tune`. By default it tempers where trajectories stay in different wells,
             or where the observable comes from rare visits, and the result then says so. False
             turns that off.
-        kT: The temperature, above 0. The default is 1.
+        kT: The temperature, above 0. The default is 1. An SDE has none.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         seed: Fixes the noise. By default one is drawn, and the result records it.
         threads: By default, as many as the cores that this process may use.

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from ..methods.base import Method
 from ..model.observable import coordinates
 from ..model.potential import Potential
-from ..model.transforms.inverse import Inverse
+from ..model.sde.equation import SDE
 from ..results.estimate import Estimate
+from ..sampling.runs.keywords import GivenMobility
 from ..support import checks
 from ..support.seeds import Seed
 from .derived.quantiles import Quantiles
@@ -25,7 +26,7 @@ MAX_QUANTILES = 2**12  # Of all values together. The runs average seven numbers 
 
 
 def quantiles(
-    V: Potential,
+    V: Potential | SDE,
     observable: Any = None,
     q: ArrayLike = (0.05, 0.5, 0.95),
     *,
@@ -38,7 +39,7 @@ def quantiles(
     method: str | Method | None = None,
     unbiased: bool = False,
     h: float | None = None,
-    mobility: ArrayLike | Inverse | None = None,
+    mobility: GivenMobility = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
@@ -58,7 +59,7 @@ def quantiles(
     placed. It then warns, and the result says why.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         observable: As for `estimate`. By default, the coordinates.
         q: A probability between 0 and 1, or a list of them.
         x0: As for `estimate`.

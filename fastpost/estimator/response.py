@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from ..methods.base import Method
 from ..model.observable import check_observable, coordinates
 from ..model.potential import Potential, check_potential
-from ..model.transforms.inverse import Inverse
 from ..results.estimate import Estimate
+from ..sampling.runs.keywords import GivenMobility
 from ..support.seeds import Seed
 from .derived.response import Response
 from .request import check_request, refitted
@@ -32,7 +32,7 @@ def response(
     method: str | Method | None = None,
     unbiased: bool = False,
     h: float | None = None,
-    mobility: ArrayLike | Inverse | None = None,
+    mobility: GivenMobility = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from ..methods.base import Method
 from ..model.potential import Potential
-from ..model.transforms.inverse import Inverse
+from ..model.sde.equation import SDE
 from ..results.tuning import Tuning
+from ..sampling.runs.keywords import GivenMobility
 from ..support.blas import one_thread
 from ..support.errors import Interrupted, warn
 from ..support.seeds import Seed
@@ -44,7 +45,7 @@ _FINISH = (
 
 
 def tune(
-    V: Potential,
+    V: Potential | SDE,
     observable: Any = None,
     *,
     x0: ArrayLike | None = None,
@@ -52,7 +53,7 @@ def tune(
     method: str | Method | None = None,
     unbiased: bool = False,
     h: float | None = None,
-    mobility: ArrayLike | Inverse | None = None,
+    mobility: GivenMobility = None,
     noise: str | None = None,
     control: Any = None,
     umbrella: Any = None,
@@ -71,7 +72,7 @@ def tune(
     the tuning warns. Only `estimate` meets a tolerance.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         observable: The function that runs will average, as for `time_average`. Control variates
             are fitted to it. Without one there are none.
         x0: The start: one point, or several as rows. Give one in each well that you know of. By
@@ -79,7 +80,8 @@ def tune(
         trajectories: The number that runs will have. By default 32, or 8 for a large V,
             or more for many rows of x0.
         method: A name from `METHODS`, or a method. By default it takes "leimkuhler-matthews",
-            `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff.
+            `BAOAB` where some motion stays slow, or "post-thermal" where V stays stiff. For an
+            SDE it takes "post-midpoint", or "trapezoid" where that is stiff.
         unbiased: Choose `HMC`, whose draws have no bias. It needs V's energy.
         h: The step size. If the mobility is left open, that is scaled to suit it.
         mobility: As for `time_average`. 1 turns it off.
@@ -88,7 +90,7 @@ def tune(
         umbrella: A variable with one or two components, given as an observable is. It learns an
             umbrella that flattens the barriers along it. "V" is tempering, which needs no
             knowledge of them. An umbrella from an earlier tuning is kept as it is.
-        kT: The temperature, above 0. The default is 1.
+        kT: The temperature, above 0. The default is 1. An SDE has none.
         sigma: The strength of the noise, in place of `kT`: σ² = 2 kT.
         seed: Fixes the noise, and with it every choice. By default one is drawn.
         threads: By default, as many as the cores that this process may use.

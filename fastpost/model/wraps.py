@@ -15,6 +15,7 @@ from ..compiler.tracing.own import Own
 from ..compiler.tracing.pipeline import composed
 from ..support.integers import arange
 from .potential import Potential, values_or_nan
+from .sde.dynamics import walls_of
 
 Period = tuple[float, float] | None
 
@@ -49,6 +50,8 @@ def _chords(V: Potential, x: np.ndarray) -> np.ndarray:
     shape = len(_SCALES), max(2, min(_CHORDS, 2**15 // V.dim)), 2, 1, V.dim
     ends = np.sin(1e3 * np.sqrt(2.0 + arange(np.prod(shape)))).reshape(shape)
     ends = x + (abs(x).max() or 1.0) * (ends.T * _SCALES).T.reshape(-1, *shape[2:])
+    if walls := walls_of(V):
+        ends = ends.clip(walls.low, walls.high)
     return ends[:, 0] + np.linspace(0, 1, _POINTS)[:, None] * (ends[:, 1] - ends[:, 0])
 
 

@@ -40,7 +40,7 @@ class Estimate(NamedValues):
         reason: Why it has not converged, or "" if it has.
         method: The method of the run that gave `mean`.
         h: That run's step size. Unless you gave h or a mobility, it suits a run without one too.
-        kT: The temperature.
+        kT: The temperature, or NaN for an SDE.
         burn_in: The time that the run discarded first. Where a mobility was learned, it is the
             longer time that a run without that would need.
         steps: The number of steps in each of its trajectories.

@@ -28,7 +28,7 @@ class Histogram(Result):
         steps: N, the number of steps after the burn-in.
         h: The step size.
         method: The method's name, or the method itself if it has none.
-        kT: The temperature.
+        kT: The temperature, or NaN for an SDE.
         seed: As given, or as drawn. Passing it as `seed=` repeats the run.
         burn_in: The time that was discarded first.
         rejected: How many trajectories were dropped. Their rows hold NaN.

@@ -170,7 +170,7 @@ def sweep(
     trajectories by default, and needs no `h`.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these.

@@ -126,6 +126,11 @@ def test_a_tuning_runs():
     assert_within(fp.time_average(CIR, "x", T=500, seed=0, **tuning), 1)
 
 
+def test_an_angle_that_fills_its_circle_is_not_taken_for_bias():
+    """Each run of the ladder would else cut the circle at a place of its own."""
+    assert fp.tune(potentials.active_particle(), seed=0)["h"] > 0.05
+
+
 def test_a_mobility_that_varies_is_kept_and_pickles():
     found = fp.estimate(OU, "cos(x)", mobility=lambda x: 2 + np.sin(x[0]), tol=2e-3, seed=0)
     assert_right(found, np.exp(-0.5))

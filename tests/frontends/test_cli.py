@@ -26,6 +26,10 @@ def square(x):
     return x[0] ** 2
 V = fp.Potential.from_energy(energy, params={"k": 1.0})
 problem = Problem(V, square, [0.0])
+def drift(x, k):
+    return -k * x
+def step(x, f, h, Q):
+    return x + h * f(x + Q / 2) + Q, x + Q / 2
 """
 FIELDS = """
 import fastpost as fp
@@ -96,6 +100,54 @@ def test_a_formula_with_leading_minus_signs(run):
 def test_targets(run, target):
     status, result, _ = run(f"average {target} {SHORT} --json")
     assert status == 0 and abs(result["mean"] - 0.5) < 4 * result["stderr"]
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "--drift -x --diffusion 1 --x0 0",
+        "--drift -x,-y --diffusion 0.6,0.8;1,0 --x0 0,0",
+        "--drift -x --drift x-y --diffusion [[1],[cos(y)]] --x0 0,0",
+        "--drift model.py:drift --diffusion sqrt(k) --param k=0.5 --x0 0",
+        "--drift -x --diffusion 1 --x0 0 --method model.py:step",
+        "x^2 --mobility 1+sin(x)/4 --x0 0",
+    ],
+)
+def test_equations(run, target):
+    status, result, _ = run(f"average {target} --observable x^2 {SHORT} --json")
+    assert status == 0 and abs(result["mean"] - 0.5) < 4 * result["stderr"]
+
+
+def test_stratonovich_and_bounds_reach_the_equation(run):
+    given = "--drift x*(1-x) --diffusion x/2 --stratonovich --bounds x=0: --observable x"
+    status, result, _ = run(f"estimate {given} --tol 1e-3 --seed 0 --json")
+    assert status == 0 and result["mean"] == pytest.approx(1, abs=1e-3) and result["kT"] is None
+
+
+@pytest.mark.parametrize(
+    ("command", "text"),
+    [
+        ("estimate --tol 1", "give TARGET, or --drift"),
+        ("estimate --drift -x --tol 1", "needs --diffusion"),
+        ("estimate harmonic --drift -x --tol 1", "replace TARGET"),
+        ("estimate --drift -x,,-y --diffusion 1 --tol 1", "has an empty entry"),
+        ("estimate shear-flow --kT 2 --tol 1", "kT"),
+        ("free-energy shear-flow --tol 1", "SDE"),
+    ],
+)
+def test_bad_equations(run, command, text):
+    status, _, err = run(command)
+    assert status == 2 and text in err
+
+
+def test_correlation_and_first_passage(run, tmp_path):
+    command = "correlation harmonic --observable x --max-lag 6 --out c.csv --plot c.png"
+    status, result, _ = run(f"{command} {SHORT} --json")
+    assert status == 0 and abs(result["integral"]["mean"] - 1) < 4 * result["integral"]["stderr"]
+    assert (tmp_path / "c.csv").read_text().startswith("observable,t,covariance,stderr")
+    command = "first-passage --drift 1 --diffusion 1 --until x-2 --x0 0 --h 0.02 --seed 0"
+    status, result, _ = run(f"{command} --out p.csv --plot p.png --json")
+    assert status == 0 and abs(result["mean"] - 2) < 4 * result["stderr"]
 
 
 def test_list_and_text(run):

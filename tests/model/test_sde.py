@@ -90,6 +90,12 @@ def test_a_histogram_and_samples_have_no_temperature(tmp_path):
         np.testing.assert_array_equal(again.x, samples.x)
 
 
+@pytest.mark.parametrize("keywords", [{}, {"along": "2*x"}])
+def test_a_histogram_ends_at_the_wall(keywords):
+    run = {"x0": 3, "h": 0.05, "T": 1e3, "trajectories": 16, "seed": 0, **keywords}
+    assert np.min(fp.histogram(potentials.wall_particle(), **run).edges) == 0
+
+
 def test_a_sweep_varies_a_parameter_of_the_noise_in_the_lanes():
     problem, run = potentials.SDE_PROBLEMS["cox-ingersoll-ross"], RUN | {"trajectories": 8}
     table = fp.sweep(CIR, problem.observable, {"noise": [0.3, 0.6]}, exact=problem.exact, **run)

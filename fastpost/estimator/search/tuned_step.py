@@ -87,10 +87,13 @@ def _windows(state: State, pilots: Pilots) -> tuple[State, list[Window] | None]:
 def _standardised_means(state: State, windows: list[Window]) -> np.ndarray:
     """As [run, trajectory, value], in sd of the finest run."""
     means, finest = [], None
-    for window in reversed(windows):
+    # As one window, so that all runs cut the circle of an angle at the same place.
+    together = replace(windows[-1], z=np.concatenate([window.z for window in windows]))
+    parts = np.split(state.symmetry.watched(together)[0], len(windows))
+    for window, part in zip(windows[::-1], parts[::-1], strict=True):
         observed = window.observe(state.phi)
         own = observed.values[..., spread(observed.values.shape[2], WATCHED)]
-        watched = replace(observed, values=state.symmetry.watched(window)[0])
+        watched = replace(observed, values=part)
         centre = finest[0] if finest else watched.mean
         values = np.concatenate([own, watched.values, (watched.values - centre) ** 2], axis=2)
         finest = finest or (centre, replace(observed, values=values))

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ...model.potential import Potential
+from ...model.sde.equation import check_model
 from . import options, saving, target
 
 
@@ -18,9 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser, bins: int) -> None:
     saving.add_arguments(parser)
 
 
-def keywords(arguments: argparse.Namespace, V: Potential) -> dict[str, Any]:
+def keywords(arguments: argparse.Namespace, V: Any) -> dict[str, Any]:
     ranges, first = arguments.range, "x1"
-    for name, shape in [*V.variables.items()][:1]:
+    for name, shape in [*check_model(V).variables.items()][:1]:
         first = f"{name}{[0] * len(shape) or ''}"
     return {
         "along": target.functions(arguments.along or [first]),

@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from ...model.sde.equation import check_model
 from ...sampling.runs.histograms import histogram
 from . import bins, options, saving, target, tune
 
@@ -21,7 +20,5 @@ def run(arguments: argparse.Namespace) -> Any:
     save = saving.saver(arguments, free_energy=arguments.free_energy)
     found = target.load(arguments, needs_observable=False)
     with options.keywords(arguments) as keywords:
-        keywords = bins.keywords(arguments, check_model(found.V)) | tune.tuned(
-            arguments, found, keywords
-        )
+        keywords = bins.keywords(arguments, found.V) | tune.tuned(arguments, found, keywords)
         return options.saving(lambda: histogram(found.V, **keywords), save)

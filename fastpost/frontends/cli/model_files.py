@@ -32,7 +32,8 @@ def _module(path: Path, source: bytes) -> types.ModuleType:
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
-    with users_code(path.name):  # From the source: a .pyc may be stale within one second.
+    # From the source, since a .pyc may be stale within one second. What it prints is no result.
+    with users_code(path.name), contextlib.redirect_stdout(sys.stderr):
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     return module
 

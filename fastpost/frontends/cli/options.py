@@ -108,6 +108,8 @@ def coefficient(text: str) -> Any:
     inner = re.fullmatch(r"\s*\[\s*(\[.*\])\s*\]\s*|\s*\[(.*)\]\s*", text, re.DOTALL)
     listed = inner[2] or re.sub(r"\]\s*,\s*\[", ";", inner[1][1:-1]) if inner else text
     found = [list_of(str.strip)(row) for row in listed.split(";")]
+    if not all(map(all, found)):
+        raise argparse.ArgumentTypeError(f"{checks.shown(text.strip())} has an empty entry")
     return found if len(found) > 1 else found[0] if len(found[0]) > 1 else found[0][0]
 
 

@@ -48,8 +48,8 @@ def time_average(
     not grow with N. The error bar is that of the noise: `estimate` bounds the step's bias too.
 
     Args:
-        V: The potential, such as `Potential.from_energy("x^2/2 + y^4")`. A formula calls the
-            coordinates x, y and z, or x1, x2 and so on.
+        V: The potential, such as `Potential.from_energy("x^2/2 + y^4")`, or an `SDE`. A formula
+            calls the coordinates x, y and z, or x1, x2 and so on.
         observable: The function φ to average. Give a formula such as "x^2"; or a function of x,
             and of parameters by name, that returns a number, a tuple or an array; or a list of
             these.
@@ -64,9 +64,11 @@ def time_average(
         T (float): The length of each trajectory, in time. N is T / h, rounded up unless it is
             an integer to within 1e-9.
         steps (int): N itself.
-        method (str | Method): A name from `METHODS`, or a method such as `Theta(...)`. The
-            default is "leimkuhler-matthews".
-        kT (float): The temperature. The default is 1, and 0 gives the gradient flow.
+        method (str | Method): A name from `METHODS`, or a method such as `Theta(...)` or a
+            `Scheme`. The default is "leimkuhler-matthews", or "pvd-2" with a mobility that varies,
+            or "post-midpoint" for an SDE.
+        kT (float): The temperature. The default is 1, and 0 gives the gradient flow. An SDE has
+            none.
         sigma (float): The strength of the noise, in place of `kT`: σ² = 2 kT.
         burn_in (float): Time that is run and discarded before T starts. The default is 0.
         seed (int | SeedSequence): Fixes the noise. By default one is drawn, and the result
@@ -76,10 +78,11 @@ def time_average(
             which drops the whole trajectory and warns.
         reject_radius (float): Leaving the ball of this radius about the origin is a failure.
             It cannot be used with bounded or periodic coordinates, or with a mobility.
-        mobility (float | array | Inverse): M in dX = −M∇V dt + σ√M dW: a positive number, a vector
-            for a diagonal, a positive definite matrix, or the `Inverse` of a sparse one. The
-            density is the same for every M, and mixing is fastest near the covariance of x. With
-            bounds, it acts on the unbounded coordinates.
+        mobility (float | array | Inverse | function): M in dX = −M∇V dt + σ√M dW: a positive
+            number, a vector for a diagonal, a positive definite matrix, or the `Inverse` of a
+            sparse one. One that varies has formulas as entries, or is a function of x, and the
+            drift then gains kT div M. The density is the same for every M, and mixing is fastest
+            near the covariance of x. With bounds, it acts on the unbounded coordinates.
         noise (str): The precision in which the normals are drawn: "double", the default, or
             "single", which is faster. All other arithmetic is double. A seed gives the two
             different paths.

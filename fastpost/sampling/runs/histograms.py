@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...model.potential import Potential, name_of, space_of, values_or_nan
+from ...model.sde.dynamics import bounds_of
 from ...model.sde.equation import SDE
 from ...model.space import check_coordinates
 from ...model.variable import check_form, names_of
@@ -82,7 +83,7 @@ def _range_of_coordinates(settings: Settings, coordinates: tuple[int, ...]) -> l
     problem = settings.problem
     x = problem.to_user(_pilot_points(settings))[:, coordinates]
     ends = _with_margin(x, 1e-3 * settings.length * problem.finest)
-    bounds, periodic = problem.given.bounds, problem.given.periodic
+    bounds, periodic = bounds_of(problem.given), problem.given.periodic
     return [
         list(periodic.get(i) or np.clip(pair, *bounds.get(i, (-math.inf, math.inf))).tolist())
         for i, pair in zip(coordinates, ends, strict=True)
@@ -138,7 +139,7 @@ def histogram(
     No path is kept, so memory does not grow with the length of the run.
 
     Args:
-        V: The potential.
+        V: The potential, or an `SDE`.
         x0: The start: one point, or a row for each trajectory.
         h: The step size.
         trajectories: The number of independent trajectories.
