@@ -58,7 +58,7 @@ def fitted_to_drift(request: Request) -> Request:
     check_functions(base)
     if is_gradient(replace(base, h=1 / _first_curvature(base.V, base.x0[0], base.kT, math.inf))):
         return request
-    warn(f"the gradient is none, as its Jacobian is not symmetric. It is run as it is. {POINTER}")
+    warn(f"this is no gradient, since its Jacobian is not symmetric. It is run as it is. {POINTER}")
     base = replace(base, method=base.method if base.varying else NAMED["post-midpoint"])
     return with_own_dynamics(replace(request, base=base, control_is_open=False), is_gibbs=False)
 

@@ -17,7 +17,7 @@ from ..support import checks
 from ..theory import linear_analysis
 from ..theory.gibbs import Marginal
 
-_DISTINCT = tuple(name for name in METHODS if name != "baoab")
+_DISTINCT = tuple(name for name in METHODS if name not in ("baoab", "post-midpoint"))
 
 
 def variance_ratio(
@@ -32,7 +32,7 @@ def variance_ratio(
 
     Args:
         methods: A method or its name, or a list of them. By default, all of `METHODS` but "baoab",
-            whose curve is that of "leimkuhler-matthews".
+            whose curve is that of "leimkuhler-matthews", and "post-midpoint".
         z: The values of z = −hλ, which are negative. By default, from −0.01 to −1000.
         ax: The matplotlib axes to draw on. By default, those of a new figure.
     """

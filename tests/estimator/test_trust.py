@@ -123,20 +123,19 @@ def test_a_chain_in_a_period():
     assert not result[0].converged and "jumps at the period's end" in result[0].reason
 
 
+@pytest.mark.filterwarnings("ignore:this is no gradient")
 def test_a_drift_that_is_no_gradient_keeps_its_dynamics():
     observable = ["x^2", "x*y", "y^2"]
     assert_right(fp.estimate(SHEAR, observable, x0=[0, 0], rtol=0.03, seed=0), [3, 1, 1])
-    tuning = fp.tune(SHEAR, observable, x0=[0, 0], seed=0)
-    assert (tuning["mobility"], tuning["control"]) == (
-        1,
-        None,
-    ) and "no gradient" in tuning.explain()
+    tuning, warned = warnings_of(fp.tune, SHEAR, observable, x0=[0, 0], seed=0)
+    assert (tuning["mobility"], tuning["control"]) == (1, None) and "no gradient" in warned
     found = fp.time_average(SHEAR, observable, steps=10_000, seed=0, **tuning)
     assert_within(found, [3, 1, 1], reference_error=0.015 * np.sqrt([18, 4, 2]) / 4)
     given = warnings_of(fp.estimate, SHEAR, "y^2", x0=[0, 0], rtol=0.1, mobility=[1, 3], seed=0)[0]
     assert not given.converged and "no gradient" in given.reason
 
 
+@pytest.mark.filterwarnings("ignore:this is no gradient")
 def test_a_drift_that_mostly_rotates():
     V = fp.Potential(lambda x: np.array([x[0] - 5 * x[1], x[1] + 5 * x[0]]), dim=2)
     assert_right(fp.estimate(V, "x^2", x0=[0, 0], rtol=0.05, seed=0), 1)

@@ -130,7 +130,10 @@ def _shape_at(function: UserFunction, params: Parameters) -> tuple[int, ...]:
 def source_of(role: str, given: Any, space: Space, params: Parameters) -> Any:
     """What can be traced of it. A Python function is a `UserFunction`, with its shape."""
     if has_formula(given):
-        return Formulas(role, given, params, space.dim, space.variables)
+        try:
+            return Formulas(role, given, params, space.dim, space.variables)
+        except ValueError as error:
+            raise ValueError(f"this {role} will not do: {error}") from None
     if callable(given):
         function = user_function(role, given, space, params)
         function.shape = function.shape or _shape_at(function, params)
