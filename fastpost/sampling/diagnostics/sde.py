@@ -16,7 +16,7 @@ from ..engine.settings import Settings
 from ..kernels.block import REFLECTED
 
 _POINTS = 5  # The step is judged at this many of the last points.
-OFTEN = 1e-3  # With fewer reflections in a step, their bias is far below that of the step itself.
+OFTEN = 1e-3  # The bias of reflecting a smaller share of the steps is far below the step's own.
 _REACH = np.array([0, 1, -1, 3, -3])[:, None]  # A step may go this many of its lengths.
 
 
@@ -33,9 +33,9 @@ def _reflection_warnings(settings: Settings, x: np.ndarray, share: float, draws:
     if edge := absorbing_edge(settings.V, x, walls_in(settings.V)):
         return [f"{absorbing_warning(settings, edge)}. Steps were reflected off it instead"]
     return [
-        f"steps or their stages were reflected at the bounds {share:.2g} times a step, which "
-        "lowers the order to one or less. Compare with a smaller h, or use `estimate`, which "
-        "bounds that"
+        f"{100 * share:.2g}% of the steps were reflected at the bounds, or had a stage that was. "
+        "That lowers the order to one or less. Compare with a smaller h, or use `estimate`, which "
+        "bounds the bias"
     ] * bool(share > max(OFTEN, 1 / math.sqrt(draws)))
 
 

@@ -18,7 +18,7 @@ LEAPS = 8  # A count of the explicit steps that moved X far more than they can i
 LAST_LEAP = 9  # The latest of those steps.
 DIVERGENCES = 10  # A count of the leaps after the burn-in, or of an exact method's divergent steps.
 ACCEPTED = 11  # A count of the steps after the burn-in that an exact method has accepted.
-REFLECTED = 12  # A count of the steps and stages after the burn-in that a wall has reflected.
+REFLECTED = 12  # A count of the steps after the burn-in in which a wall has reflected a point.
 FIXED_ROWS = 13
 
 # A lane has PASSED if its sink wants no more of it. That is no failure.

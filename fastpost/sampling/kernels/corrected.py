@@ -41,9 +41,9 @@ def corrected(implicit: bool, structure: tuple[Any, ...]) -> Any:
                 bar[:] = x + w
                 V.gradient(bar, moved)
             bar[:] = x + w
-        q, eta, scale, length, active, _, room, solver, n, counted, rows = inputs
-        unobserved = Inputs(q, eta, scale, length, active, False, room, solver, n, counted, rows)
-        inner(V, m, state, unobserved, new, bar)
+        q, eta, scale, length, active, _, room, solver, n, counted, rows, pushed = inputs
+        blind = Inputs(q, eta, scale, length, active, False, room, solver, n, counted, rows, pushed)
+        inner(V, m, state, blind, new, bar)
 
     return phases._replace(step=step) if phases else step
 

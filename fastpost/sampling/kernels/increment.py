@@ -22,7 +22,6 @@ from ...compiler.simd.scratch import empty_like, sized
 from ...model.potential import Potential
 from ...model.sde.coefficients import Noise
 from ...model.sde.dynamics import Dynamics, noise_of, walls_of
-from .block import REFLECTED
 from .recipe import Inputs
 
 _SHORT_PROBE = 2.0**-10
@@ -70,13 +69,13 @@ class Form(NamedTuple):
 
 
 def reflector(form: Form) -> Any:
-    """A kernel `keep_inside(V, y, inputs)`, which reflects y in place, and counts that."""
+    """A kernel `keep_inside(V, y, inputs)`, which reflects y in place, and notes that."""
 
     @kernel
     def reflect(V: Any, y: Any, inputs: Inputs) -> None:
         z = empty_like(y)
         V.reflect(y, z)
-        inputs.rows[REFLECTED] += inputs.active & inputs.counted & (squared_distance(y, z) > 0.0)
+        inputs.pushed[0] += squared_distance(y, z)
         y[:] = z
 
     @kernel
@@ -122,7 +121,7 @@ def plain_increment(form: Form) -> Any:
 @kernel
 def _difference(m: Any, s: Any) -> Any:
     """The factor on J, and the weight of the difference that it spans."""
-    return where(s > 0.0, m.probe / s, 0.0), 0.5 * s / m.probe
+    return where(s > 0.0, m.probe / s, 0.0), s * (0.5 / m.probe)
 
 
 def increment(form: Form) -> Any:

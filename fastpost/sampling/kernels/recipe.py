@@ -19,6 +19,7 @@ class Inputs(NamedTuple):
     step: int  # n.
     counted: bool  # Whether the burn-in is over.
     rows: Any  # The block's fixed rows, for the counts of a step that rejects.
+    pushed: Any  # One number, to which a step adds the square of each move by which it reflects.
 
 
 class Phases(NamedTuple):

@@ -15,7 +15,7 @@ from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.memory import call_stage
 from ...compiler.simd.parts import splitter
 from ...compiler.simd.records import record_at
-from ...compiler.simd.scratch import empty_like
+from ...compiler.simd.scratch import empty_like, sized
 from ...compiler.simd.views import size_of, view_at
 from ...compiler.tracing.function import Lanes
 from ...model.potential import Potential, hessian_layout
@@ -35,6 +35,7 @@ from .block import (
     NEWTON,
     NOISE_SCALE,
     RADIUS,
+    REFLECTED,
     STATUS,
 )
 from .equation import SOLVED, Shape
@@ -102,7 +103,7 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
     split = splitter(width, list(state_shapes(V, recipe).values()))
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
     state_at = view_at(width, sum(state_sizes(V, recipe).values()))
-    stream_at = view_at(width, normals)
+    stream_at, new_number = view_at(width, normals), sized(1)
 
     @outlined
     def take_steps(
@@ -115,7 +116,7 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
         local[:] = stored
         state = split(local)
         x = state[0]
-        g, new = empty_like(x), empty_like(x)
+        g, new, pushed = empty_like(x), empty_like(x), new_number(x)
         scale, length, alive = rows[NOISE_SCALE], rows[LENGTH], rows[STATUS] == ALIVE
         count, stride, points = 0, job.stride, room + job.points_at
         for n in range(start, stop):
@@ -123,8 +124,13 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
             q, eta = stream_at(noise, 0), stream_at(noise, normals)
             bar, observed = point_at(points, count * stride), n == due and job.raw == 0
             counted = n >= job.counted
-            inputs = Inputs(q, eta, scale, length, alive, observed, g, job.solver, n, counted, rows)
+            pushed[0] = 0.0
+            inputs = Inputs(
+                q, eta, scale, length, alive, observed, g, job.solver, n, counted, rows, pushed
+            )
             step(V, m, state, inputs, new, bar)
+            if any_lane(pushed[0] > 0.0):
+                rows[REFLECTED] += alive & counted & (pushed[0] > 0.0)
             if n == due:
                 if job.raw:
                     bar[:] = x
@@ -163,7 +169,7 @@ def _implicit(V: Potential, recipe: Recipe, width: int) -> Any:
         state = point_at(work, 0), equation_at(work, dim), equation_at(work, last)
         q, eta = point_at(room + noise, 0), point_at(room + noise, dim)
         alive, scale, length = rows[STATUS] == ALIVE, rows[NOISE_SCALE], rows[LENGTH]
-        inputs = Inputs(q, eta, scale, length, alive, observed, q, job.solver, 0, False, rows)
+        inputs = Inputs(q, eta, scale, length, alive, observed, q, job.solver, 0, False, rows, q)
         return state, inputs, point_at(room + job.points_at, count * dim)
 
     @outlined
