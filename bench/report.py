@@ -18,6 +18,7 @@ from . import (
     report_hard,
     report_molecules,
     report_pymc,
+    report_sde,
 )
 from .tables import DOCS, MEAN, Results, Rows, cases_of, column, geometric_mean, write_table
 from .workloads import WORKLOADS
@@ -283,3 +284,4 @@ def write(results: Results) -> None:
     report_hard.write(results)
     report_pymc.write(results)
     report_derived.write(results)
+    report_sde.write(results)
