@@ -1,4 +1,4 @@
-"""Averages over the Gibbs density exp(−V/kT), by postprocessed integrators of Brownian dynamics."""
+"""Averages over a Gibbs density exp(−V/kT) or any ergodic SDE, by postprocessed integrators."""
 
 from . import _imports, particles, plots, spaces, theory  # noqa: F401
 from ._version import __version__
