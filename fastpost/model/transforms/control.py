@@ -24,7 +24,7 @@ from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import Pipeline
 from ...compiler.tracing.traced import digests_of
 from ...support import checks
-from ..potential import Potential, function_of, values_or_nan
+from ..potential import Potential, function_of, remember, values_or_nan
 from ..sde.dynamics import Dynamics
 from ..sde.edges import is_natural, walls_in
 from . import generator
@@ -121,7 +121,10 @@ class Control(Variates):
     def steps(self, problem: Problem, phi: Function, kT: float) -> Steps:
         if not isinstance(V := problem.V, Dynamics):
             return [(_Corrected(self, problem, phi, kT), 0)]
-        last = generator.corrected(V, self.axes, self.degree, self.weights, phi.label)
+        last = remember(  # Each run would else trace them again.
+            V, "generator's terms", (self.digest, self.axes.scales, phi.label),
+            lambda: generator.corrected(V, self.axes, self.degree, self.weights, phi.label),
+        )  # fmt: skip
         return [(function_of(V, "diffusion"), 0), (last, 0)]
 
 
