@@ -45,9 +45,8 @@ def resolve(method: Any) -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        raise checks.refusal(
-            "method", method, "give a name, or a method such as fp.HMC()", TypeError
-        )
+        remedy = "give a name, or a method such as fp.HMC() or fp.Scheme(step)"
+        raise checks.refusal("method", method, remedy, TypeError)
     name = method.strip().lower().replace("_", "-")
     if name not in NAMED:
         hint = "Give fp.HMC(), or 'mala'" if name == "hmc" else checks.nearest(name, NAMED)

@@ -24,6 +24,7 @@ from ..support.errors import quietly
 from .base import Linear, Method, Traits
 
 _TINY = 2.0**-100  # A step is linear in inputs this small, and the scaling is exact.
+_SHORT = 2.0**-24  # The step size at which consistency is checked.
 _RATES = np.geomspace(1e-3, 2.5 * MAX_CALLS**2, 4096)  # No explicit method is stable beyond these.
 
 
@@ -41,7 +42,7 @@ class Scheme(Method):
     Args:
         step: A function `step(x, f, h, Q)` of the point, the force f = −∇V as a function, the step
             size and the noise Q = σ√h ξ. It returns the next point and the postprocessed one. It
-            may use NumPy as an energy may, and call f up to 64 times.
+            may use NumPy as an energy may, and call f up to 64 times. It may keep no state.
         name: For results and plots. By default, the function's.
     """
 
@@ -85,7 +86,28 @@ class Scheme(Method):
                 f"the step of {self} gives other points when it is compiled. Keep it free of state "
                 "and of random numbers, since all its noise is in Q"
             )
+        self._check_consistency(dim)
         return stages
+
+    def _check_consistency(self, dim: int) -> None:
+        """A short step must be x + h f + Q, in some unit of time. Else no h is small enough."""
+        x, ones = generic_point(dim), np.ones(dim)
+        moves = [
+            np.array(self._on_numbers(x, lambda y, f=f: f * ones, _SHORT, Q * ones)) - x
+            for f, Q in ((0.0, 0.0), (1.0, 0.0), (0.0, _SHORT**0.5))
+        ]
+        drift, noise = (moves[1] - moves[0])[0] / _SHORT, (moves[2] - moves[0])[0] / _SHORT**0.5
+        if abs(moves[0]).max() > _SHORT**0.5:
+            raise ValueError(
+                f"{self} is not consistent: with no force and no noise it moves x. It must keep "
+                "no state between steps"
+            )
+        if not ((drift > 0) & np.isclose(noise**2, drift, rtol=0.01, atol=0)).all():
+            raise ValueError(
+                f"{self} is not consistent: a short step goes to x + {drift[0]:.3g} h f + "
+                f"{noise[0]:.3g} Q, and both factors should be 1. f is −∇V, and Q is σ√h ξ "
+                "already. Return the next point first, and keep no state between steps"
+            )
 
     def _around(self, gradient: Function) -> Function:
         if gradient.dim not in self._stages:

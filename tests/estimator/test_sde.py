@@ -103,6 +103,48 @@ def test_it_says_where_there_is_no_average(drift, diffusion, text):
     assert not found.converged and text in found.reason
 
 
+def test_a_narrow_dip_of_the_noise_is_resolved():
+    sde, x = fp.SDE("-x", "1 - 0.7*exp(-200*(x - 1)^2)"), np.linspace(-5, 5, 200_001)
+    a = sde.diffusion(x[:, None]).ravel() ** 2
+    density = np.exp(np.cumsum(-2 * x / a) * (x[1] - x[0])) / a
+    exact = density[abs(x - 1) < 0.1].sum() / density.sum()
+    assert_right(fp.estimate(sde, "abs(x - 1) < 0.1", tol=0.01, seed=0), exact)
+    assert "passes over" in warnings_of(fp.estimate, sde, "x", h=0.2, tol=0.1, seed=0)[1]
+
+
+def test_a_noise_that_jumps_is_a_doubt():
+    found, text = warnings_of(fp.estimate, fp.SDE("-x", "1 + (x > 0)"), "x > 0", tol=0.1, seed=0)
+    assert not found.converged and "the diffusion jumps" in text
+
+
+def test_an_event_beside_a_wall_that_reflected_steps_keep_away_from():
+    sde = fp.SDE("0.25 - x", "sqrt(x)", bounds=(0, None))
+    found = fp.estimate(sde, "x < 0.02", tol=0.04, seed=0)
+    assert_right(found, stats.gamma(0.5, scale=0.5).cdf(0.02))
+
+
+@pytest.mark.parametrize(
+    ("drift", "observable", "exact"),
+    [(["-sign(x)"], "abs(x)", 0.5), (["x < y", "y <= x"], "abs(x - y)", 1)],
+)
+def test_a_drift_that_is_constant_in_pieces_restores(drift, observable, exact):
+    assert_right(fp.estimate(fp.SDE(drift, 1), observable, rtol=0.03, seed=0), exact, 1e-12)
+
+
+def test_a_slow_manifold_is_no_attractor():
+    """In Van der Pol's oscillator, friction takes out the energy that the noise puts in."""
+    found = fp.estimate(
+        fp.SDE(["y", "(1 - x^2)*y - x"], [0, 0.5]), "(x^2 - 1)*y^2", tol=0.02, seed=0
+    )
+    assert_right(found, 0.125, 1e-9)
+
+
+def test_a_mobility_that_varies_is_not_challenged_by_hmc():
+    V = fp.Potential.from_energy("x^4/4 - x^2/2")
+    found = fp.estimate(V, "x^2", mobility="2 + sin(x)", rtol=3e-3, seed=0)
+    assert_right(found, fp.quadrature(V, "x^2"))
+
+
 def test_a_start_that_is_absorbing_and_a_step_out_of_the_domain():
     found, _ = warnings_of(fp.estimate, potentials.logistic_growth(), "x", x0=0, tol=0.01)
     assert "absorbing state" in found.reason

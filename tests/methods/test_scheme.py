@@ -90,3 +90,17 @@ def test_its_results_are_stored_and_its_checkpoint_knows_its_step(tmp_path):
 def test_bad_steps(step, text):
     with pytest.raises((ValueError, TypeError), match=text):
         fp.sample(OU, method=fp.Scheme(step), **RUN)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, f, h, Q: (x + h * f(x) + 2**0.5 * Q, x),
+        lambda x, f, h, Q: (x - h * f(x) + Q, x),
+        lambda x, f, h, Q: (x, x + h * f(x) + Q),
+    ],
+    ids=["the noise scaled again", "the force reversed", "the results swapped"],
+)
+def test_a_step_that_follows_other_dynamics_is_refused(step):
+    with pytest.raises(ValueError, match="not consistent"):
+        fp.sample(fp.SDE("-x", 1), x0=0, h=0.1, steps=9, method=fp.Scheme(step))

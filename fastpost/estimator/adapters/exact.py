@@ -72,6 +72,7 @@ def may_win(state: State) -> bool:
     request, problem = state.request, state.problem
     left_open = request.method is None and request.h is None and request.is_gibbs
     plain = state.must_resolve and state.symmetry.is_linear and not problem.umbrella
+    plain = plain and not request.base.varying
     if not (left_open and plain and has_mixed(state) and "energy" in known_functions(problem.V)):
         return False
     tau = state.correlation_steps[0]

@@ -30,7 +30,7 @@ _SEVERAL_STATES = (
 )
 _NO_STATE = (
     "There may be no stationary state, as where a coordinate spreads for ever. If that is an angle "
-    "or lies in a box, give periodic="
+    "or lies in a box, give periodic=. Or else a barrier takes longer to cross"
 )
 
 

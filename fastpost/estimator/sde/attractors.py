@@ -13,7 +13,7 @@ import numpy as np
 from ...model.potential import Potential
 from ...model.sde.dynamics import drift_at, variances_at
 from ...model.sde.edges import HIGH
-from ...model.sde.rates import rates, step_lengths
+from ...model.sde.rates import DENSE, jacobians, rates, step_lengths
 from ...sampling.diagnostics.confinement import direction_of
 from ...support.integers import arange
 from ...support.seeds import generator
@@ -67,6 +67,16 @@ def _far_points(state: State, found: Structure, sizes: np.ndarray) -> np.ndarray
     return starts + moves
 
 
+def _way_to_rest(V: Potential, x: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Newton's step towards a zero of the drift, in widths. With many coordinates it is unknown."""
+    if V.dim > DENSE:
+        return np.full(len(x), np.inf)
+    x = np.where(abs(x) < 1e3 * _GONE * widths, x, 0.0)
+    lengths, f = 1e-4 * widths + 1e-8 * abs(x).max(axis=0), np.nan_to_num(drift_at(V, x))
+    moves = np.linalg.pinv(jacobians(V, x, lengths)) @ (f / lengths)[..., None]
+    return abs(moves[..., 0] * lengths / widths).max(axis=1)
+
+
 def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) -> Flows:
     """By Heun's method, with a step for each point that doubles or halves as the drift allows."""
     V, starts, cloud = state.dynamics, x, found.confined(state.u[None])[0]
@@ -78,21 +88,25 @@ def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) ->
         )
 
     f, dt, earlier = drift_at(V, x), np.full((len(x), 1), state.h), distances(x, widths)
-    usable = np.isfinite(f).all(axis=1)
+    usable, time = np.isfinite(f).all(axis=1), np.zeros(len(x))
     for k in range(_ITERATIONS):
         going = usable & (distances(x, widths) > _HOME) & (distances(x, sizes) < _GONE)
         if not going.any():
             break
-        earlier = distances(x, widths) if k == _ITERATIONS * 3 // 4 else earlier
+        if k == _ITERATIONS * 3 // 4:
+            earlier, time = distances(x, widths), 0 * time
         ahead = drift_at(V, x + dt * f)
         bend, speed = (abs(v / sizes).max(axis=1) for v in (ahead - f, f))
         new = x + dt * (f + ahead) / 2
         good = (going & (bend <= _BEND * speed) & found.holds(new))[:, None]
-        x = np.where(good, new, x)
+        x, time = np.where(good, new, x), time + (good * dt)[:, 0]
         f, dt = drift_at(V, x), dt * np.where(good, 1.5, 0.25)
     gone, now = distances(x, sizes) >= _GONE, distances(x, widths)
     # A point that still comes nearer or still flees would only delay the mixing.
-    steady = (now <= _HOME) | (abs(now - earlier) < 0.01 * earlier)
+    steady = abs(now - earlier) < 0.01 * earlier
+    # Where the flow is stiff, it may have had no time to move, and be far from at rest.
+    steady &= (time > state.h) | (_way_to_rest(V, x, widths) < 0.1 * now)
+    steady |= now <= _HOME
     way = found.without_flat(x - centre) * ~found.closed
     flees = ((drift_at(V, x + _ONWARD * way) * way / sizes**2).sum(axis=2) >= 0).all(axis=0)
     return Flows(x[usable & steady & ~gone & np.isfinite(f).all(axis=1)], starts[gone & flees])

@@ -9,7 +9,7 @@ from ..request import Request
 from ..schedule import Stage
 from ..state import Curvature, State
 from ..symmetry import Symmetry
-from . import attractors, fates, steps, structure
+from . import attractors, fates, features, steps, structure
 from .structure import Structure
 
 _STARTS = 8  # The first step is fitted to up to this many rows of x0.
@@ -51,6 +51,6 @@ SDE_WARM_UP = (
         "equilibrium", mixing.window,
         (mixing.judge_mixing, *_ALIVE, steps.measure_rates, mixing.lengthen_window),
         mixing.is_over,
-        final=(fates.forgo_control_at_walls,),
+        final=(fates.forgo_control_at_walls, features.resolve_noise, features.resolve_walls),
     ),
 )  # fmt: skip

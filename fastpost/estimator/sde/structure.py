@@ -102,6 +102,16 @@ def _changes(V: Potential, x: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray
     return (f[0] - f[1]) / 2, (g[0] - g[1]) / 2
 
 
+def _holds_far(
+    V: Potential, x: np.ndarray, widths: np.ndarray, found: np.ndarray, earlier: np.ndarray
+) -> bool:
+    """Whether long moves too change no noise, and the drift only along `earlier` directions."""
+    f, g = _changes(V, x, _FAR * found.T * widths)
+    f, usual = f / widths, abs(drift_at(V, x) / widths).max()
+    stays = abs(f - f @ earlier @ earlier.T).max() <= _SAME * usual
+    return bool(stays and abs(g).max() <= _SAME * abs(diffusion_at(V, x)).max())
+
+
 def _flat(V: Potential, x: np.ndarray, widths: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Those in the span of the basis, which like the result is in units of the widths."""
     f, g = (change / _STEP for change in _changes(V, x, _STEP * basis.T * widths))
@@ -109,15 +119,10 @@ def _flat(V: Potential, x: np.ndarray, widths: np.ndarray, basis: np.ndarray) ->
     f, g, flat = f / (np.nanmax(abs(f)) or 1.0), g / (np.nanmax(abs(g)) or 1.0), basis[:, :0]
     while True:
         rows = np.hstack([(f - f @ flat @ flat.T).reshape(len(f), -1), g]).T
-        if (found := basis @ _split(rows, scale=1.0)[1]).shape[1] <= flat.shape[1]:
-            break
+        found = basis @ _split(rows, scale=1.0)[1]
+        if found.shape[1] <= flat.shape[1] or not _holds_far(V, x, widths, found, flat):
+            return flat
         flat = found
-    if not flat.size:
-        return flat
-    far, g = _changes(V, x, _FAR * flat.T * widths)
-    far, usual = far / widths, abs(drift_at(V, x) / widths).max()
-    stays = abs(far - far @ flat @ flat.T).max() <= _SAME * usual
-    return flat if stays and abs(g).max() <= _SAME * abs(diffusion_at(V, x)).max() else flat[:, :0]
 
 
 def _angles(V: Potential, phi: Function | None, x: np.ndarray, tried: np.ndarray) -> np.ndarray:
@@ -147,6 +152,9 @@ def structure_of(state: State, u: np.ndarray) -> Structure:
     basis = _shifts(V.dim) if reach is None else reach
     basis = basis if is_open.all() else basis @ _split(basis[~is_open], scale=1.0)[1]
     flat = _flat(V, x, units, basis) if basis.size else basis
+    together = (1 / units / np.linalg.norm(1 / units))[:, None]
+    if not flat.size and np.allclose(basis @ basis.T @ together, together):
+        flat = _flat(V, x, units, together)  # A drift that is constant in pieces hides this one.
     flat = np.linalg.qr(flat * units[:, None])[0] if flat.size else flat
     conserves = reach is not None and reach.shape[1] < V.dim
     return Structure(

@@ -36,6 +36,7 @@ COUPLED_COST = 9
 # The fourth run is used if its optimal length is at least 4 times the coarsest's. That ratio is
 # capped at 64.
 _WORTH_LENGTHENING, _LONGEST = 4, 64
+_LEAST_ORDER = 0.1
 
 
 def for_search(state: State) -> State:
@@ -104,9 +105,12 @@ class CoupledRuns(Runs):
 
     def _combined(self, both: Summaries, ends: list[plan.State]) -> Combined:
         each = np.stack([best.per_trajectory - both[self.reported][0].mean for best, _ in both])
-        # At a reflecting wall, the bias falls only like h, or more slowly still.
-        reflects = ends[0].rows[:, REFLECTED].mean() > OFTEN * self.lengths.coarse
-        ladder = replace(self.ladder, order=1) if reflects else self.ladder
+        counts = [end.rows[:, REFLECTED].mean() for end in ends]
+        reflects, ladder = counts[0] > OFTEN * self.lengths.coarse, self.ladder
+        if reflects:  # The bias then falls at least as fast as the share of steps that reflect.
+            fall = STEPS[FINEST] * counts[0] / max(counts[FINEST], 1e-300)
+            order = float(np.clip(math.log(fall, STEPS[FINEST]), _LEAST_ORDER, 1))
+            ladder = replace(ladder, order=order)
         bias = ladder.bias(each, self.reported, self.state.resolves and not reflects)
         apart = np.hypot(stderr_of(each[FINEST] - each[0]), bias.stderr)
         shares = np.divide(apart, both[0][0].stderr, out=np.zeros_like(apart), where=apart > 0)

@@ -10,7 +10,7 @@ from . import options, saving, target, tune
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     target.add_target(parser, observable=False)
     about = "a formula that is negative at the start, as 'x - 2'; or model.py:name"
-    parser.add_argument("--until", type=str.strip, required=True, help=about)
+    parser.add_argument("--until", type=str.strip, action="append", required=True, help=about)
     options.add_run(parser, usual="by default 10000")
     parser.set_defaults(trajectories=10_000)
     saving.add_arguments(parser)
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Any:
     save, found = saving.saver(arguments), target.load(arguments, needs_observable=False)
-    until = target.functions([arguments.until])
+    until = target.functions(arguments.until)
     with options.keywords(arguments) as keywords:
         keywords = tune.untuned(found, keywords)
         return options.saving(lambda: first_passage(found.V, until, **keywords), save)

@@ -215,7 +215,7 @@ def load(
     along = [*(vars(arguments).get("along") or ()), *(vars(arguments).get("umbrella") or ())]
     own = [arguments.target] if arguments.target else equations.formulas(arguments)
     formulas = [*own, *(texts or ()), *(text for text in along if text != "none")]
-    formulas += [arguments.until] if "until" in arguments else []
+    formulas += arguments.until if "until" in arguments else []
     formulas += equations.entries(arguments.mobility)
     from_formula = not arguments.target or (
         isinstance(model, Potential) and V.name == arguments.target

@@ -111,7 +111,9 @@ def dim_of(drift: Any, diffusion: Any, params: Parameters) -> int:
         probe = _OfAnyShape("observable", drift, PROBE_DIM, params)
         if least := infer_dim(probe, params):
             return max(least, int(np.size(probe.value_at(probe.points[0][:least], params))))
-    raise ValueError("the drift does not show how many coordinates it has; give dim")
+    raise ValueError(
+        "the drift does not show how many coordinates it has; give dim. It takes x, and no time"
+    )
 
 
 def _shape_at(function: UserFunction, params: Parameters) -> tuple[int, ...]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...methods.base import RESOLVED, traits
 from ...model.curvature import is_quadratic
-from ...model.potential import name_of, remember
+from ...model.potential import Potential, name_of, remember, values_or_nan
 from ...model.sde.dynamics import diffusion_at, drift_at, noise_of, variances_at
-from ...model.sde.edges import Edge, absorbing_edge, walls_in
-from ...model.sde.rates import rates
-from ...support.integers import spread
+from ...model.sde.edges import Edge, absorbing_edge, is_natural, walls_in
+from ...model.sde.rates import rates, step_lengths
+from ...support.integers import arange, spread
 from ..engine.plan import Plan
 from ..engine.settings import Settings
 from ..kernels.block import REFLECTED
@@ -28,9 +28,32 @@ def absorbing_warning(settings: Settings, edge: Edge) -> str:
     )
 
 
-def _reflection_warnings(settings: Settings, x: np.ndarray, share: float, draws: int) -> list[str]:
+def _ends_passage(plan: Plan, V: Potential, x: np.ndarray, wall: Edge) -> bool:
+    """Whether the run is a first passage, which is over at this wall."""
+    if not (plan.sink.stops and (level := plan.sink.observable)):
+        return False
+    there = np.where(arange(x.shape[1]) == wall.i, wall.end, x)
+    return bool((values_or_nan(level, V, there) >= 0).all())
+
+
+def _reflection_warnings(
+    plan: Plan, settings: Settings, x: np.ndarray, share: float, draws: int
+) -> list[str]:
     """Reflections move about that `share` of the draws, which matters if it exceeds their noise."""
-    if edge := absorbing_edge(settings.V, x, walls_in(settings.V)):
+    V, walls = settings.V, []
+    for wall in walls_in(V):
+        if not _ends_passage(plan, V, x, wall):
+            walls.append(wall)
+            continue
+        step = step_lengths(V, x, settings.h, settings.sigma)[wall.i]
+        if np.median(abs(x[:, wall.i] - wall.end)) < 2 * step and not is_natural(V, x, wall):
+            return [
+                f"steps are reflected at {name_of(V, wall.i)} = {wall.end:g} before their passage "
+                "is seen, so the times are late by order √h. Drop that bound"
+            ]
+    if not walls:
+        return []
+    if edge := absorbing_edge(V, x, walls):
         return [f"{absorbing_warning(settings, edge)}. Steps were reflected off it instead"]
     return [
         f"{100 * share:.2g}% of the steps were reflected at the bounds, or had a stage that was. "
@@ -64,7 +87,7 @@ def sde_warnings(plan: Plan, settings: Settings, rows: np.ndarray, steps: int) -
     draws = len(rows) * max(steps, 1)
     key = settings.start_key, settings.h, settings.method, settings.kT, steps, len(rows)
     found = remember(settings.dynamics, "stability", key, lambda: _stability_warnings(settings, x))
-    return found + (_reflection_warnings(settings, x, count / draws, draws) if count else [])
+    return found + (_reflection_warnings(plan, settings, x, count / draws, draws) if count else [])
 
 
 def _smaller_step(settings: Settings, rate: float) -> str:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...compiler.tracing.function import Function
 from ...model.observable import labels_of, name_of_value
 from ...model.potential import Potential, values_or_nan
 from ...model.sde.equation import SDE
@@ -34,6 +35,9 @@ MAX_NUMBERS = 2**20  # Lags times the values of the observable.
 _SURE = 3.0  # A covariance differs from 0 beyond this many standard errors.
 _TAIL = 0.1  # This last share of the lags shows whether it has died out.
 _FOLLOWED = 0.8  # If the first lag keeps this share of it, the trapezoidal rule is good to 0.5%.
+_STEPPED = 0.6  # If one step keeps less than this share, it does not resolve the decay.
+_DOMINANT, _CELLS = 0.25, 128  # Among so many cells, none should make this share of the noise.
+_ROUNDED = 1e-13
 
 
 def _covariances(sink: LagSink, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -76,10 +80,28 @@ def _lag_warnings(
         "larger max_lag"
         for k in np.flatnonzero((tail > _SURE * noise) & (rest > allowed))[:1]
     ]
+    share, remedy = (_FOLLOWED, "max_lag or every") if sink.every > 1 else (_STEPPED, "h")
     return found + [
-        f"the covariance of {name(k)} falls too fast for lags that are {dt:.3g} apart, so its "
-        "integral is rough. Give a smaller max_lag, or a smaller every"
-        for k in np.flatnonzero(values[1] < _FOLLOWED * values[0])[: sink.every > 1]
+        f"the covariance of {name(k)} falls too fast for lags that are {dt:.3g} apart, so it is "
+        f"rough. Give a smaller {remedy}"
+        for k in np.flatnonzero(values[1] < share * values[0])[:1]
+    ]
+
+
+def _variance_warnings(
+    phi: Function, variance: np.ndarray, offset: np.ndarray, residuals: np.ndarray
+) -> list[str]:
+    """Products are taken about φ at x0, from which its mean has this `offset`."""
+    squares = residuals.reshape(-1, phi.size) ** 2
+    rare = (squares.max(axis=0) > _DOMINANT * squares.sum(axis=0)) & (len(squares) >= _CELLS)
+    return [
+        f"the mean of {name_of_value(phi, k)} is so far from its value at x0 that rounding spoils "
+        "the covariance; start nearer to the mean"
+        for k in np.flatnonzero(variance < _ROUNDED * offset**2)[:1]
+    ] or [
+        f"the variance of {name_of_value(phi, k)} rests on one rare excursion, so it may be "
+        "infinite, and its error bar cannot be trusted. Correlate a bounded function of it"
+        for k in np.flatnonzero(rare)[:1]
     ]
 
 
@@ -93,6 +115,7 @@ def _correlation_of(outcome: Outcome, labels: tuple[str, ...]) -> Any:
     weights = dt * (1 - np.isin(arange(sink.lags), (0, sink.lags - 1)) / 2)
     area, integral = weights @ values, _summary(cells, weights @ residuals)
     doubts = average_warnings(sink.plain(cells), plain, phi, settings, sink.every)
+    doubts = doubts or _variance_warnings(phi, values[0], plain.mean, residuals[:, :, 0])
     outcome.warnings += doubts or _lag_warnings(sink, cells, values, residuals, integral.stderr, dt)
     flat = {"mean": area, "stderr": integral.stderr, "freedom": integral.freedom}
     each = outcome.with_rejected((area + integral.per_trajectory).reshape(-1, *phi.shape))

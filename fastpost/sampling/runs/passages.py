@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from ...compiler.tracing.function import Function
 from ...compiler.tracing.own import Own
 from ...compiler.tracing.pipeline import Pipeline
+from ...model.observable import check_observable
 from ...model.potential import Potential, known_functions, space_of, values_or_nan
-from ...model.sde.dynamics import noise_of
+from ...model.sde.dynamics import noise_of, variances_at
 from ...model.sde.equation import SDE
 from ...results.passage import Passage
+from ...support import checks
 from ...support.integers import spread
 from ..engine.settings import Settings
 from ..engine.timed_sinks import CrossingSink
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
 _LABEL = "the noise across the level"
 _FEW_STEPS = 20  # A usual passage of fewer steps is not resolved.
 _TRIED = 16  # `until` must have a slope at one of so many points of passage.
+_BENT = 1 / 3  # That slope may change by this share within a step's length.
+_OUTLYING = 20  # The longest time may be this many usual ones, or one such part of them all.
 _WITH_ONE = Own(lambda x: np.concatenate([x, np.ones(1)]))
 
 
@@ -77,13 +81,47 @@ def _check_level(level: Function, settings: Settings) -> None:
         place = space_of(settings.problem.given).place(settings.given_x0[row])
         raise ValueError(
             f"until is {values[row]:g} at the start, where {place}. It must be below 0 there and "
-            "rise to 0, as 'x - 2' does from x = 0, so change its sign or the start"
+            "rise to 0, as 'x - 2' does from x = 0, so change its sign or the start. A condition "
+            "such as 'x > 2' will not do"
         )
 
 
-def _slopes_at_ends(slope: Function, outcome: Outcome) -> np.ndarray:
-    x = outcome.positions[spread(len(outcome.rows), _TRIED)]
-    return values_or_nan(slope, outcome.settings.dynamics, np.column_stack([x, np.ones(len(x))]))
+def _shape_warnings(slope: Function, outcome: Outcome) -> list[str]:
+    """The bridge takes `until` to be linear over the length of a step, where it was passed."""
+    settings, x = outcome.settings, outcome.positions[spread(len(outcome.rows), _TRIED)]
+    V = settings.dynamics
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        return values_or_nan(slope, V, np.concatenate([x, np.ones_like(x[..., :1])], axis=-1))
+
+    if not (normal := slopes(x)).any():
+        return [
+            "until has no slope where it was passed, so crossings between the steps were missed, "
+            "and the times are late by order √h. Give a smooth function, as 'x - 2' for x > 2"
+        ]
+    with np.errstate(all="ignore"):
+        move = variances_at(V, x) * normal
+        move *= settings.sigma * np.sqrt(settings.h / (move * normal).sum(axis=1, keepdims=True))
+        across = (slopes(x + np.array([-1, 0, 1])[:, None, None] * move) * move).sum(axis=2)
+        bend = np.median(np.nan_to_num(np.ptp(across, axis=0) / abs(across).max(axis=0)))
+    return [
+        "until is far from linear over the length of a step, which biases the times. Write it as "
+        "a distance, such as '0.1 - abs(x - 2)', or give a smaller h"
+    ] * bool(bend > _BENT)
+
+
+def _spread_warnings(times: np.ndarray, h: float) -> list[str]:
+    longest, mean = times.max(), times.mean()
+    rest = (times.sum() - longest) / max(len(times) - 1, 1)
+    if len(times) > _OUTLYING and longest > max(times.sum() / _OUTLYING, _OUTLYING * rest):
+        return [
+            f"one trajectory took {longest / times.sum():.0%} of all the time, so the mean may be "
+            "infinite, and its error bar cannot be trusted. Use the quantiles of the times"
+        ]
+    return [
+        f"a passage takes only {mean / h:.2g} steps on average, so h={h:g} biases it; give "
+        f"h={mean / (5 * _FEW_STEPS):.1g} or less"
+    ] * bool(mean < _FEW_STEPS * h)
 
 
 def _passage_of(slope: Function, outcome: Outcome) -> Passage:
@@ -97,17 +135,8 @@ def _passage_of(slope: Function, outcome: Outcome) -> Passage:
             f"times and the mean are inf. The mean is over {np.minimum(times, T).mean():.3g}; give "
             "a larger T, or none"
         )
-    elif not _slopes_at_ends(slope, outcome).any():
-        outcome.warnings.append(
-            "until has no slope where it was passed, so crossings between the steps were missed, "
-            "and the times are late by order √h. Give a smooth function, as 'x - 2' for x > 2"
-        )
-    elif steps.mean() < _FEW_STEPS:
-        outcome.warnings.append(
-            f"a passage takes only {steps.mean():.2g} steps on average, so h={settings.h:g} biases "
-            f"it; give h={times.mean() / (5 * _FEW_STEPS):.1g} or less"
-        )
-    if not late.any():
+    else:
+        outcome.warnings += _shape_warnings(slope, outcome) or _spread_warnings(times, settings.h)
         members["steps"] = math.ceil(steps.max())
     stderr = math.inf if late.any() or len(times) < 2 else times.std(ddof=1) / math.sqrt(len(times))
     return Passage(
@@ -137,15 +166,16 @@ def first_passage(
         V: An `SDE`, or a potential for its Brownian dynamics. Whatever changes the clock is
             refused: a potential's bounds, an umbrella, inertia, or a mobility that was learned.
         until: A formula or a function, as an observable with one value is given. It is negative
-            at x0, and smooth where it is 0: "x - 2" for reaching 2, or "x^2 + y^2 - 1" for leaving
-            a disc. A condition such as "x > 2" will not do.
+            at x0, and nearly linear over a step where it is 0: "x - 2" for reaching 2, or
+            "sqrt(x^2 + y^2) - 1" for leaving a disc. A condition such as "x > 2" will not do. It
+            sees periodic coordinates unwrapped, so "x - 2*pi" is a full turn from 0.
         x0: The start: one point, or a row for each trajectory.
         h: The step size.
         trajectories: The number of independent trajectories.
         **options: `T` or `steps`, after which it gives up. With neither, it runs until all have
-            passed. Also `method`, `kT`, `sigma`, `seed`, `threads`, `on_failure`, `reject_radius`,
-            `mobility`, `noise`, `progress`, `checkpoint` and `executor`. `time_average` describes
-            them, and the exceptions.
+            passed, which may be never. Also `method`, `kT`, `sigma`, `seed`, `threads`,
+            `on_failure`, `reject_radius`, `mobility`, `noise`, `progress`, `checkpoint` and
+            `executor`. `time_average` describes them, and the exceptions.
 
     Returns:
         The `times`, with their `mean` and its `stderr`.
@@ -160,7 +190,11 @@ def first_passage(
     check_clock(settings, "a first passage")
     if settings.burn_steps:
         raise ValueError("a first passage is timed from x0; drop burn_in")
-    level = settings.problem.observable(until, settings.x0[0])
+    if not (callable(until) or isinstance(until, str | list | tuple)):
+        raise checks.refusal("until", until, "give a formula such as 'x - 2', or a function")
+    # It sees periodic coordinates unwrapped, since a wrap would look like a crossing, or hide one.
+    problem = settings.problem
+    level = problem.mobile(check_observable(until, problem.given, settings.given_x0[0]))
     _check_level(level, settings)
     slope = _slope_of(level, settings.dynamics)
     sink = functools.partial(CrossingSink, level, _with_spread(level, slope, settings.dynamics))

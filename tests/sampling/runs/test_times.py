@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 import fastpost as fp
 from fastpost import potentials
@@ -53,6 +53,14 @@ def test_a_lag_that_is_too_short_or_too_coarse_is_warned_of():
 
     assert "has not died out" in text(max_lag=2)
     assert "falls too fast" in text(every=20)
+    assert "Give a smaller h" in text(h=0.9)
+
+
+def test_a_variance_that_is_lost_in_rounding_or_in_a_tail_is_warned_of():
+    run = RUN | {"x0": 0, "h": 0.01, "T": 2000, "burn_in": 50}
+    assert "rounding" in warnings_of(fp.correlation, fp.SDE("1e8 - x", 1), "x", **run)[1]
+    heavy = fp.SDE("-x", "sqrt(2 + 2*x^2)")
+    assert "rare excursion" in warnings_of(fp.correlation, heavy, "x", **run)[1]
 
 
 def test_a_correlation_is_exported(sheared, tmp_path):
@@ -96,6 +104,32 @@ def test_those_that_have_not_passed_are_inf_and_go_on_from_a_checkpoint(tmp_path
     np.testing.assert_array_equal(fp.first_passage(OU, "x - 2", **run).times, whole.times)
     for result in (early, whole):
         assert result.plot(Figure().subplots()).get_yscale() == "log"
+
+
+@pytest.mark.parametrize("level", [np.pi, 2 * np.pi])
+def test_a_periodic_coordinate_is_not_wrapped_before_its_passage(level):
+    rotor = fp.SDE("1", 0.5, periodic=(-np.pi, np.pi))
+    assert_within(fp.first_passage(rotor, f"x - {level}", **PASSAGE), level)
+
+
+@pytest.mark.parametrize(
+    ("model", "until", "text"),
+    [
+        (OU, "0.1^2 - (x - 2)^2", "far from linear"),
+        (OU, "(x - 2)^3", "far from linear"),
+        (fp.SDE("0", 1, bounds=(-1, 1)), "x - 1", "Drop that bound"),
+        (fp.SDE("0.02", 1), "x - 0.5", "may be infinite"),
+    ],
+)
+def test_a_passage_that_may_mislead_is_warned_of(model, until, text):
+    assert text in warnings_of(fp.first_passage, model, until, **PASSAGE | {"trajectories": 200})[1]
+
+
+def test_the_time_to_extinction():
+    """For f = −x and g = √x, it is ∫₀¹ e²ʸ 2 E₁(2y) dy = γ + ln 2 + e² E₁(2)."""
+    dying = fp.SDE("-x", "sqrt(x)", bounds=(0, None))
+    found = fp.first_passage(dying, "-x", **PASSAGE | {"x0": 1, "h": 0.002})
+    assert_within(found, np.euler_gamma + np.log(2) + np.exp(2) * special.exp1(2))
 
 
 def test_what_fails_only_beyond_the_level_has_passed():
