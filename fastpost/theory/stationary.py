@@ -173,4 +173,6 @@ def stationary_average(
                 warn(*never_seen(observable, phi, size))
                 return mean.reshape(phi.shape) if phi.shape else float(mean[0])
             last = mean
-    raise ValueError(f"the stationary average does not converge to {_ACCURACY:g}; is φ smooth?")
+    raise ValueError(
+        f"the stationary average does not converge to {_ACCURACY:g}; are φ and the step smooth?"
+    )

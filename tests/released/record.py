@@ -54,6 +54,11 @@ def with_bounds():
     )
 
 
+def equation():
+    diffusion = [["sqrt(x)", "0"], ["y/4", "1"]]
+    return fp.SDE(["1 - k*x", "x - y"], diffusion, params={"k": 2}, bounds={0: (0, None)})
+
+
 def with_wells():
     return fp.Potential.from_energy("6*(x^2 - 1)^2 + (y - x)^2")
 
@@ -71,6 +76,8 @@ CHECKPOINTS = {
     "molecule": lambda **run: fp.sample(
         molecule(), **run | {"x0": atoms(66), "h": 1e-9, "kT": 2.5, "burn_in": 0}, every=10
     ),
+    "sde": lambda **run: fp.time_average(equation(), "x", **run),
+    "varying": lambda **run: fp.sample(from_formula(), mobility="2 + sin(x)", **run),
 }  # fmt: skip
 # What `tune` is given. A stored tuning must go on with the run that it began.
 TUNED = {
@@ -127,6 +134,9 @@ def results():
         "molecule": molecule(),
         "free energy": fp.free_energy(with_wells(), "x", x0=[1, 0], bins=8, tol=0.2, seed=0),
         "weighted": fp.sample(with_wells(), steps=2, seed=0, **tunings()["umbrella"]),
+        "sde": equation(),
+        "correlation": fp.correlation(equation(), "y", max_lag=1, **run),
+        "passage": fp.first_passage(V, "x - 1.5", x0=[1, 0], h=0.01, trajectories=4, seed=0),
         "histogram along": fp.histogram(V, along="x*y", bins=5, **run),
     }
 
@@ -159,6 +169,8 @@ def described(value):
         x = [0.3, -0.7]
         path = fp.sample(value, **RUN, steps=3, method="post-implicit").x
         return described([value.params, value.gradient(x), value.hessian(x), path])
+    if isinstance(value, fp.SDE):
+        return described([str(value), fp.sample(value, **RUN, steps=3).x])
     if isinstance(value, potentials.Problem):
         return described([value.potential, value.observable, value.x0, value.exact(kT=2)])
     if isinstance(value, np.random.SeedSequence):
