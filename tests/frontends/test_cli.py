@@ -132,6 +132,7 @@ def test_stratonovich_and_bounds_reach_the_equation(run):
         ("estimate harmonic --drift -x --tol 1", "replace TARGET"),
         ("estimate --drift -x,,-y --diffusion 1 --tol 1", "has an empty entry"),
         ("estimate shear-flow --kT 2 --tol 1", "kT"),
+        ("first-passage harmonic --until x-2 --until -x-2 --h 0.1", "their maximum"),
         ("free-energy shear-flow --tol 1", "SDE"),
     ],
 )

@@ -25,7 +25,8 @@ from fastpost.frontends.cli import main
 
 RUN = {"x0": [1, 0], "h": 0.05, "seed": 3, "trajectories": 3, "burn_in": 0.5}
 COMMANDS = (
-    "estimate", "free-energy", "tune", "average", "sample", "histogram", "sweep", "paper", "list"
+    "estimate", "free-energy", "tune", "average", "sample", "histogram", "sweep", "paper", "list",
+    "quantiles", "response", "log-partition", "draw", "correlation", "first-passage",
 )  # fmt: skip
 # Functions are pickled as bytecode, which only the same Python can run.
 WITH_BYTECODE = "functions-python{}.{}".format(*sys.version_info)
