@@ -91,6 +91,7 @@ def test_a_weakly_damped_oscillator_is_not_heated():
         ("x", 1, "no stationary state"),
         ("1 + x^2", 1, "no stationary state"),
         ("x^3/60 - x", 1, "can escape to infinity"),
+        ("0.6*x", "sqrt(1 + x^2)", "no stationary state"),
         ("x*(1 - x)", "1.6*x", "absorbing"),
         ("x*(1 - x)", "sqrt(abs(x))/2", "absorbing"),
         ("1 - x", "1.5*x", "the average does not exist"),
@@ -101,6 +102,17 @@ def test_it_says_where_there_is_no_average(drift, diffusion, text):
     sde = fp.SDE(drift, diffusion)
     found, _ = warnings_of(fp.estimate, sde, "x^2 + x", x0=1, tol=0.01, seed=0, max_seconds=1)
     assert not found.converged and text in found.reason
+
+
+def test_a_noise_that_grows_holds_against_an_outward_drift():
+    """The density is (1 + x²) to the power −0.9."""
+    found = fp.estimate(fp.SDE("x/10", "sqrt(1 + x^2)"), "1/(1 + x^2)", tol=0.02, seed=0)
+    assert_right(found, 4 / 9)
+
+
+def test_a_geometric_brownian_motion_that_dies_out_does_not_escape():
+    found, _ = warnings_of(fp.estimate, fp.SDE("x/10", "0.8*x"), "x", x0=1, tol=0.01, seed=0)
+    assert "absorbing" in found.reason and "escape" not in found.reason
 
 
 def test_a_narrow_dip_of_the_noise_is_resolved():

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...model.potential import Potential
-from ...model.sde.dynamics import drift_at, variances_at
+from ...model.sde.dynamics import diffusion_at, drift_at, noise_of, variances_at
 from ...model.sde.edges import HIGH
 from ...model.sde.rates import DENSE, jacobians, rates, step_lengths
 from ...sampling.diagnostics.confinement import direction_of
@@ -77,6 +77,26 @@ def _way_to_rest(V: Potential, x: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return abs(moves[..., 0] * lengths / widths).max(axis=1)
 
 
+def _noise_holds(state: State, x: np.ndarray, way: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Whether a noise that grows brings back points that the drift leads on outwards along `way`.
+
+    By Khasminskii's (1960) test. Let their distance r have Itô's drift b, and the variance a, which
+    grows like r to the power p. With κ = −2rb/a, they return if κ > −1, and settle if κ + p > 1.
+    """
+    V, far = state.dynamics, x + _ONWARD * way
+    moves = (1 + _ONWARD) * way / sizes
+    r = np.linalg.norm(moves, axis=2)
+    g = state.request.base.sigma * diffusion_at(V, far) * (~state.symmetry.closed / sizes)[:, None]
+    radial = (moves / r[..., None])[..., None] * g
+    a = ((radial if noise_of(V).is_diagonal else radial.sum(axis=2, keepdims=True)) ** 2).sum(
+        (2, 3)
+    )
+    across = (g**2).sum(axis=(2, 3)) - a
+    kappa = -(2 * (drift_at(V, far) / sizes * moves).sum(axis=2) + across) / a
+    p = np.log(a[-1] / a[0]) / np.log(r[-1] / r[0])
+    return ((kappa > -1) & (kappa + p > 1)).all(axis=0)
+
+
 def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) -> Flows:
     """By Heun's method, with a step for each point that doubles or halves as the drift allows."""
     V, starts, cloud = state.dynamics, x, found.confined(state.u[None])[0]
@@ -109,7 +129,9 @@ def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) ->
     steady |= now <= _HOME
     way = found.without_flat(x - centre) * ~found.closed
     flees = ((drift_at(V, x + _ONWARD * way) * way / sizes**2).sum(axis=2) >= 0).all(axis=0)
-    return Flows(x[usable & steady & ~gone & np.isfinite(f).all(axis=1)], starts[gone & flees])
+    if (flees := flees & gone).any():
+        flees[flees] = ~_noise_holds(state, x[flees], way[flees], sizes)
+    return Flows(x[usable & steady & ~gone & np.isfinite(f).all(axis=1)], starts[flees])
 
 
 def follow_drift(state: State, pilots: Pilots) -> tuple[State, Flows]:
