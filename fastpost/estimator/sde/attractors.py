@@ -77,8 +77,8 @@ def _way_to_rest(V: Potential, x: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return abs(moves[..., 0] * lengths / widths).max(axis=1)
 
 
-def _noise_holds(state: State, x: np.ndarray, way: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Whether a noise that grows brings back points that the drift leads on outwards along `way`.
+def _flees(state: State, x: np.ndarray, way: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Whether the drift leads these points on outwards along `way`, and no noise brings them back.
 
     By Khasminskii's (1960) test. Let their distance r have Itô's drift b, and the variance a, which
     grows like r to the power p. With κ = −2rb/a, they return if κ > −1, and settle if κ + p > 1.
@@ -86,15 +86,17 @@ def _noise_holds(state: State, x: np.ndarray, way: np.ndarray, sizes: np.ndarray
     V, far = state.dynamics, x + _ONWARD * way
     moves = (1 + _ONWARD) * way / sizes
     r = np.linalg.norm(moves, axis=2)
+    outward = (drift_at(V, far) / sizes * moves).sum(axis=2)
     g = state.request.base.sigma * diffusion_at(V, far) * (~state.symmetry.closed / sizes)[:, None]
     radial = (moves / r[..., None])[..., None] * g
-    a = ((radial if noise_of(V).is_diagonal else radial.sum(axis=2, keepdims=True)) ** 2).sum(
-        (2, 3)
-    )
+    if not noise_of(V).is_diagonal:  # Each noise moves all of the coordinates together.
+        radial = radial.sum(axis=2, keepdims=True)
+    a = (radial**2).sum(axis=(2, 3))
     across = (g**2).sum(axis=(2, 3)) - a
-    kappa = -(2 * (drift_at(V, far) / sizes * moves).sum(axis=2) + across) / a
+    kappa = -(2 * outward + across) / a
     p = np.log(a[-1] / a[0]) / np.log(r[-1] / r[0])
-    return ((kappa > -1) & (kappa + p > 1)).all(axis=0)
+    is_held = ((kappa > -1) & (kappa + p > 1)).all(axis=0)
+    return (outward >= 0).all(axis=0) & ~is_held
 
 
 def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) -> Flows:
@@ -127,11 +129,11 @@ def _flowed(state: State, found: Structure, x: np.ndarray, sizes: np.ndarray) ->
     # Where the flow is stiff, it may have had no time to move, and be far from at rest.
     steady &= (time > state.h) | (_way_to_rest(V, x, widths) < 0.1 * now)
     steady |= now <= _HOME
-    way = found.without_flat(x - centre) * ~found.closed
-    flees = ((drift_at(V, x + _ONWARD * way) * way / sizes**2).sum(axis=2) >= 0).all(axis=0)
-    if (flees := flees & gone).any():
-        flees[flees] = ~_noise_holds(state, x[flees], way[flees], sizes)
-    return Flows(x[usable & steady & ~gone & np.isfinite(f).all(axis=1)], starts[flees])
+    escapes = starts[gone]
+    if len(escapes):
+        way = found.without_flat(x[gone] - centre) * ~found.closed
+        escapes = escapes[_flees(state, x[gone], way, sizes)]
+    return Flows(x[usable & steady & ~gone & np.isfinite(f).all(axis=1)], escapes)
 
 
 def follow_drift(state: State, pilots: Pilots) -> tuple[State, Flows]:
