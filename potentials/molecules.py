@@ -9,6 +9,7 @@ import numpy as np
 
 from fastpost import particles
 from fastpost.model.potential import Potential, known_functions
+from fastpost.model.space import MAX_DIM
 from fastpost.support import checks
 from fastpost.support.integers import arange, spread
 
@@ -84,7 +85,7 @@ def bead_chain(
 
 def _cube(atoms: int, density: float) -> tuple[int, float]:
     """The number of atoms, and the side of their box."""
-    atoms = checks.whole("atoms", atoms, 2, _MAX_ATOMS)
+    atoms = checks.whole("atoms", atoms, 2, MAX_DIM // 3)
     return atoms, (atoms / checks.real("density", density, above=0)) ** (1 / 3)
 
 
@@ -98,15 +99,14 @@ def _check_cutoff(box: float, cutoff: float) -> None:
 
 def _shifted(x: Array, box: float, cutoff: float) -> Any:
     _check_cutoff(box, cutoff)  # For `with_params` and sweeps.
-    r = particles.distances(x.reshape(-1, 3), box=box)
-    return np.sum(np.where(r < cutoff, _pair(r) - _pair(cutoff), 0.0))
+    return particles.pair_sum(lambda d: _pair(d) - _pair(cutoff), x.reshape(-1, 3), cutoff, box)
 
 
 def energy_per_atom(x: Array, box: float, cutoff: float) -> Any:
     """Unshifted, and with the correction for a uniform fluid beyond the cutoff."""
-    r, atoms = particles.distances(x.reshape(-1, 3), box=box), len(x) // 3
+    r, atoms = x.reshape(-1, 3), len(x) // 3
     tail = 8 * math.pi / 3 * atoms / box**3 * (cutoff**-9 / 3 - cutoff**-3)
-    return np.sum(np.where(r < cutoff, _pair(r), 0.0)) / atoms + tail
+    return particles.pair_sum(_pair, r, cutoff, box) / atoms + tail
 
 
 def lennard_jones_fluid(atoms: int = 500, density: float = 0.86, cutoff: float = 3.0) -> Potential:

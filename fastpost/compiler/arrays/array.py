@@ -394,6 +394,9 @@ class Array:
             if not -len(self) <= index < len(self):
                 raise IndexError(f"index {index} is out of bounds for size {len(self)}")
             return Array(Tensor.of_items(content.at([index % len(self)]), content.boolean))
+        if known(index) is None and (by_pair := RULES.get("ndarray.by_pair")):
+            if (found := by_pair(self, index)) is not NotImplemented:
+                return found
         index = plain(index, "an index or a mask")
         select = operator.itemgetter(index)
         if _is_basic(index) and (view := View(cell, select)).shape:

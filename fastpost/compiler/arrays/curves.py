@@ -87,7 +87,7 @@ def _looked_up(table: Any, position: Any) -> Any:
     return each(functools.partial(lookup, buffer), position)
 
 
-def _interval(knots: Any, x: Any) -> Any:
+def interval(knots: Any, x: Any) -> Any:
     """The i with knots[i] ≤ x < knots[i + 1], or the nearest. Each lane searches for its own."""
     last = len(knots) - 2
     if known((knots, x)) is not None:
@@ -116,7 +116,7 @@ def _interp(
         around = np.concatenate([order[-1:], order, order[:1]])
         turns = np.concatenate([[-1], 0 * order, [1]])
         return _interp(x % period, xp[around] % period + period * turns, fp[around])
-    i = _interval(xp, x)
+    i = interval(xp, x)
     slopes = np.diff(fp) / np.diff(xp)
     inside = _looked_up(fp, i) + _looked_up(slopes, i) * (x - _looked_up(xp, i))
     ends = [fp[0] if left is None else left, fp[-1] if right is None else right]
@@ -147,7 +147,7 @@ class Piecewise:
             x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
         if not beyond:
             x = each(functools.partial(apply, "guard"), (x >= knots[0]) & (x <= knots[-1]), x)
-        i = _interval(knots, x)
+        i = interval(knots, x)
         offset = x - _looked_up(knots, i)
         columns = [
             functools.reduce(lambda v, row: v * offset + _looked_up(row, i), column, 0.0 * offset)

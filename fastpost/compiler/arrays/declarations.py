@@ -16,11 +16,19 @@ class Geometry(NamedTuple):
     sides: tuple[float, ...] | None
 
 
-_declared: ContextVar[set[Geometry]] = ContextVar("declared")
+class Step(NamedTuple):
+    """A function of the pairs has up to this `height` at its `cutoff`, and is 0 beyond."""
+
+    height: float
+    cutoff: float
+
+
+Declaration = Geometry | Step
+_declared: ContextVar[set[Declaration]] = ContextVar("declared")
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[set[Geometry]]:
+def collecting() -> Iterator[set[Declaration]]:
     token = _declared.set(set())
     try:
         yield _declared.get()
@@ -28,5 +36,5 @@ def collecting() -> Iterator[set[Geometry]]:
         _declared.reset(token)
 
 
-def declare(geometry: Geometry) -> None:
-    _declared.get(set()).add(geometry)
+def declare(fact: Declaration) -> None:
+    _declared.get(set()).add(fact)

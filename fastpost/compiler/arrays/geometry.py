@@ -41,23 +41,24 @@ def norm(a: Vector) -> Any:
     return np.sqrt(dot(a, a))
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
+def in_nm(name: str, given: Any) -> np.ndarray:
+    """Plain numbers, from lengths that may have OpenMM's units."""
     return checks.real_array(name, lengths(name, plain(given, name)))
 
 
-def _positions(r: Any, spaces: tuple[int, ...], traced: bool) -> Any:
-    r = array(r) if traced else _numbers("r", r)
+def checked_positions(r: Any, spaces: tuple[int, ...], traced: bool) -> Any:
+    r = array(r) if traced else in_nm("r", r)
     if r.ndim < 2 or r.shape[-1] not in spaces:
         wanted = " or ".join(f"x.reshape(-1, {n})" for n in spaces[::-1] if n > 1)
         raise ValueError(f"r has shape {r.shape}; give a row for each particle, as {wanted} does")
     return r
 
 
-def _sides(box: Any, space: int, traced: bool) -> Vector | None:
+def checked_sides(box: Any, space: int, traced: bool) -> Vector | None:
     if box is None:
         declare(Geometry(space, ()))
         return None
-    numbers = np.ones(array(box).shape) if is_traced(box) else _numbers("box", box)
+    numbers = np.ones(array(box).shape) if is_traced(box) else in_nm("box", box)
     if numbers.shape not in ((), (space,)):
         raise ValueError(
             f"box has shape {numbers.shape}; give one length, or {space} for a rectangular box"
@@ -72,7 +73,7 @@ def _sides(box: Any, space: int, traced: bool) -> Vector | None:
     return list(sides) if sides.shape else [sides] * space
 
 
-def _indices(name: str, given: Any, size: int, count: int) -> np.ndarray:
+def checked_indices(name: str, given: Any, size: int, count: int) -> np.ndarray:
     rows = checks.real_array(name, plain(given, name))
     rows = rows.reshape(0, size) if rows.shape == (0,) else rows
     if rows.shape[-1:] != (size,):
@@ -105,8 +106,11 @@ def links(
     `spaces` are the numbers of axes that will do.
     """
     traced = is_traced(r, box)
-    r = _positions(r, spaces, traced)
-    rows, sides = _indices(name, given, size, r.shape[-2]), _sides(box, r.shape[-1], traced)
+    r = checked_positions(r, spaces, traced)
+    rows, sides = (
+        checked_indices(name, given, size, r.shape[-2]),
+        checked_sides(box, r.shape[-1], traced),
+    )
     if traced:
         tensors = gather.differences(tensor(r), rows, SHORT if size == 2 else _FEW_ANGLES)
         found = [_nearest([*map(Array, link)], sides) for link in tensors]
@@ -119,8 +123,8 @@ def links(
 
 def all_distances(r: Any, box: Any) -> Any:
     traced = is_traced(r, box)
-    r = _positions(r, (1, 2, 3), traced)
-    count, sides = r.shape[-2], _sides(box, r.shape[-1], traced)
+    r = checked_positions(r, (1, 2, 3), traced)
+    count, sides = r.shape[-2], checked_sides(box, r.shape[-1], traced)
     if traced:
         ends: Any = map(Array, gather.paired(tensor(np.moveaxis(r, -2, 0))))
         link = _nearest(list(np.moveaxis(np.subtract(*ends), -1, 0)), sides)

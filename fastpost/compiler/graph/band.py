@@ -19,10 +19,10 @@ _NOWHERE = np.full(2, -np.inf)
 def _reach(node: Node, found: dict[Node, np.ndarray]) -> np.ndarray:
     if node.op == "x":
         return np.outer(arange(node.detail.size), [1.0, -1.0])
-    if node.op in ("recurrence", "so far") or any(loop.is_steps for loop in node.loops):
+    if node.op in ("recurrence", "near", "so far") or any(loop.is_steps for loop in node.loops):
         reaches = [found[arg].reshape(-1, 2).max(axis=0) for arg in node.args if arg in found]
         everything = functools.reduce(np.maximum, reaches, _NOWHERE)
-        if node.op == "recurrence":
+        if node.op in ("recurrence", "near"):
             return np.broadcast_to(everything, (node.detail.size, 2))
         return along(everything, (), node.loops)
     if node.op == "scatter":

@@ -6,6 +6,7 @@ Both give expressions with the same loops, so a sum over rows has a gradient tha
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
+from . import near
 from .buffers import Term, load, recurrence, scatter, so_far, terms_of
 from .indices import Position, as_index, as_position
 from .nodes import ACTIVE, Loop, Node, ordered
@@ -46,6 +47,11 @@ class _Adjoints:
                     self.seed(node, adjoint)
                 else:
                     self._through_recurrence(node, adjoint)
+            elif node.op == "near" and node in self.terms:
+                terms, values = near.adjoints(node, self.terms.pop(node))
+                self.terms[node.args[0]] += terms
+                for value, adjoint in values:
+                    self.add(value, adjoint)
             elif isinstance(node, Value) and (own := self.values.pop(node, ZERO)) is not ZERO:
                 if node.op == "load":
                     self.terms[node.args[0]].append((as_position(node.args[1]), own))
@@ -110,14 +116,19 @@ def tangents(order: list[Node], direction: Callable[[Position], Value]) -> dict[
     def changed_terms(buffer: Node) -> list[Term]:
         return [(at, found[value]) for at, value in terms_of(buffer) if value in found]  # type: ignore[misc]
 
+    def moved(buffer: Node, position: Position) -> Value:
+        if buffer.op == "x":
+            return direction(position)
+        return load(found[buffer], position) if buffer in found else ZERO
+
     for node in order:
         change: Node = ZERO
         if node.op == "so far":
             change = so_far(node.detail.size, node.loops[0])
         elif node.op == "load":
-            buffer, position = node.args[0], as_position(node.args[1])
-            if buffer.op == "x" or buffer in found:
-                change = direction(position) if buffer.op == "x" else load(found[buffer], position)
+            change = moved(node.args[0], as_position(node.args[1]))
+        elif node.op == "near":
+            change = near.tangent(node, found, moved)
         elif not any(arg in found for arg in node.args):
             continue
         elif node.op == "scatter":

@@ -55,7 +55,7 @@ def _stencil(slopes: Node, layout: Layout) -> list[Entry] | None:
     narrow = layout.band if isinstance(layout, Banded) and not layout.is_dense else None
     for row, value in terms:
         order = ordered([value], is_smooth)
-        simple = not any(n.op in ("sum", "max", "scatter", "recurrence") for n in order)
+        simple = not any(n.op in ("sum", "max", "scatter", "recurrence", "near") for n in order)
         if not simple or len(order) > _WRITTEN_OUT[1]:
             return None
         for column in dict.fromkeys(as_position(n.args[1]) for n in order if n.op == "load"):

@@ -64,7 +64,7 @@ class Routine:
         self._limits, self._derived = (most, usual), dict[Any, Any]()
         nodes = ordered([*first, *following, goes_on])
         name = {node: k for k, node in enumerate(nodes)}
-        lets = [Let(name[n], n.op, tuple(map(name.get, n.args)), _detail(n)) for n in nodes]  # type: ignore[arg-type]
+        lets = [Let(name[n], n.op, tuple(map(name.get, n.args)), detail_of(n)) for n in nodes]  # type: ignore[arg-type]
         before, named = len(ordered(first)), [tuple(map(name.get, v)) for v in (first, following)]
         parts: Any = lets[:before], lets[before:], *named, name[goes_on], most
         digest = hashlib.sha256(repr((len(inputs), parts)).encode()).hexdigest()[:32]
@@ -110,7 +110,7 @@ class Routine:
         return ZERO if place is None else routine.results(arguments, [place])[0]
 
 
-def _detail(node: Node) -> Any:
+def detail_of(node: Node) -> Any:
     if node.op in ("input", "state"):
         return node.detail[0]
     if node.op == "constant":

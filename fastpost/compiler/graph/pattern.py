@@ -125,10 +125,11 @@ class _Dependence:
 def pattern(slopes: Node, most: int) -> Sparse | None:
     """That of the derivative of a gradient's buffer, or None if it has over `most` entries.
 
-    Zeros among constants count as zeros. A recurrence is taken to be dense.
+    Zeros among constants count as zeros. A recurrence is taken to be dense, and so is a sum over
+    neighbours, since any two particles may meet.
     """
     nodes = [*ordered(slopes.args, is_smooth), slopes]
-    if any(node.op == "recurrence" for node in nodes):
+    if any(node.op in ("recurrence", "near") for node in nodes):
         return None
     # Sets that overlap are counted more than once, before they are united.
     found = _Dependence(min(16 * most, _MOST_NUMBERS))

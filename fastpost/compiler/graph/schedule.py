@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..simd.programs.statements import Declare, For, Let, Program, Put, Statement
+from ..simd.programs.statements import Declare, For, Let, NearSum, Program, Put, Statement
 from .buffers import terms_of
 from .indices import Index, Position, as_index, combination, counter
 from .nodes import Loop, Node, nested, ordered
@@ -34,13 +34,17 @@ class _Store:
 
 @dataclass(eq=False)
 class _Term:
-    """Puts the value `args[1]` at the position `args[0]`, in each turn of its `loops`."""
+    """Puts the value `args[1]` at the position `args[0]`, in each turn of its `loops`.
+
+    With `code`, it fills the whole store by a sum over neighbours, whose operands are its `args`.
+    """
 
     store: _Store
     mode: str
     loops: tuple[Loop, ...]
     args: list[Any]
     recurrence: Node | None = None
+    code: NearSum | None = None
     op = "term"
 
 
@@ -69,13 +73,17 @@ class _Lowering:
                 self._recurrence(node)
             elif node.op == "scatter" and (node in loaded or node not in starts):
                 self.new[node] = self._scatter(node, once=turns == 1 or node is not out)
+            elif node.op == "near":
+                self.new[node] = store = _Store(node.detail.size, (), None)
+                args = [self._use(arg, ()) for arg in node.args]
+                store.args.append(_Term(store, "near", (), args, code=node.detail.code))
             elif node.op in ("sum", "max"):
                 outer = tuple(loop for loop in node.loops if loop < node.detail)
                 self.new[node] = self._stored(node.args[0], node.loops, outer, node.op)
             elif isinstance(node, Value) and node.args:
                 needed = node.args[:1] if node.op == "result" else node.args
-                args = tuple(self._use(arg, node.loops) for arg in needed)
-                self.new[node] = Node(node.op, args, node.detail, loops=node.loops)
+                operands = tuple(self._use(arg, node.loops) for arg in needed)
+                self.new[node] = Node(node.op, operands, node.detail, loops=node.loops)
         self.out: _Store = self.new[out]
 
     def _add(
@@ -177,6 +185,9 @@ class _Writer:
         )  # fmt: skip
 
     def statement(self, node: Any) -> Statement:
+        if node.op == "term" and node.code:
+            operands = tuple(map(self.name, [node.store, *node.args]))
+            return Let(self.name(node), "near", operands, node.code)
         if node.op == "term":
             position, value = map(self.name, node.args[:2])
             return Put(self.name(node.store), position, value, node.mode)

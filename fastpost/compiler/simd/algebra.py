@@ -10,9 +10,9 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 
-from .fill import each, elementwise
+from .fill import elementwise
 from .lanes import SCALARS, Lane, Mask, declare
 from .vector import Vector
 from .views import View, data, load
@@ -91,24 +91,25 @@ def _lower_product(context: Any, builder: Any, signature: Any, values: list[Any]
 def _lower_store(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
     target, index, source = signature.args
     terms, out = _terms(builder, source, values[2]), data(builder, values[0])
+    mask = [Vector(builder, values[1])] if isinstance(index, Mask) else []
 
-    def value(i: Any, width: int) -> Vector:
+    def value(builder: Any, i: Any, width: int, out: Any, *operands: Any) -> Vector:
         def fitted(v: Vector) -> Vector:
             return v if width == target.width else v.pick([0] * width)
 
-        (a, entry), *rest = [
-            (fitted(a), load(builder, data(builder, v), i, width)) for a, v in terms
-        ]
+        pairs = zip(operands[: len(terms)], operands[len(terms) :], strict=False)
+        (a, entry), *rest = [(fitted(a), load(builder, start, i, width)) for a, start in pairs]
         total = a * entry
         for a, entry in rest:
             total = a.fma(entry, total)
-        if not isinstance(index, Mask):
+        if not mask:
             return total
-        total = fitted(Vector(builder, values[1])).select(total, load(builder, out, i, width))
+        total = fitted(operands[-1]).select(total, load(builder, out, i, width))
         # LLVM would make a masked store of this, which takes some processors 20 times as long.
         return total.intrinsic("arithmetic.fence")
 
-    elementwise(builder, target, values[0], value)
+    operands = [out, *(a for a, _ in terms), *(data(builder, view) for _, view in terms), *mask]
+    elementwise(builder, target, out, operands, value)
     return context.get_dummy_value()
 
 
@@ -123,38 +124,3 @@ for _right in (View, Combination):
     for _left in (View, Combination):
         lower_builtin(operator.add, _left, _right)(_lower_sum(1.0))
         lower_builtin(operator.sub, _left, _right)(_lower_sum(-1.0))
-
-
-def _reduce(builder: Any, view: View, values: list[Any], add: Callable[..., Vector]) -> Any:
-    total = cgutils.alloca_once_value(builder, Vector.constant(builder, -0.0, view.width).value)
-
-    def body(i: Any) -> None:
-        entries = [load(builder, data(builder, value), i, view.width) for value in values]
-        builder.store(add(Vector(builder, builder.load(total)), *entries).value, total)
-
-    each(builder, view.size, body)
-    return builder.load(total)
-
-
-@intrinsic
-def dot(context: Any, u: Any, v: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        return _reduce(builder, u, values, lambda total, a, b: a.fma(b, total))
-
-    return u.lane(u, v), lower
-
-
-@intrinsic
-def squared_distance(context: Any, u: Any, v: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        return _reduce(builder, u, values, lambda total, a, b: (a - b).fma(a - b, total))
-
-    return u.lane(u, v), lower
-
-
-@intrinsic
-def norm1(context: Any, u: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        return _reduce(builder, u, values, lambda total, a: total + abs(a))
-
-    return u.lane(u), lower

@@ -365,6 +365,11 @@ class Stage:
         return -1 if raised else result.value
 
 
+def export(symbol: str, stage: Stage) -> None:
+    """Let the stages that are loaded from now on call this one by name."""
+    llvm.add_symbol(symbol, stage.address)
+
+
 @functools.lru_cache(maxsize=1024)
 def _function_at(address: int, count: int) -> Any:
     arguments = ctypes.c_void_p, ctypes.c_void_p, *[ctypes.c_int64] * count

@@ -1,6 +1,6 @@
 """Loops that store every entry of a view."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 
 from .compiler import register_width
 from .lanes import Lane
+from .parallel import LONG, PART, emit_in_parts
 from .vector import INT64, Vector
 from .views import View, data, load, store
 
@@ -27,14 +28,38 @@ def each(builder: Any, size: int, body: Callable[[ir.Value], None]) -> None:
             body(loop.index)
 
 
-def elementwise(builder: Any, view: View, target: Any, value: Callable[[Any, int], Vector]) -> None:
-    """Store `value(i, width)` as vector i. One trajectory's long view takes entries as lanes."""
-    out, lanes = data(builder, target), register_width()
+def vectors_of(builder: Any, part: Any, size: int, lanes: int) -> Any:
+    """A loop over the whole vectors of so many entries, in one part of `size` entries."""
+    start, last = builder.mul(part, INT64(PART // lanes)), INT64(size // lanes)
+    stop = builder.add(start, INT64(PART // lanes))
+    stop = builder.select(builder.icmp_signed("<", stop, last), stop, last)
+    return cgutils.for_range(builder, stop, start)
+
+
+def elementwise(
+    builder: Any, view: View, out: Any, operands: Sequence[Any], value: Callable[..., Vector]
+) -> None:
+    """Store `value(builder, i, width, *operands)` as vector i after the pointer `out`.
+
+    One trajectory's long view takes entries as lanes, and a crew shares a very long one.
+    """
+
+    def put(builder: Any, i: Any, width: int, out: Any, *operands: Any) -> None:
+        store(out, i, value(builder, i, width, *operands))
+
+    def one_part(builder: Any, part: Any, member: Any, *passed: Any) -> None:
+        with vectors_of(builder, part, view.size, lanes) as loop:
+            put(builder, loop.index, lanes, *passed)
+
+    lanes, passed = register_width(), (out, *operands)
     if view.width > 1 or view.size <= _ALONG:
-        return each(builder, view.size, lambda i: store(out, i, value(i, view.width)))
-    each(builder, view.size // lanes, lambda i: store(out, i, value(i, lanes)))
+        return each(builder, view.size, lambda i: put(builder, i, view.width, *passed))
+    if view.size >= LONG:
+        emit_in_parts(builder, INT64(-(-view.size // PART)), passed, one_part)
+    else:
+        each(builder, view.size // lanes, lambda i: put(builder, i, lanes, *passed))
     for i in map(INT64, range(view.size // lanes * lanes, view.size)):
-        store(out, i, value(i, 1))
+        put(builder, i, 1, *passed)
 
 
 @intrinsic
@@ -42,7 +67,8 @@ def clear(context: Any, view: Any) -> Any:
     """Fill a view with zeros."""
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        elementwise(builder, view, values[0], lambda i, width: Vector.constant(builder, 0.0, width))
+        out = data(builder, values[0])
+        elementwise(builder, view, out, (), lambda b, i, width: Vector.constant(b, 0.0, width))
         return context.get_dummy_value()
 
     return types.none(view), lower
@@ -64,10 +90,8 @@ def assign(context: Any, target: Any, source: Any) -> Any:
             return [leaf for item in items for leaf in unpack(*item)]
 
         if isinstance(source, View):
-            origin = data(builder, values[1])
-            elementwise(
-                builder, target, values[0], lambda i, width: load(builder, origin, i, width)
-            )
+            out, origin = (data(builder, view) for view in values)
+            elementwise(builder, target, out, [origin], lambda b, i, width, x: load(b, x, i, width))
         else:
             for i, value in enumerate(unpack(source, values[1])):
                 store(data(builder, values[0]), INT64(i), Vector(builder, value))

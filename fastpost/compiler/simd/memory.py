@@ -29,6 +29,31 @@ def pointer_to(kind: types.Type) -> Any:
 
 doubles_at = pointer_to(types.CPointer(types.float64))
 integers_at = pointer_to(types.CPointer(types.int64))
+indices_at = pointer_to(types.CPointer(types.int32))
+
+
+def _library_call(builder: Any, name: str, result: Any, values: Sequence[Any]) -> Any:
+    kind = ir.FunctionType(result, [INT64] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@intrinsic
+def zeroed(context: Any, size: Any) -> Any:
+    """The address of so many new bytes of zeros, or 0."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        return _library_call(builder, "calloc", INT64, [values[0], INT64(1)])
+
+    return types.intp(types.intp), lower
+
+
+@intrinsic
+def free(context: Any, address: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        _library_call(builder, "free", ir.VoidType(), values)
+        return context.get_dummy_value()
+
+    return types.none(types.intp), lower
 
 
 @intrinsic
@@ -49,9 +74,42 @@ def fetch_and_add(context: Any, address: Any, amount: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         counter = builder.inttoptr(values[0], INT64.as_pointer())
-        return builder.atomic_rmw("add", counter, values[1], "monotonic")
+        return builder.atomic_rmw("add", counter, values[1], "acq_rel")
 
     return types.int64(types.intp, types.int64), lower
+
+
+@intrinsic
+def acquire(context: Any, address: Any) -> Any:
+    """Load a word, and with it see all that its writer did before its `release`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        return builder.load_atomic(builder.inttoptr(values[0], INT64.as_pointer()), "acquire", 8)
+
+    return types.int64(types.intp), lower
+
+
+@intrinsic
+def release(context: Any, address: Any, word: Any) -> Any:
+    """Store a word for another thread to `acquire`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        place = builder.inttoptr(values[0], INT64.as_pointer())
+        builder.store_atomic(values[1], place, "release", 8)
+        return context.get_dummy_value()
+
+    return types.none(types.intp, types.int64), lower
+
+
+@intrinsic
+def call_c(context: Any, address: Any) -> Any:
+    """Call the C function at `address`, which takes nothing and gives an int."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        kind = ir.FunctionType(INT32, []).as_pointer()
+        return builder.call(builder.inttoptr(values[0], kind), [])
+
+    return types.int32(types.intp), lower
 
 
 @intrinsic

@@ -39,6 +39,11 @@ def layout(kind: Any) -> np.dtype:
     return np.dtype([(name, float if hint is float else np.int64) for name, hint in hints.items()])
 
 
+def offset(kind: Any, name: str) -> int:
+    """The bytes from the start of a packed `kind` to this field."""
+    return int(layout(kind).fields[name][1])  # type: ignore[index]
+
+
 def pack(record: Any) -> np.ndarray:
     """The record as kernels read it. It holds addresses, so `record` must outlive its use."""
     return np.array([tuple(map(_word, vars(record).values()))], dtype=layout(record.__class__))

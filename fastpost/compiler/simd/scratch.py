@@ -6,6 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from . import algebra  # noqa: F401  (It gives work arrays their arithmetic.)
 from .parts import parts_of
 from .vector import DOUBLE, INT64
 from .views import View, data, make_view

@@ -181,6 +181,23 @@ class Vector:
         return self.wrap(result)
 
 
+def picked(v: Vector, lanes: Iterable[int]) -> Vector:
+    """These lanes. A product stays one, since a sum fuses it (vmath.py)."""
+    lanes = list(lanes)
+    if getattr(v.value, "opname", "") == "fmul":
+        left, right = (v.wrap(operand).pick(lanes) for operand in v.value.operands)
+        return left * right
+    return v.pick(lanes)
+
+
+def joined(parts: Sequence[Vector]) -> Vector:
+    """One vector of them all. Their number is a power of two."""
+    if len(parts) == 1:
+        return parts[0]
+    low, high = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+    return low.pick(range(2 * low.width), high)
+
+
 def subroutine(
     name: str, body: Callable[..., Vector], operands: Sequence[Vector], inlining: str,
     convention: str = "",

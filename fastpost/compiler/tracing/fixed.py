@@ -75,6 +75,9 @@ class Fixed(Function):
     def memory(self, params: Parameters) -> int:
         return self.function.memory(self.own)
 
+    def has_lists(self, params: Parameters) -> bool:
+        return self.function.has_lists(self.own)
+
     def pullback(self, params: Parameters) -> Function | None:
         back = self.function.pullback(self.own)
         return back and Fixed(back, self.own)

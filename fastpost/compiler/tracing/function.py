@@ -143,6 +143,10 @@ class Function(ABC):
         """The values that it stores for each lane, while it runs."""
         return 0
 
+    def has_lists(self, params: Parameters) -> bool:
+        """Whether it sums over neighbour lists, which each trajectory needs of its own."""
+        return False
+
     def pullback(self, params: Parameters) -> Function | None:
         """(x, w) ↦ the gradient of w · f(x), if that can be derived. w is stored as f is."""
         return None

@@ -55,6 +55,9 @@ class Composite(Function):
     def memory(self, params: Parameters) -> int:
         return max(part.memory(params) for part in self.parts)
 
+    def has_lists(self, params: Parameters) -> bool:
+        return any(part.has_lists(params) for part in self.parts)
+
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return repr([part.key(params, lanes) for part in self.parts])
 

@@ -91,8 +91,10 @@ class Recording:
         self.dim, self.free, self.x = dim, free, buffers.coordinates(dim)
         self.used = {name: params[name] for name in source.names if name not in free}
         self.singular = set(singular)
-        with declarations.collecting() as self.geometries:
+        with declarations.collecting() as declared:
             value, self.loops = _run(source, _point(self.x), params, free, limit, singular)
+        self.geometries = {fact for fact in declared if isinstance(fact, declarations.Geometry)}
+        self.steps = {fact for fact in declared if isinstance(fact, declarations.Step)}
         self.shape = value.shape
         self.out = buffers.scatter(value.size, value.terms(row_strides(value.shape)), whole=True)
         self.nodes: list[Node] = ordered([self.out])

@@ -233,6 +233,10 @@ def _is_overloaded(function: Any) -> bool:
     return any(value is function for value, _ in builtin_registry.globals)
 
 
+def _is_library_name(word: Any) -> bool:
+    return isinstance(word, tuple) and isinstance(word[-1], str)
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -241,6 +245,7 @@ class Snapshot:
     """A frozen copy of a function, and its `digest`.
 
     It refers to so many `elements` of arrays, and to these `objects`, whose state it cannot read.
+    Its `names` are those in its code, and those of the libraries' functions that it holds.
     """
 
     def __init__(self, function: Any) -> None:
@@ -248,6 +253,7 @@ class Snapshot:
         self.function = copier.function(function)
         copier.fill_modules()
         self.elements, self.objects = copier.elements, copier.objects
+        self.names = {*copier.names, *(word[-1] for word in copier.words if _is_library_name(word))}
         self._uses_numba = copier.uses_numba
         self.has_loops = any(_has_loops(function.__code__) for function in copier.seen)
         text = repr(copier.words)

@@ -27,6 +27,7 @@ from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, outlined, register_width
 from ..simd.layouts import Layout
 from ..simd.memory import call_stage, integers_at
+from ..simd.neighbours.upkeep import install_server
 from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, work
 from ..simd.records import Table
@@ -83,6 +84,8 @@ class Compiled:
                     f"{label} must store {size / 1e9:.3g} GB, which is more than the free memory; "
                     "use fewer rows"
                 )
+        for code in self.program.near_sums:
+            install_server(code.axes)
         return cache.stage(f"program {self.key} {lanes}", label, build)
 
     def on_blocks(self, label: str, words: list[Any], lanes: Lanes) -> Callable[..., None]:
@@ -99,7 +102,8 @@ class Compiled:
         """At the width of most runs, so that those need not compile it again."""
         size, (known, run, width) = self.program.out.size, self._last
         if run is None or not (known is words or all(map(operator.is_, known, words))):
-            width = 2 * register_width() if max(self.memory, size) < 2**17 else 1
+            narrow = max(self.memory, size) >= 2**17 or self.program.near_sums
+            width = 1 if narrow else 2 * register_width()
             run = self.on_blocks(label, words, Lanes(width))
             self._last = words, run, width
         return in_blocks(run, points, size, width, 1 + self.work)
@@ -149,6 +153,9 @@ class _Recorded(Function):
 
     def memory(self, params: Parameters) -> int:
         return self.compiled(params).memory
+
+    def has_lists(self, params: Parameters) -> bool:
+        return bool(self.compiled(params).program.near_sums)
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         known = _last_called.get(self)

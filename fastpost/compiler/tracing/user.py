@@ -30,6 +30,7 @@ _WORK_PER_NUMBER = 8
 _DATA = 256  # With more numbers than this, a function is compiled even for a few points.
 _WORTH_COMPILING = 2000  # Points times coordinates.
 _TRACED, _ALONE, _RANDOM = "traced", "lane by lane", "with its own draws"
+_LISTING = "pair_sum", "radial_distribution", "energy"  # A function with lists names one of these.
 _SMALL = 10_000  # Operations up to which writing them out beats running lane by lane.
 
 
@@ -73,7 +74,19 @@ class UserFunction(PythonFunction):
 
     def work(self, params: Parameters) -> float:
         """Its loops are not known, so this is a guess from what it reads and writes."""
+        if listing := self._listing(params):
+            return listing.work(params)
         return _WORK_PER_NUMBER * (self.dim + self.size + self._data(params))
+
+    def _listing(self, params: Parameters) -> Function | None:
+        """Its traced form, if that has neighbour lists. Nothing else is compiled to find out."""
+        if self.snapshot.names.isdisjoint(_LISTING):
+            return None
+        traced = self._traced(params, self._lanes())
+        return traced if isinstance(traced, Function) and traced.has_lists(params) else None
+
+    def has_lists(self, params: Parameters) -> bool:
+        return self._listing(params) is not None
 
     def _own_key(self, params: Parameters) -> str:
         return self._remembered("key", params, lambda: self._describe(params))

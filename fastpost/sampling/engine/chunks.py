@@ -1,13 +1,7 @@
 """Runs one chunk of steps: the only place where Python calls the compiled loop."""
 
-import multiprocessing
-import os
-import threading
-import time
 from dataclasses import dataclass, field
-from typing import Any
 
-import numba
 import numpy as np
 
 from ...compiler.simd.blocks import aligned, from_blocks, to_blocks
@@ -17,17 +11,16 @@ from ...support import clock
 from ..kernels.block import HUGE, LENGTH, SPARE, STATUS
 from ..kernels.descent import descent_stage
 from ..kernels.job import Job
-from ..kernels.loop import loop_stage, parallel_stage
+from ..kernels.loop import loop_stage
 from ..kernels.stepping import squared_leap
-from . import machine
 from .plan import Plan, raised_error
 from .sinks import Buffers, DrawRange
 from .stages import job_fields
+from .threads import time_crews, time_threads
 
 CHUNK_SECONDS = 0.2  # Signals wait for a kernel, so none runs much longer than this.
 _GROWTH = 32  # A chunk is at most this many times as long as the longest before it.
 _WORTH_THREADS = 0.002  # Seconds of work.
-_PROCESS = os.getpid()
 _NEVER = 2**62
 
 
@@ -84,7 +77,7 @@ def run_chunk(
     )  # fmt: skip
     packed, owned = pack(job), (plan, job, settings)
 
-    threads = min(threads, len(blocks))
+    cores, threads = threads, min(threads, len(blocks))
     rooms = aligned(threads, job.team, job.room_bytes // 8)
     seconds = before = timing.seconds.get(width, 0.0)
     done, busy = 0, 0.0
@@ -97,7 +90,12 @@ def run_chunk(
         count = min(left, teams * team)
         packed["next_block"], packed["end_block"], packed["team"] = done, done + count, team
         turns = min(count, team * -(-count // (team * used)))
-        busy += _time_loop(packed, rooms, used, owned) * count / turns
+        if plan.keeps_lists or plan.has_crews(width):
+            helped = plan.has_crews(width) and not 0 < each * left <= _WORTH_THREADS
+            taken = time_crews(plan, packed, rooms, used, cores if helped else used, owned)
+        else:
+            taken = time_threads(loop_stage(), packed, rooms, used, owned)
+        busy += taken * count / turns
         if packed["needs_descent"][0]:
             plan.stages[width]["descent"] = descent_stage(plan.stepped, plan.lanes(width))
             return run_chunk(plan, rows, steps, width, threads, timing, draws, last_point)
@@ -122,38 +120,3 @@ def _team_size(most: int, blocks: int, threads: int) -> int:
     """Such that all threads take as few teams as they can, and as evenly."""
     each = -(-blocks // threads)
     return -(-each // -(-each // most))
-
-
-def _may_use_prange(threads: int) -> bool:
-    """numba's thread pools abort in a forked child, or when two Python threads enter them.
-
-    Where OpenMP is told to pin threads, merely loading it would leave the process one core.
-    """
-    if machine.openmp_pins():
-        return False
-    original = os.getpid() == _PROCESS and multiprocessing.parent_process() is None
-    on_main = threading.current_thread() is threading.main_thread()
-    return original and on_main and threads <= numba.config.NUMBA_NUM_THREADS
-
-
-def _time_loop(job: np.ndarray, rooms: np.ndarray, threads: int, owned: Any) -> float:
-    """Run the loop on this many threads, and give the seconds that it took."""
-    loop, size = loop_stage(), rooms[0].nbytes
-    parallel = parallel_stage() if threads > 1 and _may_use_prange(threads) else None
-    start = time.perf_counter()
-    if parallel is not None:
-        parallel(job.ctypes.data, loop.address, rooms.ctypes.data, size, threads)
-        return time.perf_counter() - start
-
-    def serve(own: np.ndarray, owned: Any) -> None:
-        machine.unpin()
-        loop(job.ctypes.data, own.ctypes.data)
-
-    # After Ctrl-C a helper may outlive its caller, so it holds all the memory that it uses.
-    helpers = [threading.Thread(target=serve, args=(rooms[i], owned)) for i in range(1, threads)]
-    for helper in helpers:
-        helper.start()
-    loop(job.ctypes.data, rooms.ctypes.data)
-    for helper in helpers:
-        helper.join()
-    return time.perf_counter() - start

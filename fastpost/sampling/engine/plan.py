@@ -8,6 +8,7 @@ import numpy as np
 
 from ...compiler.simd.compiler import register_width
 from ...compiler.simd.layouts import Layout
+from ...compiler.simd.parallel import LONG
 from ...compiler.simd.records import pack
 from ...compiler.sparse.factored import Factored
 from ...compiler.tracing.function import Lanes, OnlyInPython
@@ -24,6 +25,7 @@ _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and 
 # whose loops one lane cannot fill.
 _WIDEST = 2**19, 2**22
 _LOOPED = 600  # Operations of a gradient, from which on it is taken to have long loops.
+_SHARED_LISTS = 1024  # Coordinates, from which on a sum over lists is worth sharing.
 _BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
 
 
@@ -84,6 +86,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         self.stages: dict[int, Any] = {}  # For each width: the compiled ones, and their tables.
+        self.locals: Any = None  # Those of the threads, between two chunks.
         self.stepped = as_stepped(self.V, self.method)
         self.recipe = recipe_for(self.method, self.h, self.stepped, self.varying)
         self.coefficients = pack(self.recipe.coefficients)
@@ -109,10 +112,25 @@ class Plan:
     @functools.cached_property
     def full_width(self) -> int:
         """The lanes in a full block. Long vectors hide latency, but must fit in the caches."""
-        if self.row_size > _WIDEST[isinstance(self.matrix, Factored)]:
+        if self.has_lists or self.row_size > _WIDEST[isinstance(self.matrix, Factored)]:
             return 1
         registers = 4 if self.tiny else 2 if self.row_size <= _SMALL or self.busy else 1
         return max(4, registers * register_width())
+
+    @functools.cached_property
+    def has_lists(self) -> bool:
+        """Whether a step sums over neighbour lists. Then particles fill the lanes."""
+        return function_of(self.V, "gradient").has_lists(self.V.params)
+
+    @functools.cached_property
+    def keeps_lists(self) -> bool:
+        """Whether a step or the observable does."""
+        applied = self.sink.applied
+        return self.has_lists or (applied is not None and applied.has_lists(self.V.params))
+
+    def has_crews(self, width: int) -> bool:
+        """Whether several threads can share a step of one block."""
+        return width == 1 and self.V.dim >= (_SHARED_LISTS if self.has_lists else LONG)
 
     @property
     def tiny(self) -> bool:

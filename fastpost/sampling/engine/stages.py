@@ -7,6 +7,7 @@ from typing import Any
 
 from ...compiler.simd.helpers import helped
 from ...compiler.simd.noise import PERIODS
+from ...compiler.simd.parallel import LONG
 from ...compiler.simd.records import Table
 from ...compiler.sparse.factored import Factored
 from ...model.potential import function_of
@@ -27,7 +28,7 @@ def _builders(plan: Plan, width: int) -> dict[str, Callable[[], Any]]:
     functions = [function_of(V, role) for role in roles_of(recipe)]
     builders: dict[str, Callable[[], Any]] = {
         "stepping": partial(stepping_stage, V, recipe, lanes),
-        "noise": partial(noise_stage, plan.noise, plan.substeps),
+        "noise": partial(noise_stage, plan.noise, plan.substeps, width == 1 and V.dim >= LONG),
         "tables": lambda: Table([function.table(V.params, lanes) for function in functions]),
     }
     if recipe.equations:

@@ -6,10 +6,10 @@ may be unknown, so Simpson's rule on the slope measures how much Φ(Y) = |Y − 
 
 from typing import Any
 
-from ...compiler.simd.algebra import dot, norm1
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, outlined
 from ...compiler.simd.lanes import any_lane, where
+from ...compiler.simd.norms import dot, norm1
 from ...compiler.simd.scratch import empty_like
 from ...compiler.tracing.function import Caller, Lanes
 from ...model.potential import Potential

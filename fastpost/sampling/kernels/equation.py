@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from ...compiler.simd.algebra import norm1
 from ...compiler.simd.compiler import kernel
 from ...compiler.simd.lanes import where
+from ...compiler.simd.norms import norm1
 from ...compiler.simd.parts import views_at
 from ...compiler.simd.views import size_of
 from ...model.potential import Potential, hessian_layout

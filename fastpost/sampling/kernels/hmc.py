@@ -11,9 +11,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ...compiler.simd.algebra import dot
 from ...compiler.simd.compiler import kernel
 from ...compiler.simd.lanes import any_lane, where
+from ...compiler.simd.norms import dot
 from ...compiler.simd.scratch import empty_like
 from ...methods.hmc import HMC
 from .block import ACCEPTED, DIVERGENCES

@@ -14,10 +14,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...compiler.simd.algebra import squared_distance
 from ...compiler.simd.compiler import kernel
 from ...compiler.simd.fill import clear
 from ...compiler.simd.lanes import fma, where
+from ...compiler.simd.norms import squared_distance
 from ...compiler.simd.scratch import empty_like, sized
 from ...model.potential import Potential
 from ...model.sde.coefficients import Noise

@@ -8,10 +8,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ...compiler.simd.algebra import norm1
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import outlined
 from ...compiler.simd.lanes import any_lane, fma
+from ...compiler.simd.norms import norm1
 from ...compiler.simd.records import record_at
 from ...compiler.simd.scratch import scratch
 from ...compiler.simd.views import view_at

@@ -6,12 +6,12 @@ from numba import prange
 from ...compiler.simd import cache
 from ...compiler.simd.compiler import Stage, outlined, parallel
 from ...compiler.simd.memory import call_stage, doubles_at, fetch_and_add
-from ...compiler.simd.records import layout
+from ...compiler.simd.records import offset
 from ...support.processes import keeping_start_method
 from .block import ALIVE, STATUS
 from .job import Job, job_at
 
-_NEXT_BLOCK = layout(Job).fields["next_block"][1]  # type: ignore[index]
+_NEXT_BLOCK = offset(Job, "next_block")
 
 
 def _loop(address: int, rooms: int) -> int:

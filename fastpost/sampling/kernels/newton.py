@@ -11,11 +11,11 @@ whoever its neighbours are.
 import math
 from typing import Any
 
-from ...compiler.simd.algebra import norm1
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, kernel, outlined
 from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.memory import call_stage, integers_at
+from ...compiler.simd.norms import norm1
 from ...compiler.simd.scratch import empty_like, scratch
 from ...compiler.simd.views import address_of
 from ...compiler.tracing.function import Lanes

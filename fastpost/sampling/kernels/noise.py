@@ -16,6 +16,7 @@ from ...compiler.simd.blocks import to_blocks
 from ...compiler.simd.compiler import Stage, kernel, outlined, register_width
 from ...compiler.simd.memory import integers_at
 from ...compiler.simd.noise import NORMALS, PERIODS, random_bits
+from ...compiler.simd.parallel import PART, in_parts
 from ...compiler.simd.scratch import scratch
 from ...compiler.simd.views import address_of, view_at
 from .block import NOISE_SCALE, ORIGIN, TRAJECTORY
@@ -52,23 +53,28 @@ def noise_at(job: Any, start: int, n: int) -> int:
     return (n & (1 << job.period_bits) - 1) * job.plane_bytes + 8 * calls * job.normals * job.width
 
 
-def _kernel(noise: str, summed: bool) -> Any:
+def _kernel(noise: str, summed: bool, shared: bool) -> Any:
     transform, period, lanes, half = NORMALS[noise], PERIODS[noise], _lanes(), _lanes() // 2
     lane_at, half_at, new_tile = view_at(lanes, 1), view_at(half, 1), scratch(lanes, 3)
 
-    @outlined
-    def fill(address: int, block: int, out: int, start: int, stop: int) -> int:
+    @kernel
+    def vectors(job: Any, start: int, stop: int) -> int:
+        calls = (stop - 1) // period + 1 - start // period
+        return (calls * job.normals * job.width + lanes - 1) // lanes
+
+    @kernel
+    def fill_some(address: int, block: int, out: int, start: int, low: int, high: int) -> None:
+        """These vectors of each plane."""
         job, rows, tile = job_at(address), integers_at(block), new_tile()
         width, plane, parts, key = job.width, job.plane_bytes, job.substeps, job.key
         first, counters, tiled = start // period, job.counters, integers_at(address_of(tile))
-        count = (((stop - 1) // period + 1 - first) * job.normals * width + lanes - 1) // lanes
         for k, row in enumerate((ORIGIN, TRAJECTORY, NOISE_SCALE)):
             for lane in range(lanes):
                 tiled[k * lanes + lane] = rows[row * width + (lane & width - 1)]
         bits, scale = out + summed * period * plane, tile[2]
         for part in range(parts):
             # The generator has more to keep in registers, and so it takes half as many lanes.
-            for j in range(2 * count):
+            for j in range(2 * low, 2 * high):
                 own, add = address_of(tile) + 8 * half * (j & 1), 2 * j - (j & 1)
                 half_at(bits, j)[0], half_at(bits + plane, j)[0] = random_bits(
                     (half_at(own, 0)[0], half_at(own, 2)[0]),
@@ -76,7 +82,7 @@ def _kernel(noise: str, summed: bool) -> Any:
                     first * parts + part,
                     key,
                 )
-            for j in range(count):
+            for j in range(low, high):
                 values = transform(lane_at(bits, j)[0], lane_at(bits + plane, j)[0])
                 if summed:
                     for k in range(0, period, 2):
@@ -89,9 +95,27 @@ def _kernel(noise: str, summed: bool) -> Any:
                 else:
                     for k in range(period):
                         lane_at(out + k * plane, j)[0] = scale * values[k]
+
+    @outlined
+    def fill(address: int, block: int, out: int, start: int, stop: int) -> int:
+        fill_some(address, block, out, start, np.int64(0), vectors(job_at(address), start, stop))
         return 0
 
-    return fill
+    @outlined
+    def fill_part(
+        part: int, _: int, address: int, block: int, out: int, start: int, count: int
+    ) -> None:
+        fill_some(address, block, out, start, each * part, min(each * (part + 1), count))
+
+    fill_parts, each = in_parts(fill_part), PART // lanes
+
+    @outlined
+    def fill_shared(address: int, block: int, out: int, start: int, stop: int) -> int:
+        count = vectors(job_at(address), start, stop)
+        fill_parts(-(-count // each), (address, block, out, start, count))
+        return 0
+
+    return fill_shared if shared else fill
 
 
 def planes(noise: str, substeps: int) -> int:
@@ -99,7 +123,10 @@ def planes(noise: str, substeps: int) -> int:
     return PERIODS[noise] + 2 * (substeps > 1)
 
 
-def noise_stage(noise: str, substeps: int) -> Stage:
-    """`fill(job, block, room, start, stop)`, for those steps. `substeps` is 1, or even."""
-    arguments = noise, substeps > 1
+def noise_stage(noise: str, substeps: int, shared: bool = False) -> Stage:
+    """`fill(job, block, room, start, stop)`, for those steps. `substeps` is 1, or even.
+
+    If it is `shared`, a crew can take its parts.
+    """
+    arguments = noise, substeps > 1, shared
     return cache.stage(f"noise {arguments}", "the noise", lambda: _kernel(*arguments))

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.simd.algebra import norm1
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import outlined
 from ...compiler.simd.fill import clear
 from ...compiler.simd.lanes import any_lane
 from ...compiler.simd.memory import doubles_at
+from ...compiler.simd.norms import norm1
 from ...compiler.simd.records import record_at
 from ...compiler.simd.scratch import empty_like, keep, scratch
 from ...compiler.simd.views import address_of, view_at

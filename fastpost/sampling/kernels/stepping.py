@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...compiler.simd.algebra import dot, squared_distance
 from ...compiler.simd.bound import binder
 from ...compiler.simd.compiler import Stage, kernel, outlined
 from ...compiler.simd.lanes import any_lane, where
 from ...compiler.simd.memory import call_stage
+from ...compiler.simd.norms import dot, greatest_difference, squared_distance
 from ...compiler.simd.parts import splitter
 from ...compiler.simd.records import record_at
 from ...compiler.simd.scratch import empty_like, sized
@@ -47,6 +47,9 @@ SMALL_PIVOT = 0.1
 # In equilibrium, a stable step moves each coordinate by about σ√h, or by twice that near its limit.
 # A leap is a move that exceeds that by this many σ√h. The force behind it does 200 kT of work.
 _LEAP = 10.0
+# Among many coordinates, one particle's leap is lost in the sum. So a move of any one coordinate by
+# this many σ√h is a leap too.
+_SINGLE_LEAP = 20.0
 
 
 def squared_leap(dim: int) -> float:
@@ -104,6 +107,15 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
     rows_at, point_at = view_at(width, FIXED_ROWS), view_at(width, dim)
     state_at = view_at(width, sum(state_sizes(V, recipe).values()))
     stream_at, new_number = view_at(width, normals), sized(1)
+    weight = squared_leap(dim) / _SINGLE_LEAP**2 * recipe.leaps
+
+    @kernel
+    def squared_move(new: Any, x: Any) -> Any:
+        moved = squared_distance(new, x)
+        if weight > 1:
+            single = weight * greatest_difference(new, x) ** 2
+            return where(single > moved, single, moved)
+        return moved
 
     @outlined
     def take_steps(
@@ -138,8 +150,8 @@ def _explicit(V: Potential, recipe: Recipe, width: int) -> Any:
                     point_at(points, count * stride + dim)[:] = g
                 due += job.every
                 count += 1
-            if any_lane(alive & ~(squared_distance(new, x) <= job.calm2)):
-                moved = squared_distance(new, x)
+            if any_lane(alive & ~(squared_move(new, x) <= job.calm2)):
+                moved = squared_move(new, x)
                 leaps = alive & ~(moved <= leap2 * length * length)
                 rows[LEAPS] += leaps
                 rows[DIVERGENCES] += leaps & counted

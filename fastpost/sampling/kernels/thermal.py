@@ -19,10 +19,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from ...compiler.simd.algebra import norm1
 from ...compiler.simd.compiler import chosen, kernel
 from ...compiler.simd.fill import clear
 from ...compiler.simd.lanes import any_lane, where
+from ...compiler.simd.norms import norm1
 from ...compiler.simd.scratch import empty_like, empty_pair, keep
 from ...methods.thermal import PostThermal
 from ...methods.theta import POST_IMPLICIT

@@ -7,10 +7,10 @@ its own Newton's method, which goes half way back whenever a correction is longe
 import math
 from typing import Any
 
-from ...compiler.simd.algebra import norm1
 from ...compiler.simd.compiler import kernel
 from ...compiler.simd.fill import clear
 from ...compiler.simd.lanes import any_lane, where
+from ...compiler.simd.norms import norm1
 from ...compiler.simd.scratch import empty_like, sized
 from ...methods.base import Method
 from ...model.potential import Potential, function_of

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from ..fill import each
 from ..vector import DOUBLE, INT64, Vector
 from ..views import load, store
-from . import iterations, pairs
+from . import iterations, near, pairs
 from .operations import LONG, OPERATIONS, PUT, number, operate
 from .statements import PAIR, Declare, For, Let, Program, Put, Statement, read_by, statements
 from .tape import Tape, Taping, given
@@ -192,6 +192,8 @@ class StatementEmitter(ABC):
                 return load(builder, args[0], args[1], self.width)
             case "iterate":
                 return iterations.call(self, detail, args)
+            case "near":
+                return near.call(self, detail, args)
             case "result":
                 return Vector(builder, builder.extract_value(args[0], detail))
             case "lookup":

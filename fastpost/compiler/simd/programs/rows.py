@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from ..compiler import register_width
-from ..vector import INT64, Vector
+from ..vector import INT64, Vector, joined, picked
 from ..views import load
 from .emit import POINTER, Scope
 from .loops import Emitter
@@ -29,22 +29,6 @@ class _Outside(NamedTuple):
     """A buffer from outside the loop, which has one lane."""
 
     pointer: Any
-
-
-def _picked(v: Vector, lanes: Iterable[int]) -> Vector:
-    """A product stays one, since a sum fuses it (vmath.py)."""
-    lanes = list(lanes)
-    if getattr(v.value, "opname", "") == "fmul":
-        left, right = (v.wrap(operand).pick(lanes) for operand in v.value.operands)
-        return left * right
-    return v.pick(lanes)
-
-
-def _joined(parts: Sequence[Vector]) -> Vector:
-    if len(parts) == 1:
-        return parts[0]
-    low, high = _joined(parts[: len(parts) // 2]), _joined(parts[len(parts) // 2 :])
-    return low.pick(range(2 * low.width), high)
 
 
 def _terms(index: Any) -> Counter[Any]:
@@ -100,7 +84,7 @@ class _Rows(Emitter):
 
     def widened(self, value: Any) -> Any:
         if isinstance(value, Vector):
-            return _picked(value, [0] * self.width)
+            return picked(value, [0] * self.width)
         return _Outside(value) if value.type == POINTER else value
 
     def each(self, value: Any) -> list[Any]:
@@ -127,7 +111,7 @@ class _Rows(Emitter):
                     self.constant(found.value)
                 return found
         parts = [self.outer.compute(op, [*lane], detail) for lane in each]
-        return _joined(parts) if isinstance(parts[0], Vector) else parts
+        return joined(parts) if isinstance(parts[0], Vector) else parts
 
     def is_at_hand(self, buffer: Any, position: Any) -> bool:
         return super().is_at_hand(buffer, position) and _stride(self.each(position)) in (0, 1)
@@ -153,7 +137,7 @@ class _Rows(Emitter):
         ):
             run //= 2
         for k in range(0, len(places), run):
-            self.outer.put(places[k], INT64(0), _picked(value, numbers[k : k + run]), mode)
+            self.outer.put(places[k], INT64(0), picked(value, numbers[k : k + run]), mode)
 
 
 class OneLane(Emitter):

@@ -78,6 +78,35 @@ class Iteration(NamedTuple):
     work: int
 
 
+class NearSum(NamedTuple):
+    """The `detail` of the operation "near", which fills its first operand (graph/near.py).
+
+    Attributes:
+        name: A digest of all the rest.
+        count: The number of particles.
+        axes: The coordinates of each.
+        in_box: Whether they are in a periodic box.
+        columns: The other numbers of each. If it `is_ordered`, the last is the particle's index.
+        is_ordered: Whether it matters which of a pair is the first. If not, each may take itself
+            for that, and `to_second` is empty.
+        body: Computes what a pair adds to the sums of its particles.
+        bins: If not 0, pairs are counted in so many bins, by the one value of `to_first`.
+        work: Roughly how many statements it carries out.
+    """
+
+    name: str
+    count: int
+    axes: int
+    in_box: bool
+    columns: int
+    is_ordered: bool
+    body: list[Let]
+    to_first: tuple[int, ...]
+    to_second: tuple[int, ...]
+    bins: int
+    work: int
+
+
 Statement = Let | Declare | Put | For
 
 
@@ -113,7 +142,7 @@ def length(body: Sequence[Statement]) -> int:
 def work(body: Sequence[Statement]) -> int:
     """How many statements are carried out."""
     loops = sum(s.turns * work(s.body) - 1 for s in body if isinstance(s, For))
-    calls = sum(s.detail.work for s in body if isinstance(s, Let) and s.op == "iterate")
+    calls = sum(s.detail.work for s in body if isinstance(s, Let) and s.op in ("iterate", "near"))
     return len(body) + loops + calls
 
 
@@ -128,3 +157,7 @@ class Program(NamedTuple):
     def memory(self) -> int:
         """The values that each lane stores."""
         return sum(s.size for s in statements(self.body) if isinstance(s, Declare))
+
+    @property
+    def near_sums(self) -> list[NearSum]:
+        return [s.detail for s in self.body if isinstance(s, Let) and s.op == "near"]
