@@ -15,7 +15,7 @@ from fastpost.model.sde.equation import SDE
 from fastpost.support.integers import arange
 from fastpost.theory.gibbs import quadrature
 
-from . import classic, fields, molecules, paper, regression, sdes
+from . import classic, fields, molecules, paper, polymers, regression, sdes
 
 Array = np.ndarray
 
@@ -115,6 +115,10 @@ _TABLE: dict[str, tuple[Any, ...]] = {
         "energy per atom, 500 in a box",
     ),
     "bead-chain": (molecules.bead_chain, _end_to_end, _ZIGZAG, "end-to-end distance^2, 4 beads"),
+    "kremer-grest": (
+        polymers.kremer_grest, polymers.squared_gyration, polymers.coil(),
+        "radius of gyration^2, 100 beads",
+    ),
     "allen-cahn": (fields.allen_cahn, _mean_square, [0] * 100, "mean x_i^2, on 100 points"),
     "phi4": (fields.phi4, _mean_square, [0] * 32**2, "mean x_i^2, on a grid of 32 x 32"),
     "phi4-3d": (

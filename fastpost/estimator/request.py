@@ -41,8 +41,8 @@ from .window import DRAWS, MOST_NUMBERS, Observed
 MAX_DENSE = 512  # Up to this many coordinates, a window has enough draws for a full matrix.
 TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that is good to 13%.
 # Every trajectory must mix, however loose the tolerance. So there are only 8 if V has over
-# `MAX_DENSE` coordinates and its gradient takes over a million operations, or if a window of 32
-# would have too many numbers.
+# `MAX_DENSE` coordinates and its gradient takes over a million operations; if a window of 32
+# would have too many numbers; or if V has neighbour lists, so that each fills the lanes by itself.
 _FEWER, _COSTLY = 8, 1e6
 # If the user asks for at most this many trajectories, an umbrella is learned with this many, and
 # not with 32.
@@ -207,7 +207,10 @@ def check_request(
     variable = Variable.of("umbrella", umbrella, V, given.given_x0[0]) if is_variable else None
     if given.method.implicit:
         check_matrix(given)
-    costly = V.dim > MAX_DENSE and function_of(V, "gradient").work(V.params) > _COSTLY
+    gradient = function_of(V, "gradient")
+    costly = gradient.has_lists(V.params) or (
+        V.dim > MAX_DENSE and gradient.work(V.params) > _COSTLY
+    )
     unit = _FEWER if costly or TRAJECTORIES * V.dim * DRAWS > MOST_NUMBERS else TRAJECTORIES
     if trajectories is not None:
         trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)

@@ -16,14 +16,10 @@ from .declarations import Step, declare
 from .geometry import checked_indices, checked_positions, checked_sides, in_nm, is_traced
 from .limits import Untraceable
 from .near_plain import is_within_reach, near_pairs
-from .near_traced import PairFunction
+from .near_traced import PairFunction, ball
 
 MAX_BINS = 2**16
 _INSIDE = 1 - 1e-12  # A share of the cutoff, which rounding cannot tell from all of it.
-
-
-def _ball(radius: Any, axes: int) -> Any:
-    return math.pi * radius**axes * (4 / 3 if axes == 3 else 1)
 
 
 def _with_indices(u: Any) -> PairFunction:
@@ -127,12 +123,9 @@ def pair_sum(u: Any, r: Any, cutoff: Any, box: Any, exclude: Any) -> Any:
                 float(np.fmax.reduce(abs(np.asarray(found[0][0], float)), initial=0)), float(cutoff)
             )
         )
-    share = 0.0
-    if sides and not is_traced(cutoff, sides):
-        share = _ball(float(cutoff), axes) / math.prod(map(float, sides))
 
     def one(frame: Any) -> Any:
-        if near_traced.is_worth_listing(count, share):
+        if near_traced.is_worth_listing(count, cutoff, sides):
             return near_traced.over_lists(function, frame, cutoff, sides, excluded)
         return near_traced.over_all_pairs(function, frame, cutoff, box, excluded)
 
@@ -188,4 +181,4 @@ def radial_distribution(r: Any, edges: Any, box: Any) -> Any:
             k = np.searchsorted(edges, d, "right") - 1
             np.add.at(counts, (where[k >= 0], k[k >= 0]), 1)
         counts = counts.reshape(*r.shape[:-2], bins)
-    return counts * math.prod(sides) / (count * (count - 1) / 2 * np.diff(_ball(edges, axes)))
+    return counts * math.prod(sides) / (count * (count - 1) / 2 * np.diff(ball(edges, axes)))

@@ -14,7 +14,7 @@ from ..graph.values import ZERO, Value, real, total
 from ..simd.neighbours.records import STARTS
 from . import curves, pair_indices  # noqa: F401  (It has a rule.)
 from .array import Array, array, tensor
-from .geometry import all_distances, norm
+from .geometry import all_distances, is_traced, norm
 from .limits import Untraceable
 from .tensor import Tensor
 
@@ -23,6 +23,8 @@ PairFunction = Callable[[Any, Any, Any], Any]
 # Visiting all pairs is faster for so few particles, and in a box for a sphere of neighbours that
 # fills this share of it, while its tables are small.
 _FEW, _CROWDED, _MOST_VISITED = 64, 0.17, 2048
+# If there is no box, or it is all but empty, a particle is taken to have a shell of neighbours.
+_LEAST_NEIGHBOURS, _USUAL_NEIGHBOURS = 0.1, 12
 
 
 def need_numbers(*values: Any) -> None:
@@ -31,9 +33,20 @@ def need_numbers(*values: Any) -> None:
         raise Untraceable("the parameters of a sum over pairs cannot differ between lanes")
 
 
-def is_worth_listing(count: int, share: float) -> bool:
-    """For particles whose sphere of neighbours fills this `share` of their box."""
-    return count > _MOST_VISITED or (count > _FEW and share < _CROWDED)
+def ball(radius: Any, axes: int) -> Any:
+    """Its volume, or in a plane its area."""
+    return math.pi * radius**axes * (4 / 3 if axes == 3 else 1)
+
+
+def _share(cutoff: Any, sides: Sequence[Any] | None) -> float:
+    """That of the box which lies within the cutoff of a point, or 0 if that is not known."""
+    if not sides or is_traced(cutoff, sides):
+        return 0.0
+    return float(ball(float(cutoff), len(sides)) / math.prod(map(float, sides)))
+
+
+def is_worth_listing(count: int, cutoff: Any, sides: Sequence[Any] | None) -> bool:
+    return count > _MOST_VISITED or (count > _FEW and _share(cutoff, sides) < _CROWDED)
 
 
 def over_all_pairs(u: PairFunction, r: Any, cutoff: Any, box: Any, excluded: np.ndarray) -> Any:
@@ -76,7 +89,9 @@ def _particles(
     if own != strides:
         positions = buffers.scatter(given.size, given.terms(strides), whole=True)
     table = _exclusions(len(r), excluded, positions)
-    return near.Particles(len(r), positions, table, lengths[0], lengths[1:])
+    neighbours = len(r) * _share(cutoff, sides)
+    neighbours = neighbours if neighbours > _LEAST_NEIGHBOURS else _USUAL_NEIGHBOURS
+    return near.Particles(len(r), positions, table, lengths[0], lengths[1:], neighbours)
 
 
 def _for_each_pair(u: PairFunction, particles: near.Particles) -> Value:

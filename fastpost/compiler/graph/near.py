@@ -27,7 +27,9 @@ from .values import ONE, ZERO, Value, real, total
 
 PAIR = turns_of_body(1)  # What varies along this is computed anew for each pair.
 _ENDS = "of first", "of second"
-_NEIGHBOURS = 64  # Those of a particle, by which the cost of a sum is judged.
+# For its cost, a particle counts as having so many neighbours more, for its upkeep; and so many
+# statements for a pair count as one, since few of them load or store.
+_UPKEEP, _PER_OPERATION = 8, 3
 
 
 class Particles(NamedTuple):
@@ -39,6 +41,7 @@ class Particles(NamedTuple):
         exclusions: Their table (simd/neighbours/records.py).
         cutoff: Pairs at this distance or more add nothing.
         sides: That of the box along each axis. Without a box they are all 0.
+        neighbours: About as many as a particle has, by which the cost is judged.
     """
 
     count: int
@@ -46,6 +49,7 @@ class Particles(NamedTuple):
     exclusions: Node
     cutoff: Value
     sides: tuple[Value, ...]
+    neighbours: float
 
     @property
     def each(self) -> Loop:
@@ -152,7 +156,8 @@ def near_sums(
         outputs[: len(to_first)], outputs[len(to_first) :], bins,
     )  # fmt: skip
     digest = hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-    code = NearSum._make((digest, *parts, particles.count * _NEIGHBOURS * (len(body) + 4 * axes)))
+    pairs = particles.count * (particles.neighbours + _UPKEEP)
+    code = NearSum._make((digest, *parts, int(pairs * (len(body) + 4 * axes) / _PER_OPERATION)))
 
     terms = [(particles.place(len(columns), k), column) for k, column in enumerate(columns)]
     stored = (

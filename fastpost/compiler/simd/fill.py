@@ -75,6 +75,21 @@ def clear(context: Any, view: Any) -> Any:
 
 
 @intrinsic
+def multiply_entries(context: Any, target: Any, u: Any, v: Any) -> Any:
+    """Store the products of the entries of two views."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        def product(builder: Any, i: Any, width: int, u: Any, v: Any) -> Vector:
+            return load(builder, u, i, width) * load(builder, v, i, width)
+
+        out, *factors = (data(builder, view) for view in values)
+        elementwise(builder, target, out, factors, product)
+        return context.get_dummy_value()
+
+    return types.none(target, u, v), lower
+
+
+@intrinsic
 def assign(context: Any, target: Any, source: Any) -> Any:
     """Store a view, a number or a (nested) tuple of numbers in a view of as many entries."""
 

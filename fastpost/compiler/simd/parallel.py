@@ -4,13 +4,15 @@ Compiled code finds its thread's `Local` through Python's thread-specific storag
 one, or without a crew, takes all parts in turn. A part's result never depends on who takes it.
 """
 
+import contextlib
 import ctypes
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -43,7 +45,7 @@ class Local:
     lists: int = 0
 
 
-def _register() -> None:
+def _register() -> int:
     """Stages link to the key and to these functions by name, so their code suits any process."""
     api = ctypes.pythonapi
     key = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", api))()
@@ -51,9 +53,24 @@ def _register() -> None:
     llvm.add_symbol(_KEY, key)
     for name in ("PyThread_tss_get", "PyThread_tss_set"):
         llvm.add_symbol(name, ctypes.cast(getattr(api, name), ctypes.c_void_p).value)
+    return int(key)
 
 
-_register()
+_key = _register()
+_set = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)(
+    ("PyThread_tss_set", ctypes.pythonapi)
+)
+
+
+@contextlib.contextmanager
+def alone_with(records: np.ndarray) -> Iterator[None]:
+    """Within this, the stages that this thread calls find the first of these `Local`s."""
+    records[0]["share"], records[0]["members"] = 0, 1
+    try:
+        _set(_key, records.ctypes.data)
+        yield
+    finally:
+        _set(_key, None)
 
 
 def symbol(builder: Any, name: str) -> Any:

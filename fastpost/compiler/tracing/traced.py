@@ -27,7 +27,9 @@ from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, outlined, register_width
 from ..simd.layouts import Layout
 from ..simd.memory import call_stage, integers_at
+from ..simd.neighbours.keeping import borrowed_locals
 from ..simd.neighbours.upkeep import install_server
+from ..simd.parallel import alone_with
 from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, work
 from ..simd.records import Table
@@ -106,7 +108,10 @@ class Compiled:
             width = 1 if narrow else 2 * register_width()
             run = self.on_blocks(label, words, Lanes(width))
             self._last = words, run, width
-        return in_blocks(run, points, size, width, 1 + self.work)
+        if not self.program.near_sums:
+            return in_blocks(run, points, size, width, 1 + self.work)
+        with borrowed_locals(1, has_lists=True) as own, alone_with(own.records):
+            return in_blocks(run, points, size, width, 1 + self.work)
 
 
 def derived(recording: Recording, topic: Any, derive: Callable[[], Any]) -> Any:

@@ -71,7 +71,7 @@ def may_win(state: State) -> bool:
     """Particles have too many stiff modes to accept long steps, and weights need no exact draws."""
     request, problem = state.request, state.problem
     left_open = request.method is None and request.h is None and request.is_gibbs
-    plain = state.must_resolve and state.symmetry.is_linear and not problem.umbrella
+    plain = state.must_resolve and state.symmetry.fixed_roles and not problem.umbrella
     plain = plain and not request.base.varying
     if not (left_open and plain and has_mixed(state) and "energy" in known_functions(problem.V)):
         return False

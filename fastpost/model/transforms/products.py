@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ...compiler.simd.compiler import kernel
+from ...compiler.simd.fill import multiply_entries
 from ...compiler.simd.layouts import Banded
+from ...compiler.simd.memory import integers_at
 from ...compiler.simd.records import Table
 from ...compiler.simd.scratch import keep, scratch
-from ...compiler.simd.views import address_of
+from ...compiler.simd.views import address_of, view_at
 from ...compiler.tracing.function import Function, Lanes, Routine
 from ...compiler.tracing.parameters import Parameters
 from ...compiler.tracing.pipeline import Pipeline
-from .matrix import group_size, multiplier, packed
+from .matrix import IN_LANES, group_size, multiplier, packed, per_axis, row_multiplier
 
 
 def times(L: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -42,7 +45,14 @@ class Product(Function):
         return []
 
     def work(self, params: Parameters) -> float:
-        return product_work(self.dim, self.A.size)
+        return product_work(self.dim, self.A.size // self._per_axis[1])
+
+    @functools.cached_property
+    def _per_axis(self) -> tuple[np.ndarray, int]:
+        return per_axis(self.A)
+
+    def _has_rows_in_lanes(self, lanes: Lanes) -> bool:
+        return lanes.width == 1 and self.dim >= IN_LANES
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         return times(self.A, points)
@@ -54,13 +64,35 @@ class Product(Function):
         return f"product {self.dim} {self.out_shape}"
 
     def table(self, params: Parameters, lanes: Lanes) -> Table:
-        return packed(self.A, group_size(len(self.A)))
+        matrix, axes = self._per_axis
+        if not self._has_rows_in_lanes(lanes):
+            return packed(matrix, group_size(len(self.A)), axes)
+        if matrix.ndim == 1:
+            return Table([np.ascontiguousarray(matrix, float), 0])
+        return Table([0, packed(matrix, IN_LANES, axes)])
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
+        if self._has_rows_in_lanes(lanes):
+            return Routine(_for_one_trajectory(self.dim))
         multiply = multiplier(lanes.width, group_size(self.dim))
         return Routine(
             kernel(lambda x, table, rows, out: multiply(table, address_of(x), address_of(out), 1))
         )
+
+
+def _for_one_trajectory(dim: int) -> Any:
+    """Its table has a diagonal or else a matrix, so that both share their compiled code."""
+    multiply, vector_at = row_multiplier(), view_at(1, dim)
+
+    @kernel
+    def product(x: Any, table: int, rows: int, out: Any) -> None:
+        words = integers_at(table)
+        if words[0]:
+            multiply_entries(vector_at(address_of(out), 0), vector_at(words[0], 0), x)
+        else:
+            multiply(words[1], address_of(x), address_of(out))
+
+    return product
 
 
 class Congruence(Product):
@@ -83,6 +115,9 @@ class Congruence(Product):
 
     def key(self, params: Parameters, lanes: Lanes) -> str:
         return f"congruence {self.dim} {self.out_shape}"
+
+    def _has_rows_in_lanes(self, lanes: Lanes) -> bool:
+        return False
 
     def routine(self, params: Parameters, lanes: Lanes) -> Routine:
         dim, lane = len(self.A), 8 * lanes.width

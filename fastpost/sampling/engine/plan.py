@@ -86,7 +86,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         self.stages: dict[int, Any] = {}  # For each width: the compiled ones, and their tables.
-        self.locals: Any = None  # Those of the threads, between two chunks.
+        self.locals: Any = None  # It keeps the threads' neighbour lists from chunk to chunk.
         self.stepped = as_stepped(self.V, self.method)
         self.recipe = recipe_for(self.method, self.h, self.stepped, self.varying)
         self.coefficients = pack(self.recipe.coefficients)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...compiler.simd.compiler import Stage
 from ...compiler.simd.crew import Muster, form_crews, join_stage
-from ...compiler.simd.neighbours.upkeep import Locals
+from ...compiler.simd.neighbours.keeping import borrowed_locals
 from ...compiler.simd.records import pack
 from ..kernels.loop import loop_stage, parallel_stage
 from . import machine
@@ -61,13 +61,8 @@ def time_crews(
     plan: Plan, job: np.ndarray, rooms: np.ndarray, leaders: int, threads: int, owned: Any
 ) -> float:
     """So many threads lead, with the plan's neighbour lists, and the rest help them."""
-    # The plan gets them back only if all went well, since after Ctrl-C a thread may still use them.
-    own, plan.locals = plan.locals, None
-    if own is None or len(own.records) < leaders:
-        own = Locals(len(rooms), plan.keeps_lists)
-    crews = form_crews(own.records[:leaders], threads)
-    muster = Muster(loop_stage(), job, rooms, rooms[0].nbytes, leaders, own.records)
-    held = owned, own, crews, muster
-    seconds = time_threads(join_stage(), pack(muster), np.empty((threads, 1)), threads, held)
-    plan.locals = own
-    return seconds
+    with borrowed_locals(leaders, plan.keeps_lists) as plan.locals:
+        records = plan.locals.records[:leaders]
+        muster = Muster(loop_stage(), job, rooms, rooms[0].nbytes, leaders, records)
+        held = owned, plan.locals, form_crews(records, threads), muster
+        return time_threads(join_stage(), pack(muster), np.empty((threads, 1)), threads, held)

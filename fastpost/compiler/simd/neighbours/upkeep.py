@@ -6,7 +6,6 @@ in every call, so any lists are safe with any positions, and those of the last s
 
 import functools
 import math
-import weakref
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .. import cache
 from ..compiler import Stage, export, kernel, outlined
 from ..memory import doubles_at, indices_at, integers_at
 from ..parallel import Local, in_parts, own_local, share_task
-from ..records import layout, pack, record_at
+from ..records import layout, record_at
 from .records import (
     ENTRIES,
     FARTHEST,
@@ -67,7 +66,7 @@ def _new_lists(request: Any) -> int:
 
 
 @outlined
-def _discard_lists(address: int) -> int:
+def discard_lists(address: int) -> int:
     """These, and all later ones."""
     while address:
         lists = lists_at(address)
@@ -101,10 +100,11 @@ def _kept_lists(local: Any, request: Any) -> int:
 @kernel
 def _next_skin(lists: Any, move: float, axes: int) -> float:
     """A wider skin makes each sum longer, and new lists rarer. It goes where the two balance."""
-    if lists.uses <= 1 and move > lists.cutoff * _SKINS[2] / 2:  # No skin would have served.
-        return max(_SKINS[0], lists.skin / 2) if lists.uses else lists.skin
+    if move > lists.cutoff * _SKINS[2] / 2:  # These are other positions, and not a step's.
+        return lists.skin if lists.uses > 1 else _SKINS[0]
     longer, rarer = axes * lists.skin / (1 + lists.skin), 1.5 * _RENEWAL / (_RENEWAL + lists.uses)
-    return min(max(_SKINS[0], lists.skin * (1.1 if rarer > longer else 1 / 1.1)), _SKINS[2])
+    lists.skin = min(max(_SKINS[0], lists.skin * (1.1 if rarer > longer else 1 / 1.1)), _SKINS[2])
+    return lists.skin
 
 
 @outlined
@@ -179,8 +179,9 @@ def _server(axes: int) -> Any:
             fill_all(parts, (address, asked))
             lists.drift = 0.0
         fit(address, axes)
+        first = _next_skin(lists, move, axes)
         lists.work, lists.uses = grown(lists.work, members * work_bytes(lists)), 0
-        for skin in (lists.skin, 0.0):  # Whether they are too crowded must not depend on the skin.
+        for skin in (first, 0.0):  # Whether they are too crowded must not depend on the skin.
             lists.reach, lists.crowded = inputs[0] * (1 + skin), lists.work == 0
             search_all(parts, (address, request.exclusions))
             if not lists.crowded:
@@ -213,7 +214,6 @@ def _server(axes: int) -> Any:
         for a in range(axes):
             shrinkage = min(shrinkage, 1 / _ratio(doubles_at(lists.sides)[a], inputs[1 + a]))
         if not (lists.reach and shrinkage * (lists.reach - 2 * move) >= inputs[0]):
-            lists.skin = _next_skin(lists, move, axes) if own_local() else 0.0
             if not renew(address, asked, parts, move, members):
                 return False
         lists.uses += 1
@@ -239,7 +239,7 @@ def _server(axes: int) -> Any:
             for k in range(request.size * (1 if request.counts else request.count)):
                 doubles_at(request.out)[k * request.width] = math.nan
         if not local:
-            _discard_lists(address)
+            discard_lists(address)
         return 0
 
     return serve
@@ -261,23 +261,3 @@ def install_server(axes: int) -> Stage:
     stage = cache.stage(f"neighbours {axes}", "the neighbour lists", lambda: _server(axes))
     export(server_symbol(axes), stage)
     return stage
-
-
-def _release(locals: np.ndarray) -> None:
-    for address in filter(None, locals["lists"].tolist()):
-        _discarding()(address)
-
-
-@functools.cache
-def _discarding() -> Stage:
-    return cache.stage("discard lists", "the neighbour lists", lambda: _discard_lists)
-
-
-class Locals:
-    """The `Local` of each thread that leads, as `records`. Their lists are freed with it."""
-
-    def __init__(self, count: int, has_lists: bool) -> None:
-        self.records = np.repeat(pack(Local()), count)
-        if has_lists:
-            _discarding()  # The garbage collector must not start the compiler.
-            weakref.finalize(self, _release, self.records).atexit = False
