@@ -73,7 +73,7 @@ def estimate(
         sd_tol: The tolerance in standard deviations of the observable. It is not for `combine`.
         max_seconds: The time to stop after, not counting compilation. By default it takes up to
             an hour, and gives up sooner where that is plainly not enough.
-        trajectories: Their number, 4 or more. By default 32, or 8 for a large V, or more for
+        trajectories: Their number, 4 or more. By default 32, or 8 or 4 for a large V, or more for
             many rows of x0.
         method: A name from `METHODS`, or a method. By default `tune` chooses.
         unbiased: Use `HMC`, which has no bias and needs V's energy. Without this, it is used only

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler.simd.parallel import LONG
 from ..compiler.tracing.function import Function, generic_point
 from ..methods.base import Method, traits
 from ..model.potential import (
@@ -44,6 +45,9 @@ TRAJECTORIES = 32  # They fill the lanes of one core, and give an error bar that
 # `MAX_DENSE` coordinates and its gradient takes over a million operations; if a window of 32
 # would have too many numbers; or if V has neighbour lists, so that each fills the lanes by itself.
 _FEWER, _COSTLY = 8, 1e6
+# Their scatter gives the error bar. Thousands of particles get no more, since the average of so
+# many has little noise, and nearly all the time goes to the wait for mixing.
+LEAST_TRAJECTORIES = 4
 # If the user asks for at most this many trajectories, an umbrella is learned with this many, and
 # not with 32.
 _CROSSING = 16
@@ -212,6 +216,7 @@ def check_request(
         V.dim > MAX_DENSE and gradient.work(V.params) > _COSTLY
     )
     unit = _FEWER if costly or TRAJECTORIES * V.dim * DRAWS > MOST_NUMBERS else TRAJECTORIES
+    unit = LEAST_TRAJECTORIES if V.dim >= LONG and gradient.has_lists(V.params) else unit
     if trajectories is not None:
         trajectories = checks.whole("trajectories", trajectories, 1, MAX_TRAJECTORIES)
         if variable and trajectories <= _CROSSING:

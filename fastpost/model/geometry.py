@@ -1,4 +1,4 @@
-"""Completes a potential's space with the particles and the box that its energy has declared."""
+"""What a potential's energy has declared of its particles: their box, and their cutoffs."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..compiler.arrays.declarations import Step
+from ..compiler.arrays.near_plain import Crowded
 from ..compiler.graph.nodes import ACTIVE, Node
 from ..compiler.graph.values import number_of
+from ..compiler.tracing.function import Function
 from ..compiler.tracing.recording import Recording
 from ..compiler.tracing.traced import TracedFunction
 from .potential import Potential, known_functions, remember, space_of, terms_of
@@ -44,6 +47,30 @@ def _traced(V: Potential) -> Iterator[tuple[TracedFunction, Potential]]:
     """Its traced functions, each with the term of V whose parameters it reads."""
     for _, term in terms_of(V):
         yield from ((f, term) for f in known_functions(term).values() if type(f) is TracedFunction)
+
+
+def highest_step(V: Potential) -> Step:
+    """That at the cutoff of any sum over pairs in its energy."""
+    steps = [Step(0.0, 0.0)]
+    for factor, term in terms_of(V):
+        if isinstance(energy := known_functions(term).get("energy"), TracedFunction):
+            declared = energy.recording(term.params).steps
+            steps += [step._replace(height=abs(factor) * step.height) for step in declared]
+    return max(steps)
+
+
+def crowding_at(V: Potential, x: np.ndarray) -> str:
+    """If a sum over pairs has no value at x for too many neighbours, the reason. Else ""."""
+    for _, term in terms_of(V):
+        gradient = known_functions(term)["gradient"]
+        for source in gradient.sources() if gradient.has_lists(term.params) else ():
+            try:
+                if isinstance(source, Function) and source.dim == len(x):
+                    source.interpret(x, term.params)
+            except ValueError as error:
+                if isinstance(error.__cause__, Crowded):
+                    return str(error.__cause__)
+    return ""
 
 
 def _completed(V: Potential) -> Space:

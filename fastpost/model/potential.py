@@ -29,7 +29,7 @@ from ..support.errors import warn
 from . import derivatives
 from .declarations import check_variables, point_from
 from .domain import check_domain
-from .nested import energy_within
+from .nested import within_trace
 from .parameters import check_params
 from .periods import check_periods
 from .space import MAX_DIM, Space, molecular_space
@@ -177,10 +177,10 @@ class Potential:
         `x0=pdb.positions`. Once it is made, it needs OpenMM no more.
 
         Args:
-            system: An `openmm.System` of up to 4,000 atoms, without constraints, virtual sites, a
-                cutoff or a box. It may have a `HarmonicBondForce`, `HarmonicAngleForce`,
-                `PeriodicTorsionForce`, `NonbondedForce` and `GBSAOBCForce`. A `CMMotionRemover` is
-                ignored.
+            system: An `openmm.System` without constraints, virtual sites or Ewald sums. It may have
+                a `HarmonicBondForce`, `HarmonicAngleForce`, `PeriodicTorsionForce`,
+                `NonbondedForce` and `GBSAOBCForce`. A `CMMotionRemover` is ignored. Any box must be
+                rectangular. Without a cutoff it may have up to 4,000 atoms.
             name: For messages and plots.
 
         Raises:
@@ -276,12 +276,17 @@ class Potential:
         return other
 
     def gradient(self, x: Point) -> np.ndarray:
-        """∇V, in the shape of x.
+        """∇V, in the shape of x. A drift or an observable may call this.
 
         Args:
             x: A point, or an array of points with the coordinates along its last axis; or a dict
                 of all the variables.
         """
+        if isinstance(x, Unsized):
+            x.length = self._dim
+        if known(x) is None:
+            source = self._functions.get("energy") or self._functions["gradient"]
+            return within_trace("gradient", source, self._params, self._space, x)
         values, stack = values_at(self, "gradient", x)
         return values.reshape(*stack, self._dim)
 
@@ -318,7 +323,7 @@ class Potential:
         if isinstance(x, Unsized):
             x.length = self._dim
         if known(x) is None:
-            return energy_within(function_of(self, "energy"), self._params, self._space, x)
+            return within_trace("energy", function_of(self, "energy"), self._params, self._space, x)
         values, stack = values_at(self, "energy", x)
         return values.reshape(stack)[()]
 
@@ -398,7 +403,7 @@ def parameter_facts(V: Potential, first: list[str]) -> str:
 def values_at(V: Potential, role: str, x: Point) -> tuple[np.ndarray, tuple[int, ...]]:
     """A row for each of the points that a user gave, and the shape of their stack."""
     if (numbers := known(x)) is None:
-        raise Untraceable(f"it calls a potential's `{role}`, and only `energy` can be traced")
+        raise Untraceable(f"it calls a potential's `{role}`, which cannot be traced")
     points = points_of(V, "x", numbers[0])
     if V.dim == 1 and points.shape[-1:] != (1,):
         points = points[..., None]

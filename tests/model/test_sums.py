@@ -10,7 +10,7 @@ import fastpost as fp
 from fastpost import particles, potentials, spaces
 from fastpost.model.geometry import box_of
 from fastpost.model.potential import hessian_layout
-from tests.common import DOUBLE_WELL, OU, assert_within, unwarned
+from tests.common import DOUBLE_WELL, OU, assert_like_numpy, assert_within, unwarned
 
 BOWL = fp.Potential.from_energy("k*x^2/2 + y^4/4 + x*y/4", params={"k": 2.0})
 PULL = fp.Potential.from_energy("a*sin(x - y)", params={"a": 0.5})
@@ -125,8 +125,17 @@ def test_an_energy_may_call_another():
     replicas = fp.Potential.from_energy(lambda x: OU.energy(x).sum() + BOWL.energy(x[1:]), dim=3)
     x = np.array([0.5, -1.0, 2.0])
     assert replicas.gradient(x) == pytest.approx(x + np.append(0, BOWL.gradient(x[1:])))
-    with pytest.raises(ValueError, match="only `energy` can be traced"):
-        fp.Potential.from_energy(lambda x: BOWL.gradient(x)[0], dim=2)
+    with pytest.raises(ValueError, match="`hessian`, which cannot be traced"):
+        fp.Potential.from_energy(lambda x: BOWL.hessian(x)[0, 0], dim=2)
+
+
+@pytest.mark.parametrize("inner", [BOWL + PULL, fp.Potential(lambda x: x**3, dim=2)])
+def test_a_gradient_can_be_called_while_a_function_is_traced(inner):
+    """What the point itself depends on is not part of the inner derivative."""
+    V = assert_like_numpy(
+        lambda x: np.sum(inner.gradient(np.sin(x)) ** 2) + inner.gradient(x)[1] * x[0], POINTS[0]
+    )
+    assert V.vectorized
 
 
 def test_bounds_that_do_not_carry_over_are_warned_of():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...support import checks
-from ...support.integers import arange
+from ...support.integers import arange, spread
 from ..graph.values import walled
 from . import near_traced
 from .array import array, each, known, plain
@@ -19,6 +19,7 @@ from .near_plain import is_within_reach, near_pairs
 from .near_traced import PairFunction, ball
 
 MAX_BINS = 2**16
+_TRIED = 2**14  # u is tried at the cutoff on about so many pairs, or on two for each particle.
 _INSIDE = 1 - 1e-12  # A share of the cutoff, which rounding cannot tell from all of it.
 
 
@@ -49,7 +50,8 @@ def _with_indices(u: Any) -> PairFunction:
 def _at_cutoff(u: PairFunction, count: int, cutoff: Any) -> Any:
     """u just within the cutoff, for a few pairs of each particle."""
     own = arange(count)
-    partners = [(own + shift) % count for shift in {1, 2, count // 3, count // 2} if shift % count]
+    shifts = np.unique(1 + spread(count // 2, max(2, _TRIED // max(count, 1))))
+    partners = [(own + shift) % count for shift in shifts]
     i, j = np.sort([np.tile(own, len(partners)), np.concatenate([own[:0], *partners])], axis=0)
     try:
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from ..simd.neighbours.records import FARTHEST, MOST_NEIGHBOURS
 from .geometry import all_distances
 
 _FEW = 128  # Particles, whose pairs are all measured, in many frames at once.
-_AT_ONCE = 2**19  # Pairs.
+_AT_ONCE = 2**17  # Pairs.
 _SAMPLE = 64  # Particles, whose neighbours show about how many the others have.
 
 
@@ -31,7 +31,7 @@ class Pairs(NamedTuple):
 
 def is_within_reach(r: np.ndarray, cutoff: float) -> np.ndarray:
     """The mask of the frames [frame, particle, axis] from which no particle has flown off."""
-    return (abs(r) < FARTHEST * cutoff).all(axis=(1, 2))
+    return np.asarray((abs(r) < FARTHEST * cutoff).all(axis=(1, 2)))
 
 
 def _check_crowding(neighbours: np.ndarray, cutoff: float) -> None:

@@ -100,6 +100,14 @@ def gradient(energy: Node, x: Node) -> Node:
     return scatter(x.detail.size, adjoints.terms[x])
 
 
+def slopes_by(value: Value, buffer: Node) -> Node:
+    """The buffer of a value's derivatives by a buffer, as if that depended on nothing."""
+    adjoints = _Adjoints()
+    adjoints.add(value, ONE)
+    adjoints.sweep(ordered([value], lambda node: node is not buffer and is_smooth(node)))
+    return scatter(buffer.detail.size, adjoints.terms[buffer])
+
+
 def pullback(out: Node, x: Node) -> Node:
     """The gradient of Σ wᵢ outᵢ, for numbers w that are stored after x."""
     adjoints = _Adjoints()

@@ -36,7 +36,7 @@ class Particles(NamedTuple):
     """Which pairs count.
 
     Attributes:
-        count: The number of particles.
+        number: That of the particles.
         positions: A buffer, as [particle, axis].
         exclusions: Their table (simd/neighbours/records.py).
         cutoff: Pairs at this distance or more add nothing.
@@ -44,7 +44,7 @@ class Particles(NamedTuple):
         neighbours: About as many as a particle has, by which the cost is judged.
     """
 
-    count: int
+    number: int
     positions: Node
     exclusions: Node
     cutoff: Value
@@ -54,7 +54,7 @@ class Particles(NamedTuple):
     @property
     def each(self) -> Loop:
         """The loop that columns vary along."""
-        return loop(self.count)
+        return loop(self.number)
 
     def place(self, size: int, k: int) -> Position:
         """Of each particle's entry k, in a buffer that has `size` for each."""
@@ -152,18 +152,18 @@ def near_sums(
             body.append(Let(name[n], n.op, tuple(name[arg] for arg in n.args), detail_of(n)))
     outputs = tuple(name[root] for root in roots)
     parts: Any = (
-        particles.count, axes, particles.sides[0] is not ZERO, len(columns), is_ordered, body,
+        particles.number, axes, particles.sides[0] is not ZERO, len(columns), is_ordered, body,
         outputs[: len(to_first)], outputs[len(to_first) :], bins,
     )  # fmt: skip
     digest = hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-    pairs = particles.count * (particles.neighbours + _UPKEEP)
+    pairs = particles.number * (particles.neighbours + _UPKEEP)
     code = NearSum._make((digest, *parts, int(pairs * (len(body) + 4 * axes) / _PER_OPERATION)))
 
     terms = [(particles.place(len(columns), k), column) for k, column in enumerate(columns)]
     stored = (
-        scatter(particles.count * len(columns), terms, True) if columns else particles.positions
+        scatter(particles.number * len(columns), terms, True) if columns else particles.positions
     )
-    size = bins or particles.count * len(to_first)
+    size = bins or particles.number * len(to_first)
     return make(
         Node, "near", (particles.positions, stored, particles.exclusions, *inputs),
         Sums(size, code, particles, tuple(to_first), tuple(to_second)),

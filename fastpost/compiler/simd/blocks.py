@@ -8,7 +8,7 @@ import numpy as np
 
 from ...support import clock
 
-_SLICE_BYTES = 2**24
+_SLICE_BYTES = 2**23
 _SLICE_SECONDS = 0.1  # Ctrl-C and time limits wait for a slice.
 _SLICE_WORK = 1e6  # Statements, which surely take less.
 

@@ -143,7 +143,8 @@ def emit_in_parts(
     pairs = zip(loaded, passed, strict=True)
     body(inner, part, member, *(Vector(inner, a) if isinstance(v, Vector) else a for a, v in pairs))
     inner.ret(INT32(0))
-    _dispatch(builder, *(builder.ptrtoint(v, INT64) for v in (inner.function, stored)), parts)
+    task, arguments = (builder.ptrtoint(v, INT64) for v in (inner.function, stored))
+    _dispatch(builder, task, arguments, parts)
 
 
 @intrinsic

@@ -47,6 +47,9 @@ _HIDDEN_STATE = (
     "In a long loop, keep what changes in numbers, plain lists and arrays that share no memory, "
     "and do arithmetic with its counter in floats"
 )
+# With so many coordinates, the usual points would put all particles within one cutoff. So a sum
+# over their neighbours is compared with Python only at the start of a run.
+_CROWDED = 1024
 _HEAVY = 200_000  # Statements carried out.
 
 
@@ -347,13 +350,16 @@ class TracedFunction(_Recorded):
 
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
-        fault = self.fault(params, self.source.points, turns=_PROMPT_TURNS)
+        recording, points = self.recording(params), self.source.points
+        if self.dim >= _CROWDED and self.has_lists(params) and not recording.loops.longest:
+            return
+        fault = self.fault(params, points, turns=_PROMPT_TURNS)
         if fault and self.recording(params).loops.longest:  # A loop may have hidden some state.
             self.source.rolls_loops = False
             forget(self.source)
             _last_called.pop(self, None)
             with contextlib.suppress(TooLarge):
-                fault = self.fault(params, self.source.points)
+                fault = self.fault(params, points)
         if fault:
             raise Untraceable(f"it {fault}")
 

@@ -30,7 +30,8 @@ _WORK_PER_NUMBER = 8
 _DATA = 256  # With more numbers than this, a function is compiled even for a few points.
 _WORTH_COMPILING = 2000  # Points times coordinates.
 _TRACED, _ALONE, _RANDOM = "traced", "lane by lane", "with its own draws"
-_LISTING = "pair_sum", "radial_distribution", "energy"  # A function with lists names one of these.
+# A function that has neighbour lists names one of these, or calls a potential.
+_LISTING = "pair_sum", "radial_distribution"
 _SMALL = 10_000  # Operations up to which writing them out beats running lane by lane.
 
 
@@ -80,7 +81,10 @@ class UserFunction(PythonFunction):
 
     def _listing(self, params: Parameters) -> Function | None:
         """Its traced form, if that has neighbour lists. Nothing else is compiled to find out."""
-        if self.snapshot.names.isdisjoint(_LISTING):
+        held = (getattr(one, "__self__", one) for one in self.snapshot.objects)
+        if self.snapshot.names.isdisjoint(_LISTING) and not any(
+            hasattr(v, "gradient") for v in held
+        ):
             return None
         traced = self._traced(params, self._lanes())
         return traced if isinstance(traced, Function) and traced.has_lists(params) else None

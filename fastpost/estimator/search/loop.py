@@ -20,7 +20,7 @@ from ...support.errors import Interrupted, warn
 from ..adapters import mixing
 from ..adapters.mixing import has_mixed, obstacle
 from ..pilots import Pilots
-from ..request import GiveUp, Impossible, Request
+from ..request import LEAST_TRAJECTORIES, GiveUp, Impossible, Request
 from ..schedule import run_schedule
 from ..stages import CONTROL, FINISH
 from ..start import fitted_to_drift
@@ -40,7 +40,6 @@ from .runs import Runs
 
 R = TypeVar("R")
 _PATIENCE = 2**23  # Unless a time was given, a window may cost this many gradients a trajectory.
-_LEAST_TRAJECTORIES = 4  # Their scatter gives the error bar.
 _MAX_FAILURES = 8  # Each failure halves the time step. If this many fail, h is not the cause.
 # A discontinuity of V below this many kT cannot be told from the quadrature error of ∫∇V·dx.
 _FAINTEST_JUMP = 1e-4
@@ -69,8 +68,8 @@ class Search:
         self, request: Request, quantity: Quantity, tolerance: Tolerance, max_seconds: Any,
         name: str, own_warm_up: Callable[[Request, Pilots], State] | None = None,
     ) -> None:  # fmt: skip
-        if request.trajectories < _LEAST_TRAJECTORIES:
-            remedy = f"give {_LEAST_TRAJECTORIES} or more, as their scatter gives the error bar"
+        if request.trajectories < LEAST_TRAJECTORIES:
+            remedy = f"give {LEAST_TRAJECTORIES} or more, as their scatter gives the error bar"
             raise checks.refusal("trajectories", request.trajectories, remedy)
         self.deadline = Deadline(max_seconds)
         patience = math.inf if self.deadline.was_given else _PATIENCE

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...compiler.arrays.geometry import norm, twists
-from ...particles import angles, distances
+from ...particles import angles, distances, pair_sum
 
 COULOMB = 138.93545764438198  # 1/(4πε₀), from CODATA 2018, as in OpenMM 8.
 _OFFSET, _PROBE = 0.009, 0.14  # Of atomic radii, and the radius of a molecule of water.
@@ -19,17 +19,17 @@ _OBC = 1.0, 0.8, 4.85  # α, β and γ.
 Term = tuple[Callable[..., Any], tuple[Any, ...]]  # A function, and its arguments after r.
 
 
-def bonds(r: Any, pairs: Any, length: Any, k: Any) -> Any:
-    return np.sum(k * (distances(r, pairs) - length) ** 2) / 2
+def bonds(r: Any, pairs: Any, length: Any, k: Any, box: Any = None) -> Any:
+    return np.sum(k * (distances(r, pairs, box) - length) ** 2) / 2
 
 
-def bends(r: Any, triples: Any, angle: Any, k: Any) -> Any:
-    return np.sum(k * (angles(r, triples) - angle) ** 2) / 2
+def bends(r: Any, triples: Any, angle: Any, k: Any, box: Any = None) -> Any:
+    return np.sum(k * (angles(r, triples, box) - angle) ** 2) / 2
 
 
-def torsions(r: Any, quads: Any, a: Any, b: Any) -> Any:
+def torsions(r: Any, quads: Any, a: Any, b: Any, box: Any = None) -> Any:
     """Σ aₙ cos nφ + bₙ sin nφ, as a polynomial in exp(iφ), which takes neither φ nor a sine."""
-    twist = twists(r, quads)
+    twist = twists(r, quads, box)
     inverse = 1 / norm(twist)
     (c, s), real, imaginary = (part * inverse for part in twist), a[-1], -b[-1]
     for n in reversed(range(len(a) - 1)):
@@ -37,11 +37,47 @@ def torsions(r: Any, quads: Any, a: Any, b: Any) -> Any:
     return np.sum(real)
 
 
-def nonbonded(r: Any, pairs: Any, charges: Any, repulsion: Any, attraction: Any) -> Any:
+def nonbonded(
+    r: Any, pairs: Any, charges: Any, repulsion: Any, attraction: Any, box: Any = None
+) -> Any:
     """Coulomb's and Lennard-Jones's energies. Each coefficient has a value for each pair."""
-    inverse = 1 / distances(r, pairs)
+    inverse = 1 / distances(r, pairs, box)
     sixth = (inverse * inverse) ** 3
     return np.sum(charges * inverse + (repulsion * sixth - attraction) * sixth)
+
+
+def switched(t: Any) -> Any:
+    """The share of Lennard-Jones's energy that is left, as t goes from 0 to 1."""
+    return 1 + t**3 * (-10 + t * (15 - 6 * t))
+
+
+def within_cutoff(
+    r: Any, charge: Any, radius: Any, depth: Any, excluded: Any, cutoff: float,
+    switch: float | None, dielectric: float, box: Any,
+) -> Any:  # fmt: skip
+    """Coulomb's energy in a reaction field (Barker and Watts, 1973), and Lennard-Jones's.
+
+    `radius` is σ/2, and `depth` is 2√ε. Any of the first three may be one number for all atoms.
+    Lennard-Jones's energy is switched off from the distance `switch` on, or else shifted.
+    """
+    field = (dielectric - 1) / (2 * dielectric + 1) / cutoff**3
+
+    def u(d: Any, i: Any, j: Any) -> Any:
+        q, a, w = ((v[i], v[j]) if np.ndim(v) else (v, v) for v in (charge, radius, depth))
+        near, far = ((a[0] + a[1]) ** 2 * inverse for inverse in (1 / (d * d), cutoff**-2))
+        well = near**3 * (near**3 - 1)
+        if switch is None:
+            well = well - far**3 * (far**3 - 1)
+        else:
+            well = well * switched(np.maximum(d - switch, 0) * (1 / (cutoff - switch)))
+        screened = 1 / d + field * d * d - (1 / cutoff + field * cutoff**2)
+        return w[0] * w[1] * well + COULOMB * q[0] * q[1] * screened
+
+    return pair_sum(u, r, cutoff, box, excluded)
+
+
+def constant(r: Any, values: Any) -> Any:
+    return np.sum(values)
 
 
 def _screening(d: Any, own: Any, other: Any) -> Any:

@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ...model.space import MAX_DIM
 from ...support import checks
 from . import force_field
+from .cutoffs import cutoff_terms
 from .force_field import COULOMB, Term
 
-MAX_ATOMS = 4000  # Their pairs are within the limit on rows of data.
+MAX_ATOMS = MAX_DIM // 3
+MOST_UNCUT = 4000  # Atoms without a cutoff. Their pairs are within the limit on rows of data.
+_METHODS = "NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME"
+_CUTOFF = "createSystem(..., nonbondedMethod=app.CutoffPeriodic, switchDistance=...)"
 _MAX_PERIODICITY = 100  # Force fields go up to 6, and the code grows with it.
 _NO_CUTOFF = "createSystem(..., nonbondedMethod=app.NoCutoff)"
 _AMBER = (
@@ -53,7 +58,7 @@ def _bonded(force: Any, atoms: int, noun: str, size: int, numbers: int) -> tuple
     return _check_atoms(type(force).__name__, table[:size], atoms), *table[size:]
 
 
-def _torsions(force: Any, atoms: int) -> Term:
+def _torsions(force: Any, atoms: int, box: Any) -> list[Term]:
     """All the terms k (1 + cos(nφ − phase)) of one dihedral make one Fourier series."""
     quads, n, phase, k = _bonded(force, atoms, "Torsion", 4, 3)
     if len(wrong := n[(n < 1) | (n > _MAX_PERIODICITY)]):
@@ -66,7 +71,7 @@ def _torsions(force: Any, atoms: int) -> Term:
     np.add.at(a[0], at[1], k)
     np.add.at(a, at, k * np.cos(phase))
     np.add.at(b, at, k * np.sin(phase))
-    return force_field.torsions, (quads, a, b)
+    return [(force_field.torsions, (quads, a, b, box))]
 
 
 def _particles(force: Any, atoms: int) -> np.ndarray:
@@ -77,34 +82,46 @@ def _particles(force: Any, atoms: int) -> np.ndarray:
     return _table(force.getParticleParameters, atoms, 3)
 
 
-def _nonbonded(force: Any, atoms: int) -> Term:
-    charge, sigma, epsilon = _particles(force, atoms)
+def _listed_pairs(pairs: np.ndarray, table: np.ndarray, box: Any) -> Term:
+    """`table` has the product of the charges, σ and ε for each pair."""
+    charges, sigma, epsilon = table
+    coefficients = np.array([COULOMB * charges, 4 * epsilon * sigma**12, 4 * epsilon * sigma**6])
+    kept = coefficients.any(axis=0)
+    return force_field.nonbonded, (pairs[kept], *coefficients[:, kept], box)
+
+
+def _nonbonded(force: Any, atoms: int, box: Any) -> list[Term]:
+    charge, sigma, epsilon = own = _particles(force, atoms)
     exceptions = _table(force.getExceptionParameters, force.getNumExceptions(), 5)
+    excluded = _check_atoms("NonbondedForce", exceptions[:2], atoms)
+    if force.getNonbondedMethod() != force.NoCutoff:
+        their_box = box if force.getExceptionsUsePeriodicBoundaryConditions() else None
+        listed = _listed_pairs(excluded, exceptions[2:], their_box)
+        return [listed, *cutoff_terms(force, own, excluded, box)]
     i, j = np.triu_indices(atoms, 1)
     table = np.array(
         [charge[i] * charge[j], (sigma[i] + sigma[j]) / 2, np.sqrt(epsilon[i] * epsilon[j])]
     )
-    low, high = np.sort(_check_atoms("NonbondedForce", exceptions[:2], atoms)).T
+    low, high = np.sort(excluded).T
     table[:, low * (2 * atoms - low - 3) // 2 + high - 1] = exceptions[2:]
-    charges, sigma, epsilon = table
-    coefficients = np.array([COULOMB * charges, 4 * epsilon * sigma**12, 4 * epsilon * sigma**6])
-    kept = coefficients.any(axis=0)
-    return force_field.nonbonded, (np.stack([i[kept], j[kept]], axis=1), *coefficients[:, kept])
+    return [_listed_pairs(np.stack([i, j], axis=1), table, None)]
 
 
-def _generalised_born(force: Any, atoms: int) -> Term:
+def _generalised_born(force: Any, atoms: int, box: Any) -> list[Term]:
     solute, solvent = 1 / np.array([force.getSoluteDielectric(), force.getSolventDielectric()])
     tension = _table(lambda _: [force.getSurfaceAreaEnergy()], 1, 1).item()
-    return force_field.generalised_born, (
-        *_particles(force, atoms),
-        float(solute - solvent),
-        tension,
-    )
+    arguments = *_particles(force, atoms), float(solute - solvent), tension
+    return [(force_field.generalised_born, arguments)]
 
 
-_READERS: dict[str, Callable[[Any, int], Term]] = {
-    "HarmonicBondForce": lambda f, n: (force_field.bonds, _bonded(f, n, "Bond", 2, 2)),
-    "HarmonicAngleForce": lambda f, n: (force_field.bends, _bonded(f, n, "Angle", 3, 2)),
+# Each takes a force, the number of atoms, and the sides of the box if the force is periodic.
+_READERS: dict[str, Callable[[Any, int, Any], list[Term]]] = {
+    "HarmonicBondForce": lambda f, n, box: [
+        (force_field.bonds, (*_bonded(f, n, "Bond", 2, 2), box))
+    ],
+    "HarmonicAngleForce": lambda f, n, box: [
+        (force_field.bends, (*_bonded(f, n, "Angle", 3, 2), box))
+    ],
     "PeriodicTorsionForce": _torsions,
     "NonbondedForce": _nonbonded,
     "GBSAOBCForce": _generalised_born,
@@ -120,23 +137,35 @@ def _unknown(forces: list[Any]) -> list[str]:
     return [f"{' and '.join(group)}: {remedy}" for remedy, group in names.items()]
 
 
-def _faults_of(force: Any) -> list[str]:
+def _faults_of(force: Any, atoms: int) -> list[str]:
     if (name := type(force).__name__) not in _READERS:
         return []
-    if hasattr(force, "NoCutoff") and force.getNonbondedMethod() != force.NoCutoff:
-        return [f"a {name} with a cutoff or a box: use {_NO_CUTOFF}"]
-    if force.usesPeriodicBoundaryConditions():
-        return [f"a {name} in a box: use {_NO_CUTOFF}, and no setUsesPeriodicBoundaryConditions"]
-    if name != "NonbondedForce":
+    if not hasattr(force, "NoCutoff"):
         return []
+    method = next(m for m in _METHODS if getattr(force, m, None) == force.getNonbondedMethod())
+    if method == "NoCutoff" and atoms > MOST_UNCUT:
+        return [
+            f"a {name} that visits all pairs of {atoms:,} atoms: give 1 to {MOST_UNCUT:,}, or use "
+            f"{_CUTOFF} and no implicit solvent"
+        ]
+    if name != "NonbondedForce":
+        jumps = f"a {name} with a cutoff, at which its energy jumps: use {_NO_CUTOFF}"
+        return [jumps] * (method != "NoCutoff")
     offsets = force.getNumParticleParameterOffsets() + force.getNumExceptionParameterOffsets()
     faults = {
+        f"{method}, which is an Ewald sum: use {_CUTOFF}, for a reaction field": (
+            "Cutoff" not in method
+        ),
         "parameter offsets: add them to the parameters themselves": offsets,
         "its direct space left out: call setIncludeDirectSpace(True)": (
             not force.getIncludeDirectSpace()
         ),
     }
     return [f"a {name} with {text}" for text, present in faults.items() if present]
+
+
+def _box_vectors(system: Any) -> np.ndarray:
+    return _table(system.getDefaultPeriodicBoxVectors().__getitem__, 3, 3).T
 
 
 def _faults(system: Any, forces: list[Any]) -> list[str]:
@@ -153,7 +182,14 @@ def _faults(system: Any, forces: list[Any]) -> list[str]:
         "particles without mass, which OpenMM holds still: give them a mass": massless,
     }
     found = [f"{count} {text}" for text, count in counts.items() if count] + _unknown(forces)
-    return [*dict.fromkeys(found + [fault for force in forces for fault in _faults_of(force)])]
+    vectors = _box_vectors(system)
+    if any(f.usesPeriodicBoundaryConditions() for f in forces) and np.tril(vectors, -1).any():
+        found.append("a triclinic box: make it rectangular, as addSolvent(boxShape='cube') does")
+    return [
+        *dict.fromkeys(
+            found + [fault for force in forces for fault in _faults_of(force, len(every))]
+        )
+    ]
 
 
 def _check_with_openmm(system: Any) -> None:
@@ -172,19 +208,22 @@ def read_system(system: Any) -> tuple[Callable[[Any], Any], int]:
         remedy = "give an openmm.System, as from app.ForceField(...).createSystem(pdb.topology)"
         raise checks.refusal("system", system, remedy, TypeError)
     if not 0 < (atoms := system.getNumParticles()) <= MAX_ATOMS:
-        raise ValueError(
-            f"the system has {atoms:,} particles; give 1 to {MAX_ATOMS:,}, since all pairs are "
-            "visited. An implicit solvent can stand in for water"
-        )
+        raise ValueError(f"the system has {atoms:,} particles; give 1 to {MAX_ATOMS:,}")
     forces = [force for force in system.getForces() if type(force).__name__ != "CMMotionRemover"]
     if faults := _faults(system, forces):
         raise ValueError(f"fastpost cannot take this system. It has {'. It has '.join(faults)}")
+    sides = tuple(_box_vectors(system).diagonal().tolist())
+    boxes = [sides if force.usesPeriodicBoundaryConditions() else None for force in forces]
     with np.errstate(all="ignore"):
-        terms = [_READERS[type(force).__name__](force, atoms) for force in forces]
+        read = [
+            _READERS[type(f).__name__](f, atoms, box) for f, box in zip(forces, boxes, strict=True)
+        ]
     _check_with_openmm(system)
-    for force, (_, arguments) in zip(forces, terms, strict=True):
-        if not all(np.isfinite(argument).all() for argument in arguments):
+    for force, own in zip(forces, read, strict=True):
+        if not all(
+            np.isfinite(a).all() for _, arguments in own for a in arguments if a is not None
+        ):
             raise ValueError(f"{type(force).__name__} has a number that is not finite; mend it")
-    if not (terms := [term for term in terms if len(term[1][0])]):
+    if not (terms := [term for own in read for term in own if np.size(term[1][0])]):
         raise ValueError("the system has no forces; add some, or make it with createSystem")
     return force_field.energy_of(terms), atoms

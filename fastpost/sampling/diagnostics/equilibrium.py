@@ -104,7 +104,8 @@ def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np
 def _temperature(settings: Settings, z: np.ndarray) -> float:
     """In all directions together, or in the one along which the force alternates most."""
     g = values_or_nan(function_of(settings.V, "gradient"), settings.V, z)
-    signs = np.sign(np.sin(arange(1, z.size + 1) ** 2.0)).reshape(z.shape)
+    signs = arange(1, z.size + 1) ** 2.0
+    signs = np.sign(np.sin(signs, out=signs), out=signs).astype(np.int8).reshape(z.shape)
     if found := _heat(settings, z, g, signs, g):
         return found
     # The direction comes from other draws than those that test it.

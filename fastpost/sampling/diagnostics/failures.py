@@ -6,6 +6,7 @@ import numpy as np
 
 from ...compiler.tracing.function import ROLES
 from ...methods.base import stabilised, traits
+from ...model.geometry import crowding_at
 from ...model.potential import space_of
 from ...support.errors import TrajectoryError
 from ..engine.plan import Plan, failed, raised_error
@@ -59,6 +60,8 @@ def _remedy(reason: str, settings: Settings, position: np.ndarray, pilot: Pilot)
             "the observable is not finite there. Make it finite wherever a trajectory can go; "
             "if the position is far out, give a smaller h"
         )
+    if crowding := crowding_at(settings.problem.given, settings.problem.to_user(position)):
+        return crowding
     if settings.has_diffusion:
         return sde_remedy(settings, position, unsolved=reason == "newton")
     if reason == "newton":

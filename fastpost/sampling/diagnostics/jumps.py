@@ -22,6 +22,7 @@ _FINE = 1 / 256  # Of a step's length. Trajectories do not feel what is narrower
 _STREAK = 8  # Halvings through which a defect must stay the same.
 _SAME = 0.05
 _HALVINGS = 44
+_MOST_NUMBERS = 2**21  # To save memory, the slopes of larger chords are taken a point at a time.
 _ADVICE = "Trajectories feel only its gradient, and ignore that"
 
 
@@ -105,6 +106,8 @@ def outward(V: Potential, rays: np.ndarray | Fan, rise: float) -> np.ndarray:
 
 
 def _slopes(settings: Settings, x: np.ndarray, shares: list[float]) -> np.ndarray:
+    if len(shares) > 1 and x.size * len(shares) > _MOST_NUMBERS:
+        return np.hstack([_slopes(settings, x, [share]) for share in shares])
     a, move = x[:, :1], x[:, 1:] - x[:, :1]
     points = a + np.array(shares)[:, None] * move
     g = values_or_nan(function_of(settings.V, "gradient"), settings.V, points)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...compiler.tracing.function import Function, generic_point
 from ...methods.base import traits
+from ...model.geometry import highest_step
 from ...model.potential import function_of, has_energy_by_hand, known_functions, remember
 from ...support import clock
 from ...support.errors import quietly
@@ -21,6 +22,7 @@ from .step_size import CHEAP, DOMAIN_ADVICE
 _REACH = 20.0  # In kT above the usual energy. What lies higher has no weight.
 _DISTANCES = np.append(0.0, 3.0 ** arange(-1, 10))[:, None]  # Along a ray, in lengths of a step.
 _AXES = 64
+_LEAST_STEP = 1e-4  # In kT, at a cutoff. It is small, since very many pairs may be there.
 _SECONDS = 0.03  # After this long, and `SHARE` of its run's time, a check tries no more paths.
 _LONG = 2**18  # Steps of all trajectories. A shorter run of a heavy model is checked only after it.
 _STOPS = 4  # Of the pilot, on each of its paths.
@@ -36,7 +38,10 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
     distances = _DISTANCES[:: 2 if _is_heavy(settings) else 1]
     for directions in itertools.chain([slant[None]], groups):
         both = np.concatenate([1.0 * directions, -1.0 * directions])[:, None]
-        yield x + settings.length * (1e-3 * slant + distances * both)
+        points = distances * both
+        points += 1e-3 * slant
+        points *= settings.length
+        yield np.add(points, x, out=points)
 
 
 def _along_rays(settings: Settings, rays: np.ndarray) -> np.ndarray:
@@ -56,8 +61,21 @@ def _is_heavy(settings: Settings) -> bool:
     return function_of(settings.V, "gradient").is_heavy(settings.V.params)
 
 
+def step_warnings(settings: Settings) -> list[str]:
+    """A sum over pairs says how high its function is at the cutoff, so no path need find that."""
+    step = highest_step(settings.problem.given)
+    if not (_has_energy(settings) and step.height > _LEAST_STEP * settings.kT):
+        return []
+    return [
+        f"the energy jumps by {step.height:.3g} where a pair passes cutoff={step.cutoff:g}. "
+        "Trajectories feel only its gradient, and ignore that; in pair_sum, take u(cutoff) off u"
+    ]
+
+
 def jumps_near_start(settings: Settings) -> list[str]:
     """Before a long run is spent on it. x0 may be far up, so the lowest energy seen counts."""
+    if found := step_warnings(settings):
+        return found
     if not _has_energy(settings) or (_is_heavy(settings) and run_steps(settings) < _LONG):
         return []
     deadline, lowest = clock.now() + _SECONDS / 4, np.inf
@@ -131,7 +149,8 @@ def path_warnings(
 
     def examine() -> list[str]:
         with quietly():
-            found = later_differences(settings, phi, ends[:3]) if share else []
+            found = step_warnings(settings)
+            found = found or (later_differences(settings, phi, ends[:3]) if share else [])
             return found or (
                 _search(settings, ends, walk, share, jump) if _has_energy(settings) else []
             )

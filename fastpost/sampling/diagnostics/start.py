@@ -10,6 +10,7 @@ import numpy as np
 from ...compiler.tracing.function import Function, generic_point
 from ...methods.base import traits
 from ...model.curvature import hessian_matrix, is_quadratic
+from ...model.geometry import crowding_at
 from ...model.potential import (
     Potential,
     function_of,
@@ -93,7 +94,7 @@ def _try_at_x0(settings: Settings) -> None:
         if not np.isfinite(function.values(V.params, x[None])).all():
             raise ValueError(
                 f"{function.label} is not finite at {place}; "
-                "start from another x0, or mend the function"
+                + (crowding_at(V, x) or "start from another x0, or mend the function")
             )
     refuse_coarse_bounds(settings)
 

@@ -16,6 +16,7 @@ from .run import Run
 from .sinks import DrawRange, PathSink
 
 _LANES = 32
+_HUGE = 2**17  # Coordinates, so many of which make a precise average of even two lanes.
 _DRAWS = 4, 16  # Each lane gives between so many consecutive draws.
 _PARTING = 1024  # Copies of a trajectory take up to this many steps before them.
 _SETTLING = 48  # Lanes that differ already take this many, in which fast modes forget their start.
@@ -27,7 +28,7 @@ class Walk:
 
     def __init__(self, run: Run, rows: np.ndarray) -> None:
         self._run, self._step = run, run.state.step
-        self._count = 4 if run.plan.heavy else _LANES
+        self._count = 2 if run.plan.V.dim >= _HUGE else 4 if run.plan.heavy else _LANES
         self._ends = rows[:: -(-len(rows) // self._count)]
         self.positions = run.plan.positions(self._ends)
         self.run_seconds = clock.now() - run.began

@@ -192,7 +192,7 @@ class _Task:
 
     def write(self) -> Any:
         builder, leaves = self.builder, self.field("leaves")
-        start, last = self.plus(self.part, LEAVES, 0), INT64(-(-self.code.count // LEAF))
+        start, last = self.plus(self.part, LEAVES, 0), INT64(-(-self.code.particles // LEAF))
         stop = builder.add(start, INT64(LEAVES))
         stop = builder.select(builder.icmp_signed("<", stop, last), stop, last)
         with cgutils.for_range(builder, stop, start) as leaf:
@@ -223,7 +223,7 @@ def call(emitter: Any, code: NearSum, operands: Sequence[Any]) -> None:
     with cgutils.for_range(builder, INT64(emitter.width)) as loop:
         lane, buffers = loop.index, {"out": out, "positions": positions, "columns": columns}
         numbers = {
-            "width": emitter.width, "count": code.count, "column_count": code.columns,
+            "width": emitter.width, "count": code.particles, "column_count": code.columns,
             "row": _row_length(code), "size": code.bins or len(code.to_first), "counts": code.bins,
         }  # fmt: skip
         request = {

@@ -83,7 +83,7 @@ class NearSum(NamedTuple):
 
     Attributes:
         name: A digest of all the rest.
-        count: The number of particles.
+        particles: Their number.
         axes: The coordinates of each.
         in_box: Whether they are in a periodic box.
         columns: The other numbers of each. If it `is_ordered`, the last is the particle's index.
@@ -95,7 +95,7 @@ class NearSum(NamedTuple):
     """
 
     name: str
-    count: int
+    particles: int
     axes: int
     in_box: bool
     columns: int
