@@ -21,6 +21,7 @@ from ..model.transforms.control import Variates
 from ..model.transforms.problem import Problem
 from ..model.transforms.rescaled import with_rescaling
 from ..results.tuning import Tuning
+from ..sampling.engine.plan import NOISE_WORK
 from ..sampling.engine.settings import Settings
 from ..sampling.runs.rock_stages import with_stages
 from .mixing import Mixing
@@ -31,8 +32,6 @@ from .variates.effort import Effort
 from .window import Observed, Window
 
 PLAIN = METHODS[DEFAULT]
-# Work is counted in operations on one lane, of which a core does about 1e10 in a second.
-_NOISE_WORK = 30  # Drawing the noise of one coordinate, and updating it, takes this much work.
 _DIFFUSIONS = 5  # A step of an SDE evaluates its diffusion about so many times.
 
 
@@ -41,7 +40,7 @@ def step_work(V: Potential, method: Method) -> float:
     gradient = function_of(V, "gradient").work(V.params)
     g = known_functions(V).get("diffusion")
     noise = _DIFFUSIONS * g.work(V.params) if g else 0.0
-    return (gradient + _NOISE_WORK * V.dim) * step_cost(method, V.dim) + noise
+    return (gradient + NOISE_WORK * V.dim) * step_cost(method, V.dim) + noise
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from ..simd.programs.statements import Declare, For, Let, NearSum, Program, Put,
 from .buffers import terms_of
 from .indices import Index, Position, as_index, combination, counter
 from .nodes import Loop, Node, nested, ordered
+from .partition import Write, parts_of
 from .values import Value, number_of
 
 
@@ -134,8 +135,8 @@ class _Lowering:
 
 
 class _Writer:
-    def __init__(self, leaves: Mapping[Node, int]) -> None:
-        self.leaves = leaves
+    def __init__(self, leaves: Mapping[Node, int], shared: bool) -> None:
+        self.leaves, self.shared = leaves, shared
         self.names: dict[Any, int] = {}
         self.done: set[Any] = set()
 
@@ -178,11 +179,17 @@ class _Writer:
     def loop(self, loops: tuple[Loop, ...], terms: list[_Term], recurrence: Node | None) -> For:
         loop = loops[-1]
         sums = (t.store for t in terms if t.store.is_sum and t.store.loops == loops[:-1])
-        return For(
+        found = For(
             loop, loop.turns, self.block(loops, terms), tuple(map(self.name, sums)),
             limit=(loop.within[0], loop.base, loop.slope) if loop.within else None,
             direction=0 if recurrence is None else -1 if recurrence.detail.backward else 1,
         )  # fmt: skip
+        if not self.shared or len(loops) > 1:
+            return found
+        writes = [
+            Write(self.name(t.store), t.store.size, t.mode, t.args[0], t.loops) for t in terms
+        ]
+        return found._replace(parts=parts_of(found, writes))
 
     def statement(self, node: Any) -> Statement:
         if node.op == "term" and node.code:
@@ -210,8 +217,13 @@ def _gather_recurrences(fused: dict[int, dict[Any, list[_Term]]]) -> None:
             fused[last[key]][key] += fused[at].pop(key)
 
 
-def schedule(out: Node, leaves: Mapping[Node, int], turns: int = 1) -> Program:
-    """The program that computes a buffer. `leaves` gives each datum's word in the table."""
-    store, writer = _Lowering(out, turns).out, _Writer(leaves)
+def schedule(
+    out: Node, leaves: Mapping[Node, int], turns: int = 1, shared: bool = False
+) -> Program:
+    """The program that computes a buffer. `leaves` gives each datum's word in the table.
+
+    If it is to be `shared` among threads, its long loops are cut into parts.
+    """
+    store, writer = _Lowering(out, turns).out, _Writer(leaves, shared and turns == 1)
     body = writer.block((), store.args)
     return Program(Declare(writer.name(store), store.size, store.fill), body, turns)

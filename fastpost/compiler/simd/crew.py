@@ -20,11 +20,12 @@ from .parallel import Local, set_local
 from .records import layout, offset, record_at
 
 # A crew's memory is lines of the cache. The first holds the task, the second counts the parts that
-# are done, and each of the rest is a member's queue: its next part, and above that its end.
+# are left, and each of the rest is a member's queue: its next part, and above that its end.
 _LINE = 128
 _ROUND, _TASK, _ARGUMENT, _MEMBERS, _YIELD = range(5)
 _OVER = -1  # The round that sends the helpers home.
-_SPINS = 4096  # A thread that has waited for so many turns offers its core to others.
+_PATIENCE = 8192  # Turns of a wait, or a few microseconds.
+_SPINS = 2**15  # A thread that has waited for so many turns offers its core to others.
 
 
 @dataclass
@@ -55,31 +56,40 @@ _LOCAL_BYTES, _ARRIVALS = layout(Local).itemsize, offset(Muster, "arrivals")
 
 
 @kernel
-def _take_parts(crew: int, member: int) -> None:
-    words = integers_at(crew)
-    members, done = words[_MEMBERS], 0
-    for k in range(members):
-        queue = crew + _LINE * (2 + (member + k) % members)
-        word = acquire(queue)
-        while word & 0xFFFFFFFF < word >> 32:
-            word = fetch_and_add(queue, 1)
-            if word & 0xFFFFFFFF < word >> 32:  # The task cannot change until this part is done.
-                call_stage(words[_TASK], (words[_ARGUMENT], word & 0xFFFFFFFF, member))
-                done += 1
+def _empty_queue(crew: int, owner: int, member: int) -> None:
+    words, queue, done = integers_at(crew), crew + _LINE * (2 + owner), 0
+    word = acquire(queue) if owner != member else 1 << 32
+    while word & 0xFFFFFFFF < word >> 32:
+        word = fetch_and_add(queue, 1)
+        if word & 0xFFFFFFFF < word >> 32:  # The task cannot change until this part is done.
+            call_stage(words[_TASK], (words[_ARGUMENT], word & 0xFFFFFFFF, member))
+            done += 1
     if done:
-        fetch_and_add(crew + _LINE, done)
+        fetch_and_add(crew + _LINE, -done)
+
+
+@kernel
+def _take_parts(crew: int, member: int, present: int) -> None:
+    """Its own, and then any that are still left after a while, since their data are far away."""
+    _empty_queue(crew, member, member)
+    for _ in range(_PATIENCE):
+        if acquire(crew) != present if member else not acquire(crew + _LINE):
+            return
+    members = integers_at(crew)[_MEMBERS]
+    for k in range(1, members):
+        _empty_queue(crew, (member + k) % members, member)
 
 
 @outlined
 def _share(crew: int, task: int, argument: int, parts: int) -> int:
     words, spins = integers_at(crew), 0
     words[_TASK], words[_ARGUMENT], members = task, argument, words[_MEMBERS]
-    release(crew + _LINE, 0)
+    release(crew + _LINE, parts)
     for k in range(members):
         release(crew + _LINE * (2 + k), k * parts // members | (k + 1) * parts // members << 32)
     release(crew, words[_ROUND] + 1)
-    _take_parts(crew, 0)
-    while acquire(crew + _LINE) < parts:
+    _take_parts(crew, 0, 0)
+    while acquire(crew + _LINE):
         spins += 1
         if spins > _SPINS:
             call_c(words[_YIELD])
@@ -100,7 +110,7 @@ def _join(address: int, unused: int) -> int:
     while seen != _OVER:
         present, spins = acquire(crew), spins + 1
         if present != seen:
-            _take_parts(crew, member)
+            _take_parts(crew, member, present)
             seen, spins = present, 0
         elif spins > _SPINS:
             call_c(integers_at(crew)[_YIELD])

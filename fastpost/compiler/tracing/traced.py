@@ -22,14 +22,13 @@ from ..arrays.loops.rolling import LONG
 from ..graph import derivatives, hessians, stable
 from ..graph.nodes import Node, ordered
 from ..graph.schedule import schedule
-from ..simd import cache
+from ..simd import cache, parallel
 from ..simd.blocks import in_blocks
 from ..simd.compiler import Stage, outlined, register_width
 from ..simd.layouts import Layout
 from ..simd.memory import call_stage, integers_at
 from ..simd.neighbours.keeping import borrowed_locals
 from ..simd.neighbours.upkeep import install_server
-from ..simd.parallel import alone_with
 from ..simd.programs import entries
 from ..simd.programs.statements import Declare, For, Program, work
 from ..simd.records import Table
@@ -68,9 +67,11 @@ class Compiled:
         leaves = recording.leaves
         added = [n for n in ordered([out]) if n.op == "constants" and n not in leaves]
         leaves = leaves | {node: len(leaves) + k for k, node in enumerate(added, 1)}
-        self.program: Program = schedule(out, leaves, turns)
+        self.program: Program = schedule(out, leaves, turns, shared=dim >= parallel.LONG)
         self.lists = [node.detail for node in added]
         self.key, self.dim, body = key, dim, self.program.body
+        if parts := [s.parts for s in body if isinstance(s, For) and s.parts]:
+            self.key += f" {parts}"  # They follow from lists of positions, which are data.
         plain = turns == 1 and not any(isinstance(s, For | Declare) for s in body)
         self.inline = plain and work(body) < _INLINE
         self.work, self.memory = turns * work(body), self.program.memory
@@ -113,7 +114,7 @@ class Compiled:
             self._last = words, run, width
         if not self.program.near_sums:
             return in_blocks(run, points, size, width, 1 + self.work)
-        with borrowed_locals(1, has_lists=True) as own, alone_with(own.records):
+        with borrowed_locals(1, has_lists=True) as own, parallel.alone_with(own.records):
             return in_blocks(run, points, size, width, 1 + self.work)
 
 

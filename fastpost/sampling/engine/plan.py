@@ -25,7 +25,9 @@ _SMALL, _LARGE = 96, 4096  # Numbers in a lane's state, for the first cache and 
 # whose loops one lane cannot fill.
 _WIDEST = 2**19, 2**22
 _LOOPED = 600  # Operations of a gradient, from which on it is taken to have long loops.
-_SHARED_LISTS = 1024  # Coordinates, from which on a sum over lists is worth sharing.
+# Work is counted in operations on one lane, of which a core does about 1e10 in a second.
+NOISE_WORK = 30  # Drawing the noise of one coordinate, and updating it, takes this much work.
+_WORTH_SHARING = 1.2e6  # A step of less work is over before cores have passed its data around.
 _BUSY = 64  # Operations of a gradient for each of them, as in a molecule.
 
 
@@ -129,8 +131,11 @@ class Plan:
         return self.has_lists or (applied is not None and applied.has_lists(self.V.params))
 
     def has_crews(self, width: int) -> bool:
-        """Whether several threads can share a step of one block."""
-        return width == 1 and self.V.dim >= (_SHARED_LISTS if self.has_lists else LONG)
+        """Whether it pays for several threads to share a step of one block."""
+        if width > 1 or not (self.has_lists or self.V.dim >= LONG):
+            return False
+        work = function_of(self.V, "gradient").work(self.V.params)
+        return work + NOISE_WORK * self.V.dim >= _WORTH_SHARING
 
     @property
     def tiny(self) -> bool:

@@ -15,10 +15,11 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from ..fill import each
+from .. import parallel
+from ..fill import each, elementwise
 from ..vector import DOUBLE, INT64, Vector
-from ..views import load, store
-from . import iterations, near, pairs
+from ..views import View, load, store
+from . import iterations, near, pairs, phases
 from .operations import LONG, OPERATIONS, PUT, number, operate
 from .statements import PAIR, Declare, For, Let, Program, Put, Statement, read_by, statements
 from .tape import Tape, Taping, given
@@ -50,6 +51,7 @@ class StatementEmitter(ABC):
         self.many_loops = sum(isinstance(s, For) for s in program.body) > _LOOPS_TOGETHER
         self.stack = self.heap = 0  # In values for each lane.
         self.depth = 0  # Of loops.
+        self.in_task = False  # Threads run that code at once, so its buffers are on the stack.
         self.tape: Tape | None = None
 
     def run(self) -> None:
@@ -74,7 +76,7 @@ class StatementEmitter(ABC):
         return self.builder.gep(self.memory, [INT64(slot * self.width)])
 
     def allocate(self, size: int) -> Any:
-        if 8 * self.width * (self.stack + size) > _STACK_BYTES:
+        if 8 * self.width * (self.stack + size) > _STACK_BYTES and not self.in_task:
             return self.in_memory(self.reserve(size))
         self.stack += size
         with self.builder.goto_entry_block():
@@ -84,8 +86,13 @@ class StatementEmitter(ABC):
         return self.builder.bitcast(space, POINTER)
 
     def fill(self, pointer: Any, buffer: Declare) -> Any:
-        if buffer.fill is not None:
-            value = Vector.constant(self.builder, buffer.fill, self.width)
+        if (fill := buffer.fill) is not None and self.width == 1 and buffer.size >= parallel.LONG:
+            view = View(1, buffer.size)
+            elementwise(
+                self.builder, view, pointer, (), lambda b, i, n: Vector.constant(b, fill, n)
+            )
+        elif fill is not None:
+            value = Vector.constant(self.builder, fill, self.width)
             each(self.builder, buffer.size, lambda i: store(pointer, i, value))
         return pointer
 
@@ -100,6 +107,8 @@ class StatementEmitter(ABC):
                 self.statement(statement, scopes)
 
     def statement(self, statement: Statement, scopes: list[Scope]) -> None:
+        if isinstance(statement, For) and statement.parts:
+            return phases.in_phases(self, statement, statement.parts, *scopes)
         if isinstance(statement, For):
             apart = self.many_loops and not self.depth
             return self.apart(statement, *scopes) if apart else self.loop(statement, scopes)
@@ -206,9 +215,11 @@ class StatementEmitter(ABC):
         with cgutils.for_range(self.builder, stop, first, INT64) as loop:
             body(loop.index)
 
-    def apart(self, loop: For, scope: Scope) -> None:
-        """The loop as a function of its own, which is passed all that it uses."""
-        names = [name for name in dict.fromkeys([*read_by(loop), "turn"]) if name in scope]
+    def as_function(
+        self, loop: For, scope: Scope, body: Callable[[Scope], None], *more: Any
+    ) -> tuple[Any, list[Any]]:
+        """A function that `body` writes, and its operands: what the loop uses, and `more` names."""
+        names = [name for name in dict.fromkeys([*read_by(loop), "turn", *more]) if name in scope]
         outer = self.builder, self.x, self.table, self.rows, self.memory
         passed = [*outer[1:], *(scope[name]() for name in names)]
         operands = [value.value if isinstance(value, Vector) else value for value in passed]
@@ -218,15 +229,20 @@ class StatementEmitter(ABC):
         )
         function = ir.Function(module, kind, module.get_unique_name("fastpost.loop"))
         function.attributes.add("noinline")
-        self.builder.call(function, operands)
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.x, self.table, self.rows, self.memory, *values = (
             Vector(self.builder, arg) if isinstance(value, Vector) else arg
             for arg, value in zip(function.args, passed, strict=True)
         )
-        self.loop(loop, [ChainMap(dict(zip(names, map(given, values), strict=True)))])
+        body(ChainMap(dict(zip(names, map(given, values), strict=True))))
         self.builder.ret_void()
         self.builder, self.x, self.table, self.rows, self.memory = outer
+        return function, operands
+
+    def apart(self, loop: For, scope: Scope) -> None:
+        """The loop as a function of its own."""
+        function, operands = self.as_function(loop, scope, lambda inner: self.loop(loop, [inner]))
+        self.builder.call(function, operands)
 
     @abstractmethod
     def loop(self, loop: For, scopes: list[Scope]) -> None: ...

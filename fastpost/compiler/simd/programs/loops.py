@@ -5,6 +5,8 @@ from functools import reduce
 from operator import add
 from typing import Any
 
+from llvmlite import ir
+
 from ..vector import INT64, Vector
 from ..views import load
 from . import pairs
@@ -22,10 +24,16 @@ _SHORT_BODY, _SHORT_PROGRAM = 400, 2000  # Statements, up to which that is worth
 
 class Emitter(StatementEmitter):
     def at_turn(self, loop: For, scopes: list[Scope], turn: Any) -> list[Scope]:
+        """In a part of a loop, the turns are counted from that part's first."""
+        if first := scopes[0].get((loop.counter, "first")):
+            turn = self.builder.add(first(), turn)
         return [scope.new_child({loop.counter: given(turn)}) for scope in scopes]
 
+    def turns_of(self, loop: For, scopes: list[Scope]) -> Any:
+        return scopes[0].get((loop.counter, "turns"), lambda: INT64(loop.turns))()
+
     def loop(self, loop: For, scopes: list[Scope]) -> None:
-        builder, stop = self.builder, INT64(loop.turns)
+        builder, stop = self.builder, self.turns_of(loop, scopes)
         self.depth += 1
         if loop.limit:
             counter, base, slope = loop.limit
@@ -161,13 +169,18 @@ class Emitter(StatementEmitter):
             self.block(loop.body, row(turn, builder.urem(turn, INT64(strands))))
 
         if self.width == 1 and together > 1 and only_adds_to(loop, sums):
-            size, count, group = strands, loop.turns // strands, neighbours
+            size, span, group = strands, strands, neighbours
         else:
-            size, group = together, in_one_strand
-            count = loop.turns // (strands * together) * strands
-        self.groups(loop.body, INT64(count), size, group)
-        if count * size < loop.turns:
-            self.repeat(count * size, INT64(loop.turns), alone)
+            size, span, group = together, strands * together, in_one_strand
+        if isinstance(stop := self.turns_of(loop, scopes), ir.Constant):
+            whole = loop.turns // span * span
+            count, rest = INT64(whole // size), INT64(whole) if whole < loop.turns else None
+        else:
+            rest = builder.sub(stop, builder.urem(stop, INT64(span)))
+            count = builder.udiv(rest, INT64(size))
+        self.groups(loop.body, count, size, group)
+        if rest is not None:
+            self.repeat(rest, stop, alone)
         for scope, space in zip(scopes, spaces, strict=True):
             for k, name in enumerate(sums):
                 self.put(scope[name](), INT64(0), self.add_up(space, k, strands), "add")

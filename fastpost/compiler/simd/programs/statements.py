@@ -38,6 +38,20 @@ class Put(NamedTuple):
     mode: str
 
 
+class Parts(NamedTuple):
+    """How threads may share a loop.
+
+    Attributes:
+        size: The turns of a part.
+        phases: The parts of each phase. Those of one phase write to different entries.
+        copied: The small buffers of which each part has a copy, each with the mode of its puts.
+    """
+
+    size: int
+    phases: tuple[tuple[int, ...], ...]
+    copied: tuple[tuple[int, str], ...]
+
+
 class For(NamedTuple):
     """A loop.
 
@@ -47,6 +61,7 @@ class For(NamedTuple):
         sums: The buffers that it sums into.
         limit: (counter, base, slope), if it takes base + slope × counter turns.
         direction: 1 or −1 if the turns must come in order, and 0 if any order will do.
+        parts: How threads may share it, if they may.
     """
 
     counter: Hashable
@@ -55,6 +70,7 @@ class For(NamedTuple):
     sums: tuple[int, ...]
     limit: tuple[Hashable, int, int] | None
     direction: int
+    parts: Parts | None = None
 
 
 class Iteration(NamedTuple):
