@@ -17,6 +17,7 @@ from . import (
     report_fields,
     report_hard,
     report_molecules,
+    report_particles,
     report_pymc,
     report_sde,
 )
@@ -279,6 +280,7 @@ def write(results: Results) -> None:
     write_table("performance.md", "start", ["problem", "empty cache", "second process"], rows)
     report_estimates.write(results)
     report_molecules.write(results)
+    report_particles.write(results)
     report_barriers.write(results)
     report_fields.write(results)
     report_hard.write(results)

@@ -187,3 +187,25 @@ def test_alanine_dipeptide():
     assert abs(virial.mean() - 63) < 4 * virial.std(ddof=1) / np.sqrt(len(virial))
     text = warnings_of(fp.time_average, V, mirrored, steps=100, seed=1, **tuning)[1]
     assert "never changed" in text
+
+
+def test_a_polymer_with_neighbour_lists_takes_few_trajectories_and_exact_steps():
+    """Its repulsion is all but 0, so each bond has the density r² exp(−V) by itself."""
+    bonds = np.arange(69)[:, None] + np.arange(2)
+
+    def lengths(x):
+        return particles.distances(x.reshape(-1, 3), bonds)
+
+    def energy(x):
+        touch = particles.pair_sum(lambda d: 1e-9 * (1 - d) ** 2, x.reshape(-1, 3), 1.0)
+        return touch + 200 * np.sum((lengths(x) - 1) ** 2)
+
+    V = fp.Potential.from_energy(energy, dim=210)
+    result = fp.estimate(
+        V, lambda x: np.sum((x[-3:] - x[:3]) ** 2), x0=potentials.coil(70), rtol=0.1, seed=0
+    )
+    moments = [
+        integrate.quad(lambda r, n=n: r**n * np.exp(-200 * (r - 1) ** 2), 0, 2)[0] for n in (2, 4)
+    ]
+    assert_right(result, 69 * moments[1] / moments[0])
+    assert result.trajectories == 8 and isinstance(result.method, fp.HMC)

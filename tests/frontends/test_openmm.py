@@ -9,11 +9,13 @@ import pytest
 from openmm import app, unit
 
 import fastpost as fp
-from fastpost import particles
+from fastpost import particles, potentials
+from fastpost.model.geometry import box_of
 from tests.common import python, unwarned
 from tests.molecules import KT, PDB, POSITIONS, alanine, reference, system_of
 
 SITE = functools.partial(openmm.TwoParticleAverageSite, 1, 2, 0.5, 0.5)
+OBC, WET = ("amber99sb.xml", "amber99_obc.xml"), ("amber99sb.xml", "tip3p.xml")
 RUN = {"h": 1e-7, "steps": 4, "seed": 0}
 
 
@@ -58,6 +60,54 @@ def test_a_system_built_by_hand():
     assert_like_openmm(system, 0.15 * rng.normal(size=(5, 3)))
 
 
+@functools.cache
+def solvated():
+    model = app.Modeller(PDB.topology, PDB.positions)
+    model.addSolvent(app.ForceField(*WET), boxSize=openmm.Vec3(1.9, 2.1, 2.3))
+    return model.topology, np.array(model.positions.value_in_unit(unit.nanometer))
+
+
+def water(method=app.CutoffPeriodic, shear=0.0, **options):
+    options = {"rigidWater": False, "nonbondedCutoff": 0.6, "switchDistance": 0.5} | options
+    system = app.ForceField(*WET).createSystem(solvated()[0], nonbondedMethod=method, **options)
+    system.setDefaultPeriodicBoxVectors([1.9, 0, 0], [shear, 2.1, 0], [0, 0, 2.3])
+    return system
+
+
+def test_a_box_of_water_in_a_reaction_field():
+    """With the switch and the dispersion correction. Bonds and exceptions cross the box too."""
+    system, r = water(), solvated()[1]
+    for force in system.getForces():
+        if hasattr(force, "setUsesPeriodicBoundaryConditions"):
+            force.setUsesPeriodicBoundaryConditions(True)
+        if isinstance(force, openmm.NonbondedForce):
+            force.setExceptionsUsePeriodicBoundaryConditions(True)
+            force.setReactionFieldDielectric(12)
+    assert_like_openmm(system, r % [1.9, 2.1, 2.3], spreads=(0.001, 0.003, 0.01))
+
+
+def test_a_cutoff_without_a_box():
+    options = {"nonbondedMethod": app.CutoffNonPeriodic, "nonbondedCutoff": 0.5}
+    assert_like_openmm(system_of(switchDistance=0.4, **options), POSITIONS)
+
+
+def test_without_a_switch_the_forces_are_openmms_and_the_energy_is_shifted():
+    pairs, r = openmm.NonbondedForce(), potentials.lattice(256, 0.5).reshape(-1, 3)
+    for _ in r:
+        pairs.addParticle(0, 1, 1)
+    pairs.setNonbondedMethod(pairs.CutoffPeriodic)
+    pairs.setCutoffDistance(2.0)
+    system, r = bare(256, pairs), r + 0.1 * np.random.default_rng(2).normal(size=r.shape)
+    system.setDefaultPeriodicBoxVectors(*8 * np.eye(3))
+    with pytest.warns(fp.AccuracyWarning, match="shifted.*switchDistance"):
+        V = fp.Potential.from_openmm(system)
+    (energy,), (gradient,) = reference(system, [r])
+    shift = np.count_nonzero(particles.distances(r, box=8) < 2) * 4 * (2.0**-12 - 2.0**-6)
+    assert V.energy(r) == pytest.approx(energy - shift, rel=1e-12)
+    np.testing.assert_allclose(V.gradient(r), gradient, atol=1e-9)
+    assert box_of(V).tolist() == [8, 8, 8]
+
+
 def changed(change, **options):
     system = system_of(**options)
     forces = {type(force).__name__: force for force in system.getForces()}
@@ -74,20 +124,24 @@ def with_offset(system, pairs, bonds):
     ("make", "message"),
     [
         (lambda: system_of(constraints=app.HBonds), "12 constraints.*constraints=None, rigidWater"),
-        (lambda: system_of(nonbondedMethod=app.CutoffNonPeriodic), "NonbondedForce.*app.NoCutoff"),
+        (lambda: water(app.PME), "PME, which is an Ewald sum.*app.CutoffPeriodic"),
+        (lambda: water(app.Ewald), "Ewald, which is an Ewald sum"),
+        (lambda: water(app.LJPME), "LJPME, which is an Ewald sum"),
+        (lambda: water(rigidWater=True), "constraints"),
+        (lambda: water(shear=0.1), "a triclinic box"),
+        (lambda: system_of(*OBC, nonbondedMethod=app.CutoffNonPeriodic), "GBSAOBCForce with a cut"),
         (lambda: system_of("amber99sb.xml", "implicit/obc2.xml"), "CustomGBForce.*amber99_obc"),
         (lambda: bare(4, openmm.CMAPTorsionForce(), openmm.RBTorsionForce()), "CMAP.*RBTorsion"),
         (lambda: bare(4, openmm.MonteCarloBarostat(1, 300)), "MonteCarloBarostat.*leave it out"),
         (lambda: changed(lambda s, p, b: s.setVirtualSite(0, SITE())), "1 virtual site"),
         (lambda: changed(lambda s, p, b: s.setParticleMass(0, 0)), "without mass"),
-        (lambda: changed(lambda s, p, b: b.setUsesPeriodicBoundaryConditions(True)), "in a box"),
         (lambda: changed(lambda s, p, b: p.setIncludeDirectSpace(False)), "direct space"),
         (lambda: changed(with_offset), "parameter offsets"),
         (lambda: changed(lambda s, p, b: s.addParticle(1)), "22 particles, and the system 23"),
         (lambda: changed(lambda s, p, b: b.addBond(0, 22, 1, 1)), r"particles \[0, 22\]"),
         (lambda: changed(lambda s, p, b: b.addBond(0, 1, np.nan, 1)), "not finite"),
         (lambda: bare(2), "no forces"),
-        (lambda: bare(4001), "give 1 to 4,000"),
+        (lambda: bare(4001, openmm.NonbondedForce()), "4,001 atoms: give 1 to 4,000.*Cutoff"),
         (lambda: PDB, "give an openmm.System"),
     ],
 )  # fmt: skip

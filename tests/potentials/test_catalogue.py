@@ -71,6 +71,22 @@ def test_a_lattice_keeps_any_number_of_atoms_apart():
         assert particles.distances(r, box=box).min() > 0.85
 
 
+def test_the_polymer_has_the_energy_of_its_formula():
+    r = potentials.coil(100).reshape(-1, 3) + 0.05 * np.random.default_rng(5).normal(size=(100, 3))
+    d, bonds = pdist(r), np.linalg.norm(np.diff(r, axis=0), axis=1)
+    repulsion = np.sum((4 * (d**-12 - d**-6) + 1)[d < 2 ** (1 / 6)])
+    springs = -20 * 1.6**2 / 2 * np.sum(np.log(1 - (bonds / 1.6) ** 2))
+    V = potentials.kremer_grest(100, strength=20, length=1.6)
+    assert V.energy(r.ravel()) == pytest.approx(repulsion + springs, rel=1e-12)
+
+
+@pytest.mark.parametrize("beads", [2, 3, 10, 100, 2000])
+def test_a_coil_has_bonds_at_rest_and_no_overlaps(beads):
+    r = potentials.coil(beads).reshape(-1, 3)
+    np.testing.assert_allclose(np.linalg.norm(np.diff(r, axis=0), axis=1), 0.97)
+    assert pdist(r).min() > 0.969
+
+
 def test_known_minima():
     assert potentials.muller_brown().energy([-0.558, 1.442]) == pytest.approx(-146.70, abs=0.01)
     assert potentials.lennard_jones(2, 1, trap=0).energy([0, 2 ** (1 / 6)]) == pytest.approx(-1)

@@ -62,7 +62,7 @@ def _at_cutoff(u: PairFunction, count: int, cutoff: Any) -> Any:
         raise TypeError(
             f"u is called on arrays of distances ({error}); use NumPy's functions, and np.where "
             "in place of if"
-        ) from error
+        ) from None
 
 
 def _length(name: str, given: Any) -> Any:

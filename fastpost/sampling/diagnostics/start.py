@@ -57,8 +57,8 @@ def check_functions(
 
 
 def _key(settings: Settings) -> tuple[Any, ...]:
-    method = settings.method
-    return settings.start_key, settings.kT > 0, method.implicit, traits(method).max_dim
+    method, known = settings.method, traits(settings.method)
+    return settings.start_key, settings.kT > 0, method.implicit, known.max_dim, known.is_exact
 
 
 def bias_warnings(settings: Settings) -> list[str]:

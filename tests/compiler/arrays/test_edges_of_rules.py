@@ -177,6 +177,7 @@ CASES = {
 }
 # These are pandas's, or take no single vector. test_models.py and test_solvers.py try them.
 ELSEWHERE = {
+    "ndarray.by_pair",
     *(f"ndarray.{name}" for name in ("values", "to_numpy", "abs", "pow", "sort", "__iter__")),
     *(f"{home}.linalg.{name}" for home in ("numpy", "scipy") for name in ("eigh", "eigvalsh")),
     *("scipy.integrate.odeint", "scipy.integrate.solve_ivp"),

@@ -127,3 +127,19 @@ def test_a_bad_mobility_is_refused_by_name(mobility, message):
 def test_a_radius_is_refused():
     with pytest.raises(ValueError, match=r"reject_radius.*mobility"):
         fp.sample(V, mobility=2, reject_radius=10, **RUN)
+
+
+@unwarned
+@pytest.mark.parametrize("axes", [0, 1, 2, 3], ids=["diagonal", "dense", "in a plane", "in space"])
+def test_one_trajectory_multiplies_as_many_do(axes):
+    """Its rows go in the lanes. A matrix that treats all axes alike is applied to each in turn."""
+    rng, V = np.random.default_rng(0), fp.Potential.from_energy(lambda x: np.sum(x**4), dim=102)
+    M = rng.uniform(1, 2, V.dim)
+    if axes:
+        root = rng.normal(size=[V.dim // axes] * 2) / 10
+        M = np.kron(root @ root.T + np.eye(len(root)), np.eye(axes))
+    x0 = rng.normal(size=V.dim)
+    run = {"x0": x0, "h": 1e-3, "steps": 1, "kT": 0, "method": "euler", "mobility": M}
+    one, many = (fp.sample(V, trajectories=n, threads=1, **run).final[0] for n in (1, 8))
+    np.testing.assert_array_equal(one, many)
+    np.testing.assert_allclose(one, x0 - 4e-3 * (M @ x0**3 if axes else M * x0**3), atol=1e-13)
