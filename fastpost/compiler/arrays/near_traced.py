@@ -20,9 +20,9 @@ from .tensor import Tensor
 
 PairFunction = Callable[[Any, Any, Any], Any]
 
-# Visiting all pairs is faster for so few particles, and in a box for a sphere of neighbours that
-# fills this share of it, while its tables are small.
-_FEW, _CROWDED, _MOST_VISITED = 64, 0.17, 2048
+# In lists, a neighbour costs as much as so many other particles do when all pairs are visited, and
+# a particle's upkeep as much as so many. All pairs are visited only while their tables are small.
+_NEIGHBOUR, _UPKEEP, _MOST_VISITED = 3.7, 64, 2048
 # If there is no box, or it is all but empty, a particle is taken to have a shell of neighbours.
 _LEAST_NEIGHBOURS, _USUAL_NEIGHBOURS = 0.1, 12
 
@@ -46,7 +46,7 @@ def _share(cutoff: Any, sides: Sequence[Any] | None) -> float:
 
 
 def is_worth_listing(count: int, cutoff: Any, sides: Sequence[Any] | None) -> bool:
-    return count > _MOST_VISITED or (count > _FEW and _share(cutoff, sides) < _CROWDED)
+    return count > min(_MOST_VISITED, _UPKEEP + _NEIGHBOUR * count * _share(cutoff, sides))
 
 
 def over_all_pairs(u: PairFunction, r: Any, cutoff: Any, box: Any, excluded: np.ndarray) -> Any:

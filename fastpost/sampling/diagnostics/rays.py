@@ -47,6 +47,7 @@ class Rays:
         width: The length of line that each node stands for.
         mass: The conditional probability of each node. It is 0 beyond the end of a ray, and on a
             line whose mass is not finite.
+        is_closed: For each line, whether it ends after half a period, and so has no tail.
     """
 
     family: np.ndarray
@@ -55,6 +56,7 @@ class Rays:
     offset: np.ndarray
     width: np.ndarray
     mass: np.ndarray
+    is_closed: np.ndarray
 
     def points(self, chosen: np.ndarray) -> np.ndarray:
         """The free coordinates of the nodes in this mask."""
@@ -210,4 +212,6 @@ def rays_from(
     finite = (mass[..., -1] < _OPEN).all(axis=1)  # It is false for NaN too.
     mass[~finite] = 0
     used = 1 + int(np.flatnonzero(mass.any(axis=(0, 1))).max(initial=0))
-    return Rays(family, z[draws], directions, *(a[..., :used] for a in (offset, width, mass)))
+    is_closed = np.isinf(shell[:, 0, -1])
+    offset, width, mass = (a[..., :used] for a in (offset, width, mass))
+    return Rays(family, z[draws], directions, offset, width, mass, is_closed)

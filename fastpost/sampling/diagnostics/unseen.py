@@ -107,7 +107,7 @@ def _rising(terms: np.ndarray, factor: float, least: np.ndarray | float = 0.0) -
 
 def _too_heavy(settings: Settings, rays: Rays, sizes: np.ndarray, sd: np.ndarray) -> str:
     """`sizes` are those of the residuals, as [line, side, node, value]."""
-    sizes = sizes.reshape(-1, *sizes.shape[2:])
+    sizes = np.where(rays.is_closed[:, None, None, None], 0.0, sizes).reshape(-1, *sizes.shape[2:])
     mass, width = (a.reshape(len(sizes), -1, 1) for a in (rays.mass, rays.width))
 
     def way(chosen: np.ndarray) -> str:
