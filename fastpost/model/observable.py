@@ -65,6 +65,7 @@ def _single(given: Any, V: Potential, x: np.ndarray) -> Function:
     if value is not None:
         function.shape = checks.real_array(f"the value of {function.label}", value).shape
     function.flattened(value)
+    function.find_bins(V.params)
     return function
 
 

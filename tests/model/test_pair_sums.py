@@ -317,3 +317,15 @@ def test_the_forces_of_pairs_in_a_drift():
     x0 = np.append(START / 3, np.arange(80))
     found = fp.sample(fp.SDE(drift, 0.0, dim=240), x0=x0, h=0.01, steps=1, method="euler")
     np.testing.assert_allclose(found.final.ravel(), x0 + 0.01 * drift(x0), rtol=1e-12)
+
+
+def test_the_empty_core_of_a_g_of_r_is_not_warned_of_as_a_rare_event_is():
+    def g(x, box):
+        return {"g": radial_distribution(x.reshape(-1, 2), np.linspace(0, 2, 41), box), "n": 80}
+
+    V, x0 = DISCS.with_params(strength=30.0), 3 * np.indices((8, 10)).T.ravel()
+    run = {"x0": x0, "h": 2e-4, "method": fp.BAOAB(0.99), "T": 12, "burn_in": 1, "seed": 0}
+    assert not fp.time_average(V, g, **run)["g"].mean[:5].any()
+    assert (
+        "never changed" in warnings_of(fp.time_average, V, [g, "V > 500"], **run | {"x0": START})[1]
+    )

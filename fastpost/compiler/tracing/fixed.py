@@ -19,7 +19,11 @@ class Fixed(Function):
     def __init__(self, function: Function, own: Parameters) -> None:
         super().__init__(function.role, function.label, function.dim, function.shape)
         self.function, self.own = function, own
-        self.layout, self.value_names = function.layout, function.value_names
+        self.layout, self.value_names, self.bins = (
+            function.layout,
+            function.value_names,
+            function.bins,
+        )
 
     @classmethod
     def of(cls, source: Own, dim: int, label: str, *values: Any) -> Fixed:

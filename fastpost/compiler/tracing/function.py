@@ -61,6 +61,8 @@ class Function(ABC):
     """A function of x. Its values are flat, and a Hessian's are stored in its `layout`."""
 
     value_names: Names | None = None  # An observable's values may have them.
+    # The mask of its values that are bins of a g(r), if any. Those may rightly stay empty.
+    bins: np.ndarray | None = None
 
     def __init__(
         self, role: str, label: str, dim: int, shape: tuple[int, ...], layout: Layout | None = None

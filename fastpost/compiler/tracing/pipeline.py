@@ -92,6 +92,9 @@ class Joined(Composite):
         size = sum(part.size for part in parts)
         super().__init__("observable", "the observables", parts[0].dim, (size,))
         self.parts = parts
+        if any(part.bins is not None for part in parts):
+            masks = (np.zeros(p.size, bool) if p.bins is None else p.bins for p in parts)
+            self.bins = np.concatenate([*masks])
 
     def interpret(self, x: np.ndarray, params: Parameters) -> np.ndarray:
         return np.concatenate([part.interpret(x, params) for part in self.parts])
@@ -155,7 +158,7 @@ class Pipeline(Composite):
     def __init__(self, like: Function, dim: int, steps: Sequence[tuple[Function, int]]) -> None:
         super().__init__(like.role, like.label, dim, like.shape, steps[-1][0].layout or like.layout)
         self.parts, self.starts = [step[0] for step in steps], [step[1] for step in steps]
-        self.value_names = like.value_names
+        self.value_names, self.bins = like.value_names, like.bins
 
     def values(self, params: Parameters, points: np.ndarray) -> np.ndarray:
         pieces, last = [points], 0

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays.limits import TooLarge, Untraceable
+from ..graph.bins import bins_in
 from ..simd import cache
 from ..simd.blocks import aligned, in_blocks
 from ..simd.bound import binder
@@ -79,7 +80,7 @@ class UserFunction(PythonFunction):
             return listing.work(params)
         return _WORK_PER_NUMBER * (self.dim + self.size + self._data(params))
 
-    def _listing(self, params: Parameters) -> Function | None:
+    def _listing(self, params: Parameters) -> TracedFunction | None:
         """Its traced form, if that has neighbour lists. Nothing else is compiled to find out."""
         held = (getattr(one, "__self__", one) for one in self.snapshot.objects)
         if self.snapshot.names.isdisjoint(_LISTING) and not any(
@@ -87,7 +88,11 @@ class UserFunction(PythonFunction):
         ):
             return None
         traced = self._traced(params, self._lanes())
-        return traced if isinstance(traced, Function) and traced.has_lists(params) else None
+        return traced if isinstance(traced, TracedFunction) and traced.has_lists(params) else None
+
+    def find_bins(self, params: Parameters) -> None:
+        if listing := self._listing(params):
+            self.bins = bins_in(listing.recording(params).out)
 
     def has_lists(self, params: Parameters) -> bool:
         return self._listing(params) is not None

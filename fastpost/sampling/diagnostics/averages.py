@@ -23,6 +23,11 @@ NEVER_CHANGED = (
 )
 
 
+def empty_bins(summary: Summary, phi: Function) -> np.ndarray:
+    """The mask of the bins of a g(r) that no pair has entered, as none does within a hard core."""
+    return (summary.sd == 0) & (summary.mean == 0) & (phi.bins is not None and phi.bins)
+
+
 def average_warnings(
     cells: Cells, summary: Summary, phi: Function, settings: Settings, every: int
 ) -> list[str]:
@@ -36,7 +41,7 @@ def average_warnings(
             found += mixing_warnings(cells, summary, names, settings, every)
         elif not found:
             found.append("the observable is too large for its variance to be computed; rescale it")
-    still = summary.stderr == 0
+    still = (summary.stderr == 0) & ~empty_bins(summary, phi)
     if settings.sigma and still.any() and variation(phi, settings)[still].any():
         found.append(NEVER_CHANGED)
     return found

@@ -14,7 +14,7 @@ from ...support.errors import quietly
 from ..engine.settings import Settings
 from ..engine.sinks import SumSink
 from ..engine.walk import Walk
-from .averages import NEVER_CHANGED
+from .averages import NEVER_CHANGED, empty_bins
 from .bounds import CutOff, cut_offs
 from .drift import drift_warnings, is_gradient
 from .effort import affordable_steps, run_steps
@@ -135,6 +135,7 @@ class Examination:
         if seen.too_heavy or not trusted:
             return [seen.too_heavy] * bool(seen.too_heavy)
         missed = seen.beyond(found, steps := run_steps(self.settings))
+        missed = np.where(empty_bins(found, sink.observable), 0.0, missed)
         if not missed[k := int((missed - allowed).argmax())] > allowed[k]:
             return []
         if not found.sd[k]:

@@ -45,6 +45,8 @@ def _transient(series: np.ndarray, margin: float) -> tuple[int, int] | None:
     variance, freedom = variance_of_mean(late)
     noise = (margin * _for_many(freedom)) ** 2 * variance * late.shape[1] / cells
     profile = (series - late[:1, :1]).mean(axis=0)
+    # A value that starts where it later stays has met a rare event, as in a bin of a g(r).
+    noise[(variance == 0) & (profile[0] == 0)] = np.inf
     excess = np.cumsum(profile - profile[cells // 2 :].mean(axis=0), axis=0) / cells
 
     def biased(cut: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...model.geometry import full_space
 from ...model.potential import function_of, space_of, values_or_nan
 from ...model.space import Space
 from ...support import checks
@@ -161,6 +162,11 @@ def survey(
     chosen = held & (needed >= min(run_steps(settings) / _SEEN, np.nanmax(needed[held])))
     points = rays.points(chosen)
     plain, w = _weighted(settings, sink, points, j)
+    if full_space(settings.problem.given).axes and rays.is_closed.any():
+        # A particle need not cross its box, since others stand in for it. So only what its move
+        # changes counts, and not how far its draw happens to lie from the mean.
+        offsets = np.divide(*_weighted(settings, sink, rays.origin, j)) - found.mean
+        plain = plain - w * (offsets * rays.is_closed[:, None])[chosen.nonzero()[0]]
     sizes, values = np.zeros((*chosen.shape, size)), plain.copy()
     sizes[chosen] = abs(plain - found.mean * w) / found.weight
     if sink.corrected and (near := rays.mass[chosen] > _CORRECTED).any():

@@ -6,6 +6,7 @@ import pytest
 import fastpost as fp
 from fastpost import potentials
 from fastpost.results.base import with_error
+from fastpost.sampling.diagnostics.mixing import _transient
 from tests.common import DEEP_WELL, OU, first, square, unwarned
 
 
@@ -85,6 +86,12 @@ def test_printing(mean, error, text):
 def test_a_dominant_start_among_thousands_of_trajectories():
     with pytest.warns(fp.AccuracyWarning, match="start dominates"):
         fp.time_average(OU, square, x0=3, h=0.05, T=200, trajectories=4096, seed=0)
+
+
+def test_one_early_event_is_no_trace_of_the_start():
+    series = np.zeros((1, 64, 2))
+    series[0, 9, 0] = series[0, 0, 1] = 1
+    assert _transient(series[..., :1], 1.0) is None and _transient(series, 1.0)[1] == 1
 
 
 def test_an_event_that_never_happened():

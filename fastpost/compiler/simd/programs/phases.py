@@ -29,9 +29,8 @@ def in_phases(emitter: Any, loop: For, parts: Parts, scope: Any) -> None:
         for size, (_, mode) in zip(sizes, parts.copied, strict=True)
     ]
     names = [name for name, _ in parts.copied]
-    own = scope.new_child(
-        {"part": given(INT64(0)), **dict(zip(names, map(given, copies), strict=True))}
-    )
+    own = scope.new_child(dict(zip(names, map(given, copies), strict=True)))
+    own["part"] = given(INT64(0))
 
     def one_part(inner: Any) -> None:
         builder, part = emitter.builder, inner["part"]()
