@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.geometry import is_fluid
 from ..model.potential import known_functions, name_of
 from ..model.symmetry import Particles, particles_of
 from ..model.transforms.problem import Problem
@@ -85,7 +86,7 @@ class Symmetry:
             return kind(shifts, np.full(V.dim, found.spacing), found)
         periods = np.full(V.dim, math.inf)
         periods[circles] = (domain.high - domain.low)[circles] if domain else 0.0
-        return Symmetry(np.zeros((V.dim, 0)), periods)
+        return (Fluid if is_fluid(problem.given) else Symmetry)(np.zeros((V.dim, 0)), periods)
 
     @property
     def is_linear(self) -> bool:
@@ -161,6 +162,12 @@ class Symmetry:
     def __str__(self) -> str:
         count = self.flat.shape[1]
         return f"V is flat in {count} direction{'s' * (count > 1)}, left out." * bool(count)
+
+
+class Fluid(Symmetry):
+    """Particles in a box that are not free to drift, or that come with other coordinates."""
+
+    fixed_roles = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,6 +49,12 @@ def _traced(V: Potential) -> Iterator[tuple[TracedFunction, Potential]]:
         yield from ((f, term) for f in known_functions(term).values() if type(f) is TracedFunction)
 
 
+def is_fluid(V: Potential) -> bool:
+    """Whether it has neighbour lists in a box, whose side may be a coordinate."""
+    listing = ((f, term) for f, term in _traced(V) if f.has_lists(term.params))
+    return any(g.sides != () for f, term in listing for g in f.recording(term.params).geometries)
+
+
 def highest_step(V: Potential) -> Step:
     """That at the cutoff of any sum over pairs in its energy."""
     steps = [Step(0.0, 0.0)]

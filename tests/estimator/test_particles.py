@@ -209,3 +209,15 @@ def test_a_polymer_with_neighbour_lists_takes_few_trajectories_and_exact_steps()
     ]
     assert_right(result, 69 * moments[1] / moments[0])
     assert result.trajectories == 8 and isinstance(result.method, fp.HMC)
+
+
+def test_a_sum_over_near_pairs_that_forgets_the_box():
+    """Once the particles have drifted apart, it is 0 with or without a shift by the box."""
+
+    def overlaps(x, side=None):
+        return particles.pair_sum(lambda d: 5 * (1 - d) ** 2, x.reshape(-1, 3), 1.0, side)
+
+    V = fp.Potential.from_energy(lambda x: overlaps(x, 8.0), dim=300)
+    x0 = potentials.lattice(100, 100 / 512) + 8 * np.arange(300)
+    result = warnings_of(fp.estimate, V, overlaps, x0=x0, tol=0.1, seed=0)[0]
+    assert "Give box=" in result.reason

@@ -67,7 +67,7 @@ def rods(add, x):
     angle = rows[:, 2]
 
     def u(d, i, j):
-        return np.cos(angle[i] - 2 * angle[j]) * np.sin(x[2]) * TABLE(d)
+        return np.cos(angle[i] - 2 * angle[j] + rows[4, KIND[i] - 2]) * np.sin(x[2]) * TABLE(d)
 
     return add(u, rows[:, :2], 1.5, 9.0)
 
@@ -149,6 +149,43 @@ def test_lists_follow_a_box_that_shrinks_around_the_particles():
     assert np.isnan(V.energy(small)) and np.isnan(V.gradient(small)).any()
 
 
+def test_a_box_that_is_absurd_spoils_no_later_sum():
+    V = fp.Potential.from_energy(
+        lambda x: pair_sum(soft, x[1:].reshape(-1, 3), 1.5, x[0]), dim=1 + 3 * COUNT
+    )
+    r, sides = np.random.default_rng(2).normal(size=(COUNT, 3)), [np.nan, -9, np.inf, 1e305]
+    found = V.energy([np.append(side, r) for bad in sides for side in (bad, 9)])
+    assert np.isnan(found[:6:2]).all() and found[6] == pytest.approx(naive(soft, r, 1.5))
+    np.testing.assert_allclose(found[1::2], naive(soft, r, 1.5, 9), rtol=1e-12)
+
+
+@pytest.mark.parametrize("count", [COUNT, 600])
+def test_a_u_that_mixes_its_pairs_is_refused(count):
+    with pytest.raises(ValueError, match="treat each pair by itself"):
+        fp.Potential.from_energy(
+            lambda x: pair_sum(lambda d: soft(d) / len(d), x.reshape(-1, 2), 1.5), dim=2 * count
+        )
+
+
+def test_constant_pressure():
+    """The mean of the virial pressure is the one that is applied. The last coordinate is log L."""
+
+    def energy(x):
+        side = np.exp(x[-1])
+        pairs = pair_sum(soft, side * x[:-1].reshape(-1, 2), 1.5, side)
+        return pairs + 0.3 * side**2 - 2 * 81 * x[-1]
+
+    def pressure(x):
+        side = np.exp(x[-1])
+        virial = pair_sum(
+            lambda d: 1.5 * d * (1.5 - d) ** 2, side * x[:-1].reshape(-1, 2), 1.5, side
+        )
+        return (80 + virial) / side**2
+
+    V = fp.Potential.from_energy(energy, dim=161, periodic=[(0, 1)] * 160 + [None])
+    assert_right(fp.estimate(V, pressure, x0=np.append(START / 30, 3), rtol=0.02, seed=0), 0.3)
+
+
 def test_a_sum_is_the_same_at_every_width_and_from_any_lists():
     V = fp.Potential.from_energy(lambda x: mixture(pair_sum, x), dim=3 * COUNT)
     rng, gradient = np.random.default_rng(3), function_of(V, "gradient")
@@ -190,6 +227,8 @@ def test_a_particle_that_has_flown_off_leaves_no_number():
         ({"u": 3}, "a function of the distance"),
         ({"u": lambda d, i: d}, r"takes 2 arguments.*\(d, i, j\)"),
         ({"u": lambda d: d if d < 1 else 0}, "np.where"),
+        ({"u": lambda d: np.sum(soft(d))}, "one for each, with no np.sum"),
+        ({"u": lambda d, i, j: ([1.0] * COUNT)[i]}, "arrays in place of lists"),
         ({"u": lambda d: None}, "one number for each"),
         ({"u": lambda d: np.stack([d, d])}, "one number for each"),
         ({"u": lambda d, i, j: SIZE[:99][j]}, "out of bounds"),
@@ -203,6 +242,17 @@ def test_bad_arguments(arguments, message):
         energy(np.ones(3 * COUNT))
     with pytest.raises(ValueError, match=message):
         fp.Potential.from_energy(energy, dim=3 * COUNT)
+
+
+def test_parameters_are_not_taken_for_indices():
+    def u(d, depth, width):
+        return depth * soft(d / width)
+
+    with pytest.raises(ValueError, match=r"indices as `depth` and `width`.*lambda d"):
+        fp.Potential.from_energy(
+            lambda x, depth, width: pair_sum(u, x.reshape(-1, 2), 1.5),
+            dim=8, params={"depth": 1.0, "width": 1.0},
+        )  # fmt: skip
 
 
 def test_a_crowd_is_refused_with_the_limit():
@@ -260,6 +310,8 @@ def test_a_dilute_gas_has_the_boltzmann_factor_for_its_g_of_r():
     assert_within(result, [*map(ring, edges[:-1], edges[1:])], errors=5, reference_error=0.003)
     ax = fp.plots.radial_distribution(result, edges, label="$_gas")
     np.testing.assert_array_equal(ax.containers[0][0].get_ydata(), result.mean)
+    ax = fp.plots.radial_distribution(result.per_trajectory, edges)
+    np.testing.assert_allclose(ax.containers[0][0].get_ydata(), result.mean)
     with pytest.raises(ValueError, match="8 values, and edges make 7 bins"):
         fp.plots.radial_distribution(result, edges[1:])
 

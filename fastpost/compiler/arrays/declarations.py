@@ -23,7 +23,14 @@ class Step(NamedTuple):
     cutoff: float
 
 
-Declaration = Geometry | Step
+class Indices(NamedTuple):
+    """The names by which a function of the pairs takes the indices of their particles."""
+
+    first: str
+    second: str
+
+
+Declaration = Geometry | Step | Indices
 _declared: ContextVar[set[Declaration]] = ContextVar("declared")
 
 

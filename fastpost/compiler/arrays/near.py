@@ -11,8 +11,8 @@ from ...support import checks
 from ...support.integers import arange, spread
 from ..graph.values import walled
 from . import near_traced
-from .array import array, each, known, plain
-from .declarations import Step, declare
+from .array import array, each, known, plain, tensor
+from .declarations import Indices, Step, declare
 from .geometry import checked_indices, checked_positions, checked_sides, in_nm, is_traced
 from .limits import Untraceable
 from .near_plain import is_within_reach, near_pairs
@@ -21,6 +21,13 @@ from .near_traced import PairFunction, ball
 MAX_BINS = 2**16
 _TRIED = 2**14  # u is tried at the cutoff on about so many pairs, or on two for each particle.
 _INSIDE = 1 - 1e-12  # A share of the cutoff, which rounding cannot tell from all of it.
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    """Of two single numbers, which may be traced."""
+    if found := known((a, b)):
+        return bool(np.array_equal(found[0][0], found[0][1], equal_nan=True))
+    return tensor(a).items.item() is tensor(b).items.item()
 
 
 def _with_indices(u: Any) -> PairFunction:
@@ -37,11 +44,19 @@ def _with_indices(u: Any) -> PairFunction:
     if needed not in (0, 1, 3):
         raise TypeError(f"u takes {needed} arguments; give a function of (d), or of (d, i, j)")
 
+    if needed == 3:
+        declare(Indices(*[p.name for p in listed][1:3]))
+
+    def call(d: Any, i: Any, j: Any) -> Any:
+        return u(d, i, j) if needed == 3 else u(d)
+
     def function(d: Any, i: Any, j: Any) -> Any:
-        value = u(d, i, j) if needed == 3 else u(d)
+        value = call(d, i, j)
         if value is None or (shape := np.shape(value)) not in ((), d.shape):
             gives = "None" if value is None else f"shape {shape}"
             raise ValueError(f"u gives {gives} for {len(d)} pairs; give one number for each")
+        if not shape and len(d) and not _is_same(value, call(d[:1] / 2, i[:1], j[:1])):
+            raise ValueError("u gives one number for all pairs; give one for each, with no np.sum")
         return value if shape else value + 0 * d
 
     return function
@@ -60,8 +75,8 @@ def _at_cutoff(u: PairFunction, count: int, cutoff: Any) -> Any:
         if isinstance(error, Untraceable) or not any(w in str(error) for w in ("scalar", "truth")):
             raise
         raise TypeError(
-            f"u is called on arrays of distances ({error}); use NumPy's functions, and np.where "
-            "in place of if"
+            f"u is called on arrays of distances ({error}); use NumPy's functions, np.where in "
+            "place of if, and arrays in place of lists"
         ) from None
 
 

@@ -20,9 +20,10 @@ from .tensor import Tensor
 
 PairFunction = Callable[[Any, Any, Any], Any]
 
-# In lists, a neighbour costs as much as so many other particles do when all pairs are visited, and
-# a particle's upkeep as much as so many. All pairs are visited only while their tables are small.
-_NEIGHBOUR, _UPKEEP, _MOST_VISITED = 3.7, 64, 2048
+# These costs are in units of a particle's visit to one other, when all pairs are visited.
+_NEIGHBOUR = 3.7  # A neighbour in its list.
+_UPKEEP = 64  # The upkeep of that list.
+_MOST_VISITED = 2048  # With more particles, the indices of all pairs would take too much memory.
 # If there is no box, or it is all but empty, a particle is taken to have a shell of neighbours.
 _LEAST_NEIGHBOURS, _USUAL_NEIGHBOURS = 0.1, 12
 
@@ -59,7 +60,7 @@ def over_all_pairs(u: PairFunction, r: Any, cutoff: Any, box: Any, excluded: np.
 
 
 def _exclusions(count: int, excluded: np.ndarray, positions: Node) -> Node:
-    """Its key tells apart sets of particles that are equal in number, so that each keeps lists."""
+    """Their table. Its key also follows from the positions, so two species keep separate lists."""
     own, partners = np.concatenate([excluded, excluded[:, ::-1]]).T
     starts = np.concatenate([[0], np.cumsum(np.bincount(own, minlength=count))])
     table = np.concatenate([[0], STARTS + count + 1 + starts, partners[np.argsort(own)]])

@@ -8,7 +8,7 @@ import numpy as np
 from ...support.integers import arange
 from ..graph import buffers, near
 from ..graph.indices import counter, row_strides
-from ..graph.nodes import Node
+from ..graph.nodes import ACTIVE, Node
 from ..graph.numbers import is_numbers, numbers
 from ..graph.values import ZERO, Value, apply, where
 from .array import Array, known, plain, rule, tensor
@@ -34,25 +34,28 @@ class _Entries:
         if (found := known(array)) is not None:
             self.table = buffers.data(np.array(found[0], float).ravel(), fixed=False)
 
-    def _of_particle(self, position: Value, offset: int, stride: int) -> Value | None:
-        """A column, from one of positions."""
+    def _of_particle(self, position: Value, offset: int, length: int, stride: int) -> Value | None:
+        """Each particle's entry, where `position` has each particle's index along one axis."""
         if position.op == "real" and position.args[0].op == "counter":
             return self.flat.at([counter(position.loops[0]) * stride + offset])
         if self.table is None and is_numbers(position):
-            listed = numbers(position, position.loops).astype(np.int64) * stride + offset
-            return self.flat.at([buffers.listed(listed % self.flat.size, position.loops)])
+            listed = numbers(position, position.loops).astype(np.int64) % length * stride + offset
+            return self.flat.at([buffers.listed(listed, position.loops)])
         return None
 
     def at(self, offset: int, indices: list[tuple[Value, int, int]]) -> Value:
         """Each index comes with the length and the stride of its axis."""
         if len(indices) == 1 and (own := near.of_one_end(indices[0][0])):
-            if (column := self._of_particle(own[1], offset, indices[0][2])) is not None:
+            if (column := self._of_particle(own[1], offset, *indices[0][1:])) is not None:
                 return near.of_ends(column)[own[0]]
         position: Any = sum(
             (where(i < 0, i + n, i) * step for i, n, step in indices), ZERO + offset
         )
         if self.table is not None:
-            return _hoisted(self.table, position)
+            found = _hoisted(self.table, position)
+            for i, n, _ in indices:  # One that follows from the distance may leave its axis.
+                found = apply("guard", (i >= -n) & (i < n), found) if i.flags & ACTIVE else found
+            return found
         if self.flat.size > SHORT**2:
             raise Untraceable("a long array that depends on x can be indexed only by i or by j")
         every = enumerate(self.flat.written_out().flat)
@@ -68,7 +71,7 @@ def _hoisted(table: Node, position: Value) -> Value:
 
 @rule("ndarray.by_pair")
 def _by_pair(array: Array, index: Any) -> Any:
-    """NumPy says which entries the index would give at 0, and the pair's indices move those."""
+    """NumPy finds the entries for indices of 0. Each of the pair's then adds its axis's stride."""
     items = index if isinstance(index, tuple) else (index,)
     values = [*map(_of_pair, items)]
     if not any(values):

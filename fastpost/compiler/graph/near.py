@@ -27,9 +27,8 @@ from .values import ONE, ZERO, Value, real, total
 
 PAIR = turns_of_body(1)  # What varies along this is computed anew for each pair.
 _ENDS = "of first", "of second"
-# For its cost, a particle counts as having so many neighbours more, for its upkeep; and so many
-# statements for a pair count as one, since few of them load or store.
-_UPKEEP, _PER_OPERATION = 8, 3
+_UPKEEP = 8  # Keeping a particle's list costs as much as this many more neighbours would.
+_PER_OPERATION = 3  # This many statements for a pair count as one, since few of them load or store.
 
 
 class Particles(NamedTuple):

@@ -58,7 +58,7 @@ _LOCAL_BYTES, _ARRIVALS = layout(Local).itemsize, offset(Muster, "arrivals")
 @kernel
 def _empty_queue(crew: int, owner: int, member: int) -> None:
     words, queue, done = integers_at(crew), crew + _LINE * (2 + owner), 0
-    word = acquire(queue) if owner != member else 1 << 32
+    word = acquire(queue) if owner != member else 1 << 32  # Its own queue needs no look first.
     while word & 0xFFFFFFFF < word >> 32:
         word = fetch_and_add(queue, 1)
         if word & 0xFFFFFFFF < word >> 32:  # The task cannot change until this part is done.
@@ -70,7 +70,7 @@ def _empty_queue(crew: int, owner: int, member: int) -> None:
 
 @kernel
 def _take_parts(crew: int, member: int, present: int) -> None:
-    """Its own, and then any that are still left after a while, since their data are far away."""
+    """It waits a little before it takes the parts of others, whose data are in their caches."""
     _empty_queue(crew, member, member)
     for _ in range(_PATIENCE):
         if acquire(crew) != present if member else not acquire(crew + _LINE):

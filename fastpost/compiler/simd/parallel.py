@@ -34,7 +34,7 @@ class Local:
 
     Attributes:
         share: The stage `share(crew, task, argument, parts)`, or 0 if the thread works alone.
-        crew: That which it leads.
+        crew: The address of the crew that it leads.
         members: The threads of that crew, with itself.
         lists: The first of its neighbour lists, or 0.
     """

@@ -151,6 +151,8 @@ class Comparison:
 
     def _describe(self, x: np.ndarray, expected: np.ndarray, found: np.ndarray, i: int) -> str:
         why, converted = _WHY, self.source.converted(self.params)
+        if "pair_sum" in self.source.snapshot.names:
+            why = f"In pair_sum, u must treat each pair by itself, so give any sum an axis. {why}"
         if converted and not _close(expected, self._python(x, as_given=False)).all():
             why = (
                 f"fastpost passes it {' and '.join(converted)} as plain floats, without masks, "

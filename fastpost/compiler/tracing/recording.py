@@ -93,6 +93,12 @@ class Recording:
         self.singular = set(singular)
         with declarations.collecting() as declared:
             value, self.loops = _run(source, _point(self.x), params, free, limit, singular)
+        for fact in declared:
+            if isinstance(fact, declarations.Indices) and set(fact) <= set(source.names):
+                raise limits.Untraceable(
+                    f"pair_sum would give u the pair's indices as `{fact.first}` and "
+                    f"`{fact.second}`, and not those parameters; give it lambda d: u(d, ...)"
+                )
         self.geometries = {fact for fact in declared if isinstance(fact, declarations.Geometry)}
         self.steps = {fact for fact in declared if isinstance(fact, declarations.Step)}
         self.shape = value.shape

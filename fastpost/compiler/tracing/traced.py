@@ -46,9 +46,9 @@ _HIDDEN_STATE = (
     "In a long loop, keep what changes in numbers, plain lists and arrays that share no memory, "
     "and do arithmetic with its counter in floats"
 )
-# With so many coordinates, the usual points would put all particles within one cutoff. So a sum
-# over their neighbours is compared with Python only at the start of a run.
-_CROWDED = 1024
+# From this many coordinates on, the usual points would crowd all particles within one cutoff, so
+# they are spread out. With more than the second number, the comparison waits for a run.
+_CROWDED, _PROMPT_DIM = 1024, 2**16
 _HEAVY = 200_000  # Statements carried out.
 
 
@@ -352,8 +352,11 @@ class TracedFunction(_Recorded):
     def _check(self, params: Parameters) -> None:
         """Some Python code does one thing with numbers, and another when it is traced."""
         recording, points = self.recording(params), self.source.points
-        if self.dim >= _CROWDED and self.has_lists(params) and not recording.loops.longest:
-            return
+        if self.dim >= _CROWDED and self.has_lists(params):
+            if self.dim > _PROMPT_DIM and not recording.loops.longest:
+                return
+            cutoff = max((step.cutoff for step in recording.steps), default=1.0)
+            points = np.cbrt(self.dim) * cutoff * np.modf(1e5 * points**2)[0]
         fault = self.fault(params, points, turns=_PROMPT_TURNS)
         if fault and self.recording(params).loops.longest:  # A loop may have hidden some state.
             self.source.rolls_loops = False

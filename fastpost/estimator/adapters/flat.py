@@ -25,6 +25,7 @@ _EXACT, _EPSILON = (
 # If V is unchanged by permuting this many particles, they are taken to have no bonds. Four would
 # not do, as methane's hydrogens are bonded and interchangeable.
 _ALIKE = 5
+_NEAR = np.array([0.9, 0.3, 0.1, 0.03])  # Shares of the spacing between particles.
 _SAME = 1e-6  # Values are equal if they differ by less than this share.
 
 
@@ -123,9 +124,15 @@ def _box_warning(symmetry: Symmetry, window: Window, phi: Function) -> str:
     forces = [values(function_of(V, "gradient"), s).reshape(r.shape) for s in (r, r[:, order])]
     if not same(forces[0][:, order].ravel(), forces[1].ravel()):
         return ""
+    # A sum over near pairs is 0 with or without the box, unless some of those particles are near.
+    near = r[:1].repeat(len(_NEAR), axis=0)
+    gaps = particles.spacing * _NEAR[:, None, None] * arange(count)[:, None] / particles.space**0.5
+    near[:, :count] = near[:, :1] + gaps
+    r = np.concatenate([r, near[np.isfinite(values(phi, near)).all(axis=1)]])
     turns = np.minimum(arange(particles.count), count)[:, None]
     here, there = values(phi, r), values(phi, r + turns * np.nan_to_num(particles.box, posinf=0))
-    if same(here, there) or not np.isfinite(here).all():
+    cuts = arange(window.u[:, -8:, 0].size, len(r))  # Each of those has a scale of its own.
+    if all(map(same, np.split(here, cuts), np.split(there, cuts))) or not np.isfinite(here).all():
         return ""
     return (
         "the observable has no average: it changes when a particle moves by the side of the box, "

@@ -108,6 +108,8 @@ def _temperature(settings: Settings, z: np.ndarray) -> float:
     signs = np.sign(np.sin(signs, out=signs), out=signs).astype(np.int8).reshape(z.shape)
     if found := _heat(settings, z, g, signs, g):
         return found
+    if len(z) < 3:  # In a single direction, two lanes often agree by chance.
+        return 0.0
     # The direction comes from other draws than those that test it.
     half = z.shape[1] // 2
     changes = np.diff(g[:, :half], axis=1).reshape(-1, z.shape[2])

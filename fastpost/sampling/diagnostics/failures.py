@@ -6,14 +6,14 @@ import numpy as np
 
 from ...compiler.tracing.function import ROLES
 from ...methods.base import stabilised, traits
-from ...model.geometry import crowding_at
+from ...model.geometry import crowding_at, full_space
 from ...model.potential import space_of
 from ...support.errors import TrajectoryError
 from ..engine.plan import Plan, failed, raised_error
 from ..engine.settings import Settings
 from ..kernels.block import FAILED_AT, RAISED, REASONS, STATUS
 from .sde import sde_remedy
-from .step_size import DOMAIN_ADVICE, curvature_at_start
+from .step_size import DOMAIN_ADVICE, curvature_at_start, suits_implicit
 
 # Measures the greatest curvature where trajectories go. With None, advice rests on x0 alone.
 Pilot = Callable[[Settings], float] | None
@@ -77,9 +77,11 @@ def _remedy(reason: str, settings: Settings, position: np.ndarray, pilot: Pilot)
         return f"V or its gradient is not finite within a step of there. {DOMAIN_ADVICE}"
     if settings.method.implicit:
         return f"it diverged. Give a smaller h than {settings.h:g}, and {check}"
+    other = ", or use an implicit method such as 'post-thermal'" * suits_implicit(settings)
+    if full_space(settings.problem.given).axes:
+        check = f"check that no two particles overlap at x0, {check.removeprefix('check ')}"
     return (
-        f"it diverged. {_stability_advice(settings, pilot)}, or use an implicit method such as "
-        f"'post-thermal'. If that does not help, {check}"
+        f"it diverged. {_stability_advice(settings, pilot)}{other}. If that does not help, {check}"
     )
 
 

@@ -31,6 +31,7 @@ _AIMED = 2  # An aim gets one more line for every so many others.
 _PROBED = 1024  # They are those that change the observable most, out of up to this many.
 _PROBE = 30.0  # That change is measured so many thermal widths away.
 _OPEN = 1e-6  # A ray has no finite mass if its last node holds more than this share.
+_FAR_NODE = 40  # It lies about a million widths away.
 _GOLDEN = 0.6180339887498949
 
 
@@ -209,7 +210,10 @@ def rays_from(
     logarithm = np.log(width) + _log_densities(settings, *both, *flat).reshape(offset.shape)
     mass = np.exp(logarithm - logarithm.max(axis=(1, 2), keepdims=True))
     mass /= mass.sum(axis=(1, 2), keepdims=True)
-    finite = (mass[..., -1] < _OPEN).all(axis=1)  # It is false for NaN too.
+    # Far out, V may have no value, as where particles count as flown off. A ray ends there too.
+    last = _NODES - 1 - (mass[..., ::-1] > 0).argmax(axis=2, keepdims=True)
+    ends = np.take_along_axis(mass, np.where(last > _FAR_NODE, last, _NODES - 1), axis=2)
+    finite = (ends < _OPEN).all(axis=(1, 2))  # It is false for NaN too.
     mass[~finite] = 0
     used = 1 + int(np.flatnonzero(mass.any(axis=(0, 1))).max(initial=0))
     is_closed = np.isinf(shell[:, 0, -1])

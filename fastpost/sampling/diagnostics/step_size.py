@@ -7,7 +7,9 @@ import numpy as np
 
 from ...compiler.tracing.function import generic_point
 from ...methods.base import StiffModes, linear_form, traits
+from ...methods.names import METHODS
 from ...model.curvature import anharmonic_curvature, curvatures, is_quadratic
+from ...model.geometry import full_space
 from ...model.potential import remember
 from ..engine.plan import Plan
 from ..engine.settings import Settings
@@ -45,12 +47,19 @@ def curvature_at_start(settings: Settings) -> float:
     return float(np.nan_to_num(found)[:, 1].max())
 
 
+def suits_implicit(settings: Settings) -> bool:
+    """Many particles have a dense Hessian, which is too large for 'post-thermal'."""
+    V = settings.problem.given
+    return V.dim <= traits(METHODS["post-thermal"]).max_dim or not full_space(V).axes
+
+
 def smaller_step(settings: Settings) -> str:
     """The remedy for an explicit step that has turned out unstable."""
     limit, curvature = traits(settings.method).stability_limit, curvature_at_start(settings)
+    other = ", or use 'post-thermal'" * suits_implicit(settings)
     if settings.h * curvature > limit:
-        return f"Give h below {limit / curvature:.3g}, or use 'post-thermal'"
-    return f"Give h={settings.h / 2:.3g} or less, or use 'post-thermal'"
+        return f"Give h below {limit / curvature:.3g}{other}"
+    return f"Give h={settings.h / 2:.3g} or less{other}"
 
 
 def _unstable_at_x0(settings: Settings) -> list[str]:

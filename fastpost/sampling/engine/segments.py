@@ -65,7 +65,7 @@ def segment_count(plan: Plan, rows: np.ndarray, threads: int, timing: Timing) ->
     # The lanes of an exact method must all be at the same step, and a head start feeds no sink.
     if plan.recipe.rejects or plan.sink.memory:
         return 1
-    if plan.has_lists or plan.has_crews(1):  # So many coordinates never all become equal.
+    if plan.has_lists or plan.has_crews(1):  # Copies of so large a system would never meet.
         return 1
 
     best = _best_fill(count, lanes * _team(plan, count, threads, timing))

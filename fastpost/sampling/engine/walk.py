@@ -16,7 +16,7 @@ from .run import Run
 from .sinks import DrawRange, PathSink
 
 _LANES = 32
-_HUGE = 2**17  # Coordinates, so many of which make a precise average of even two lanes.
+_HUGE = 2**17  # With this many coordinates, two lanes suffice for an average over all of them.
 _DRAWS = 4, 16  # Each lane gives between so many consecutive draws.
 _PARTING = 1024  # Copies of a trajectory take up to this many steps before them.
 _SETTLING = 48  # Lanes that differ already take this many, in which fast modes forget their start.

@@ -75,6 +75,8 @@ def steps_in(name: str, time: float, h: float) -> int:
 def rows_in(V: Potential, x0: Any) -> int:
     """The number of starts that it holds."""
     rows = points_of(V, "x0", x0)
+    if rows.size == V.dim > 1:
+        return 1
     return max(1, len(rows)) if rows.ndim == 2 or (rows.ndim == 1 and V.dim == 1) else 1
 
 
@@ -87,6 +89,8 @@ def check_x0(V: Potential, x0: Any, trajectories: int) -> np.ndarray:
         raise ValueError(
             f"x0={checks.shown(x0)} has shape {shape}; with dim={dim} and "
             f"trajectories={trajectories} give shape ({dim},) or ({trajectories}, {dim})"
+            + ". Is a .ravel() missing?"
+            * (start.size == dim)
         )
     if not (abs(start) < 1e145).all():
         raise checks.refusal("x0", x0, "give finite numbers below 1e145")

@@ -36,7 +36,9 @@ from .tree import END, HALF, NODE, along, fit, inverse_of, nearest, node_at, spl
 _PART = LEAF * LEAVES  # Slots.
 _RECORD = layout(Lists).itemsize
 _SKINS = 0.02, 0.15, 1.0  # As shares of the cutoff: the least, the first and the greatest.
-_RENEWAL = 4.0  # New lists cost about so many sums.
+_RENEWAL = 4.0  # New lists cost about this many sums.
+_LASTING = 1.5  # Lists last as the skin to this power: 1 in free flight, and 2 in diffusion.
+_FLOWN = -1.0  # It stands for the move of a particle that is not finite, or is too far out.
 _local_at = record_at(Local)
 
 
@@ -99,10 +101,14 @@ def _kept_lists(local: Any, request: Any) -> int:
 
 @kernel
 def _next_skin(lists: Any, move: float, axes: int) -> float:
-    """A wider skin makes each sum longer, and new lists rarer. It goes where the two balance."""
+    """A wider skin makes each sum longer, and new lists rarer. It goes where the two balance.
+
+    Both are measured as the relative change in the cost, for a relative change in the skin.
+    """
     if move > lists.cutoff * _SKINS[2] / 2:  # These are other positions, and not a step's.
         return lists.skin if lists.uses > 1 else _SKINS[0]
-    longer, rarer = axes * lists.skin / (1 + lists.skin), 1.5 * _RENEWAL / (_RENEWAL + lists.uses)
+    longer = axes * lists.skin / (1 + lists.skin)
+    rarer = _LASTING * _RENEWAL / (_RENEWAL + lists.uses)
     lists.skin = min(max(_SKINS[0], lists.skin * (1.1 if rarer > longer else 1 / 1.1)), _SKINS[2])
     return lists.skin
 
@@ -121,33 +127,33 @@ def _deliver(part: int, member: int, address: int, asked: int) -> None:
 def _server(axes: int) -> Any:
     @outlined
     def fill_rows(part: int, member: int, address: int, asked: int) -> None:
-        """It also finds the greatest move, in the box of the lists. That is inf for a NaN."""
+        """It also finds the greatest squared move, with positions scaled to the lists' box."""
         lists, request = lists_at(address), request_at(asked)
         x, columns = doubles_at(request.positions), doubles_at(request.columns)
-        inputs, old, order = (
-            doubles_at(request.inputs),
-            doubles_at(lists.sides),
-            indices_at(lists.order),
-        )
+        inputs, old = doubles_at(request.inputs), doubles_at(lists.sides)
         rows, points = doubles_at(request.rows), doubles_at(lists.points)
         width, length, more = request.width, request.row, request.column_count
         stride, greatest, farthest = LEAF * lists.leaf_count, 0.0, FARTHEST * inputs[0]
         scales = _ratio(old[0], inputs[1]), _ratio(old[1], inputs[2]), _ratio(old[2], inputs[axes])
         sides, inverses, sound = (old[0], old[1], old[2]), (old[3], old[4], old[5]), True
         for slot in range(_PART * part, min(_PART * (part + 1), lists.count)):
-            i, move = order[slot], 0.0
+            i, move = indices_at(lists.order)[slot], 0.0
             for a in range(axes):
                 rows[slot * length + a] = value = x[(i * axes + a) * width]
                 d = nearest(value * scales[a] - points[a * stride + slot], sides[a], inverses[a])
                 move, sound = move + d * d, sound & (abs(value) < farthest)
             for k in range(more):
                 rows[slot * length + axes + k] = columns[(i * more + k) * width]
-            greatest = move if move > greatest else greatest
-        doubles_at(lists.moves)[part] = greatest if sound else math.inf
+            if not move <= greatest:
+                greatest = move if move < math.inf else math.inf
+        doubles_at(lists.moves)[part] = greatest if sound else _FLOWN
 
     @outlined
     def take_points(part: int, member: int, address: int, asked: int, sorts: int) -> None:
-        """The images in the box, or if they keep their slots, those nearest to where they were."""
+        """Copy the positions into the tree. If it `sorts`, it takes their images in the box.
+
+        If not, it takes those nearest to the old points, so that its leaves stay compact.
+        """
         lists, request = lists_at(address), request_at(asked)
         rows, sides = doubles_at(request.rows), doubles_at(lists.sides)
         for a in range(axes):
@@ -167,9 +173,9 @@ def _server(axes: int) -> Any:
         inputs, sides = doubles_at(request.inputs), doubles_at(lists.sides)
         for a in range(axes):
             sides[a], sides[3 + a] = inputs[1 + a], inverse_of(inputs[1 + a])
-        # The leaves swell as their particles move, so now and then those are sorted again.
+        # The leaves swell as their particles move, and are sorted again after a leaf's width.
         lists.drift += move
-        sorts = not lists.drift < 2 * doubles_at(lists.nodes + 8 * HALF)[NODE << lists.depth]
+        sorts = not lists.drift < 2 * node_at(lists, 1 << lists.depth)[HALF]
         take_all(parts, (address, asked, np.int64(sorts)))
         if sorts:
             for level in range(lists.depth):
@@ -190,50 +196,49 @@ def _server(axes: int) -> Any:
         return False
 
     @kernel
+    def still_hold(lists: Any, inputs: Any, move: float) -> bool:
+        """No pair has come nearer than by two such moves, and by the shrinking of the box."""
+        shrinkage = math.inf
+        for a in range(axes):
+            shrinkage = min(shrinkage, 1 / _ratio(doubles_at(lists.sides)[a], inputs[1 + a]))
+        return lists.reach > 0 and shrinkage * (lists.reach - 2 * move) >= inputs[0]
+
+    @kernel
     def add_up(address: int, asked: int, members: int) -> bool:
         lists, request = lists_at(address), request_at(asked)
-        inputs, slots, bins = (
-            doubles_at(request.inputs),
-            LEAF * lists.leaf_count,
-            request.size + SPARE_BINS,
-        )
-        numbers = members * bins if request.counts else slots * request.size
+        slots, parts = LEAF * lists.leaf_count, -(-lists.leaf_count // LEAVES)
+        numbers = members * (request.size + SPARE_BINS) if request.counts else slots * request.size
         lists.rows = request.rows = grown(lists.rows, 8 * (slots + 1) * request.row)
         lists.sums = request.sums = grown(lists.sums, 8 * numbers)
         if not (lists.rows and lists.sums):
             return False
-        parts, request.leaves = -(-lists.leaf_count // LEAVES), lists.leaves
+        request.leaves, move = lists.leaves, 0.0
         fill_all(parts, (address, asked))
         for slot in range(lists.count, slots + 1):
             doubles_at(lists.rows)[slot * request.row] = math.nan
-        move, shrinkage = 0.0, math.inf
         for part in range(parts):
+            if doubles_at(lists.moves)[part] == _FLOWN:
+                return False
             move = max(move, math.sqrt(doubles_at(lists.moves)[part]))
-        if move == math.inf:
-            return False
-        for a in range(axes):
-            shrinkage = min(shrinkage, 1 / _ratio(doubles_at(lists.sides)[a], inputs[1 + a]))
-        if not (lists.reach and shrinkage * (lists.reach - 2 * move) >= inputs[0]):
+        if not still_hold(lists, doubles_at(request.inputs), move):
             if not renew(address, asked, parts, move, members):
                 return False
         lists.uses += 1
-        sums, out = doubles_at(request.sums), doubles_at(request.out)
-        for k in range(numbers if request.counts else 0):
-            sums[k] = 0.0
-        share_task(request.task, asked, parts)
-        if not request.counts:
+        if request.counts:
+            _count(asked, parts, members)
+        else:
+            share_task(request.task, asked, parts)
             deliver(-(-parts // 4), (address, asked))
-        for k in range(request.size if request.counts else 0):
-            for member in range(1, members):
-                sums[k] += sums[member * bins + k]
-            out[k * request.width] = sums[k] / 2  # Each pair is in two lists.
         return True
 
     @outlined
     def serve(asked: int) -> int:
         request, local, address = request_at(asked), own_local(), 0
         inputs = doubles_at(request.inputs)
-        if 0 < inputs[0] < math.inf:
+        usable = 0 < inputs[0] < math.inf
+        for a in range(axes):
+            usable &= 0 <= inputs[1 + a] < math.inf
+        if usable:
             address = _kept_lists(_local_at(local), request) if local else _new_lists(request)
         if not (address and add_up(address, asked, _local_at(local).members if local else 1)):
             for k in range(request.size * (1 if request.counts else request.count)):
@@ -243,6 +248,20 @@ def _server(axes: int) -> Any:
         return 0
 
     return serve
+
+
+@kernel
+def _count(asked: int, parts: int, members: int) -> None:
+    """Each member counts in bins of its own. Whole numbers add up alike in any order."""
+    request = request_at(asked)
+    sums, stride = doubles_at(request.sums), request.size + SPARE_BINS
+    for k in range(members * stride):
+        sums[k] = 0.0
+    share_task(request.task, asked, parts)
+    for k in range(request.size):
+        for member in range(1, members):
+            sums[k] += sums[member * stride + k]
+        doubles_at(request.out)[k * request.width] = sums[k] / 2  # Each pair is in two lists.
 
 
 @kernel

@@ -224,7 +224,8 @@ def call(emitter: Any, code: NearSum, operands: Sequence[Any]) -> None:
         lane, buffers = loop.index, {"out": out, "positions": positions, "columns": columns}
         numbers = {
             "width": emitter.width, "count": code.particles, "column_count": code.columns,
-            "row": _row_length(code), "size": code.bins or len(code.to_first), "counts": code.bins,
+            "row": _row_length(code), "size": code.bins or len(code.to_first),
+            "counts": int(code.bins > 0),
         }  # fmt: skip
         request = {
             **{name: address(builder.gep(start, [lane])) for name, start in buffers.items()},
