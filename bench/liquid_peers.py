@@ -17,7 +17,7 @@ import numpy as np
 
 from fastpost.support.units import GAS_CONSTANT
 
-SKINS = 0.3, 0.4, 0.5, 0.6  # LAMMPS gets the best of these. GROMACS chooses its own.
+SKINS = 0.2, 0.25, 0.3, 0.4  # LAMMPS gets the best of these. GROMACS chooses its own.
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,13 @@ def _library_call(builder: Any, name: str, result: Any, values: Sequence[Any]) -
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
+def prefetch_once(builder: Any, address: Any) -> None:
+    """Start to load what is read only once, in a way that pushes no other data from the caches."""
+    kind = ir.FunctionType(ir.VoidType(), [INT64.as_pointer(), INT32, INT32, INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(address, kind.args[0]), INT32(0), INT32(0), INT32(1)])
+
+
 @intrinsic
 def zeroed(context: Any, size: Any) -> Any:
     """The address of so many new bytes of zeros, or 0."""

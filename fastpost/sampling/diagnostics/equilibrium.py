@@ -91,8 +91,10 @@ def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np
         return 0.0
     # The difference spans half of the thermal width, so that it feels a kink as a curvature.
     step = max(kT / size / 2, 1e-3 * h * size)
-    change = values_or_nan(function_of(V, "gradient"), V, z + step * v) - g
-    bends = (change * v).sum(axis=2).mean(axis=1) / step
+    moved = step * v + z  # The arrays may be large, so one holds each result in turn.
+    moved[:] = values_or_nan(function_of(V, "gradient"), V, moved)
+    moved -= g
+    bends = np.multiply(moved, v, out=moved).sum(axis=2).mean(axis=1) / step
     excess = squares - _HOT * _inflation(settings) * kT * bends
     # A few overlaps of particles can make up all of the mean, so the test is on typical lanes.
     typical = np.clip(excess, None, np.median(abs(excess)))

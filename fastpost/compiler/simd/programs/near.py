@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from ..compiler import register_width
+from ..memory import prefetch_once
 from ..neighbours.records import (
     ENTRIES,
     GROUP,
@@ -33,6 +34,10 @@ from .statements import NearSum
 _FIELDS = [field.name for field in fields(Request)]
 _ROUND = 1.5 * 2.0**52  # Adding this rounds to a whole number.
 _INLINE_FUNCTIONS = 16
+_LINE, _AHEAD = (
+    64,
+    2048,
+)  # Bytes: of the cache, and by which the lists are fetched before their use.
 _SHORT_BODY = 200  # Statements, up to which a second and wider copy of them is worth its code.
 _SERVER = ir.FunctionType(INT32, [INT64.as_pointer(), INT64, INT64])
 
@@ -158,6 +163,9 @@ class _Task:
     def add(self, own: list[Vector], entries: Any, start: Any, count: int, sums: list[Any]) -> None:
         """Take so many neighbours of each lane side by side, and add their terms in turn."""
         builder, others = self.builder, []
+        for line in range(0, 4 * GROUP * count, _LINE):
+            ahead = builder.add(entries, INT64(_AHEAD + line))
+            prefetch_once(builder, self.plus(start, 4 * GROUP, ahead))
         for first in range(0, count * GROUP, GROUP):
             at = (self.plus(start, GROUP, first + lane) for lane in range(GROUP))
             others.append(
