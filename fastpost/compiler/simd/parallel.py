@@ -30,11 +30,11 @@ _SHARE = ir.FunctionType(INT32, [INT64.as_pointer(), *[INT64] * 5])
 
 @dataclass
 class Local:
-    """What belongs to one thread while it takes steps.
+    """What belongs to one thread while it runs compiled code.
 
     Attributes:
         share: The stage `share(crew, task, argument, parts)`, or 0 if the thread works alone.
-        crew: The address of the crew that it leads.
+        crew: The address of the crew that it leads, or 0 if it is not taking steps.
         members: The threads of that crew, with itself.
         lists: The first of its neighbour lists, or 0.
     """
@@ -65,7 +65,7 @@ _set = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)(
 @contextlib.contextmanager
 def alone_with(records: np.ndarray) -> Iterator[None]:
     """Within this, the stages that this thread calls find the first of these `Local`s."""
-    records[0]["share"], records[0]["members"] = 0, 1
+    records[0]["share"], records[0]["crew"], records[0]["members"] = 0, 0, 1
     try:
         _set(_key, records.ctypes.data)
         yield

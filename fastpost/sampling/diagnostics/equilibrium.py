@@ -91,7 +91,9 @@ def _heat(settings: Settings, z: np.ndarray, g: np.ndarray, v: np.ndarray, f: np
         return 0.0
     # The difference spans half of the thermal width, so that it feels a kink as a curvature.
     step = max(kT / size / 2, 1e-3 * h * size)
-    moved = step * v + z  # The arrays may be large, so one holds each result in turn.
+    # The arrays may be large, so one holds each result in turn.
+    moved = np.multiply(step, v, out=np.empty_like(z))
+    moved += z
     moved[:] = values_or_nan(function_of(V, "gradient"), V, moved)
     moved -= g
     bends = np.multiply(moved, v, out=moved).sum(axis=2).mean(axis=1) / step

@@ -22,7 +22,7 @@ _FINE = 1 / 256  # Of a step's length. Trajectories do not feel what is narrower
 _STREAK = 8  # Halvings through which a defect must stay the same.
 _SAME = 0.05
 _HALVINGS = 44
-_MOST_NUMBERS = 2**21  # To save memory, the slopes of larger chords are taken a point at a time.
+_MOST_NUMBERS = 2**20  # To save memory, the slopes of larger chords are taken a point at a time.
 _ADVICE = "Trajectories feel only its gradient, and ignore that"
 
 
@@ -109,9 +109,12 @@ def _slopes(settings: Settings, x: np.ndarray, shares: list[float]) -> np.ndarra
     if len(shares) > 1 and x.size * len(shares) > _MOST_NUMBERS:
         return np.hstack([_slopes(settings, x, [share]) for share in shares])
     a, move = x[:, :1], x[:, 1:] - x[:, :1]
-    points = a + np.array(shares)[:, None] * move
+    points = np.array(shares)[:, None] * move
+    points += a
     g = values_or_nan(function_of(settings.V, "gradient"), settings.V, points)
-    return np.where(move == 0, 0.0, g * move).sum(axis=2)
+    np.multiply(g, move, out=points)
+    np.copyto(points, 0.0, where=move == 0)
+    return points.sum(axis=2)
 
 
 def _halves(settings: Settings, chords: _Chords) -> _Chords:
@@ -124,9 +127,10 @@ def _halves(settings: Settings, chords: _Chords) -> _Chords:
     middle, count = chords.x.mean(axis=1), len(chords.x)
     slopes = np.empty((count, 5))
     slopes[:, ::2], slopes[:, 1::2] = chords.slopes, _slopes(settings, chords.x, [0.25, 0.75])
-    x = np.stack([chords.x[:, 0], middle, chords.x[:, 1]], axis=1)
     energy = np.stack([chords.energy[:, 0], energies(settings, middle), chords.energy[:, 1]], 1)
-    halves = _Chords(split(x), split(energy), split(slopes) / 2, np.tile(chords.streak + 1, 2))
+    x = np.concatenate([chords.x, chords.x])
+    x[:count, 1] = x[count:, 0] = middle
+    halves = _Chords(x, split(energy), split(slopes) / 2, np.tile(chords.streak + 1, 2))
 
     change = abs(halves.defect.reshape(2, count).sum(axis=0) - chords.defect)
     same = np.tile(change <= _SAME * abs(chords.defect) + _rounding(chords), 2)

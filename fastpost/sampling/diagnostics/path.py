@@ -13,7 +13,7 @@ from ...support import clock
 from ...support.errors import quietly
 from ...support.integers import arange
 from ..engine.settings import Settings
-from ..engine.walk import Walk
+from ..engine.walk import HUGE_DIM, Walk
 from .effort import SHARE, run_steps
 from .fidelity import later_differences
 from .jumps import LEAST_JUMP, energies, find_jump, outward
@@ -35,7 +35,7 @@ def _rays(settings: Settings, x: np.ndarray) -> Iterator[np.ndarray]:
     axes = np.unique(arange(_AXES) * dim // _AXES) if dim > 1 else arange(0)
     each = max(1, min(8, 2**13 // dim))
     groups = (axes[k : k + each, None] == arange(dim) for k in range(0, len(axes), each))
-    distances = _DISTANCES[:: 2 if _is_heavy(settings) else 1]
+    distances = _DISTANCES[:: 4 if dim >= HUGE_DIM else 2 if _is_heavy(settings) else 1]
     for directions in itertools.chain([slant[None]], groups):
         both = np.concatenate([1.0 * directions, -1.0 * directions])[:, None]
         points = distances * both

@@ -16,7 +16,8 @@ from .run import Run
 from .sinks import DrawRange, PathSink
 
 _LANES = 32
-_HUGE = 2**17  # With this many coordinates, two lanes suffice for an average over all of them.
+# With this many coordinates, a check holds fewer points, each of which shows as much as many would.
+HUGE_DIM = 2**17
 _DRAWS = 4, 16  # Each lane gives between so many consecutive draws.
 _PARTING = 1024  # Copies of a trajectory take up to this many steps before them.
 _SETTLING = 48  # Lanes that differ already take this many, in which fast modes forget their start.
@@ -28,7 +29,7 @@ class Walk:
 
     def __init__(self, run: Run, rows: np.ndarray) -> None:
         self._run, self._step = run, run.state.step
-        self._count = 2 if run.plan.V.dim >= _HUGE else 4 if run.plan.heavy else _LANES
+        self._count = 2 if run.plan.V.dim >= HUGE_DIM else 4 if run.plan.heavy else _LANES
         self._ends = rows[:: -(-len(rows) // self._count)]
         self.positions = run.plan.positions(self._ends)
         self.run_seconds = clock.now() - run.began
@@ -52,7 +53,7 @@ class Walk:
         run = self._run
         width = compiled_width(run.plan, run.state.rows, run.threads, run.timing)
         each = steps // max(self._count, width)  # A block takes as long with lanes to spare.
-        count = int(np.clip(each // 4, *_DRAWS))
+        count = 2 if run.plan.V.dim >= HUGE_DIM else int(np.clip(each // 4, *_DRAWS))
         if each < count and run.plan.method.implicit:  # Even a few such steps may take long.
             return np.empty((0, count, run.plan.V.dim))
         most = _PARTING if len(self._ends) < self._count else _SETTLING

@@ -223,11 +223,14 @@ def _leaf_node(lists: Any, leaf: int) -> Any:
 
 @kernel
 def _has_room(words: Any, used: int, more: int, group: int) -> bool:
-    """Grow a leaf's lists if this group's overflow, with room for its later groups too."""
+    """Grow a leaf's lists if this group's overflow, with room for its later groups too.
+
+    A quarter more is spare, since buffers that grow again leave holes in the heap.
+    """
     old = words[ENTRIES]
     if old and integers_at(old)[-1] >= 4 * (used + more):
         return True
-    new = grown(np.int64(0), 4 * (used + more * (GROUPS - group)) * 9 // 8)
+    new = grown(np.int64(0), 4 * (used + more * (GROUPS - group)) * 5 // 4)
     if not new:
         return False
     for k in range(used):

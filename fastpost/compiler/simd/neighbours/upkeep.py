@@ -105,7 +105,8 @@ def _next_skin(lists: Any, move: float, axes: int) -> float:
 
     Both are measured as the relative change in the cost, for a relative change in the skin.
     """
-    if move > lists.cutoff * _SKINS[2] / 2:  # These are other positions, and not a step's.
+    is_stepping = own_local() != 0 and _local_at(own_local()).crew != 0
+    if move > lists.cutoff * _SKINS[2] / 2 or not is_stepping:  # No step has led here.
         return lists.skin if lists.uses > 1 else _SKINS[0]
     longer = axes * lists.skin / (1 + lists.skin)
     rarer = _LASTING * _RENEWAL / (_RENEWAL + lists.uses)
